@@ -1,0 +1,104 @@
+"""Decorators that compile kernels with numba, with a disk cache that cannot go stale.
+
+numba checks a cached function only against its own file, so a caller keeps the old code of
+a callee that was edited elsewhere. Each kernel's cache name therefore carries a digest of
+its module and of the kernel modules that it imports from.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numba.extending import overload
+
+Array = np.ndarray[Any, np.dtype[Any]]
+F = TypeVar("F", bound=Callable[..., Any])
+
+_digests: dict[str, str] = {}
+
+
+def _digest(function: Callable[..., Any]) -> str:
+    module, scope = function.__module__, function.__globals__
+    if module not in _digests:
+        used = {getattr(value, "__module__", None) for value in scope.values()}
+        inherited = "".join(_digests[name] for name in sorted(used & _digests.keys()))
+        source = scope["__loader__"].get_data(scope["__file__"])
+        _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:10]
+    return _digests[module]
+
+
+def _decorator(**options: Any) -> Callable[[F], F]:
+    # Full fastmath would break the tests for NaN and infinity.
+    common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options = {**common, "fastmath": {"reassoc", "contract"}, **options}
+
+    def decorate(function: F) -> F:
+        function.__qualname__ += "_" + _digest(function)
+        try:
+            compiled = numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # Nowhere to write: a read-only installation.
+            compiled = numba.njit(**options)(function)
+        if resolve := getattr(compiled, "get_call_template", None):
+            # Otherwise numba compiles a kernel anew for each constant that it is called with.
+            compiled.get_call_template = lambda types, named: resolve(
+                tuple(map(numba.types.unliteral, types)), named
+            )
+        return cast(F, compiled)
+
+    return decorate
+
+
+#: May allocate.
+kernel = _decorator(_nrt=True)
+#: Allocates nothing, and so skips reference counting, which would dominate short loops.
+loop = _decorator(_nrt=False)
+#: A small `loop`, merged into its callers. Only a kernel can call it.
+inline = _decorator(_nrt=False, forceinline=True, no_cpython_wrapper=True)
+#: An `inline` whose arithmetic must stay in the order written.
+ordered = _decorator(_nrt=False, forceinline=True, no_cpython_wrapper=True, fastmath={"contract"})
+
+
+def by_type(choices: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """Make a function `f(data, arguments)`, for kernels, that picks its body by data's class.
+
+    The choice is made while compiling, so only the kind that is used gets compiled, and the
+    disk cache still works, which it does not for a function passed as an argument.
+    """
+
+    def chosen(data: Any, arguments: tuple[Any, ...]) -> Any:
+        return choices[type(data)](data, *arguments)
+
+    def pick(data: Any, arguments: Any) -> Any:
+        body = choices[data.instance_class]
+        return lambda data, arguments: body(data, *arguments)
+
+    overload(chosen, jit_options={"_nrt": True}, strict=False, inline="always")(pick)
+    return chosen
+
+
+class _Announcer(event.Listener):
+    said = threading.Event()
+
+    def on_start(self, happening: Any) -> None:
+        ours = happening.data["dispatcher"].py_func.__module__.startswith("bayesglm.")
+        if ours and not self.said.is_set():
+            self.said.set()
+            print("bayesglm: compiling for this machine; later runs reuse it.", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+@contextmanager
+def announce_compiling() -> Iterator[None]:
+    """Explain the wait, once, if a kernel is not in the disk cache."""
+    with event.install_listener("numba:compile", _Announcer()):
+        yield

@@ -1,0 +1,92 @@
+"""Wording shared by errors and warnings, and the search for the caller's frame."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Sequence
+from types import FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Notice(NamedTuple):
+    """A line for the summary's notes; also a warning, if it has a category."""
+
+    text: str
+    category: type[Warning] | None = None
+
+
+def caller() -> tuple[FrameType, int]:
+    """Find the nearest frame outside this package, and its depth above the asking one."""
+    frame, depth = inspect.currentframe(), 0
+    assert frame is not None
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] == "bayesglm":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(notices: Iterable[Notice]) -> None:
+    """Issue the notices that are warnings, at the user's own line."""
+    for text, category in notices:
+        if category is not None:
+            warnings.warn(text, category, stacklevel=caller()[1])
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """Quote the first few items, and count the rest."""
+    names = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def nearest(name: str, choices: Iterable[str]) -> str:
+    """Suggest the choice that `name` is probably a slip for, as a sentence, or nothing."""
+    folded = {choice.strip().casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(argument: str, value: Any, choices: Sequence[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    hint = nearest(value, choices) if isinstance(value, str) else ""
+    raise ValueError(
+        f"{argument}={value!r} is not known.{hint} The choices are {listing(choices, 30)}."
+    )
+
+
+def check_number(
+    argument: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+) -> float:
+    """Return `value` as a float if it is a finite number in the given range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{argument} must be a number; got {value!r}.")
+    number = float(value)
+    needs = {
+        "finite": math.isfinite(number),
+        f"above {above}": above is None or number > above,
+        f"at least {at_least}": at_least is None or number >= at_least,
+        f"below {below}": below is None or number < below,
+    }
+    for need, met in needs.items():
+        if not met:
+            raise ValueError(f"{argument} must be {need}; got {value!r}.")
+    return number
+
+
+def check_count(argument: str, value: Any, at_least: int) -> int:
+    """Return `value` as an int if it is a whole number that is large enough."""
+    if not check_number(argument, value, at_least=at_least).is_integer():
+        raise ValueError(f"{argument} must be a whole number; got {value!r}.")
+    return int(value)

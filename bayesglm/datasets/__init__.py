@@ -1,0 +1,56 @@
+"""Public data sets from the literature on variable selection."""
+
+from __future__ import annotations
+
+from importlib import resources as _resources
+
+import pandas as _pd
+
+from .._messages import check_choice as _check_choice
+
+__all__ = ["load"]
+
+_CREDITS = {
+    "birthwt": "Hosmer and Lemeshow (1989); from the R package MASS",
+    "hald": "Woods, Steinour and Starke (1932); Hald (1952); from the R package MASS",
+    "happy": "George and McCulloch (1993); from the Python package faraway",
+    "insurance": "Baxter, Coutts and Ross (1980); from the R package MASS",
+    "ozone": "Breiman and Friedman (1985); from the R package gss",
+    "pima": (
+        "US National Institute of Diabetes and Digestive and Kidney Diseases; "
+        "Smith et al. (1988); from the R package MASS"
+    ),
+    "uscrime": "Ehrlich (1973), corrected by Vandaele (1978); from the R package MASS",
+}
+
+
+def load(name: str) -> _pd.DataFrame:
+    """Load a bundled data set.
+
+    Parameters
+    ----------
+    name : str
+        One of these:
+
+        - ``"birthwt"``: 189 births; response ``low``, which ``bwt`` defines. Hosmer and
+          Lemeshow (1989).
+        - ``"hald"``: 13 cements; response ``y``. Woods, Steinour and Starke (1932); Hald (1952).
+        - ``"happy"``: 39 students; response ``happy``. George and McCulloch (1993).
+        - ``"insurance"``: 64 groups of drivers; response ``Claims``, exposure ``Holders``.
+          Baxter, Coutts and Ross (1980).
+        - ``"ozone"``: 330 days near Los Angeles; response ``ozone``. Breiman and Friedman (1985).
+        - ``"pima"``: 532 women; response ``type``. US National Institute of Diabetes and
+          Digestive and Kidney Diseases; Smith et al. (1988).
+        - ``"uscrime"``: 47 states; response ``y``. Ehrlich (1973), corrected by Vandaele
+          (1978). The papers take the log of every column but ``So``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A fresh copy, with its source in ``attrs["credit"]``.
+    """
+    _check_choice("name", name, list(_CREDITS))
+    with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
+        frame = _pd.read_csv(file)
+    frame.attrs["credit"] = _CREDITS[name]
+    return frame

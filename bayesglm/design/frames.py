@@ -1,0 +1,140 @@
+"""Bring tables and columns of any library or dtype to a few plain kinds.
+
+A column becomes float64, bool, datetime64, an object array of str, or a Categorical.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._compile import Array
+from .._messages import listing, nearest
+
+Column = Any  # An Array or a pandas Categorical.
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """View `data` as a pandas frame whose columns are named by strings."""
+    if not isinstance(data, pd.DataFrame):
+        if hasattr(data, "to_pandas"):
+            data = data.to_pandas()
+        elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+            try:
+                data = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+            except ValueError as error:
+                raise ValueError(f"{argument} needs columns of one length: {error}.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"{argument} must be a data frame, an Arrow table or a dict of columns; got "
+            f"{type(data).__name__}. Convert it, and collect a lazy frame first."
+        )
+    frame = data.copy(deep=False)
+    frame.columns = pd.Index([str(name) for name in data.columns], dtype=object)
+    return frame
+
+
+def missing_column(name: str, columns: Iterable[str], where: str = "the data") -> ValueError:
+    """Explain an absent column, looking for the marks of a file that was read wrongly."""
+    names = list(columns)
+    hint = nearest(name, names)
+    separators = [s for s in ";\t|," if len(names) < 3 and any(s in column for column in names)]
+    if separators:
+        hint = (
+            " The header is still in one piece: read the file with "
+            f"pandas.read_csv(..., sep={separators[0]!r}), and decimal=',' if it has those."
+        )
+    elif len(names) == 1 or sum(n.startswith("Unnamed: ") for n in names) > max(1, len(names) / 2):
+        hint += " If the file has a title above its header, use pandas.read_csv(..., skiprows=)."
+    return ValueError(f"There is no column {name!r} in {where}.{hint} It has {listing(names)}.")
+
+
+def read_column(frame: pd.DataFrame, name: str) -> tuple[Column, Array]:
+    """Copy out one column, with the mask of its missing values."""
+    series = frame[name]
+    if isinstance(series, pd.DataFrame):
+        raise ValueError(f"The data has {series.shape[1]} columns named {name!r}. Rename one.")
+    return plain(series, name)
+
+
+def plain(series: pd.Series, name: str) -> tuple[Column, Array]:
+    """Convert a Series to its plain kind, with the mask of its missing values."""
+    dtype = series.dtype
+    if dtype == np.float64:
+        values = series.to_numpy(copy=True)
+        return values, np.isnan(values)
+    missing = series.isna().to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series.array.copy(), missing
+    if str(dtype).startswith("dictionary<"):
+        return pd.Categorical(series.astype(object)), missing
+    if types.is_complex_dtype(dtype):
+        raise TypeError(f"{name!r} holds complex numbers. Use its real part or its modulus.")
+    if types.is_bool_dtype(dtype):
+        kind = "boolean"
+    elif types.is_numeric_dtype(dtype):
+        kind = "floating"
+    else:
+        series = series.astype(object)
+        kind = types.infer_dtype(series[~missing], skipna=False)
+    if kind == "boolean":
+        return series.to_numpy(dtype=object, na_value=False).astype(bool), missing
+    if kind in _NUMBERS:
+        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return values, np.isnan(values)
+    if kind in ("datetime", "datetime64", "date", "period"):
+        dates = series.astype(str).where(~missing) if kind == "period" else series
+        stamps = pd.to_datetime(dates, utc=not types.is_datetime64_any_dtype(dtype))
+        return stamps.dt.tz_localize(None).to_numpy(), missing
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(series).to_numpy(), missing
+    text = series if kind == "string" else series.map(str)
+    return text.to_numpy(dtype=object, copy=True), missing
+
+
+def aligned(value: Any, index: pd.Index, argument: str) -> pd.Series:
+    """Match a Series (by index) or an array (by position) to the rows of the data."""
+    if not isinstance(value, pd.Series):
+        shape = np.shape(value)
+        if shape not in [(len(index),), (len(index), 1)]:
+            raise ValueError(
+                f"{argument} must have one value for each of the {len(index):,} rows; "
+                f"got the shape {shape}."
+            )
+        return pd.Series(np.asarray(value).ravel() if len(shape) > 1 else value)
+    if value.index.equals(index):
+        return value
+    if len(value) == len(index) and index.is_unique and value.index.is_unique:
+        order = value.index.get_indexer(index) if value.index.nlevels == index.nlevels else [-1]
+        if np.min(order) >= 0:
+            return value.iloc[order]
+    raise ValueError(
+        f"The index of {argument} does not match the data's. Make it a column of the data, or "
+        "pass .to_numpy() if its rows are already in the same order."
+    )
+
+
+def numeric(values: Column, name: str) -> Array:
+    """Return a column of weights or offsets as floats."""
+    if isinstance(values, pd.Categorical):
+        values = plain(pd.Series(np.asarray(values)), name)[0]
+    if values.dtype.kind not in "fb":
+        raise ValueError(f"{name} must be numeric; it holds {listing(values[:3])}. Convert it.")
+    return np.asarray(values, dtype=float)
+
+
+def check_finite(values: Array, name: str, index: pd.Index) -> None:
+    """Refuse infinities, and the NaN that a transform leaves outside its domain."""
+    if not np.isfinite(values).all():
+        rows = np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+        raise ValueError(
+            f"{name!r} is infinite or undefined in {len(rows):,} row(s), first at index "
+            f"{listing(index[rows[:1]])}. A log or root of a value that is not positive does "
+            "this. Correct those rows, or set them to NaN to drop them."
+        )

@@ -1,0 +1,1 @@
+"""The statistics of one model: its fit, with no prior on g applied."""

@@ -1,0 +1,99 @@
+"""A Cholesky factor of X'X + diag(ridge) that follows columns in and out, in O(k^2) each."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import Array, inline, kernel, loop
+from .vector import copy, dot
+
+_MAX_GRAM_COLUMNS = 2048
+
+
+class Products(NamedTuple):
+    """Cross-products of columns: stored where they are few, and otherwise formed on demand."""
+
+    columns: Array
+    gram: Array
+    tail: Array  # One more coordinate of each column, which a sampler may rescale.
+
+
+class Factor(NamedTuple):
+    """Row i of L belongs to `columns[i]`; `theta` solves L theta = X'y."""
+
+    L: Array
+    inverse: Array  # Reciprocals of L's diagonal.
+    theta: Array
+    columns: Array
+    rotations: Array
+
+
+def products_of(columns: Array) -> Products:
+    gram = columns @ columns.T if len(columns) <= _MAX_GRAM_COLUMNS else np.empty((0, 0))
+    return Products(columns, gram, np.zeros(len(columns)))
+
+
+@kernel
+def new_factor(capacity: int) -> Factor:
+    return Factor(
+        np.empty((capacity, capacity)),
+        np.empty(capacity),
+        np.empty(capacity),
+        np.empty(capacity, np.int64),
+        np.empty((capacity, 2)),
+    )
+
+
+@inline
+def product(products: Products, i: int, j: int) -> float:
+    tail = products.tail[i] * products.tail[j]
+    if len(products.gram):
+        return products.gram[i, j] + tail
+    return dot(products.columns[i], products.columns[j], products.columns.shape[1]) + tail
+
+
+@loop
+def append(
+    factor: Factor, size: int, products: Products, column: int, ridge: float, target: float
+) -> None:
+    """Add a column as row `size`. `target` is its product with the response."""
+    row = factor.L[size]
+    pivot = product(products, column, column)
+    for i in range(size):
+        total = product(products, column, factor.columns[i])
+        for j in range(i):
+            total -= factor.L[i, j] * row[j]
+        row[i] = total * factor.inverse[i]
+        pivot -= row[i] * row[i]
+        target -= row[i] * factor.theta[i]
+    row[size] = math.sqrt(max(pivot, 0.0) + ridge)
+    factor.inverse[size] = 1.0 / row[size]
+    factor.theta[size], factor.columns[size] = target * factor.inverse[size], column
+
+
+@loop
+def remove(source: Factor, size: int, column: int, target: Factor) -> None:
+    """Write `source` without a column into `target`, which may be the same, by Givens rotations."""
+    gone = 0
+    while source.columns[gone] != column:
+        copy(target.L[gone], source.L[gone], gone + 1)
+        target.inverse[gone], target.theta[gone] = source.inverse[gone], source.theta[gone]
+        target.columns[gone] = source.columns[gone]
+        gone += 1
+    turns, spare = target.rotations, source.theta[gone]
+    for i in range(gone, size - 1):
+        old, new = source.L[i + 1], target.L[i]
+        copy(new, old, gone)
+        carry = old[gone]
+        for j in range(gone, i):
+            new[j] = turns[j, 0] * carry + turns[j, 1] * old[j + 1]
+            carry = turns[j, 0] * old[j + 1] - turns[j, 1] * carry
+        new[i] = math.sqrt(carry * carry + old[i + 1] * old[i + 1])
+        inverse = 1.0 / new[i]
+        cosine, sine, following = carry * inverse, old[i + 1] * inverse, source.theta[i + 1]
+        turns[i, 0], turns[i, 1] = cosine, sine
+        target.theta[i], spare = cosine * spare + sine * following, cosine * following - sine * spare
+        target.inverse[i], target.columns[i] = inverse, source.columns[i + 1]

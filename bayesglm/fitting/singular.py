@@ -1,0 +1,78 @@
+"""The statistics of Maruyama and George's criterion, from singular values.
+
+With nu = d^2 / d_min^2, their marginal likelihood is that of a g-prior whose explained sum of
+squares is the sum of (u'y)^2 / nu, times a factor free of g. So the prior's table serves it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import Array, kernel
+from .least_squares import LeastSquares
+from .linalg import ALIAS_TOLERANCE, backward
+from .statistics import CONVERGED, EXACT, report, signal_and_loglik
+from .vector import add_multiple, copy, dot
+
+
+class Singular(NamedTuple):
+    squares: LeastSquares
+
+
+@kernel
+def fit_singular(
+    data: Singular, columns: Array, stats: Array, factor: Array, theta: Array, share: Array
+) -> None:
+    squares = data.squares
+    n_base, size, y = len(squares.base), squares.columns.shape[1], squares.columns[-1]
+    count = len(columns)
+    Z, inverse_length = np.zeros((max(count, 1), size)), np.zeros(count)
+    for j in range(count):
+        column = squares.columns[columns[j]]
+        length = math.sqrt(dot(column, column, size))
+        if length > ALIAS_TOLERANCE:
+            inverse_length[j] = 1.0 / length
+            add_multiple(Z[j], inverse_length[j], column, size)
+    W, d, U = np.linalg.svd(Z, full_matrices=False)
+    rank = 0
+    while rank < min(len(d), squares.max_rank) and d[rank] > ALIAS_TOLERANCE:
+        rank += 1
+
+    residual, coordinates, shares = y.copy(), np.empty(rank), np.empty(rank)
+    explained = loglik = 0.0
+    for i in range(rank):
+        coordinates[i], shares[i] = dot(U[i], residual, size), (d[rank - 1] / d[i]) ** 2
+        add_multiple(residual, -coordinates[i], U[i], size)
+        explained += shares[i] * coordinates[i] ** 2
+        loglik += 0.5 * math.log(shares[i])
+    rss, tss = dot(residual, residual, size), dot(y, y, size)
+    if rank >= squares.m:
+        # The second branch: the data say nothing of g, which is fixed at d_min^2 / d_max^2.
+        loglik += 0.5 * squares.m * math.log(tss / explained)
+        report(stats, rank, 0.0, loglik, 0.0, CONVERGED)
+        fixed = 1.0 / (1.0 + shares[0])
+    else:
+        status = EXACT if rss <= squares.floor else CONVERGED
+        rss, fixed = max(rss, squares.floor), 1.0
+        signal, ratio = signal_and_loglik(explained, rss, squares.m)
+        loglik += ratio + 0.5 * squares.m * math.log(tss / (rss + explained))
+        report(stats, rank, signal, loglik, rss, status)
+    if not len(theta):
+        return
+
+    copy(theta, squares.cross[-1], n_base)
+    for i in range(n_base + rank):
+        top = np.zeros(n_base)
+        if i < n_base:
+            top[i] = 1.0
+        else:
+            theta[i], share[i] = coordinates[i - n_base], fixed * shares[i - n_base]
+            for j in range(count):
+                factor[n_base + j, i] = W[j, i - n_base] * inverse_length[j] / d[i - n_base]
+                add_multiple(top, -factor[n_base + j, i], squares.cross[columns[j]], n_base)
+        backward(squares.base, top, n_base)
+        for j in range(n_base):
+            factor[j, i] = top[j]

@@ -1,0 +1,228 @@
+"""The entry points: check the arguments, and wire the stages together."""
+
+from __future__ import annotations
+
+import inspect
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+from ._compile import announce_compiling
+from ._messages import caller, nearest, warn
+from .design.arrays import as_formula
+from .design.build import Design
+from .design.source import gather
+from .problem import Choices, Problem
+from .results.analysis import Analysis
+from .results.findings import findings
+from .results.results import BayesGLMResults, results_of
+from .search.run import Options, search
+
+
+class BayesGLM:
+    """A regression whose terms are uncertain.
+
+    This constructor takes arrays or frames, adds the intercept, and makes each column a term.
+    For a formula, use `from_formula` or `select`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. For the binomial family, it may be two columns: successes and failures.
+    exog : array_like or DataFrame
+        The predictors, without a constant. Unnamed columns become ``x1``, ``x2``, ...
+    family : str or statsmodels family, default "gaussian"
+        ``"gaussian"``, ``"binomial"`` (or ``"logistic"``), ``"probit"`` or ``"poisson"``.
+    prior : str or object from `bayesglm.priors`, default "ch-g"
+        The prior on the coefficients.
+    model_prior : str or object from `bayesglm.model_priors`, optional
+        ``"beta-binomial"`` (the default) or ``"uniform"``. LoRI brings its own.
+    intercept_prior : {"normal", "flat"}, optional
+        By default normal for binomial and Poisson models, which keeps Bayes factors bounded
+        under separation, and otherwise flat.
+    always : list of str, optional
+        Terms that are in every model, and are not shrunk.
+    heredity : {"strong", "weak", "none"}, default "strong"
+        Whether an interaction or power needs all of its parents, one, or none.
+    max_terms : int, optional
+        The most free terms in a model.
+    offset, exposure, freq_weights, var_weights : str, Series or array_like, optional
+        As in statsmodels. A column's name also serves when predicting.
+    scale : float, optional
+        The Gaussian error variance, if it is known.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with incomplete rows. One set of rows serves every model.
+    **unknown
+        Any other keyword is refused, with the valid ones.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = "gaussian",
+        *,
+        prior: Any = "ch-g",
+        model_prior: Any = None,
+        intercept_prior: str | None = None,
+        always: Any = None,
+        heredity: str = "strong",
+        max_terms: int | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        scale: float | None = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
+        keywords = {name: value for name, value in locals().items() if name in _MODEL_KEYWORDS}
+        _refuse_unknown(unknown, _MODEL_KEYWORDS)
+        formula, frame, columns = as_formula(endog, exog)
+        self._set_up(formula, frame, family, keywords, columns)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, family: Any = "gaussian", **keywords: Any
+    ) -> BayesGLM:
+        """Make a model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in patsy, with R's ``.``, ``^`` and backticks. It is run as Python code, so it
+            must not come from an untrusted source.
+        data : DataFrame
+            Or a polars frame, an Arrow table or a dict of columns. It is never changed.
+        family : str or statsmodels family, default "gaussian"
+            As for `BayesGLM`.
+        **keywords
+            Those of `BayesGLM`.
+
+        Returns
+        -------
+        BayesGLM
+        """
+        _refuse_unknown(keywords, _MODEL_KEYWORDS)
+        model = cls.__new__(cls)
+        model._set_up(formula, data, family, {**_MODEL_KEYWORDS, **keywords})
+        return model
+
+    def _set_up(
+        self,
+        formula: str,
+        data: Any,
+        family: Any,
+        keywords: dict[str, Any],
+        array_columns: tuple[str, ...] = (),
+    ) -> None:
+        vectors = {r: keywords.pop(r) for r in ("offset", "exposure", "freq_weights", "var_weights")}
+        missing = keywords.pop("missing")
+        choices = Choices.checked(family, **keywords)
+        if vectors["exposure"] is not None and choices.family.name != "poisson":
+            raise ValueError("exposure applies only to family='poisson'. Use offset= or weights.")
+        frame, _ = caller()
+        scope = ChainMap(frame.f_locals, frame.f_globals)
+        source, parsed = gather(formula, data, vectors, missing, scope, array_columns)
+        self._problem = Problem(Design(source, choices.family.distribution, parsed), choices)
+        warn(self._problem.notices)
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        mcse_tol: float = 0.01,
+        maxiter: int | None = None,
+        seed: Any = None,
+        keep: int = 1000,
+        n_jobs: int | None = -1,
+        progress: bool | str = "auto",
+        **unknown: Any,
+    ) -> BayesGLMResults:
+        """Compute the posterior over models.
+
+        Parameters
+        ----------
+        method : {"auto", "enumerate", "mcmc"}, default "auto"
+            ``"auto"`` enumerates when a cost formula predicts about ten seconds or less.
+        mcse_tol : float, default 0.01
+            Sampling stops once every inclusion probability's Monte Carlo error is below this.
+        maxiter : int, optional
+            The most draws, over all chains; each draw follows many steps. Reaching it gives a
+            ``ConvergenceWarning``. The default allows a few minutes.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same result for any `n_jobs`. If none is given, one is drawn
+            and shown in the summary.
+        keep : int, default 1000
+            How many of the best models to store.
+        n_jobs : int, default -1
+            The number of workers, as in joblib; -1 means all.
+        progress : bool or "auto", default "auto"
+            A bar on standard error. ``"auto"`` shows it for long work in a terminal or notebook.
+        **unknown
+            Any other keyword is refused, with the valid ones.
+
+        Returns
+        -------
+        BayesGLMResults
+        """
+        _refuse_unknown(unknown, _FIT_KEYWORDS)
+        options = Options.checked(method, mcse_tol, maxiter, seed, keep, n_jobs, progress)
+        with options.schedule() as schedule:
+            posterior = search(self._problem, options, schedule)
+        found = findings(self._problem, posterior, options)
+        warn(found.notices)
+        return results_of(Analysis(self._problem, posterior, options, found))
+
+
+def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -> BayesGLMResults:
+    """Weigh every model that a formula allows, and average over them.
+
+    This is ``BayesGLM.from_formula(formula, data, family, ...).fit(...)``.
+
+    Parameters
+    ----------
+    formula : str
+        As in patsy, with R's ``.``, ``^`` and backticks. It is run as Python code, so it must
+        not come from an untrusted source.
+    data : DataFrame
+        Or a polars frame, an Arrow table or a dict of columns. It is never changed.
+    family : str or statsmodels family, default "gaussian"
+        ``"gaussian"``, ``"binomial"`` (or ``"logistic"``), ``"probit"`` or ``"poisson"``.
+    **keywords
+        Those of `BayesGLM` and of `BayesGLM.fit`.
+
+    Returns
+    -------
+    BayesGLMResults
+
+    Examples
+    --------
+    >>> import bayesglm
+    >>> bayesglm.select("y ~ .", data=bayesglm.datasets.load("hald")).best_model
+    ('x1', 'x2')
+    """
+    _refuse_unknown(keywords, {**_MODEL_KEYWORDS, **_FIT_KEYWORDS})
+    fitting = {name: keywords.pop(name, default) for name, default in _FIT_KEYWORDS.items()}
+    Options.checked(**{**fitting, "seed": 0 if fitting["seed"] is not None else None})
+    with announce_compiling() if fitting["progress"] else nullcontext():
+        return BayesGLM.from_formula(formula, data, family, **keywords).fit(**fitting)
+
+
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty and p.name != "family"}
+
+
+def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
+    for name in given:
+        if name not in known:
+            owner = "fit()" if name in _FIT_KEYWORDS else "the model"
+            elsewhere = name in _FIT_KEYWORDS or name in _MODEL_KEYWORDS
+            hint = f" It belongs to {owner}." if elsewhere else nearest(name, known)
+            raise TypeError(f"Unexpected keyword {name!r}.{hint} The choices are {', '.join(known)}.")
+
+
+_MODEL_KEYWORDS = _defaults(BayesGLM.__init__)
+_FIT_KEYWORDS = _defaults(BayesGLM.fit)

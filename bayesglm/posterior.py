@@ -1,0 +1,45 @@
+"""What every search returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ._compile import Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Plain arrays. Terms are the free ones, by number; columns are the design's own.
+
+    The moments cover the whole space. `top` holds the best models, and `sample` a weighted
+    few thousand that stand for all of them.
+    """
+
+    method: str  # "enumerate", "mcmc", or "single" for one model on its own.
+    inclusion: Array
+    exclusion: Array  # Not 1 - inclusion, which loses a tiny value.
+    mcse: Array
+    sizes: Array
+    mean: Array
+    variance: Array
+    covariance: Array | None  # None where the design is too wide to carry it.
+    scale: float
+    top: Array
+    top_log_bf: Array
+    top_prob: Array
+    top_is_all: bool
+    sample: Array
+    sample_weights: Array
+    n_models: int
+    n_failed: int = 0
+    separated_mass: float = 0.0
+    estimates: dict[str, Any] = field(default_factory=dict)  # Of hyperparameters.
+    converged: bool = True
+    iterations: int = 0
+    chain_inclusion: Array | None = None
+    rough_top_prob: bool = False
+    # Under an independent prior, each sampled model comes with a draw of these.
+    coefficients: Array | None = None
+    variances: Array | None = None
+    groups: Array | None = None

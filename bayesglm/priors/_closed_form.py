@@ -1,0 +1,155 @@
+"""Priors and criteria that need no integral over g."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._compile import Array
+from .._messages import check_choice
+from ._base import GPrior, Noise, Setting, curves_at
+
+NAMED_G = ("unit-information", "ric", "bric")
+
+
+def log_factor_at(u: Any, k: Any, signal: Any, m: float) -> Array:
+    """Give log L(g) at u = 1/(1+g), without the likelihood ratio."""
+    fit = u * signal if m == math.inf else m * np.log1p(u * signal / m)
+    return (k * np.log(u) - fit) / 2
+
+
+@dataclass(frozen=True)
+class FixedG(GPrior):
+    """Zellner's g-prior with one value of ``g`` for every model.
+
+    Parameters
+    ----------
+    g : float or {"unit-information", "ric", "bric"}
+        A positive number, or ``n``, ``p**2`` or the larger of the two, where ``p`` counts the
+        candidate columns.
+    """
+
+    g: float | str
+    _title = "fixed g"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.g, str):
+            check_choice("FixedG's g", self.g, NAMED_G)
+        else:
+            self._check("g", above=0)
+
+    def _values(self, setting: Setting) -> dict[str, Any]:
+        n, square = setting.n, float(setting.n_columns**2)
+        named: dict[Any, float] = dict(zip(NAMED_G, (n, square, max(n, square)), strict=True))
+        return {"g": float(named.get(self.g, self.g))}
+
+    def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
+        u = 1 / (1 + self._values(setting)["g"])
+        return curves_at(log_factor_at(u, k, signal, setting.m), u, signal)
+
+
+@dataclass(frozen=True)
+class LocalEB(GPrior):
+    """Local empirical Bayes: each model takes the ``g`` that maximises its own likelihood.
+
+    That ``g`` is in the ``hyperparameters`` of a ``submodel``.
+    """
+
+    _title = "local empirical Bayes"
+
+    def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
+        u = 1 / np.maximum(signal / self._pivot(setting, k), 1)
+        return curves_at(log_factor_at(u, k, signal, setting.m), u, signal)
+
+
+@dataclass(frozen=True)
+class GlobalEB(GPrior):
+    """Global empirical Bayes: the one ``g`` that maximises the likelihood averaged over models.
+
+    The estimate and its standard error are ``g`` and ``g_se`` in ``hyperparameters``.
+    """
+
+    _title = "global empirical Bayes"
+
+
+@dataclass(frozen=True)
+class Criterion(GPrior):
+    _has_base_part = False
+
+    def _penalty(self, setting: Setting) -> float:
+        raise NotImplementedError
+
+    def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
+        # The likelihood ratio is carried with the power m/2, and a criterion needs n/2.
+        rest = setting.n_base / 2 * np.log1p(signal / setting.m)
+        return curves_at(rest - k * self._penalty(setting), 0, signal)
+
+    def _noise(self, setting: Setting) -> Noise:
+        return Noise(0.0, setting.m, 1.0)
+
+
+@dataclass(frozen=True)
+class AIC(Criterion):
+    """Weigh models by ``exp(-AIC/2)``, with no shrinkage."""
+
+    _title = "AIC"
+
+    def _penalty(self, setting: Setting) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class BIC(Criterion):
+    """Weigh models by ``exp(-BIC/2)``, with no shrinkage."""
+
+    _title = "BIC"
+
+    def _penalty(self, setting: Setting) -> float:
+        return math.log(setting.n) / 2
+
+
+@dataclass(frozen=True)
+class PCEP(GPrior):
+    """Fouskakis and Ntzoufras's power-conditional-expected-posterior prior.
+
+    For the Gaussian family with unknown variance.
+
+    Parameters
+    ----------
+    delta : float, optional
+        The power that discounts the imaginary data. The default is ``n``.
+    g0 : float, optional
+        The ``g`` of the baseline prior. The default is ``n**2``.
+    a, b : float, default 0.01
+        The shape and scale of the inverse gamma prior on the error variance. ``b`` has the
+        units of that variance, so the answer depends on the scale of the response.
+    """
+
+    delta: float | None = None
+    g0: float | None = None
+    a: float = 0.01
+    b: float = 0.01
+    _title = "PCEP"
+    _needs_unknown_variance = True
+
+    def __post_init__(self) -> None:
+        for name in ("delta", "g0", "a", "b"):
+            self._check(name, optional=name in ("delta", "g0"), above=0)
+
+    def _values(self, setting: Setting) -> dict[str, Any]:
+        delta, g0 = self.delta or setting.n, self.g0 or setting.n**2
+        w = g0 / (g0 + delta)
+        return {"delta": delta, "g0": g0, "a": self.a, "b": self.b, "g": delta * w * (1 + w)}
+
+    def _noise(self, setting: Setting) -> Noise:
+        return Noise(2.0 * self.b, setting.m + 1 + 2 * self.a, 0.0)
+
+    def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
+        u, (prior_ss, dof, _) = 1 / (1 + self._values(setting)["g"]), self._noise(setting)
+        odds, prior_share = signal / setting.m, prior_ss / (prior_ss + setting.tss)
+        left = np.log1p(odds * (prior_share + u * (1 - prior_share)))
+        factor = k * math.log(u) - dof * left + (dof - setting.m) * np.log1p(odds)
+        return curves_at(factor / 2, u, signal)

@@ -1,0 +1,98 @@
+"""Priors under which coefficients are independent. Each has a sampler of its own."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import pandas as pd
+
+from .._messages import check_number
+from ._base import Prior
+
+
+@dataclass(frozen=True)
+class SpikeSlab(Prior):
+    """Geweke's prior: each coefficient is zero, or normal and perhaps truncated.
+
+    All values are on the scale of your own data. Inclusion probabilities come from
+    ``model_prior``. For the Gaussian family with unknown variance, and always sampled.
+
+    Parameters
+    ----------
+    sd : float or dict
+        The standard deviation before truncation. A dict by term must cover every term. Geweke
+        suggests a large change in the response over a large change in the predictor.
+    mean : float or dict, default 0
+        The mean before truncation. Terms that a dict leaves out take the default.
+    lower, upper : float or dict, default -inf, inf
+        Bounds, for terms of one column. ``lower=0`` says "positive, if present".
+    intercept_sd : float
+        The intercept is normal about zero with this standard deviation.
+    sigma0, nu : float
+        ``nu * sigma0**2`` over the error variance is chi-square on ``nu`` degrees of freedom.
+    """
+
+    sd: float | Mapping[str, float]
+    mean: float | Mapping[str, float] = 0
+    lower: float | Mapping[str, float] = -math.inf
+    upper: float | Mapping[str, float] = math.inf
+    _: KW_ONLY
+    intercept_sd: float
+    sigma0: float
+    nu: float
+    _title = "spike and slab"
+    _needs_unknown_variance = True
+
+    def __post_init__(self) -> None:
+        for name in ("intercept_sd", "sigma0", "nu"):
+            self._check(name, above=0)
+        open_end = {"lower": -math.inf, "upper": math.inf}
+        for name in ("sd", "mean", "lower", "upper"):
+            given: Any = getattr(self, name)
+            if isinstance(given, (Mapping, pd.Series)):
+                given = dict(given)
+                object.__setattr__(self, name, given)
+            for value in given.values() if isinstance(given, dict) else [given]:
+                if not (isinstance(value, numbers.Real) and value == open_end.get(name)):
+                    check_number(f"SpikeSlab's {name}", value, above=0 if name == "sd" else None)
+        if not isinstance(self.lower, Mapping) and not isinstance(self.upper, Mapping):
+            check_number("SpikeSlab's upper, less its lower,", min(self.upper - self.lower, 1), above=0)
+
+
+@dataclass(frozen=True)
+class LoRI(Prior):
+    """Li's local rotation invariant prior.
+
+    A Dirichlet process sorts the terms into groups that share a prior variance, which may be
+    zero. It is stable under collinearity and allows more columns than rows. For the Gaussian
+    family with unknown variance, and always sampled. It brings its own model prior.
+
+    Parameters
+    ----------
+    sparsity : float, default 0.5
+        From 0 to 1. A group is non-zero with a probability that is beta(1, ``p**sparsity``),
+        for ``p`` free terms.
+    concentration : (float, float), default (1, 1)
+        The shape and rate of the gamma prior on the process's precision. A larger mean gives
+        more groups.
+    """
+
+    sparsity: float = 0.5
+    concentration: tuple[float, float] = (1, 1)
+    _title = "LoRI"
+    _needs_unknown_variance = True
+
+    def __post_init__(self) -> None:
+        self._check("sparsity", at_least=0)
+        if self.sparsity > 1:
+            raise ValueError(f"LoRI's sparsity must be from 0 to 1; got {self.sparsity!r}.")
+        pair: Any = self.concentration
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise TypeError(f"LoRI's concentration must be a pair (shape, rate); got {pair!r}.")
+        for value in pair:
+            check_number("LoRI's concentration", value, above=0)
+        object.__setattr__(self, "concentration", tuple(pair))

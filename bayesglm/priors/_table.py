@@ -1,0 +1,167 @@
+"""A prior's curves as piecewise polynomials, which is all that a search knows of the prior.
+
+For each rank the variable is x = 1 + signal / pivot. The exponent bits of x pick an octave and
+its leading mantissa bits pick a panel, so a look-up needs no logarithm and no search. Blocks of
+octaves are filled when first reached: a kernel that meets a gap says so in `gap` and returns,
+and `Table.run` fills it and calls again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._compile import Array, inline, loop
+from ..fitting.vector import from_bits, to_bits
+from ._base import LOG_FACTOR, POSTERIOR_U, GPrior, Setting
+
+T = TypeVar("T")
+
+_TERMS = 10
+_OCTAVES, _BLOCK = 160, 8
+_FIRST_SPLIT, _LAST_SPLIT = 2, 12
+_POINTS = chebyshev.chebpts1(_TERMS)
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 1))
+_TO_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly(row), (0, _TERMS - 1 - i)) for i, row in enumerate(np.eye(_TERMS))]
+)
+_MANTISSA = 2**52 - 1
+
+
+class Pieces(NamedTuple):
+    inverse_pivot: Array  # By rank.
+    first: Array  # By rank and octave: the first panel, or -1.
+    split: Array  # Likewise: the log2 of the number of panels.
+    powers: Array  # By panel, curve and power.
+
+
+@inline
+def locate(pieces: Pieces, k: int, signal: float, gap: Array) -> tuple[int, float]:
+    """Find the panel, and the place in it from -1 to 1. A gap gives panel 0, which is NaN."""
+    if k < len(pieces.first):
+        bits = to_bits(1.0 + signal * pieces.inverse_pivot[k])
+        octave = (bits >> 52) - 1023
+        if 0 <= octave < _OCTAVES and pieces.first[k, octave] >= 0:
+            split, mantissa = pieces.split[k, octave], bits & _MANTISSA
+            place = from_bits((mantissa << split) & _MANTISSA | to_bits(2.0)) - 3.0
+            return pieces.first[k, octave] + (mantissa >> (52 - split)), place
+    if gap[0] < 0:
+        gap[0], gap[1] = k, signal
+    return 0, 0.0
+
+
+@inline
+def curve(pieces: Pieces, panel: int, row: int, x: float) -> float:
+    c, x2 = pieces.powers[panel, row], x * x
+    x4 = x2 * x2
+    high = (c[4] + x * c[5]) + x2 * (c[6] + x * c[7]) + x4 * (c[8] + x * c[9])
+    return (c[0] + x * c[1]) + x2 * (c[2] + x * c[3]) + x4 * high
+
+
+@loop
+def _look_up(pieces: Pieces, ranks: Array, signals: Array, out: Array, gap: Array) -> None:
+    for i in range(len(ranks)):
+        panel, place = locate(pieces, ranks[i], signals[i], gap)
+        for row in range(4):
+            out[row, i] = curve(pieces, panel, row, place)
+
+
+class Table:
+    """Threads may share one without a lock: a block's values do not depend on who fills it."""
+
+    def __init__(self, prior: GPrior, setting: Setting) -> None:
+        self.prior, self.setting = prior, setting
+        self._blocks: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self.pieces = self._assemble()
+
+    def run(self, task: Callable[[Pieces, Array], T], margin: int = 0) -> T:
+        """Call `task(pieces, gap)` until it meets no gap. `margin` more ranks are filled too."""
+        while True:
+            gap = np.full(2, -1.0)
+            result = task(self.pieces, gap)
+            if gap[0] < 0:
+                return result
+            k = int(gap[0])
+            near = range(max(k - margin, 0), max(min(k + margin, self.setting.rank), k) + 1)
+            self.fill((rank, gap[1]) for rank in near)
+
+    def __call__(self, ranks: Array, signals: Array) -> Array:
+        """Give the four curves for some models."""
+        ranks, signals = ranks.astype(np.int64), np.ascontiguousarray(signals)
+        out = np.empty((4, len(ranks)))
+
+        def task(pieces: Pieces, gap: Array) -> Array:
+            _look_up(pieces, ranks, signals, out, gap)
+            return out
+
+        return self.run(task)
+
+    def fill(self, wanted: Iterable[tuple[int, float]], from_zero: bool = False) -> None:
+        """Tabulate the blocks that hold some pairs of rank and signal."""
+        for k, signal in wanted:
+            x = 1.0 + signal * (1 / self.prior._pivot(self.setting, k))
+            if not 1 <= x < 2.0**_OCTAVES:
+                raise ValueError(
+                    f"A model's test statistic is {signal:g}, which cannot be scored. Check "
+                    "the response, the weights and scale= for absurd magnitudes."
+                )
+            # Rounding in a kernel may differ in the last place, which matters at a boundary.
+            low, high = (max(math.frexp(x * r)[1] - 1, 0) // _BLOCK for r in (1 - 1e-15, 1 + 1e-15))
+            for block in range(0 if from_zero else low, high + 1):
+                if (k, block) not in self._blocks:
+                    self._blocks[k, block] = self._tabulate(k, block)
+        self.pieces = self._assemble()
+
+    def _tabulate(self, k: int, block: int) -> tuple[Array, Array]:
+        """Give each octave's split, and the block's panels."""
+        defined = self.prior._defined(self.setting, k)
+        if k == 0 or not defined:
+            constant = np.zeros((_BLOCK, 4, _TERMS))
+            constant[:, LOG_FACTOR, 0] = 0.0 if defined else -np.inf
+            return np.zeros(_BLOCK, np.int64), constant
+        pivot = self.prior._pivot(self.setting, k)
+        splits, done = np.zeros(_BLOCK, np.int64), {}
+        pending = np.arange(_BLOCK)
+        for split in range(_FIRST_SPLIT, _LAST_SPLIT + 1):
+            within = 1 + (np.arange(2**split)[:, None] + (_POINTS + 1) / 2) / 2**split
+            x = 2.0 ** (block * _BLOCK + pending)[:, None, None] * within
+            values = self.prior._curves(self.setting, k, (x.ravel() - 1) * pivot)
+            values = np.moveaxis(values.reshape(4, *x.shape), 0, 2)
+            level = values[..., :1]  # Taken out, so that a constant is reproduced exactly.
+            series = np.einsum("...i,ji->...j", values - level, _TO_CHEBYSHEV)
+            series[..., :1] += level
+            size, error = np.abs(series[..., 0]), np.abs(series[..., -2:]) @ [1 / 16, 1]
+            allowed = size * [2e-13, 1e-8, 1e-8, 1e-6] + [3e-9, 0, 0, 0]
+            allowed[..., -1] += (1e-9 * size[..., POSTERIOR_U]) ** 2
+            # The moments inherit the rounding of a huge log factor.
+            allowed[..., 1:] *= 1 + 1e-6 * size[..., :1]
+            good = (error <= allowed).all(axis=(1, 2))
+            if split == _LAST_SPLIT:
+                good = (error <= 1e3 * allowed)[..., LOG_FACTOR].all(axis=1)
+            for octave, own in zip(pending[good], series[good], strict=True):
+                splits[octave], done[octave] = split, np.einsum("...i,ij->...j", own, _TO_POWERS)
+            pending = pending[~good]
+            if not len(pending):
+                return splits, np.concatenate([done[octave] for octave in range(_BLOCK)])
+        raise ValueError(
+            f"The Bayes factor under {self.prior!r} is too irregular to tabulate for models of "
+            f"rank {k}. Use a smoother density on g, or less extreme hyperparameters."
+        )
+
+    def _assemble(self) -> Pieces:
+        blocks = self._blocks.copy()
+        ranks = 1 + max((k for k, _ in blocks), default=-1)
+        first = np.full((ranks, _OCTAVES), -1, np.int64)
+        split, inverse = np.zeros_like(first), np.ones(ranks)
+        powers, at = [np.full((1, 4, _TERMS), np.nan)], 1
+        for (k, block), (splits, panels) in blocks.items():
+            own = slice(block * _BLOCK, (block + 1) * _BLOCK)
+            first[k, own], split[k, own] = at + np.cumsum(2**splits) - 2**splits, splits
+            inverse[k] = 1 / self.prior._pivot(self.setting, k)
+            powers.append(panels)
+            at += len(panels)
+        return Pieces(inverse, first, split, np.ascontiguousarray(np.concatenate(powers)))

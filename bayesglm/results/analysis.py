@@ -1,0 +1,132 @@
+"""A problem with its posterior, and what is derived from the two on first use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._compile import Array
+from ..design.new_rows import NewRows
+from ..fitting.batch import unpack
+from ..posterior import Posterior
+from ..priors._base import GPrior
+from ..problem import Problem
+from ..scoring import Scorer
+from ..search.prior_mass import PriorMass, prior_mass
+from ..search.run import Options
+from .findings import Findings
+from .marginals import Marginal
+from .mixture import DrawMixture, Mixture, ModelMixture, refit
+from .prediction import Predictor
+
+
+@dataclass(frozen=True)
+class Analysis:
+    problem: Problem
+    posterior: Posterior
+    options: Options
+    findings: Findings
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Analysis, (self.problem, self.posterior, self.options, self.findings)
+
+    @cached_property
+    def scorer(self) -> Scorer | None:
+        """None under an independent prior."""
+        if not isinstance(self.problem.prior, GPrior):
+            return None
+        return self.problem.scorer(self.posterior.estimates.get("g") if self.global_g else None)
+
+    @property
+    def global_g(self) -> bool:
+        return "g_se" in self.posterior.estimates
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        if self.scorer is None:
+            return DrawMixture(self.posterior)
+        with self.options.local_schedule() as schedule:
+            fits = refit(self.scorer, self.posterior.sample, schedule)
+        return ModelMixture(self.scorer, fits, self.posterior.sample_weights)
+
+    @cached_property
+    def prior_mass(self) -> PriorMass:
+        return prior_mass(self.problem)
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        return {**self.problem.prior._values(self.problem.setting), **self.posterior.estimates}
+
+    @property
+    def scale(self) -> float:
+        choices = self.problem.choices
+        return float(choices.scale or self.posterior.scale) if choices.family.link == 0 else 1.0
+
+    @cached_property
+    def terms(self) -> pd.Index:
+        return pd.Index(self.problem.design.labels)
+
+    @cached_property
+    def columns(self) -> pd.Index:
+        return pd.Index(self.problem.design.names)
+
+    def by_term(self, free: Array, always: float, name: str | None = None) -> pd.Series:
+        values = np.full(len(self.terms), float(always))
+        values[self.problem.free] = free
+        return pd.Series(values, self.terms, name=name)
+
+    @cached_property
+    def _column_inclusion(self) -> Array:
+        inclusion = self.by_term(self.posterior.inclusion, 1).to_numpy()
+        return np.append(1.0, np.repeat(inclusion, np.diff(self.problem.design.starts)))
+
+    def marginal(self, column: int) -> Marginal:
+        return Marginal.of(self.mixture, column, self._column_inclusion[column])
+
+    def covariance(self) -> Array:
+        covariance, variance = self.posterior.covariance, self.posterior.variance
+        if covariance is None:
+            covariance = self.mixture.covariance()
+            stretch = np.sqrt(variance / np.maximum(np.diag(covariance), 1e-300))
+            stretch[np.diag(covariance) <= 0] = 0
+            covariance *= np.outer(stretch, stretch)
+        covariance = covariance.copy()
+        np.fill_diagonal(covariance, variance)
+        return covariance
+
+    def joint_inclusion(self) -> Array:
+        posterior, free = self.posterior, self.problem.free
+        included = np.ones((len(posterior.sample), len(self.terms)))
+        included[:, free] = unpack(posterior.sample, len(free))
+        joint = included.T @ (posterior.sample_weights[:, None] * included)
+        # Keep the sample's covariance, about the inclusion probabilities that are known better.
+        exact, rough = self.by_term(posterior.inclusion, 1).to_numpy(), np.diag(joint).copy()
+        nested, apart = joint >= np.minimum.outer(rough, rough) * (1 - 1e-12), joint == 0
+        joint = (joint + joint.T) / 2 + np.outer(exact, exact) - np.outer(rough, rough)
+        most = np.minimum.outer(exact, exact)
+        joint = np.where(apart, 0, np.where(nested, most, joint))
+        joint = np.clip(joint, np.maximum(np.add.outer(exact, exact) - 1, 0), most)
+        np.fill_diagonal(joint, exact)
+        return joint
+
+    def predictor(
+        self, exog: Any = None, which: str = "mean", transform: bool = True, **vectors: Any
+    ) -> Predictor:
+        rows = NewRows(self.problem.design, exog, vectors, transform)
+        family, mean = self.problem.choices.family, self.posterior.mean
+        return Predictor(rows, family, which, mean, lambda: self.mixture, self.options)
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.predictor().mean()
+
+    @property
+    def pearson(self) -> Array:
+        design = self.problem.design
+        precision = design.response.weights / design.source.vectors.get("freq_weights", 1)
+        variance = np.maximum(self.problem.choices.family.variance(self.fitted), 1e-300)
+        return (design.response.y - self.fitted) * np.sqrt(precision / variance)

@@ -1,0 +1,184 @@
+"""What a user must know before trusting a posterior: notes for the summary, and warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    PerfectSeparationWarning,
+    SpecificationWarning,
+)
+
+from .._compile import Array
+from .._messages import Notice, listing
+from ..fitting.batch import count_columns, fit_models, pack, unpack
+from ..fitting.statistics import EXACT, RANK, SEPARATED, STATUS
+from ..posterior import Posterior
+from ..priors import Jeffreys, MaruyamaGeorge
+from ..priors._base import GPrior
+from ..problem import Problem
+from ..search.run import Options
+from ..space import log_priors
+
+_NOTABLE_MASS = 1e-6
+_PRESSING_MASS = 0.1
+_MAX_DISPERSION = 2.0
+
+
+class Findings(NamedTuple):
+    notices: list[Notice]
+    separated: list[str]  # The columns whose maximum-likelihood estimates diverge.
+    dispersion: float | None
+
+
+def findings(problem: Problem, posterior: Posterior, options: Options) -> Findings:
+    notices = [*_about_sampling(posterior, options), *_about_exact_fit(problem, posterior)]
+    if posterior.method != "single":
+        notices += _about_space(problem, posterior)
+    separated: list[str] = []
+    if posterior.separated_mass > _NOTABLE_MASS:
+        terms, separated = _separating(problem, posterior)
+        notices.append(_about_separation(problem, posterior, terms))
+    dispersion = _dispersion(problem, posterior)
+    if dispersion is not None and dispersion > _MAX_DISPERSION:
+        text = (
+            f"The counts are overdispersed: the best model's Pearson dispersion is "
+            f"{dispersion:.3g}, where a Poisson has 1. The evidence for terms is overstated. "
+            "Consider a Gaussian model of a transformed count."
+        )
+        notices.append(Notice(text, SpecificationWarning))
+    return Findings(notices, separated, dispersion)
+
+
+def _about_sampling(posterior: Posterior, options: Options) -> Iterator[Notice]:
+    if not posterior.converged:
+        yield Notice(
+            f"Sampling stopped at maxiter, after {posterior.iterations:,} draws, before it could "
+            f"meet mcse_tol={options.mcse_tol:g}; the largest Monte Carlo error is "
+            f"{posterior.mcse.max(initial=0):.2g}. Raise maxiter, or narrow the space.",
+            ConvergenceWarning,
+        )
+    if posterior.n_failed:
+        yield Notice(
+            f"{posterior.n_failed:,} fit(s) did not converge, even from a cold start, and those "
+            "models were given probability zero. Check the data for extreme values.",
+            ConvergenceWarning,
+        )
+    if posterior.rough_top_prob:
+        yield Notice(
+            "The posterior is spread over so many models that few were drawn twice, so the "
+            "probabilities of single models are rough. Those of terms are not affected."
+        )
+
+
+def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
+    regression = problem.regression
+    if problem.design.family != "gaussian":
+        return
+    stats = fit_models(regression.data, regression.layout, posterior.top[:1], False).stats[0]
+    if stats[STATUS] == EXACT and stats[RANK] < regression.squares.m:
+        yield Notice(
+            f"The model with {listing(problem.terms_of(posterior.top[0]))} is an exact fit, to "
+            "rounding error, so the size of its Bayes factor means nothing. Check whether the "
+            "response was computed from these columns.",
+            EstimationWarning,
+        )
+
+
+def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
+    space = problem.space
+    widths = np.sort(np.diff(space.starts))[::-1]
+    if space.max_rank < min(widths[: space.max_terms].sum(), problem.regression.rank):
+        columns = count_columns(posterior.sample, space.starts)
+        mass = posterior.sample_weights[columns + widths[-1] > space.max_rank].sum()
+        text = (
+            f"Size limit: models that add more than {space.max_rank} columns to the base model "
+            f"are left out ({problem.limit_reason})."
+        )
+        if mass > _PRESSING_MASS:
+            text += (
+                f" The posterior presses against it, with {mass:.0%} at the limit, so the answer "
+                "depends on it. Use fewer terms, more rows or a sparser model_prior."
+            )
+        yield Notice(text, SpecificationWarning if mass > _PRESSING_MASS else None)
+    if space.max_terms < len(widths):
+        yield Notice(
+            f"max_terms={space.max_terms} leaves larger models out; those of that size hold "
+            f"{posterior.sizes[space.max_terms]:.0%} of the posterior."
+        )
+    median = pack(posterior.inclusion[None] > 0.5)
+    if log_priors(space, median)[0] == -np.inf or (
+        isinstance(problem.prior, Jeffreys) and not median.any()
+    ):
+        yield Notice("The median model is inadmissible: it breaks heredity or a limit on size.")
+    if isinstance(problem.prior, Jeffreys):
+        yield Notice(
+            "The Jeffreys prior is improper, so the base model is left out of the space, and "
+            "log Bayes factors share an arbitrary constant."
+        )
+    if isinstance(problem.prior, MaruyamaGeorge):
+        yield Notice("Coefficients are Maruyama and George's estimator, weighted by the precision.")
+
+
+def _separating(problem: Problem, posterior: Posterior) -> tuple[list[str], list[str]]:
+    """Find the terms and columns to blame, by paring separated models down until they are not."""
+    regression, design, count = problem.regression, problem.design, len(problem.free)
+
+    def separated(included: Array) -> Array:
+        fits = fit_models(regression.data, regression.layout, pack(included), False)
+        return fits.stats[:, STATUS] == SEPARATED
+
+    models, columns = unpack(np.concatenate([posterior.sample, posterior.top]), count), set()
+    for _ in range(10):
+        blocks = np.array_split(models, 1 + len(models) // 32)
+        found = (block[separated(block)] for block in blocks)
+        if (culprits := next((block for block in found if len(block)), None)) is None:
+            break
+        model = culprits[:1].copy()
+        for term in np.flatnonzero(model[0])[::-1]:
+            model[0, term] = False
+            model[0, term] = not separated(model)[0]
+        plain, firth = (
+            fit_models(regression.data, regression.layout, pack(model), firth=firth)
+            for firth in (False, True)
+        )
+        size = len(plain.position)
+        growth = [np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)]
+        columns |= set(plain.position[growth[0] > 100 * growth[1]].tolist())
+        models = models[~models[:, model[0]].all(axis=1)][:256]
+    owners = np.searchsorted(design.starts, sorted(columns - {0}), side="left") - 1
+    terms = [design.labels[term] for term in dict.fromkeys(owners.tolist())]
+    return terms, [design.names[column] for column in sorted(columns)]
+
+
+def _about_separation(problem: Problem, posterior: Posterior, terms: list[str]) -> Notice:
+    text = (
+        f"Separation{' by ' + listing(terms) if terms else ''}: in models that hold "
+        f"{100 * posterior.separated_mass:.3g}% of the posterior mass, some rows are predicted "
+        "perfectly. Their coefficients come from Firth's bias-reduced fit; those affected are "
+        "marked * in the summary."
+    )
+    if problem.choices.may_be_normal and not problem.choices.normal_intercept:
+        text += (
+            " Under a flat intercept their Bayes factors may have no finite limit, and then are "
+            "arbitrary. Use intercept_prior='normal'."
+        )
+    return Notice(text, PerfectSeparationWarning)
+
+
+def _dispersion(problem: Problem, posterior: Posterior) -> float | None:
+    design, regression = problem.design, problem.regression
+    if design.family != "poisson" or not isinstance(problem.prior, GPrior):
+        return None
+    fits = fit_models(regression.data, regression.layout, posterior.top[:1], firth=False)
+    spare = regression.n - regression.n_base - fits.stats[0, RANK]
+    if spare <= 0:
+        return None
+    estimates = fits.factor.reshape(len(fits.theta), -1) @ fits.theta
+    eta = estimates[0] + estimates[1:] @ design.X[fits.position[1:] - 1] + design.offset
+    mean, response = np.exp(np.clip(eta, -700, 700)), design.response
+    return float(response.weights @ ((response.y - mean) ** 2 / mean) / spare)

@@ -1,0 +1,547 @@
+"""The results class. It labels and documents; the work is done in the modules beside it."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.iolib.summary import Summary
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._messages import Notice, check_count, listing, warn
+from ..priors._names import as_prior
+from ..search.run import inclusion_under
+from . import plots, single, storage
+from .analysis import Analysis
+from .prediction import PredictionResults, tail_of
+from .summary import summarise
+
+R = TypeVar("R", bound="BayesGLMResults")
+
+
+class BayesGLMResults:
+    """The posterior over models and coefficients, as `select`, ``fit`` and `load` return it.
+
+    Each member says where its values come from. *Whole space* means exact after enumeration, and
+    from all the draws after sampling. *The sample* is up to 4,096 weighted models that stand for
+    the whole posterior, and is exact where the space is no larger. Under `SpikeSlab` and `LoRI`
+    it is stored draws.
+    """
+
+    _analysis: Analysis
+
+    def __init__(self) -> None:
+        raise TypeError("Results come from bayesglm.select(), BayesGLM.fit() or bayesglm.load().")
+
+    def __repr__(self) -> str:
+        design = self._analysis.problem.design
+        return (
+            f"<BayesGLMResults of {design.response.name!r}: {len(design.terms):,} terms, best "
+            f"model ({listing(self.best_model)}); see summary()>"
+        )
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+    @property
+    def inclusion_probs(self) -> pd.Series:
+        """The posterior probability that each term is in the model. Whole space."""
+        return self._analysis.by_term(self._analysis.posterior.inclusion, 1, "inclusion_prob")
+
+    @property
+    def inclusion_mcse(self) -> pd.Series:
+        """The Monte Carlo standard error of `inclusion_probs`; 0 after enumeration."""
+        return self._analysis.by_term(self._analysis.posterior.mcse, 0, "inclusion_mcse")
+
+    @property
+    def prior_inclusion_probs(self) -> pd.Series:
+        """What the model prior implies for each term, under heredity and the limits on size.
+
+        In a large constrained space these are estimates, and the summary then says so.
+        """
+        return self._analysis.by_term(self._analysis.prior_mass.inclusion, 1, "prior_inclusion_prob")
+
+    @property
+    def inclusion_bf(self) -> pd.Series:
+        """Each term's posterior odds over its prior odds.
+
+        NaN for a term in ``always``, and infinite for one that no draw left out.
+        """
+        posterior, prior = self._analysis.posterior, self._analysis.prior_mass.inclusion
+        with np.errstate(all="ignore"):
+            ratio = posterior.inclusion / posterior.exclusion * ((1 - prior) / prior)
+        return self._analysis.by_term(ratio, np.nan, "inclusion_bf")
+
+    @property
+    def size_probs(self) -> pd.Series:
+        """The posterior of the number of free terms. Whole space."""
+        sizes = self._analysis.posterior.sizes
+        return pd.Series(sizes, pd.RangeIndex(len(sizes), name="n_terms"), name="post_prob", copy=True)
+
+    def joint_inclusion(self) -> pd.DataFrame:
+        """Give the probability that both terms of a pair are in the model.
+
+        Returns
+        -------
+        DataFrame
+            By term and term, from the sample. The diagonal is `inclusion_probs`.
+        """
+        terms = self._analysis.terms
+        return pd.DataFrame(self._analysis.joint_inclusion(), terms, terms)
+
+    @property
+    def group_probs(self) -> pd.DataFrame:
+        """Under `LoRI`, the probability that two free terms share a group. From the sample."""
+        groups, problem = self._analysis.posterior.groups, self._analysis.problem
+        if groups is None:
+            raise _NoGroups("Only prior='lori' sorts terms into groups. See joint_inclusion().")
+        draws, count = groups.shape
+        cells = (groups + count * np.arange(draws)[:, None]).ravel()
+        member = sparse.csr_array((np.ones(len(cells)), (np.tile(np.arange(count), draws), cells)))
+        order = np.argsort(problem.free)
+        labels = self._analysis.terms[sorted(problem.free)]
+        return pd.DataFrame((member @ member.T).toarray()[np.ix_(order, order)] / draws, labels, labels)
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior mean of each coefficient, on the scale of your data. Whole space."""
+        return pd.Series(self._analysis.posterior.mean, self._analysis.columns, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The posterior standard deviation of each coefficient. Whole space."""
+        return pd.Series(np.sqrt(self._analysis.posterior.variance), self._analysis.columns)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the posterior covariance of the coefficients.
+
+        Returns
+        -------
+        DataFrame
+            Whole space; past 512 columns, the correlations come from the sample. The diagonal
+            is always `bse` squared.
+        """
+        columns = self._analysis.columns
+        return pd.DataFrame(self._analysis.covariance(), columns, columns)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give equal-tailed intervals of the model-averaged posterior, point mass at 0 included.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The probability outside each interval.
+
+        Returns
+        -------
+        DataFrame
+            The ends, in columns 0 and 1. From the sample, and the same on every call.
+        """
+        tail, columns = tail_of(alpha), self._analysis.columns
+        marginals = map(self._analysis.marginal, range(len(columns)))
+        return pd.DataFrame([[m.point(tail), m.point(tail, True)] for m in marginals], columns)
+
+    @property
+    def param_medians(self) -> pd.Series:
+        """The posterior median of each coefficient, which is often exactly 0. From the sample."""
+        columns = self._analysis.columns
+        return pd.Series([self._analysis.marginal(j).point(0.5) for j in range(len(columns))], columns)
+
+    @property
+    def scale(self) -> float:
+        """The posterior mean of the error variance; 1 for binomial and Poisson. Whole space."""
+        return self._analysis.scale
+
+    def sample(self, size: int, seed: Any = None) -> pd.DataFrame:
+        """Draw coefficients from the posterior, by way of the sample.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeatable.
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw, with zeros for the terms that its model leaves out.
+        """
+        draws = self._analysis.mixture.draw(check_count("size", size, 0), np.random.default_rng(seed))
+        return pd.DataFrame(draws, columns=self._analysis.columns)
+
+    @property
+    def best_model(self) -> tuple[str, ...]:
+        """The free terms of the most probable model; after sampling, of the best one found."""
+        return self._analysis.problem.terms_of(self._analysis.posterior.top[0])
+
+    @property
+    def median_model(self) -> tuple[str, ...]:
+        """The free terms with probability above 0.5. The summary says if that is inadmissible."""
+        return self._analysis.problem.terms_of(single.chosen_model(self._analysis, "median")[0])
+
+    def top_models(self, n: int = 10) -> pd.DataFrame:
+        """List the most probable models.
+
+        Parameters
+        ----------
+        n : int, default 10
+            How many; at most the ``keep`` of the fit.
+
+        Returns
+        -------
+        DataFrame
+            ``terms``, ``n_terms``, ``log_bf`` and ``post_prob``. Probabilities are shares of the
+            whole space; after sampling, its total is estimated from the chains. ``log_bf`` is
+            NaN under `SpikeSlab` and `LoRI`.
+        """
+        posterior, keep = self._analysis.posterior, self._analysis.options.keep
+        if check_count("n", n, 0) > keep and not posterior.top_is_all:
+            raise ValueError(f"Only the best {keep:,} models were stored. Fit with keep={n}.")
+        own = slice(int(n))
+        terms = [self._analysis.problem.terms_of(model) for model in posterior.top[own]]
+        columns = {"terms": pd.Series(terms, dtype=object), "n_terms": list(map(len, terms))}
+        return pd.DataFrame(
+            {**columns, "log_bf": posterior.top_log_bf[own], "post_prob": posterior.top_prob[own]}
+        )
+
+    def log_bf(self, terms: Any) -> float:
+        """Give any model's log Bayes factor against the base model, visited or not.
+
+        Parameters
+        ----------
+        terms : list of str
+            The model's free terms. Heredity is not enforced.
+
+        Returns
+        -------
+        float
+        """
+        problem, scorer = self._analysis.problem, self._analysis.scorer
+        if scorer is None:
+            raise ValueError(
+                f"Under {problem.prior._title} a model's Bayes factor has no closed form. "
+                "Compare post_prob in top_models() instead."
+            )
+        model = problem.model_named(terms, "log_bf")
+        return scorer.log_bf_of(scorer.fit(model, shapes=False).stats, problem.terms_of(model[0]))
+
+    def submodel(self, which: Any) -> SubmodelResults:
+        """Give the results within one model.
+
+        Parameters
+        ----------
+        which : {"best", "median", "predictive"} or list of str
+            ``"predictive"`` is the stored or sampled model whose fitted values are nearest the
+            averaged ones. A list names the free terms.
+
+        Returns
+        -------
+        SubmodelResults
+            Results with the same labels, zeros for what is left out, and ``to_statsmodels()``.
+        """
+        analysis = single.within(self._analysis, single.chosen_model(self._analysis, which))
+        return _of(SubmodelResults, analysis)
+
+    def sensitivity(self, priors: Any) -> pd.DataFrame:
+        """Compare inclusion probabilities under other priors on the coefficients.
+
+        All else stays as in this fit. Where the space is enumerated, each model is fitted once
+        for all the priors.
+
+        Parameters
+        ----------
+        priors : list or dict
+            Names or objects from `bayesglm.priors`. A dict's keys label the columns.
+
+        Returns
+        -------
+        DataFrame
+            By term, with a column for each prior.
+        """
+        analysis = self._analysis
+        if isinstance(priors, Mapping):
+            labels, priors = list(priors), list(priors.values())
+        else:
+            priors = list(priors) if np.iterable(priors) and not isinstance(priors, str) else [priors]
+            labels = [prior if isinstance(prior, str) else repr(prior) for prior in priors]
+        problems = [analysis.problem.with_prior(as_prior(prior)) for prior in priors]
+        if not problems:
+            raise ValueError("sensitivity needs at least one prior, as in ['ch-g', 'bic'].")
+        found = inclusion_under(problems, analysis.options)
+        if short := [label for label, (_, met) in zip(labels, found, strict=True) if not met]:
+            text = f"Sampling reached maxiter before mcse_tol under {listing(short)}. Raise maxiter."
+            warn([Notice(text, ConvergenceWarning)])
+        columns = [analysis.by_term(inclusion, 1) for inclusion, _ in found]
+        return pd.DataFrame(np.transpose(columns), analysis.terms, labels)
+
+    @property
+    def nobs(self) -> int | float:
+        """The n of the priors: the rows used, or the sum of their frequencies or trials."""
+        n = self._analysis.problem.setting.n
+        return int(n) if n.is_integer() else n
+
+    @property
+    def enumerated(self) -> bool:
+        """Whether every admissible model was scored."""
+        return self._analysis.posterior.iterations == 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether ``mcse_tol`` was met. True after enumeration."""
+        return self._analysis.posterior.converged
+
+    @property
+    def n_models(self) -> int:
+        """The evaluations of a model. After sampling, repeats and screened proposals count."""
+        return self._analysis.posterior.n_models
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """The prior's values, as used or estimated."""
+        return copy.deepcopy(self._analysis.hyperparameters)
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """Predict by the posterior mean, over models and coefficients.
+
+        On the linear scale that is the design times `params`. The mean of an inverse link comes
+        from the sample.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The rows to predict; by default those that were fitted.
+        transform : bool, default True
+            If False, `exog` is already the design, with the columns of `params`.
+        which : {"mean", "linear"}, default "mean"
+            The scale. The linear predictor includes any offset and log exposure.
+        offset, exposure : str, Series or array_like, optional
+            Taken from `exog` if the fit named a column, and required if it was given values.
+
+        Returns
+        -------
+        Series
+            On the index of `exog`, with NaN where a row has a missing value.
+        """
+        predictor = self._analysis.predictor(exog, which, transform, offset=offset, exposure=exposure)
+        return pd.Series(predictor.mean(), predictor.rows.index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        row_labels: Any = None,
+    ) -> PredictionResults:
+        """Predict with standard deviations and intervals, which come from the sample.
+
+        Parameters
+        ----------
+        exog, transform, which, offset, exposure
+            As for `predict`.
+        weights : str, Series or array_like, optional
+            The ``var_weights`` of new observations, for their intervals. By default the column
+            that the fit named, if `exog` has it, and otherwise 1.
+        row_labels : list, optional
+            Replaces the index.
+
+        Returns
+        -------
+        PredictionResults
+            Call its ``summary_frame()``.
+        """
+        vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
+        predictor = self._analysis.predictor(exog, which, transform, **vectors)
+        if weights is not None and not predictor.has_observations:
+            raise ValueError("weights affect only intervals for new Gaussian or Poisson observations.")
+        return PredictionResults(predictor, self._analysis.problem.choices.scale or 1.0, row_labels)
+
+    def _on_rows(self, values: Any) -> pd.Series:
+        return pd.Series(values, self._analysis.problem.design.source.index, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """`predict` on the rows used."""
+        return self._on_rows(self._analysis.fitted)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response less `fittedvalues`. A grouped binomial response is a proportion."""
+        return self._on_rows(self._analysis.problem.design.response.y - self._analysis.fitted)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Residuals over the root of the variance function. As in a statsmodels GLM, unscaled."""
+        return self._on_rows(self._analysis.pearson)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the fit, its terms, its best models, and what to beware of.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The probability outside each interval.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
+        """
+        return summarise(self._analysis, tail_of(alpha))
+
+    def plot_inclusion(self, ax: Any = None) -> Any:
+        """Plot the 50 highest inclusion probabilities, with their priors and errors.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.inclusion(self._analysis, ax)
+
+    def plot_models(self, n: int = 30, ax: Any = None) -> Any:
+        """Map the best models by their terms, coloured by sign, each as wide as it is probable.
+
+        Parameters
+        ----------
+        n : int, default 30
+            The most models to show.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.models(self._analysis, check_count("n", n, 1), ax)
+
+    def plot_sizes(self, ax: Any = None) -> Any:
+        """Plot the prior and posterior of the number of free terms.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.sizes(self._analysis, ax)
+
+    def plot_coefficients(self, terms: Any = None, ax: Any = None) -> Any:
+        """Plot coefficients' posteriors, each with its spike at zero.
+
+        Parameters
+        ----------
+        terms : list of str, optional
+            Terms or columns. By default, the 12 columns of the most probable terms.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, if there is one column.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.coefficients(self._analysis, terms, ax)
+
+    def plot_diagnostics(self) -> Any:
+        """Plot the residuals, and the agreement between chains or the mass in the best models.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.diagnostics(self._analysis)
+
+    def plot_groups(self, ax: Any = None) -> Any:
+        """Draw a heat map of `group_probs`, for the 50 most probable terms.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.groups(self._analysis, self.group_probs, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `load` opens in this and every later version.
+
+        It holds the rows and columns that the model used. A failure leaves an earlier file whole.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        """
+        storage.save(self._analysis, path)
+
+
+class SubmodelResults(BayesGLMResults):
+    """The results within one model, as ``submodel`` returns them."""
+
+    def to_statsmodels(self) -> Any:
+        """Fit the same rows and columns by maximum likelihood in statsmodels.
+
+        Returns
+        -------
+        statsmodels results
+            Of ``OLS`` or ``WLS`` for a plain Gaussian model, and otherwise of ``GLM``.
+        """
+        return single.as_statsmodels(self._analysis)
+
+
+class _NoGroups(ValueError, AttributeError):
+    """Also an AttributeError, so that hasattr() and tab completion pass over the property."""
+
+
+def _of(kind: type[R], analysis: Analysis) -> R:
+    results = kind.__new__(kind)
+    results._analysis = analysis
+    return results
+
+
+def results_of(analysis: Analysis) -> BayesGLMResults:
+    return _of(SubmodelResults if analysis.posterior.method == "single" else BayesGLMResults, analysis)
+
+
+def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> BayesGLMResults:
+    """Open a file that ``save`` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    namespace : dict, optional
+        Your own functions that the formula or a `GMixture` used, by name.
+
+    Returns
+    -------
+    BayesGLMResults
+    """
+    return results_of(storage.load(path, namespace))

@@ -1,0 +1,1 @@
+"""Ways to cover the space of models. Each returns a `Posterior`."""

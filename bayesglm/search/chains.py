@@ -1,0 +1,172 @@
+"""Run any sampler in several chains, in rounds, until its Monte Carlo error is small enough.
+
+A chain's draws depend only on its seed and on what was learnt between rounds, never on which
+worker ran it or on how its work was cut up.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._compile import Array, loop
+from .mcse import standard_errors
+from .schedule import Schedule, stop_if_cancelled
+
+CHAINS = 8
+_MAX_BLOCKS = 64
+_KEPT_BYTES = 2**27
+_MAX_KEPT = 2**18
+_PATIENCE = 300.0  # Predicted seconds of one core, from which the default maxiter follows.
+
+Draws = dict[str, Array]
+
+
+class Sampler(Protocol):
+    n_terms: int
+    least_draws: int  # For each chain.
+    seconds: float  # Predicted, for one iteration.
+
+    def start(self, chain: int, rng: np.random.Generator) -> Any: ...
+
+    def advance(self, state: Any, iterations: int) -> tuple[Any, Draws]:
+        """Give the new state, and a row for each iteration in every array.
+
+        "inclusion" is averaged; the other arrays are kept, thinned to bound memory.
+        """
+
+    def learn(self, states: list[Any], draws: Draws, warming: bool) -> None: ...
+
+
+@dataclass(frozen=True)
+class Sampling:
+    mcse_tol: float
+    maxiter: int | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Run:
+    states: list[Any]
+    draws: Draws  # In order of time, with the chains interleaved.
+    inclusion: Array
+    mcse: Array
+    chain_inclusion: Array
+    iterations: int
+    converged: bool
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Give the fields of a `Posterior` that come from the chains."""
+        names = ("inclusion", "mcse", "chain_inclusion", "iterations", "converged")
+        own = {name: getattr(self, name) for name in names}
+        return {**own, "exclusion": 1 - self.inclusion, "method": "mcmc"}
+
+
+@loop
+def _add_to_blocks(values: Array, first: int, length: int, sums: Array) -> None:
+    for i in range(len(values)):
+        block = sums[(first + i) // length]
+        for j in range(len(block)):
+            block[j] += values[i, j]
+
+
+def _run_chain(
+    sampler: Sampler, blocks: int, length: int, done: int, stride: int, state: Any
+) -> tuple[Any, Array, Draws]:
+    sums, kept, at, step = np.zeros((blocks, sampler.n_terms)), [], 0, 1
+    while at < blocks * length:
+        stop_if_cancelled()
+        step, began = min(step, blocks * length - at), time.perf_counter()
+        state, draws = sampler.advance(state, step)
+        _add_to_blocks(np.asarray(draws.pop("inclusion"), dtype=float), at, length, sums)
+        kept.append({name: rows[-(done + at) % stride :: stride].copy() for name, rows in draws.items()})
+        at += step
+        # Calls stay short enough to hear Ctrl-C, and their output small.
+        pace = 0.05 / max(time.perf_counter() - began, 1e-6)
+        step = max(1, int(min(step * min(pace, 16), 2**20 / (sampler.n_terms + 1))))
+    return state, sums / length, _joined(kept)
+
+
+def _joined(parts: list[Draws]) -> Draws:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+class _Chains:
+    def __init__(self, sampler: Sampler, seed: int, schedule: Schedule) -> None:
+        self.sampler, self.schedule = sampler, schedule
+        seeds = np.random.SeedSequence(seed).spawn(CHAINS)
+        self.states = [sampler.start(i, np.random.default_rng(s)) for i, s in enumerate(seeds)]
+        # Compiles here, where Ctrl-C is heard, and shows the size of a draw.
+        _, empty = sampler.advance(self.states[0], 0)
+        del empty["inclusion"]
+        size = sum(rows.itemsize * math.prod(rows.shape[1:]) for rows in empty.values())
+        self.room = int(np.clip(_KEPT_BYTES / size, 512, _MAX_KEPT)) // CHAINS
+
+    def run(self, blocks: int, length: int, done: int = 0, stride: int = 1) -> tuple[Array, Draws]:
+        task = partial(_run_chain, self.sampler, blocks, length, done, stride)
+        results = []
+        for result in self.schedule.map(task, self.states):
+            results.append(result)
+            self.schedule.advance(blocks * length)
+        self.states = [state for state, _, _ in results]
+        draws = {name: np.stack([r[2][name] for r in results], axis=1) for name in results[0][2]}
+        return np.array([means for _, means, _ in results]), draws
+
+
+def _flat(draws: Draws) -> Draws:
+    return {
+        name: rows.reshape(len(rows) * CHAINS, *rows.shape[2:]) for name, rows in draws.items()
+    }
+
+
+def run_chains(sampler: Sampler, sampling: Sampling, schedule: Schedule) -> Run:
+    chains = _Chains(sampler, sampling.seed, schedule)
+    least = min(sampler.least_draws, max((sampling.maxiter or 2**62) // CHAINS, 2))
+    schedule.begin("draws", CHAINS * least * 1.5)
+    warm_up = 0
+    for share in (16, 16, 8, 4):
+        length = max(least // share, 2)
+        _, draws = chains.run(1, length, 0, math.ceil(length / chains.room))
+        late = {name: rows[len(rows) // 2 :] for name, rows in draws.items()}
+        sampler.learn(chains.states, _flat(late), warming=share > 4)
+        warm_up += length
+
+    patient = np.clip(_PATIENCE / sampler.seconds, 8 * CHAINS * least, 2**25)
+    most = max(int(sampling.maxiter or patient) // CHAINS, 2)
+    length, stride, kept = max(least // 32, 1), 1, {}
+    blocks, more = np.empty((CHAINS, 0, sampler.n_terms)), least // max(least // 32, 1)
+    while True:
+        done = blocks.shape[1] * length
+        while done + more * length > stride * chains.room:
+            stride, kept = 2 * stride, {name: rows[::2] for name, rows in kept.items()}
+        means, draws = chains.run(more, length, done, stride)
+        blocks, kept = np.concatenate([blocks, means], 1), _joined([kept, draws] if kept else [draws])
+        done += more * length
+        mcse = standard_errors(blocks, length)
+        worst = float(mcse.max(initial=0))
+        converged = worst < sampling.mcse_tol and done >= 32
+        if blocks.shape[1] == _MAX_BLOCKS:
+            blocks, length = (blocks[:, ::2] + blocks[:, 1::2]) / 2, 2 * length
+        wanted = min(done * 1.1 * min(worst / sampling.mcse_tol, 1e6) ** 2, most)
+        more = max(8 * math.ceil((wanted - done) / (8 * length)), 8)
+        more = min(more, _MAX_BLOCKS - blocks.shape[1], (most - done) // length)
+        expected = done if converged else max(wanted, done + more * length)
+        schedule.advance(0, CHAINS * (warm_up + expected), f"MC error {worst:.3g}")
+        if converged or more == 0:
+            break
+        sampler.learn(chains.states, _flat(kept), warming=False)
+    by_chain = blocks.mean(axis=1)
+    inclusion = np.clip(by_chain.mean(axis=0), 0, 1)
+    return Run(chains.states, _flat(kept), inclusion, mcse, by_chain, CHAINS * done, converged)
+
+
+def distinct(models: Array) -> tuple[Array, Array, Array]:
+    """Give the distinct models, where each first came, and which of them each row is."""
+    rows = np.ascontiguousarray(models).view(f"V{models.shape[1]}").ravel()
+    _, first, which = np.unique(rows, return_index=True, return_inverse=True)
+    return models[first], first, which

@@ -1,0 +1,49 @@
+"""Sum up a sampler that draws the coefficients as well as the model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._compile import Array
+from ..posterior import Posterior
+from .chains import Run, distinct
+from .tally import empty_spread, term_means
+
+_MAX_STORED, _MAX_STORED_CELLS = 2**15, 2**23
+
+
+def most_visited(run: Run, keep: int) -> tuple[Array, Array]:
+    models, _, which = distinct(run.draws["models"])
+    visits = np.bincount(which)
+    order = np.argsort(-visits, kind="stable")[:keep]
+    return models[order], visits[order] / len(which)
+
+
+def posterior_of_draws(
+    run: Run, coefficients: Array, top: tuple[Array, Array], evaluations: int
+) -> Posterior:
+    """`coefficients` are the run's draws on the user's scale."""
+    models, count = run.draws["models"], len(coefficients)
+    stored = min(count, _MAX_STORED, max(_MAX_STORED_CELLS // coefficients.shape[1], 1024))
+    # Drawn at random, as a regular step could fall on one chain alone.
+    rows = np.sort(np.random.default_rng(0).permutation(count)[:stored])
+    dense = empty_spread(coefficients.shape[1]).shape[1] > 1
+    centred = coefficients - coefficients.mean(axis=0)
+    return Posterior(
+        **run.diagnostics(),
+        sizes=term_means(models, np.full(count, 1 / count), len(run.inclusion))["sizes"],
+        mean=coefficients.mean(axis=0),
+        variance=coefficients.var(axis=0),
+        covariance=centred.T @ centred / count if dense else None,
+        scale=float(run.draws["variances"].mean()),
+        top=top[0],
+        top_log_bf=np.full(len(top[1]), np.nan),
+        top_prob=top[1],
+        top_is_all=False,
+        sample=models[rows],
+        sample_weights=np.full(stored, 1 / stored),
+        n_models=run.iterations * evaluations,
+        coefficients=coefficients[rows],
+        variances=run.draws["variances"][rows],
+        groups=run.draws["groups"][rows] if "groups" in run.draws else None,
+    )

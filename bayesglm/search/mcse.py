@@ -1,0 +1,30 @@
+"""Monte Carlo standard errors from several chains."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._compile import Array
+
+_BATCHES = 8
+# The 97.5% point of F(7, 56): eight chains of eight batches.
+_CHAINS_DISAGREE = 2.53
+
+
+def standard_errors(blocks: Array, block_length: int) -> Array:
+    """Estimate the error of the grand mean, from block means by chain, block and term.
+
+    Long batches from all chains, measured about the grand mean, give an estimate with many
+    degrees of freedom. It is too small if the chains stay apart for longer than a batch; the
+    spread of whole chains then shows it, and is used instead.
+    """
+    chains, count, _ = blocks.shape
+    parts = np.array_split(blocks, min(_BATCHES, count), axis=1)
+    batches = np.stack([part.mean(axis=1) for part in parts], axis=1)
+    total = chains * len(parts)
+    pooled = batches.reshape(total, -1).var(axis=0, ddof=1) / total
+    within = batches.var(axis=1, ddof=1).mean(axis=0) / total
+    between = blocks.mean(axis=1).var(axis=0, ddof=1) / chains
+    variance = np.where(between > _CHAINS_DISAGREE * within, between, pooled)
+    # A term that never changed is known only to within one draw.
+    return np.sqrt(np.maximum(variance, (chains * count * block_length) ** -2.0))

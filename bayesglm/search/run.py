@@ -1,0 +1,175 @@
+"""Choose a search for a problem, and run it."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._compile import Array
+from .._messages import check_choice, check_count, check_number
+from ..posterior import Posterior
+from ..priors import GlobalEB, LoRI, MaruyamaGeorge
+from ..priors._base import GPrior
+from ..problem import Problem
+from ..scoring import Scorer
+from ..space import count_models
+from .chains import Sampling
+from .cost import enumeration_seconds
+from .empirical_bayes import estimate_g
+from .enumeration import enumerate_for_all, enumerate_models
+from .lori import sample_lori
+from .sampling import sample_models
+from .schedule import Schedule
+from .spike_slab import sample_spike_slab
+from .tally import tally_of
+
+MAX_ENUMERATED = 2**40
+_AUTO_SECONDS = 16.0  # Of one core.
+_ALWAYS_ENUMERATED = 4096  # Sampling would fit at least as many.
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `fit`. `seed` is always set; `seed_drawn` says that the user gave none."""
+
+    method: str
+    mcse_tol: float
+    maxiter: int | None
+    seed: int
+    seed_drawn: bool
+    keep: int
+    n_jobs: int | None
+    progress: bool | str
+
+    @classmethod
+    def checked(
+        cls, method: Any, mcse_tol: Any, maxiter: Any, seed: Any, keep: Any, n_jobs: Any, progress: Any
+    ) -> Options:
+        Schedule(n_jobs, progress)
+        drawn = seed is None
+        if isinstance(seed, np.random.Generator):
+            seed = int(seed.integers(2**32))
+        return cls(
+            check_choice("method", method, ("auto", "enumerate", "mcmc")),
+            check_number("mcse_tol", mcse_tol, above=0),
+            None if maxiter is None else check_count("maxiter", maxiter, 1),
+            secrets.randbits(32) if drawn else check_count("seed", seed, 0),
+            drawn,
+            check_count("keep", keep, 1),
+            None if n_jobs is None else int(n_jobs),
+            progress if isinstance(progress, str) else bool(progress),
+        )
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.mcse_tol, self.maxiter, self.seed)
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.n_jobs, self.progress)
+
+    def local_schedule(self) -> Schedule:
+        """For light work after the fit, which is not worth sending to a cluster."""
+        return Schedule(self.n_jobs, local=True)
+
+
+def _count_if_enumerated(problem: Problem, method: str) -> float | None:
+    """Give the number of models if they are to be enumerated, and None if sampled."""
+    if not isinstance(problem.prior, GPrior):
+        if method == "enumerate":
+            raise ValueError(
+                f"method='enumerate' cannot apply: under {problem.prior._title} a model's Bayes "
+                "factor has no closed form. Use method='mcmc' or 'auto'."
+            )
+        return None
+    if not problem.free or not problem.space.max_terms or not problem.space.max_columns:
+        return 1.0
+    if method == "mcmc":
+        return None
+    count, finished = count_models(problem.space, MAX_ENUMERATED if method != "auto" else 1e9)
+    if method == "enumerate":
+        if count > MAX_ENUMERATED:
+            raise ValueError(
+                f"method='enumerate' would score at least {count:.3g} models, past the limit of "
+                f"2^40 ({MAX_ENUMERATED:.3g}). Use method='mcmc', max_terms or fewer terms."
+            )
+        return count
+    if count <= _ALWAYS_ENUMERATED and finished:
+        return count
+    searches = 6 if isinstance(problem.prior, GlobalEB) else 1
+    if not finished or count > 1e9:
+        return None
+    seconds, _ = enumeration_seconds(problem.scorer(1.0 if searches > 1 else None), count)
+    return count if searches * seconds <= _AUTO_SECONDS else None
+
+
+def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
+    count = _count_if_enumerated(problem, options.method)
+    if not isinstance(problem.prior, GPrior):
+        return _sample_independent(problem, options, schedule)
+
+    def under(scorer: Scorer) -> Posterior:
+        if count is None:
+            return sample_models(scorer, problem.regression, options.sampling, options.keep, schedule)
+        return enumerate_models(scorer, count, options.keep, schedule).posterior(scorer, "enumerate")
+
+    def exact_totals(scorers: list[Scorer]) -> Array:
+        return enumerate_for_all(scorers, count or 0, schedule)[0]
+
+    if isinstance(problem.prior, GlobalEB):
+        return estimate_g(problem, under, None if count is None else exact_totals)
+    return under(problem.scorer())
+
+
+def _sample_independent(
+    problem: Problem, options: Options, schedule: Schedule, fixed: Array | None = None
+) -> Posterior:
+    sample = sample_lori if isinstance(problem.prior, LoRI) else sample_spike_slab
+    return sample(problem, options.sampling, options.keep, schedule, fixed)
+
+
+def single(problem: Problem, scorer: Scorer | None, model: Array, options: Options) -> Posterior:
+    """Give the posterior within one model. An independent prior has no scorer."""
+    if scorer is None:
+        with options.schedule() as schedule:
+            posterior = _sample_independent(problem, replace(options, maxiter=None), schedule, model)
+        inside = np.rint(posterior.inclusion)
+        exact = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
+        return replace(posterior, method="single", top_is_all=True, chain_inclusion=None, **exact)
+    fits = scorer.fit(model)
+    log_bf = scorer.log_bf_of(fits.stats, problem.terms_of(model[0]))
+    posterior = tally_of(scorer, model, fits, np.zeros(1), 1, 0).posterior(scorer, "single")
+    return replace(posterior, top_log_bf=np.array([log_bf]), estimates=scorer.own_g(fits.stats[0]))
+
+
+def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple[Array, bool]]:
+    """Give each problem's inclusion probabilities, and whether they met `mcse_tol`.
+
+    Those that are enumerated over the same kind of fit share one pass over the models.
+    """
+    found: dict[int, tuple[Array, bool]] = {}
+    counts = [_count_if_enumerated(problem, _method(problem, options)) for problem in problems]
+    together = [
+        i
+        for i, problem in enumerate(problems)
+        if counts[i] and not isinstance(problem.prior, (GlobalEB, MaruyamaGeorge))
+    ]
+    with options.schedule() as schedule:
+        if together:
+            scorers = [problems[i].scorer() for i in together]
+            count = max(counts[i] or 0 for i in together)
+            _, inclusion = enumerate_for_all(scorers, count, schedule)
+            found = {i: (row.clip(0, 1), True) for i, row in zip(together, inclusion, strict=True)}
+        for i, problem in enumerate(problems):
+            if i not in found:
+                own = replace(options, method=_method(problem, options))
+                posterior = search(problem, own, schedule)
+                found[i] = posterior.inclusion, posterior.converged
+    return [found[i] for i in range(len(problems))]
+
+
+def _method(problem: Problem, options: Options) -> str:
+    return options.method if isinstance(problem.prior, GPrior) else "auto"

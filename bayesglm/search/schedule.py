@@ -1,0 +1,115 @@
+"""Run independent pieces of work, and hand back their results in a fixed order.
+
+Threads are run directly, because joblib polls for their results and cannot wait for them after
+Ctrl-C. Any other joblib backend that the user has chosen, such as Dask, gets the same pieces.
+"""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, TypeVar
+
+import joblib
+from joblib.parallel import SequentialBackend, ThreadingBackend, get_active_backend
+from tqdm import tqdm
+
+from .._compile import announce_compiling
+
+T = TypeVar("T")
+
+_worker = threading.local()
+
+
+def stop_if_cancelled() -> None:
+    """Call this between the steps of a long piece."""
+    if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
+        raise CancelledError
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # tqdm's monitor thread would outlive the fit.
+
+
+class Schedule(ExitStack):
+    """A context that owns the worker threads and the progress bar."""
+
+    def __init__(self, n_jobs: int | None = -1, progress: bool | str = False, local: bool = False) -> None:
+        super().__init__()
+        whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+        if n_jobs is not None and (not whole or n_jobs == 0):
+            raise ValueError(f"n_jobs must be a count of workers, or -1 for all; got {n_jobs!r}.")
+        if progress not in ("auto", True, False):
+            raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
+        self._backend, configured = get_active_backend(prefer="threads")
+        if local:
+            self._backend = ThreadingBackend()
+        self._n_jobs = n_jobs or configured or 1
+        self._progress = progress
+        self._pool: ThreadPoolExecutor | None = None
+        self._bar: tqdm | None = None
+
+    def __enter__(self) -> Schedule:
+        if self._progress:
+            self.enter_context(announce_compiling())
+        return self
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Apply `function` to each item. Only a few items are held at a time."""
+        tasks = (partial(function, item) for item in items)
+        if not isinstance(self._backend, (ThreadingBackend, SequentialBackend)):
+            # Inside a partial, data is not scattered, so none is lost with a worker.
+            return self._on_backend(tasks)
+        first = list(itertools.islice(tasks, 2))
+        workers = self._backend.effective_n_jobs(self._n_jobs) if len(first) > 1 else 1
+        if workers == 1:
+            return (task() for task in itertools.chain(first, tasks))
+        return self._on_threads(itertools.chain(first, tasks), workers)
+
+    def _on_backend(self, tasks: Iterator[Callable[[], T]]) -> Iterator[T]:
+        parallel = joblib.Parallel(self._n_jobs, batch_size=1)
+        workers = max(self._backend.effective_n_jobs(self._n_jobs), 1)
+        while batch := list(itertools.islice(tasks, 16 * workers)):
+            yield from parallel(joblib.delayed(task)() for task in batch)
+
+    def _on_threads(self, tasks: Iterator[Callable[[], T]], workers: int) -> Iterator[T]:
+        if self._pool is None:
+            cancelled = threading.Event()
+            self._pool = ThreadPoolExecutor(
+                workers, "bayesglm", setattr, (_worker, "cancelled", cancelled)
+            )
+            self.callback(self._pool.shutdown, cancel_futures=True)
+            self.callback(cancelled.set)
+        running: deque[Future[T]] = deque()
+        for task in tasks:
+            running.append(self._pool.submit(task))
+            if len(running) >= 4 * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def begin(self, unit: str, total: float | None) -> None:
+        """Start a bar, which under "auto" appears only for long work that someone can see."""
+        if self._bar is not None:
+            self._bar.close()
+        auto = self._progress == "auto"
+        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        if watched if auto else self._progress:
+            self._bar = _Bar(
+                desc="bayesglm", total=total, unit=" " + unit, unit_scale=True, delay=float(auto)
+            )
+            self.callback(self._bar.close)
+
+    def advance(self, done: float, total: float | None = None, note: str | None = None) -> None:
+        if self._bar is not None:
+            self._bar.total = total or self._bar.total
+            if note is not None:
+                self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(done)

@@ -1,0 +1,246 @@
+"""Which models are allowed, with what prior probability, and how many there are.
+
+Free terms are numbered so that parents come before children. A `Cursor` stands at one model,
+and keeps the counts from which its prior probability follows at once.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ._compile import Array, inline, kernel, loop
+from .fitting.vector import copy
+
+SIZE, COLUMNS, ORPHANS = range(3)
+_MAX_COUNTING_WORK = 50_000_000
+
+
+class Space(NamedTuple):
+    starts: Array  # Where each term's columns begin.
+    parent_start: Array
+    parents: Array
+    child_start: Array
+    children: Array
+    need: Array  # How many free parents make a term eligible.
+    level: Array
+    log_in: Array  # What an eligible term adds to the log prior, in the model and out of it.
+    log_out: Array
+    urn: Array  # Logs of the rising factorials of a, b and a + b; zeros if not beta-binomial.
+    max_terms: int
+    max_rank: int
+    max_columns: int  # Past this, a model surely exceeds `max_rank`.
+
+
+class Cursor(NamedTuple):
+    model: Array
+    have: Array  # Each term's free parents in the model.
+    levels: Array  # By level: the eligible terms, and those of them in the model.
+    totals: Array  # SIZE, COLUMNS and ORPHANS, which are terms that are in but not eligible.
+    log_odds: Array  # One number: the sum of `log_in` and `log_out`.
+
+
+def ragged(lists: Sequence[Sequence[int]]) -> tuple[Array, Array]:
+    starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
+    return starts, np.array([item for items in lists for item in items], dtype=np.int64)
+
+
+def build_space(starts: Array, parents: Sequence[Sequence[int]], need: Sequence[int]) -> Space:
+    """Make a space with a uniform prior and no limit on size."""
+    count = len(parents)
+    children: list[list[int]] = [[] for _ in parents]
+    level = np.zeros(count, np.int64)
+    for term, own in enumerate(parents):
+        for parent in own:
+            children[parent].append(term)
+            level[term] = max(level[term], level[parent] + 1)
+    zeros, width = np.zeros(count), int(starts[-1])
+    links = (*ragged(parents), *ragged(children), np.array(need, dtype=np.int64), level)
+    return Space(starts, *links, zeros, zeros, np.zeros((3, count + 1)), count, width, width)
+
+
+def with_bernoulli(space: Space, prob: Array) -> Space:
+    return space._replace(log_in=np.log(prob), log_out=np.log1p(-prob), urn=0 * space.urn)
+
+
+def with_beta_binomial(space: Space, a: float, b: float) -> Space:
+    steps = np.log(np.add.outer([a, b, a + b], np.arange(len(space.need), dtype=float)))
+    return space._replace(urn=np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0)]))
+
+
+def new_cursor(space: Space) -> Cursor:
+    """Stand at the base model."""
+    count, eligible = len(space.need), space.need == 0
+    levels = np.zeros((space.level.max(initial=0) + 1, 2), np.int64)
+    levels[:, 0] = np.bincount(space.level[eligible], minlength=len(levels))
+    model, log_odds = np.zeros(count // 8 + 1, np.uint8), space.log_out[eligible].sum(keepdims=True)
+    return Cursor(model, np.zeros(count, np.int64), levels, np.zeros(3, np.int64), log_odds)
+
+
+@inline
+def has(model: Array, term: int) -> bool:
+    return model[term >> 3] >> (term & 7) & 1 == 1
+
+
+@inline
+def flip(space: Space, cursor: Cursor, term: int) -> None:
+    """Add or drop a term, whether or not the result is admissible."""
+    sign = -1 if has(cursor.model, term) else 1
+    cursor.model[term >> 3] ^= 1 << (term & 7)
+    cursor.totals[SIZE] += sign
+    cursor.totals[COLUMNS] += sign * (space.starts[term + 1] - space.starts[term])
+    if cursor.have[term] >= space.need[term]:
+        cursor.levels[space.level[term], 1] += sign
+        cursor.log_odds[0] += sign * (space.log_in[term] - space.log_out[term])
+    else:
+        cursor.totals[ORPHANS] += sign
+    for at in range(space.child_start[term], space.child_start[term + 1]):
+        child = space.children[at]
+        before = cursor.have[child] >= space.need[child]
+        cursor.have[child] += sign
+        if before != (cursor.have[child] >= space.need[child]):
+            cursor.levels[space.level[child], 0] += sign
+            if has(cursor.model, child):
+                cursor.levels[space.level[child], 1] += sign
+                cursor.totals[ORPHANS] -= sign
+                cursor.log_odds[0] += sign * space.log_in[child]
+            else:
+                cursor.log_odds[0] += sign * space.log_out[child]
+
+
+@inline
+def log_prior(space: Space, cursor: Cursor) -> float:
+    """Give the log prior up to a constant, or minus infinity for an inadmissible model."""
+    totals = cursor.totals
+    if totals[ORPHANS] or totals[SIZE] > space.max_terms or totals[COLUMNS] > space.max_columns:
+        return -math.inf
+    total = cursor.log_odds[0]
+    for level in range(len(cursor.levels)):
+        eligible, present = cursor.levels[level, 0], cursor.levels[level, 1]
+        total += space.urn[0, present] + space.urn[1, eligible - present] - space.urn[2, eligible]
+    return total
+
+
+@inline
+def can_add(space: Space, cursor: Cursor, term: int) -> bool:
+    width = space.starts[term + 1] - space.starts[term]
+    return (
+        cursor.have[term] >= space.need[term]
+        and cursor.totals[SIZE] < space.max_terms
+        and cursor.totals[COLUMNS] + width <= space.max_columns
+    )
+
+
+@loop
+def differing(model: Array, other: Array, out: Array) -> int:
+    """List the terms that only one of two models has, and count them."""
+    count = 0
+    for byte in range(len(model)):
+        if model[byte] != other[byte]:
+            for bit in range(8):
+                if (model[byte] ^ other[byte]) >> bit & 1:
+                    out[count] = 8 * byte + bit
+                    count += 1
+    return count
+
+
+@kernel
+def _log_priors(space: Space, cursor: Cursor, models: Array) -> Array:
+    out, terms = np.empty(len(models)), np.empty(len(space.need), np.int64)
+    for i in range(len(models)):
+        for at in range(differing(cursor.model, models[i], terms)):
+            flip(space, cursor, terms[at])
+        out[i] = log_prior(space, cursor)
+    return out
+
+
+def log_priors(space: Space, models: Array) -> Array:
+    return _log_priors(space, new_cursor(space), models)
+
+
+@loop
+def _walk(space: Space, cursor: Cursor, terms: Array, path: Array, out: Array) -> int:
+    """Write out models made of `terms`, from the cursor's on, in lexicographic order.
+
+    Return how many. `path` holds the model as positions in `terms`; its last entry is set
+    when no model is left.
+    """
+    for written in range(len(out)):
+        copy(out[written], cursor.model, len(cursor.model))
+        depth = cursor.totals[SIZE]
+        at = path[depth - 1] + 1 if depth else 0
+        if depth == space.max_terms:
+            at = len(terms)
+        while at == len(terms) or not can_add(space, cursor, terms[at]):
+            if at == len(terms):
+                if depth == 0:
+                    path[-1] = 1
+                    return written + 1
+                depth -= 1
+                at = path[depth]
+                flip(space, cursor, terms[at])
+            at += 1
+        path[depth] = at
+        flip(space, cursor, terms[at])
+    return len(out)
+
+
+def walk(space: Space, size: int, terms: Array | None = None) -> Iterator[Array]:
+    """Yield the admissible models in batches. `terms`, closed under parents, restricts them."""
+    terms = np.arange(len(space.need)) if terms is None else terms
+    cursor, path = new_cursor(space), np.zeros(len(terms) + 1, np.int64)
+    while not path[-1]:
+        out = np.empty((size, len(cursor.model)), np.uint8)
+        yield out[: _walk(space, cursor, terms, path, out)]
+
+
+def subsets(total: Array | int, most: Array | int) -> Array:
+    """Count the subsets of `total` things that have `most` or fewer, up to about 1e300."""
+    share = special.bdtr(np.clip(most, 0, total), total, 0.5)
+    with np.errstate(over="ignore", invalid="ignore"):
+        few = special.comb(total, np.minimum(most, total // 2))
+        return np.where(total < 1000, np.rint(share * 2.0 ** np.minimum(total, 1000)), few)
+
+
+@kernel
+def _room(space: Space, cursor: Cursor, models: Array, out: Array) -> None:
+    """For each model of parents: the childless terms that are eligible, and how many may enter."""
+    terms = np.empty(len(space.need), np.int64)
+    for i in range(len(models)):
+        for at in range(differing(cursor.model, models[i], terms)):
+            flip(space, cursor, terms[at])
+        eligible, narrowest = 0, space.starts[-1] + 1
+        for term in range(len(space.need)):
+            if space.child_start[term] == space.child_start[term + 1]:
+                if can_add(space, cursor, term):
+                    eligible += 1
+                    narrowest = min(narrowest, space.starts[term + 1] - space.starts[term])
+        by_width = (space.max_columns - cursor.totals[COLUMNS]) // narrowest
+        out[0, i], out[1, i] = eligible, min(space.max_terms - cursor.totals[SIZE], by_width)
+
+
+def count_models(space: Space, enough: float) -> tuple[float, bool]:
+    """Count the models, and say whether the count was finished. It stops once past `enough`.
+
+    Only the terms with children are walked; the choices among the rest are counted. Where a
+    limit on columns meets terms of unequal width, the count is somewhat high.
+    """
+    widths = np.diff(space.starts)
+    roots = widths[space.need == 0]
+    most = min(space.max_terms, space.max_columns // roots.max(initial=1))
+    least, total, work = float(subsets(len(roots), most)), 0.0, 0
+    if least > enough:
+        return least, False
+    cursor = new_cursor(space)
+    for models in walk(space, 4096, np.flatnonzero(np.diff(space.child_start))):
+        if total > enough or work > _MAX_COUNTING_WORK:
+            return max(total, least), False
+        room = np.empty((2, len(models)), np.int64)
+        _room(space, cursor, models, room)
+        total += float(subsets(*room).sum())
+        work += len(models) * (len(widths) + 300)
+    return total, True
