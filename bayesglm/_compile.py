@@ -30,7 +30,7 @@ def _digest(function: Callable[..., Any]) -> str:
     if module not in _digests:
         used = {getattr(value, "__module__", None) for value in scope.values()}
         inherited = "".join(_digests[name] for name in sorted(used & _digests.keys()))
-        source = scope["__loader__"].get_data(scope["__file__"])
+        source = b"".join(s["__loader__"].get_data(s["__file__"]) for s in (scope, globals()))
         _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:10]
     return _digests[module]
 

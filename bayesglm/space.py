@@ -30,7 +30,8 @@ class Space(NamedTuple):
     level: Array
     log_in: Array  # What an eligible term adds to the log prior, in the model and out of it.
     log_out: Array
-    urn: Array  # Logs of the rising factorials of a, b and a + b; zeros if not beta-binomial.
+    urn_steps: Array  # Logs of a + i, b + i and a + b + i; zeros if not beta-binomial.
+    urn: Array  # Their running sums, from 0.
     max_terms: int
     max_rank: int
     max_columns: int  # Past this, a model surely exceeds `max_rank`.
@@ -60,16 +61,19 @@ def build_space(starts: Array, parents: Sequence[Sequence[int]], need: Sequence[
             level[term] = max(level[term], level[parent] + 1)
     zeros, width = np.zeros(count), int(starts[-1])
     links = (*ragged(parents), *ragged(children), np.array(need, dtype=np.int64), level)
-    return Space(starts, *links, zeros, zeros, np.zeros((3, count + 1)), count, width, width)
+    urn = np.zeros((3, count + 1))
+    return Space(starts, *links, zeros, zeros, urn, urn, count, width, width)
 
 
 def with_bernoulli(space: Space, prob: Array) -> Space:
-    return space._replace(log_in=np.log(prob), log_out=np.log1p(-prob), urn=0 * space.urn)
+    urn = np.zeros_like(space.urn)
+    return space._replace(log_in=np.log(prob), log_out=np.log1p(-prob), urn_steps=urn, urn=urn)
 
 
 def with_beta_binomial(space: Space, a: float, b: float) -> Space:
-    steps = np.log(np.add.outer([a, b, a + b], np.arange(len(space.need), dtype=float)))
-    return space._replace(urn=np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0)]))
+    steps = np.log(np.add.outer([a, b, a + b], np.arange(len(space.need) + 1.0)))
+    urn = np.pad(np.cumsum(steps[:, :-1], axis=1), [(0, 0), (1, 0)])
+    return space._replace(urn_steps=steps, urn=urn)
 
 
 def new_cursor(space: Space) -> Cursor:
@@ -123,6 +127,15 @@ def log_prior(space: Space, cursor: Cursor) -> float:
         eligible, present = cursor.levels[level, 0], cursor.levels[level, 1]
         total += space.urn[0, present] + space.urn[1, eligible - present] - space.urn[2, eligible]
     return total
+
+
+@inline
+def log_prior_step(space: Space, term: int, included: bool, eligible: int, present: int) -> float:
+    """Give what one more eligible term adds to `log_prior`, after those counted in its level."""
+    row = 0 if included else 1
+    own, seen = np.uint64(present if included else eligible - present), np.uint64(eligible)
+    odds = space.log_in[term] if included else space.log_out[term]
+    return odds + space.urn_steps[row, own] - space.urn_steps[2, seen]
 
 
 @inline

@@ -27,6 +27,12 @@ def _reinterpret(source: Any, target: Any) -> Any:
 
 to_bits = _reinterpret(types.float64, types.int64)
 from_bits = _reinterpret(types.int64, types.float64)
+count_bits = intrinsic(
+    lambda typing_context, value: (
+        types.int64(types.int64),
+        lambda context, builder, signature, arguments: builder.ctpop(arguments[0]),
+    )
+)
 
 
 @ordered

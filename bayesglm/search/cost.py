@@ -53,8 +53,8 @@ def enumeration_seconds(scorer: Scorer, count: float) -> tuple[float, bool]:
     if len(space.parents) and prefixes > 1000:
         head = space._replace(need=np.where(np.arange(scorer.n_terms) < depth, space.need, 2**30))
         prefixes = min(count_models(head, prefixes)[0], prefixes)
-    # Under a limit on size, a model ends higher in the tree, where more columns are left.
-    undecided = (width / (min(space.max_terms, space.max_columns) + 1)) ** 2
-    per_model = 30 + 2 * (tree.work_per_model(space) + undecided)
-    seconds = (count * per_model + prefixes * width**3) * _NANOSECOND
+    # Under constraints, a model ends with a run of terms that can only be left out.
+    run = (scorer.n_terms - depth) / max(np.log2(count / max(prefixes, 1) + 1), 1)
+    per_model = (15 + tree.work_per_model(space)) * max(run, 1) ** 2
+    seconds = (count * per_model + max(prefixes, 10 * tree.LANES) * width**3 / 4) * _NANOSECOND
     return (seconds, True) if seconds <= max(one_by_one, 0.01) else (one_by_one, False)
