@@ -117,7 +117,9 @@ class BayesGLM:
         keywords: dict[str, Any],
         array_columns: tuple[str, ...] = (),
     ) -> None:
-        vectors = {r: keywords.pop(r) for r in ("offset", "exposure", "freq_weights", "var_weights")}
+        vectors = {
+            r: keywords.pop(r) for r in ("offset", "exposure", "freq_weights", "var_weights")
+        }
         missing = keywords.pop("missing")
         choices = Choices.checked(family, **keywords)
         if vectors["exposure"] is not None and choices.family.name != "poisson":
@@ -212,7 +214,9 @@ def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
     parameters = inspect.signature(function).parameters.values()
-    return {p.name: p.default for p in parameters if p.default is not p.empty and p.name != "family"}
+    return {
+        p.name: p.default for p in parameters if p.default is not p.empty and p.name != "family"
+    }
 
 
 def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
@@ -221,7 +225,9 @@ def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
             owner = "fit()" if name in _FIT_KEYWORDS else "the model"
             elsewhere = name in _FIT_KEYWORDS or name in _MODEL_KEYWORDS
             hint = f" It belongs to {owner}." if elsewhere else nearest(name, known)
-            raise TypeError(f"Unexpected keyword {name!r}.{hint} The choices are {', '.join(known)}.")
+            raise TypeError(
+                f"Unexpected keyword {name!r}.{hint} The choices are {', '.join(known)}."
+            )
 
 
 _MODEL_KEYWORDS = _defaults(BayesGLM.__init__)

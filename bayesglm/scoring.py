@@ -58,7 +58,9 @@ def log_bayes_factor(origin: Origin, pieces: Pieces, stats: Array, gap: Array) -
 
 
 @kernel
-def _log_bayes_factors(origin: Origin, pieces: Pieces, stats: Array, most: int, gap: Array) -> Array:
+def _log_bayes_factors(
+    origin: Origin, pieces: Pieces, stats: Array, most: int, gap: Array
+) -> Array:
     out = np.empty(len(stats))
     for i in range(len(stats)):
         allowed = stats[i, RANK] <= most

@@ -100,7 +100,9 @@ class Design:
                 )
                 self.notices.append(Notice(text, SpecificationWarning))
 
-    def _lay_out(self, variables: Mapping[Factor, Variable], values: Mapping[Factor, Array]) -> None:
+    def _lay_out(
+        self, variables: Mapping[Factor, Variable], values: Mapping[Factor, Array]
+    ) -> None:
         constant = {factor for factor, value in values.items() if (value == value[0]).all()}
         written = {frozenset(term) for term in self.formula.terms} | {frozenset()}
         terms = [

@@ -75,7 +75,9 @@ def read_vector(role: str, value: Any, frame: pd.DataFrame) -> Array:
     if gaps.all():
         return vector
     if values.dtype == object:
-        refuse_disguised(values[~gaps], value if isinstance(value, str) else role, frame.index[~gaps])
+        refuse_disguised(
+            values[~gaps], value if isinstance(value, str) else role, frame.index[~gaps]
+        )
     vector[~gaps] = numeric(values[~gaps], role)
     return vector
 

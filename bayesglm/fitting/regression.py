@@ -203,4 +203,9 @@ def _merge_repeats(X: Array, y: Array, w: Array, offset: Array) -> tuple[Array, 
     if len(first) > 0.8 * len(y) or any((v != v[first][group]).any() for v in (*X, offset)):
         return X, y, w, offset
     total = np.bincount(group, w)
-    return np.ascontiguousarray(X[:, first]), np.bincount(group, w * y) / total, total, offset[first]
+    return (
+        np.ascontiguousarray(X[:, first]),
+        np.bincount(group, w * y) / total,
+        total,
+        offset[first],
+    )

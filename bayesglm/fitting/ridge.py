@@ -10,14 +10,16 @@ import numpy as np
 from .._compile import Array, inline, kernel, loop
 from .vector import copy, dot
 
-_MAX_GRAM_COLUMNS = 2048
+_MAX_GRAM_CELLS = 2**22
 
 
 class Products(NamedTuple):
-    """Cross-products of columns: stored where they are few, and otherwise formed on demand."""
+    """Cross-products of columns: stored for as many as fit, and otherwise formed on demand."""
 
     columns: Array
     gram: Array
+    stored: Array  # Each column's row of `gram`, or -1.
+    square: Array
     tail: Array  # One more coordinate of each column, which a sampler may rescale.
 
 
@@ -31,9 +33,15 @@ class Factor(NamedTuple):
     rotations: Array
 
 
-def products_of(columns: Array) -> Products:
-    gram = columns @ columns.T if len(columns) <= _MAX_GRAM_COLUMNS else np.empty((0, 0))
-    return Products(columns, gram, np.zeros(len(columns)))
+def products_of(columns: Array, busiest: Array | None = None) -> Products:
+    """Store every product if they fit, and otherwise those of the first of `busiest`."""
+    count, chosen = len(columns), np.arange(len(columns))
+    if count**2 > _MAX_GRAM_CELLS:
+        chosen = chosen[:0] if busiest is None else busiest[: _MAX_GRAM_CELLS // count]
+    stored = np.full(count, -1)
+    stored[chosen] = np.arange(len(chosen))
+    square = np.einsum("ij,ij->i", columns, columns)
+    return Products(columns, columns[chosen] @ columns.T, stored, square, np.zeros(count))
 
 
 @kernel
@@ -50,8 +58,10 @@ def new_factor(capacity: int) -> Factor:
 @inline
 def product(products: Products, i: int, j: int) -> float:
     tail = products.tail[i] * products.tail[j]
-    if len(products.gram):
-        return products.gram[i, j] + tail
+    if products.stored[j] >= 0:
+        return products.gram[products.stored[j], i] + tail
+    if i == j:
+        return products.square[i] + tail
     return dot(products.columns[i], products.columns[j], products.columns.shape[1]) + tail
 
 
@@ -95,5 +105,8 @@ def remove(source: Factor, size: int, column: int, target: Factor) -> None:
         inverse = 1.0 / new[i]
         cosine, sine, following = carry * inverse, old[i + 1] * inverse, source.theta[i + 1]
         turns[i, 0], turns[i, 1] = cosine, sine
-        target.theta[i], spare = cosine * spare + sine * following, cosine * following - sine * spare
+        target.theta[i], spare = (
+            cosine * spare + sine * following,
+            cosine * following - sine * spare,
+        )
         target.inverse[i], target.columns[i] = inverse, source.columns[i + 1]

@@ -60,7 +60,9 @@ class SpikeSlab(Prior):
                 if not (isinstance(value, numbers.Real) and value == open_end.get(name)):
                     check_number(f"SpikeSlab's {name}", value, above=0 if name == "sd" else None)
         if not isinstance(self.lower, Mapping) and not isinstance(self.upper, Mapping):
-            check_number("SpikeSlab's upper, less its lower,", min(self.upper - self.lower, 1), above=0)
+            check_number(
+                "SpikeSlab's upper, less its lower,", min(self.upper - self.lower, 1), above=0
+            )
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,9 @@ def log_likelihood(u: float, signal: float, m: float) -> float:
 
 
 @kernel
-def _integrate(panels: Panels, k: float, m: float, signals: Array, out: Array, rough: Array) -> None:
+def _integrate(
+    panels: Panels, k: float, m: float, signals: Array, out: Array, rough: Array
+) -> None:
     """Fill log E[L], E[u] and Var[u] for each signal, and mark the panels that are too wide."""
     count, u = len(panels.half_width), panels.u.ravel()
     fixed, value = np.empty(count * _ORDER), np.empty(count * _ORDER)

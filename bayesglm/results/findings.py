@@ -147,7 +147,9 @@ def _separating(problem: Problem, posterior: Posterior) -> tuple[list[str], list
             for firth in (False, True)
         )
         size = len(plain.position)
-        growth = [np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)]
+        growth = [
+            np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)
+        ]
         columns |= set(plain.position[growth[0] > 100 * growth[1]].tolist())
         models = models[~models[:, model[0]].all(axis=1)][:256]
     owners = np.searchsorted(design.starts, sorted(columns - {0}), side="left") - 1

@@ -42,7 +42,9 @@ class Mixture(Protocol):
 
 
 @inline
-def _given(own: Array, fit: float, pull: float, square: float, shrunk: float) -> tuple[float, float]:
+def _given(
+    own: Array, fit: float, pull: float, square: float, shrunk: float
+) -> tuple[float, float]:
     variance = own[S2] * square - own[S2_U] * shrunk + own[SPREAD_U] * pull * pull
     return fit - own[U] * pull, np.sqrt(max(variance, 0.0))
 
@@ -96,7 +98,9 @@ def refit(scorer: Scorer, models: Array, schedule: Schedule) -> Fits:
     parts = list(schedule.map(scorer.fit, np.array_split(models, 1 + (len(models) - 1) // size)))
     joined = Fits(*map(np.concatenate, zip(*parts, strict=True)))
     sizes = np.concatenate([np.diff(part.start) for part in parts])
-    return joined._replace(start=np.append(0, sizes.cumsum()), corner=np.append(0, (sizes**2).cumsum()))
+    return joined._replace(
+        start=np.append(0, sizes.cumsum()), corner=np.append(0, (sizes**2).cumsum())
+    )
 
 
 class ModelMixture:

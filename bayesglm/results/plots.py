@@ -39,7 +39,14 @@ def _name_ticks(axis: Any, names: Iterable[str], **style: Any) -> None:
 
 
 def _legend(ax: Any, **options: Any) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.2, **options)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=4,
+        frameon=False,
+        borderaxespad=0.2,
+        **options,
+    )
 
 
 def _leading(analysis: Analysis) -> tuple[Array, str]:
@@ -61,7 +68,11 @@ def inclusion(analysis: Analysis, ax: Any) -> Any:
         ax.errorbar(value, rows, xerr=error, fmt="none", ecolor=BLACK, label="2 Monte Carlo errors")
     ax.axvline(0.5, color=GREY, linestyle=":", linewidth=1)
     _name_ticks(ax.yaxis, analysis.terms[terms])
-    ax.set(xlim=(0, 1.02), ylim=(max(len(terms), 1) - 0.4, -0.6), xlabel="Inclusion probability" + remark)
+    ax.set(
+        xlim=(0, 1.02),
+        ylim=(max(len(terms), 1) - 0.4, -0.6),
+        xlabel="Inclusion probability" + remark,
+    )
     _legend(ax)
     return ax.figure
 
@@ -133,7 +144,9 @@ def coefficients(analysis: Analysis, names: Any, ax: Any) -> Any:
     if ax is None:
         across = min(len(columns), 3 if len(columns) in (5, 6, 9) else 4)
         down = math.ceil(len(columns) / across)
-        figure = _pyplot().figure(figsize=(1 + 2.4 * across, 0.6 + 2.1 * down), layout="constrained")
+        figure = _pyplot().figure(
+            figsize=(1 + 2.4 * across, 0.6 + 2.1 * down), layout="constrained"
+        )
         panels = [figure.add_subplot(down, across, i + 1) for i in range(len(columns))]
         figure.supylabel("P(zero), and the rest scaled to its probability", fontsize="small")
     for panel, column in zip(panels if ax is None else [ax], columns, strict=True):
@@ -145,7 +158,9 @@ def coefficients(analysis: Analysis, names: Any, ax: Any) -> Any:
             height = marginal.mass * density / max(density.max(), 1e-300)
             panel.fill_between(grid, height, color=BLUE, alpha=0.8, linewidth=0)
         if marginal.mass < 0.9995:
-            panel.plot([0, 0], [0, 1 - marginal.mass], "o-", color=ORANGE, linewidth=2, markevery=[1])
+            panel.plot(
+                [0, 0], [0, 1 - marginal.mass], "o-", color=ORANGE, linewidth=2, markevery=[1]
+            )
         panel.set_title(design.names[column], parse_math=False, fontsize="medium")
         panel.set_ylim(0, 1.05)
         panel.locator_params(axis="x", nbins=4)
@@ -158,14 +173,18 @@ def diagnostics(analysis: Analysis) -> Any:
     figure, (left, right) = _pyplot().subplots(1, 2, figsize=(10, 4.2), layout="constrained")
     gaussian = analysis.problem.design.family == "gaussian"
     residuals = analysis.pearson / math.sqrt(analysis.scale)
-    left.scatter(analysis.fitted, residuals, s=10, color=BLUE, alpha=0.5, linewidths=0, rasterized=True)
+    left.scatter(
+        analysis.fitted, residuals, s=10, color=BLUE, alpha=0.5, linewidths=0, rasterized=True
+    )
     left.axhline(0, color=GREY, linewidth=1)
     label = "Standardised residual" if gaussian else "Pearson residual"
     left.set(xlabel="Fitted value", ylabel=label, title="Residuals")
     if chains is None:
         shares = np.cumsum(analysis.posterior.top_prob)
         right.plot(np.arange(1, len(shares) + 1), shares, ".-", color=BLUE)
-        right.set(xlabel="Best models", ylabel="Cumulative probability", xscale="log", ylim=(0, 1.02))
+        right.set(
+            xlabel="Best models", ylabel="Cumulative probability", xscale="log", ylim=(0, 1.02)
+        )
         right.set_title("Mass in the best models (no chains were needed)")
         return figure
     overall = np.broadcast_to(analysis.posterior.inclusion, chains.shape)

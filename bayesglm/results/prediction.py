@@ -105,7 +105,9 @@ class Predictor:
         out, mixture = np.full((count, len(self.rows.index)), np.nan), self.mixture()
         task = partial(_measure_chunk, mixture, self.params, measure)
         with self.options.local_schedule() as schedule:
-            for positions, values in schedule.map(task, split(self.rows.chunks(), len(mixture.dof))):
+            for positions, values in schedule.map(
+                task, split(self.rows.chunks(), len(mixture.dof))
+            ):
                 out[:, positions] = values
         return out
 
@@ -120,7 +122,9 @@ def _measure_chunk(
     return chunk.positions, measure(mixture, loc, sd, chunk.weights)
 
 
-def _moments(link: int, spread: bool, mixture: Mixture, loc: Array, sd: Array, _: Array) -> list[Array]:
+def _moments(
+    link: int, spread: bool, mixture: Mixture, loc: Array, sd: Array, _: Array
+) -> list[Array]:
     each, within = mean_moments(link, loc, sd, spread)
     mean = np.einsum("ij,j->i", each, mixture.weights)
     if not spread:
@@ -167,7 +171,9 @@ class PredictionResults:
         self._predictor, self._scale = predictor, scale
         self._index = predictor.rows.index if labels is None else pd.Index(labels)
         if len(self._index) != len(predictor.rows.index):
-            raise ValueError(f"row_labels needs one label for each of {len(predictor.rows.index)} rows.")
+            raise ValueError(
+                f"row_labels needs one label for each of {len(predictor.rows.index)} rows."
+            )
         mean, sd = predictor.by_row(partial(_moments, predictor.link, True), 2)
         self.predicted_mean = pd.Series(mean, self._index, name="mean")
         self.se_mean = pd.Series(sd, self._index, name="mean_se")

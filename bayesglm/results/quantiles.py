@@ -40,7 +40,9 @@ def _hermite(table: Array, place: float) -> tuple[float, float]:
     s, rise = place - at, table[at + 1, 0] - table[at, 0]
     first, cubic = table[at, 1], table[at, 1] + table[at + 1, 1] - 2.0 * rise
     square = rise - first - cubic
-    return table[at, 0] + s * (first + s * (square + s * cubic)), first + s * (2 * square + 3 * s * cubic)
+    return table[at, 0] + s * (first + s * (square + s * cubic)), first + s * (
+        2 * square + 3 * s * cubic
+    )
 
 
 @loop
@@ -74,7 +76,14 @@ def _solve(
 
 @loop
 def _solve_rows(
-    loc: Array, scale: Array, weights: Array, tables: Array, kind: Array, z: Array, p: float, out: Array
+    loc: Array,
+    scale: Array,
+    weights: Array,
+    tables: Array,
+    kind: Array,
+    z: Array,
+    p: float,
+    out: Array,
 ) -> None:
     for row in range(len(loc)):
         out[row] = _solve(loc[row], scale[row], weights, tables, kind, z, p)
@@ -90,7 +99,9 @@ def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper:
     z = np.where(kinds == math.inf, special.ndtri(p), special.stdtrit(np.minimum(finite, 1e15), p))
     scale = np.ascontiguousarray(sd * np.sqrt(np.maximum(finite - 2, 1) / finite)[kind])
     tables, out = np.array([_cdf_table(value) for value in kinds.tolist()]), np.empty(len(loc))
-    _solve_rows(np.ascontiguousarray(sign * loc), scale, weights / weights.sum(), tables, kind, z, p, out)
+    _solve_rows(
+        np.ascontiguousarray(sign * loc), scale, weights / weights.sum(), tables, kind, z, p, out
+    )
     return sign * out
 
 

@@ -64,7 +64,9 @@ class BayesGLMResults:
 
         In a large constrained space these are estimates, and the summary then says so.
         """
-        return self._analysis.by_term(self._analysis.prior_mass.inclusion, 1, "prior_inclusion_prob")
+        return self._analysis.by_term(
+            self._analysis.prior_mass.inclusion, 1, "prior_inclusion_prob"
+        )
 
     @property
     def inclusion_bf(self) -> pd.Series:
@@ -81,7 +83,9 @@ class BayesGLMResults:
     def size_probs(self) -> pd.Series:
         """The posterior of the number of free terms. Whole space."""
         sizes = self._analysis.posterior.sizes
-        return pd.Series(sizes, pd.RangeIndex(len(sizes), name="n_terms"), name="post_prob", copy=True)
+        return pd.Series(
+            sizes, pd.RangeIndex(len(sizes), name="n_terms"), name="post_prob", copy=True
+        )
 
     def joint_inclusion(self) -> pd.DataFrame:
         """Give the probability that both terms of a pair are in the model.
@@ -105,7 +109,9 @@ class BayesGLMResults:
         member = sparse.csr_array((np.ones(len(cells)), (np.tile(np.arange(count), draws), cells)))
         order = np.argsort(problem.free)
         labels = self._analysis.terms[sorted(problem.free)]
-        return pd.DataFrame((member @ member.T).toarray()[np.ix_(order, order)] / draws, labels, labels)
+        return pd.DataFrame(
+            (member @ member.T).toarray()[np.ix_(order, order)] / draws, labels, labels
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -150,7 +156,9 @@ class BayesGLMResults:
     def param_medians(self) -> pd.Series:
         """The posterior median of each coefficient, which is often exactly 0. From the sample."""
         columns = self._analysis.columns
-        return pd.Series([self._analysis.marginal(j).point(0.5) for j in range(len(columns))], columns)
+        return pd.Series(
+            [self._analysis.marginal(j).point(0.5) for j in range(len(columns))], columns
+        )
 
     @property
     def scale(self) -> float:
@@ -172,7 +180,9 @@ class BayesGLMResults:
         DataFrame
             A row for each draw, with zeros for the terms that its model leaves out.
         """
-        draws = self._analysis.mixture.draw(check_count("size", size, 0), np.random.default_rng(seed))
+        draws = self._analysis.mixture.draw(
+            check_count("size", size, 0), np.random.default_rng(seed)
+        )
         return pd.DataFrame(draws, columns=self._analysis.columns)
 
     @property
@@ -268,14 +278,18 @@ class BayesGLMResults:
         if isinstance(priors, Mapping):
             labels, priors = list(priors), list(priors.values())
         else:
-            priors = list(priors) if np.iterable(priors) and not isinstance(priors, str) else [priors]
+            priors = (
+                list(priors) if np.iterable(priors) and not isinstance(priors, str) else [priors]
+            )
             labels = [prior if isinstance(prior, str) else repr(prior) for prior in priors]
         problems = [analysis.problem.with_prior(as_prior(prior)) for prior in priors]
         if not problems:
             raise ValueError("sensitivity needs at least one prior, as in ['ch-g', 'bic'].")
         found = inclusion_under(problems, analysis.options)
         if short := [label for label, (_, met) in zip(labels, found, strict=True) if not met]:
-            text = f"Sampling reached maxiter before mcse_tol under {listing(short)}. Raise maxiter."
+            text = (
+                f"Sampling reached maxiter before mcse_tol under {listing(short)}. Raise maxiter."
+            )
             warn([Notice(text, ConvergenceWarning)])
         columns = [analysis.by_term(inclusion, 1) for inclusion, _ in found]
         return pd.DataFrame(np.transpose(columns), analysis.terms, labels)
@@ -336,7 +350,9 @@ class BayesGLMResults:
         Series
             On the index of `exog`, with NaN where a row has a missing value.
         """
-        predictor = self._analysis.predictor(exog, which, transform, offset=offset, exposure=exposure)
+        predictor = self._analysis.predictor(
+            exog, which, transform, offset=offset, exposure=exposure
+        )
         return pd.Series(predictor.mean(), predictor.rows.index)
 
     def get_prediction(
@@ -370,7 +386,9 @@ class BayesGLMResults:
         vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
         predictor = self._analysis.predictor(exog, which, transform, **vectors)
         if weights is not None and not predictor.has_observations:
-            raise ValueError("weights affect only intervals for new Gaussian or Poisson observations.")
+            raise ValueError(
+                "weights affect only intervals for new Gaussian or Poisson observations."
+            )
         return PredictionResults(predictor, self._analysis.problem.choices.scale or 1.0, row_labels)
 
     def _on_rows(self, values: Any) -> pd.Series:
@@ -527,10 +545,14 @@ def _of(kind: type[R], analysis: Analysis) -> R:
 
 
 def results_of(analysis: Analysis) -> BayesGLMResults:
-    return _of(SubmodelResults if analysis.posterior.method == "single" else BayesGLMResults, analysis)
+    return _of(
+        SubmodelResults if analysis.posterior.method == "single" else BayesGLMResults, analysis
+    )
 
 
-def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> BayesGLMResults:
+def load(
+    path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None
+) -> BayesGLMResults:
     """Open a file that ``save`` wrote. No code from the file is run.
 
     Parameters

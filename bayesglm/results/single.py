@@ -81,7 +81,9 @@ def as_statsmodels(analysis: Analysis) -> Any:
     if design.offsets or "offset" in vectors:
         extras["offset"] = design.offset - np.log(vectors.get("exposure", 1))
     if design.family == "gaussian" and scale is None and extras.keys() <= {"var_weights"}:
-        return (sm.WLS(endog, frame, extras["var_weights"]) if extras else sm.OLS(endog, frame)).fit()
+        return (
+            sm.WLS(endog, frame, extras["var_weights"]) if extras else sm.OLS(endog, frame)
+        ).fit()
     trials = response.weights / (vectors.get("freq_weights", 1) * vectors.get("var_weights", 1))
     if not np.allclose(trials, 1):
         counts = {"successes": trials * response.y, "failures": trials * (1 - response.y)}

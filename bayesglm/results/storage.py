@@ -90,7 +90,11 @@ def save(analysis: Analysis, path: str | os.PathLike[str]) -> None:
     state = {
         "source": _fields(replace(design.source, variables=constants)),
         "functions": functions,
-        "design": {"columns": design.names, "free": problem.free_labels, "sums": _fingerprint(design)},
+        "design": {
+            "columns": design.names,
+            "free": problem.free_labels,
+            "sums": _fingerprint(design),
+        },
         "choices": choices,
         "options": _fields(analysis.options),
         "posterior": _fields(analysis.posterior),
@@ -98,13 +102,17 @@ def save(analysis: Analysis, path: str | os.PathLike[str]) -> None:
     }
     arrays: list[Array] = []
     try:
-        document = json.dumps({"format": FORMAT, **{k: encode(v, arrays) for k, v in state.items()}})
+        document = json.dumps(
+            {"format": FORMAT, **{k: encode(v, arrays) for k, v in state.items()}}
+        )
     except Unstorable as error:
         raise ValueError(f"A level of type {error} cannot be saved. Convert it to text.") from None
 
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist. Create it first.")
+        raise FileNotFoundError(
+            f"The folder {str(target.parent)!r} does not exist. Create it first."
+        )
     temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         with open(temporary, "xb") as file:
@@ -158,7 +166,10 @@ def _read(file: Any) -> dict[str, Any]:
 def _rebuilt(described: Any, module: Any, namespace: Mapping[str, Any]) -> Any:
     if described is None:
         return None
-    kind, arguments = {n: getattr(module, n) for n in module.__all__}[described["class"]], described["arguments"]
+    kind, arguments = (
+        {n: getattr(module, n) for n in module.__all__}[described["class"]],
+        described["arguments"],
+    )
     if kind is priors.GMixture:
         name = arguments["log_density"]
         arguments["log_density"] = namespace.get(name, namespace.get("log_density"))
@@ -187,9 +198,10 @@ def _restore(state: dict[str, Any], namespace: Mapping[str, Any]) -> Analysis:
     kept["model_prior"] = _rebuilt(kept["model_prior"], model_priors, namespace)
     choices = Choices.checked(**kept)
     design, saved = Design(source, choices.family.distribution, formula), state["design"]
-    if design.names != saved["columns"] or (
-        np.abs(_fingerprint(design) - saved["sums"]) > 1e-9 * saved["sums"][:, 1:]
-    ).any():
+    if (
+        design.names != saved["columns"]
+        or (np.abs(_fingerprint(design) - saved["sums"]) > 1e-9 * saved["sums"][:, 1:]).any()
+    ):
         raise _Refusal(
             "its formula no longer gives the design that was fitted. Check that each function in "
             "namespace= is the one that was used."

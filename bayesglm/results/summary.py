@@ -112,7 +112,9 @@ def _coefficients(analysis: Analysis, terms: list[int], tail: float) -> Table:
     all_columns = len(design.columns_of(terms)) <= _ALL_COLUMNS_UP_TO
     for term in terms:
         chances = [_probability(inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
-        chances = ["always", *blank[1:]] if term in always else [*chances, _probability(prior[term])]
+        chances = (
+            ["always", *blank[1:]] if term in always else [*chances, _probability(prior[term])]
+        )
         columns = 1 + design.columns_of([term])
         if len(columns) == 1:
             rows.append([name(columns[0]), *chances, *estimates(columns[0])])

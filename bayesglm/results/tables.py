@@ -37,7 +37,9 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
         return "'" + cell if is_formula else cell
 
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([guarded(c.strip()) for c in row] for row in rows)
+    csv.writer(out, lineterminator="\n").writerows(
+        [guarded(c.strip()) for c in row] for row in rows
+    )
     return out.getvalue()
 
 
@@ -45,7 +47,12 @@ class Table(SimpleTable):
     """`align` has an l or r for each column. Column `elastic` gives way when space is short."""
 
     def __init__(
-        self, rows: list[list[str]], header: list[str] | None, align: str, elastic: int, title: str = ""
+        self,
+        rows: list[list[str]],
+        header: list[str] | None,
+        align: str,
+        elastic: int,
+        title: str = "",
     ) -> None:
         super().__init__(rows, headers=header, title=title)
         self._rows, self._header, self._align, self._elastic = rows, header, align, elastic
@@ -123,7 +130,9 @@ class Report(Summary):
     def __init__(self, tables: list[Table], notes: list[str]) -> None:
         super().__init__()
         self.tables = tables
-        self.extra_txt = "\n".join(f"[{i}] {' '.join(note.split())}" for i, note in enumerate(notes, 1))
+        self.extra_txt = "\n".join(
+            f"[{i}] {' '.join(note.split())}" for i, note in enumerate(notes, 1)
+        )
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -143,7 +152,9 @@ class Report(Summary):
         return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
 
     def as_csv(self) -> str:
-        return "".join([*(table.as_csv() for table in self.tables), _csv([[n] for n in self._notes])])
+        return "".join(
+            [*(table.as_csv() for table in self.tables), _csv([[n] for n in self._notes])]
+        )
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]

@@ -53,7 +53,9 @@ def encode(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, datetime.timedelta):
         return {"timedelta": [pd.Timedelta(value).value]}
     if isinstance(value, datetime.date):
-        return {"timestamp" if isinstance(value, datetime.datetime) else "date": [value.isoformat()]}
+        return {
+            "timestamp" if isinstance(value, datetime.datetime) else "date": [value.isoformat()]
+        }
     if value is pd.NA:
         return None
     raise Unstorable(type(value).__name__)

@@ -84,7 +84,9 @@ def _run_chain(
         step, began = min(step, blocks * length - at), time.perf_counter()
         state, draws = sampler.advance(state, step)
         _add_to_blocks(np.asarray(draws.pop("inclusion"), dtype=float), at, length, sums)
-        kept.append({name: rows[-(done + at) % stride :: stride].copy() for name, rows in draws.items()})
+        kept.append(
+            {name: rows[-(done + at) % stride :: stride].copy() for name, rows in draws.items()}
+        )
         at += step
         # Calls stay short enough to hear Ctrl-C, and their output small.
         pace = 0.05 / max(time.perf_counter() - began, 1e-6)
@@ -119,9 +121,7 @@ class _Chains:
 
 
 def _flat(draws: Draws) -> Draws:
-    return {
-        name: rows.reshape(len(rows) * CHAINS, *rows.shape[2:]) for name, rows in draws.items()
-    }
+    return {name: rows.reshape(len(rows) * CHAINS, *rows.shape[2:]) for name, rows in draws.items()}
 
 
 def run_chains(sampler: Sampler, sampling: Sampling, schedule: Schedule) -> Run:
@@ -145,7 +145,10 @@ def run_chains(sampler: Sampler, sampling: Sampling, schedule: Schedule) -> Run:
         while done + more * length > stride * chains.room:
             stride, kept = 2 * stride, {name: rows[::2] for name, rows in kept.items()}
         means, draws = chains.run(more, length, done, stride)
-        blocks, kept = np.concatenate([blocks, means], 1), _joined([kept, draws] if kept else [draws])
+        blocks, kept = (
+            np.concatenate([blocks, means], 1),
+            _joined([kept, draws] if kept else [draws]),
+        )
         done += more * length
         mcse = standard_errors(blocks, length)
         worst = float(mcse.max(initial=0))

@@ -53,7 +53,9 @@ def _weigh_batch(scorers: Sequence[Scorer], models: Array) -> tuple[int, Array, 
     fits: Fits = scorers[0].fit(models, shapes=False)
     totals, inclusion = np.empty(len(scorers)), np.empty((len(scorers), scorers[0].n_terms))
     for i, scorer in enumerate(scorers):
-        totals[i], weights = normalised(scorer.log_bf(fits.stats) + log_priors(scorer.space, models))
+        totals[i], weights = normalised(
+            scorer.log_bf(fits.stats) + log_priors(scorer.space, models)
+        )
         inclusion[i] = term_means(models, weights, scorer.n_terms)["inclusion"]
     return len(models), totals, inclusion
 

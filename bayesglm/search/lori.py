@@ -55,7 +55,7 @@ class LoRISampler:
         self.moves = learn_moves(self.space, columns)
         width, size = len(columns), min(columns.shape)
         self.model = Model(
-            *(products_of(columns), y, columns @ y, (columns**2).sum(axis=1), squares.m),
+            *(products_of(columns), y, columns @ y, squares.m),
             float(self.n_terms**prior.sparsity),
             *map(float, prior.concentration),
             self.moves.set_terms.reshape(-1, 2),

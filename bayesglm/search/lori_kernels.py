@@ -27,8 +27,7 @@ RHO, ALPHA, GROUPS = range(3)
 class Model(NamedTuple):
     products: Products
     y: Array
-    target: Array  # Each column's product with y, and with itself.
-    square: Array
+    target: Array  # Each column's product with y.
     m: float
     rho_b: float
     shape: float
@@ -178,7 +177,9 @@ def _propose(model: Model, state: Partition, step: int, rng: np.random.Generator
         return 0.0
     if step < 10:
         # A uniform share of the rest goes with `other`, which cancels the process's factorials.
-        group, share = (_open(state, fresh, fresh_chi2), rng.random()) if own == theirs else (own, 1.0)
+        group, share = (
+            (_open(state, fresh, fresh_chi2), rng.random()) if own == theirs else (own, 1.0)
+        )
         for j in range(n_terms):
             if state.label[j] == theirs and j != term and (j == other or rng.random() < share):
                 _relabel(state, j, group)
@@ -262,14 +263,18 @@ def _sweep(
     rng: np.random.Generator,
     chances: Array,
 ) -> None:
-    columns, rows = model.products.columns, len(residual)
+    columns, square, rows = model.products.columns, model.products.square, len(residual)
     rho, alpha = state.scalars[RHO], state.scalars[ALPHA]
-    weights, fits, signal = np.empty(len(state.kappa)), np.empty(len(state.kappa)), np.empty(len(beta))
+    weights, fits, signal = (
+        np.empty(len(state.kappa)),
+        np.empty(len(state.kappa)),
+        np.empty(len(beta)),
+    )
     for term in range(len(state.label)):
         first, end = space.starts[term], space.starts[term + 1]
         own, count = state.label[term], int(state.scalars[GROUPS])
         for column in range(first, end):
-            signal[column] = dot(columns[column], residual, rows) + model.square[column] * beta[column]
+            signal[column] = dot(columns[column], residual, rows) + square[column] * beta[column]
         was_in = state.kappa[own] > 0.0
         flip(space, cursor, term)
         may_flip = model.movable and log_prior(space, cursor) > -math.inf
@@ -291,8 +296,10 @@ def _sweep(
                 fits[group] = -math.inf
             elif kappa > 0.0:
                 for column in range(first, end):
-                    swell = 1.0 + kappa * model.square[column]
-                    fits[group] += 0.5 * (kappa / swell * signal[column] ** 2 / s2 - math.log(swell))
+                    swell = 1.0 + kappa * square[column]
+                    fits[group] += 0.5 * (
+                        kappa / swell * signal[column] ** 2 / s2 - math.log(swell)
+                    )
             best = max(best, fits[group])
         total = inside = 0.0
         for group in range(options):
@@ -311,7 +318,7 @@ def _sweep(
         if (kappa > 0.0) == was_in:
             flip(space, cursor, term)
         for column in range(first, end if was_in or kappa else first):
-            shrunk = kappa / (1.0 + kappa * model.square[column])
+            shrunk = kappa / (1.0 + kappa * square[column])
             new = shrunk * signal[column] + math.sqrt(shrunk * s2) * rng.standard_normal()
             add_multiple(residual, beta[column] - new, columns[column], rows)
             beta[column] = new
@@ -343,7 +350,9 @@ def advance(
 ) -> None:
     width, rows, n_terms = len(model.target), len(model.y), len(state.label)
     most = min(width, rows)
-    work = _Solved(np.empty((most, most)), np.empty(rows), np.empty(width, np.int64), np.empty(width))
+    work = _Solved(
+        np.empty((most, most)), np.empty(rows), np.empty(width, np.int64), np.empty(width)
+    )
     kappas, residual = np.zeros(n_terms), np.empty(rows)
     for iteration in range(len(models)):
         _kappas(state, kappas)

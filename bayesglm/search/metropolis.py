@@ -165,7 +165,17 @@ def advance(
                 if cursor.totals[COLUMNS] > screen.capacity or current[0] == -math.inf:
                     continue
                 correction = -_screened_run(
-                    screen, pieces, space, moves, walker, plan.length, factor, spare, rng, counts, gap
+                    screen,
+                    pieces,
+                    space,
+                    moves,
+                    walker,
+                    plan.length,
+                    factor,
+                    spare,
+                    rng,
+                    counts,
+                    gap,
                 )
             else:
                 count, correction = propose(space, moves, walker, rng)

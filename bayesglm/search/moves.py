@@ -157,7 +157,10 @@ def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
 @loop
 def _enter(space: Space, moves: Moves, walker: Walker, terms: Array, most_columns: int) -> None:
     for term in terms:
-        fits = walker.cursor.totals[COLUMNS] + space.starts[term + 1] - space.starts[term] <= most_columns
+        fits = (
+            walker.cursor.totals[COLUMNS] + space.starts[term + 1] - space.starts[term]
+            <= most_columns
+        )
         if fits and can_add(space, walker.cursor, term):
             walker.flipped[0] = term
             toggle(space, moves, walker, 1)

@@ -100,7 +100,9 @@ def _by_drawing(problem: Problem, least: int) -> tuple[Array, Array]:
         for term in range(count):
             parents = space.parents[space.parent_start[term] : space.parent_start[term + 1]]
             own = special.expit(space.log_in[term] - space.log_out[term])
-            included[term] = rng.random(draws) < (own if shared is None else shared[space.level[term]])
+            included[term] = rng.random(draws) < (
+                own if shared is None else shared[space.level[term]]
+            )
             included[term] &= included[parents].sum(axis=0) >= space.need[term]
         sizes, columns = included.sum(axis=0), np.einsum("j,ji->i", widths, included)
         allowed = (sizes >= least) & (sizes <= space.max_terms) & (columns <= space.max_columns)
@@ -148,7 +150,10 @@ def _pooled(space: Space, inclusion: Array) -> Array:
     links = [np.split(space.parents, space.parent_start[1:-1])]
     links.append(np.split(space.children, space.child_start[1:-1]))
     while len(space.parents):
-        seen = [(colours[j], *(np.sort(colours[side[j]]).tobytes() for side in links)) for j in range(len(colours))]
+        seen = [
+            (colours[j], *(np.sort(colours[side[j]]).tobytes() for side in links))
+            for j in range(len(colours))
+        ]
         colours, before = pd.factorize(pd.Series(seen))[0], colours
         if colours.max() == before.max():
             break

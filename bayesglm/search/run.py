@@ -47,7 +47,14 @@ class Options:
 
     @classmethod
     def checked(
-        cls, method: Any, mcse_tol: Any, maxiter: Any, seed: Any, keep: Any, n_jobs: Any, progress: Any
+        cls,
+        method: Any,
+        mcse_tol: Any,
+        maxiter: Any,
+        seed: Any,
+        keep: Any,
+        n_jobs: Any,
+        progress: Any,
     ) -> Options:
         Schedule(n_jobs, progress)
         drawn = seed is None
@@ -113,8 +120,12 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
 
     def under(scorer: Scorer) -> Posterior:
         if count is None:
-            return sample_models(scorer, problem.regression, options.sampling, options.keep, schedule)
-        return enumerate_models(scorer, count, options.keep, schedule).posterior(scorer, "enumerate")
+            return sample_models(
+                scorer, problem.regression, options.sampling, options.keep, schedule
+            )
+        return enumerate_models(scorer, count, options.keep, schedule).posterior(
+            scorer, "enumerate"
+        )
 
     def exact_totals(scorers: list[Scorer]) -> Array:
         return enumerate_for_all(scorers, count or 0, schedule)[0]
@@ -135,7 +146,9 @@ def single(problem: Problem, scorer: Scorer | None, model: Array, options: Optio
     """Give the posterior within one model. An independent prior has no scorer."""
     if scorer is None:
         with options.schedule() as schedule:
-            posterior = _sample_independent(problem, replace(options, maxiter=None), schedule, model)
+            posterior = _sample_independent(
+                problem, replace(options, maxiter=None), schedule, model
+            )
         inside = np.rint(posterior.inclusion)
         exact = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
         return replace(posterior, method="single", top_is_all=True, chain_inclusion=None, **exact)

@@ -60,6 +60,7 @@ class ModelSampler:
         self.scorer, self.space, self.n_terms = scorer, scorer.space, scorer.n_terms
         self._regression, self._schedule = regression, schedule
         self.known = Ranked(pack(np.zeros((0, self.n_terms), bool)), np.zeros(0), np.zeros(0))
+        self.early = self.known
         self._expanded: set[bytes] = set()
         self.evaluated, self._counts = 0, np.zeros(4, np.int64)
         self._set_screen()
@@ -71,16 +72,16 @@ class ModelSampler:
 
     def __getstate__(self) -> dict[str, object]:
         # Workers only advance chains, and need nothing that serves to tune them.
-        local = ("_regression", "_schedule", "known", "_expanded")
+        local = ("_regression", "_schedule", "known", "early", "_expanded")
         return {name: value for name, value in vars(self).items() if name not in local}
 
-    def _set_screen(self) -> None:
+    def _set_screen(self, busiest: Array | None = None) -> None:
         data = self.scorer.data
         squares = data.quadratic if isinstance(data, Likelihood) else self._regression.squares
         columns, y = squares.columns[:-1], squares.columns[-1]
         capacity = min(self.space.max_columns, _MAX_SCREEN_COLUMNS)
-        ridge = np.full(len(columns), 1e-9)
-        self.screen = Screen(products_of(columns), ridge, columns @ y, y @ y, squares.m, capacity)
+        products, ridge = products_of(columns, busiest), np.full(len(columns), 1e-9)
+        self.screen = Screen(products, ridge, columns @ y, y @ y, squares.m, capacity)
 
     def _prefill(self) -> None:
         widths = np.diff(self.space.starts)
@@ -110,7 +111,11 @@ class ModelSampler:
             return new
 
         state = scorer.table.run(attempt, margin=2)
-        return state, {"inclusion": unpack(models, self.n_terms), "models": models, "log_bf": log_bf}
+        return state, {
+            "inclusion": unpack(models, self.n_terms),
+            "models": models,
+            "log_bf": log_bf,
+        }
 
     def learn(self, states: list[_State], draws: Draws, warming: bool) -> None:
         self.remember(draws["models"], draws["log_bf"])
@@ -119,12 +124,18 @@ class ModelSampler:
         self._counts, settling = counts, self.plan.greedy
         if settling and not warming:
             self.climb()
+            self.early = self.known
         if settling and isinstance(self.scorer.data, Likelihood) and len(self.known.models):
             self._move_approximation()
+        if settling:
+            visits = unpack(draws["models"], self.n_terms).sum(axis=0)
+            visits = np.repeat(visits, np.diff(self.space.starts))
+            self._set_screen(np.argsort(-visits, kind="stable")[: np.count_nonzero(visits)])
         runs, length, _, _ = self.plan
-        trusted = accepted >= 0.3 * moved
-        if not trusted and 0 < runs < 16 and length >= 8:
-            runs, length = 2 * runs, length // 2
+        # Shorter runs change fewer terms, so the screen errs less over each.
+        trusted, cut = accepted >= 0.4 * moved, 2 if accepted >= 0.55 * moved else 4
+        if accepted < 0.7 * moved and 0 < runs * cut <= 32 and length >= 4 * cut:
+            runs, length = runs * cut, length // cut
         self.plan = Plan(runs, length, 0.0, warming)
         self._balance(float(self.scorer.widths(draws["models"]).mean()), trusted)
         self.moves = learn_moves(self.space, self.screen.products.columns, draws["models"])
@@ -134,16 +145,14 @@ class ModelSampler:
         best = self.known.best(32)
         mean = self.average(best.models, best.keys).means["mean"]
         self.scorer.data = self._regression.approximated_at(self.scorer.data, mean)
-        self._set_screen()
 
     def _balance(self, columns: float, trusted: bool) -> None:
         """Give real fits about half the time that the screen gets, or more if it is in doubt."""
         runs, length, _, greedy = self.plan
-        screen, fit = self.screen, fit_seconds(self.scorer.data, columns)
+        fit = fit_seconds(self.scorer.data, columns)
         if isinstance(self.scorer.data, Singular) or self._screen_is_noisy():
             runs = 0
-        on_demand = 0 if len(screen.products.gram) else screen.products.columns.shape[1] / 8
-        screening = runs * length * (100 + columns * (10 + columns / 2 + on_demand)) * 1e-9
+        screening = runs * length * (100 + columns * (10 + columns / 2)) * 1e-9
         direct = float(np.clip(0.5 * screening / fit, 0.25, self.n_terms + 2))
         if runs == 0 or not trusted or self._regression.aliased:
             direct = max(direct, min(2.0 * self.n_terms + 4, 24.0 if runs else 200.0))
@@ -209,18 +218,27 @@ class ModelSampler:
 def _log_total(sampler: ModelSampler, run: Run) -> tuple[float, bool]:
     """Estimate the total weight of all models, and say whether the estimate is rough.
 
-    The models met in one half of the run have a known weight, and the other half shows what
-    share of the posterior that is. Where hardly any model comes twice, a product of Bernoullis
-    takes the place of that set.
+    The models met in warm-up or in one half of the run have a known weight, and the other half
+    shows what share of the posterior that is. Where hardly any model comes twice, a product of
+    Bernoullis takes the place of that set.
     """
-    space, (models, first, which) = sampler.space, distinct(run.draws["models"])
-    log_weights = run.draws["log_bf"][first] + log_priors(space, models)
-    halves, weight, hits = np.array_split(which, 2), [], 0
+    space, early, draws = sampler.space, sampler.early, run.draws
+    models, first, which = distinct(np.concatenate([early.models, draws["models"]]))
+    log_bf = np.concatenate([early.log_weights, draws["log_bf"]])[first]
+    log_weights, (before, which) = (
+        log_bf + log_priors(space, models),
+        np.split(which, [len(early.keys)]),
+    )
+    halves, weight, hits, arrivals = np.array_split(which, 2), [], 0, 0
     for own, other in (halves, halves[::-1]):
-        weight.append(logsumexp(log_weights[np.unique(own)]))
-        hits += int(np.isin(other, own).sum())
-    if hits >= 100:
-        return float(logsumexp(weight) - np.log(2 * hits / len(which))), False
+        met = np.union1d(before, own)
+        weight.append(logsumexp(log_weights[met]))
+        inside = np.isin(other, met)
+        hits += int(inside.sum())
+        # A chain that is stuck on one model says little, however long it stays.
+        arrivals += int((inside[CHAINS:] & (other[CHAINS:] != other[:-CHAINS])).sum())
+    if arrivals >= 30 or hits >= len(which) / 4:
+        return float(logsumexp(weight) - np.log(2 * hits / len(which))), hits < 200
     eligible = np.ones(len(space.need))
     np.minimum.at(eligible, space.children, np.repeat(run.inclusion, np.diff(space.child_start)))
     prob = np.clip(run.inclusion / eligible.clip(1e-3), 1 / len(which), 1 - 1 / len(which))

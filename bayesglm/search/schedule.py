@@ -41,7 +41,9 @@ class _Bar(tqdm):
 class Schedule(ExitStack):
     """A context that owns the worker threads and the progress bar."""
 
-    def __init__(self, n_jobs: int | None = -1, progress: bool | str = False, local: bool = False) -> None:
+    def __init__(
+        self, n_jobs: int | None = -1, progress: bool | str = False, local: bool = False
+    ) -> None:
         super().__init__()
         whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
         if n_jobs is not None and (not whole or n_jobs == 0):

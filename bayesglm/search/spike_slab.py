@@ -244,7 +244,7 @@ def _advance(
 ) -> None:
     width, columns = len(beta), shared.columns
     factor, spare = new_factor(width + 1), new_factor(width + 1)
-    products = Products(columns, shared.gram, np.empty(width + 1))
+    products = Products(columns, shared.gram, shared.stored, shared.square, np.empty(width + 1))
     ridge, target, residual = np.empty(width), np.empty(width), np.empty(columns.shape[1])
     draw = np.empty(width)
     for iteration in range(len(models)):
@@ -304,7 +304,9 @@ class SlabSampler:
         self.user_slab = np.repeat(problem.slab[:, terms], widths, axis=1)
         sd, mean, lower, upper = np.ascontiguousarray(self.user_slab * self.length)
         numbers = np.where(np.arange(len(terms)) < self.n_terms, np.arange(len(terms)), -1)
-        masses = [log_mass(*ends) for ends in zip((lower - mean) / sd, (upper - mean) / sd, strict=True)]
+        masses = [
+            log_mass(*ends) for ends in zip((lower - mean) / sd, (upper - mean) / sd, strict=True)
+        ]
         self.slab = Slab(
             *(sd, mean, lower, upper, np.isfinite(lower) | np.isfinite(upper)),
             np.array(masses, dtype=float),

@@ -152,7 +152,13 @@ def term_means(models: Array, weights: Array, n_terms: int) -> dict[str, Any]:
 
 @kernel
 def _add_moments(
-    fits: Fits, shrinkage: Array, weights: Array, order: Array, centre: Array, sums: Array, spread: Array
+    fits: Fits,
+    shrinkage: Array,
+    weights: Array,
+    order: Array,
+    centre: Array,
+    sums: Array,
+    spread: Array,
 ) -> None:
     """Sum moments about the mean of the first model in `order`, which is put in `centre`."""
     width, dense = len(centre), spread.shape[1] > 1
@@ -203,7 +209,9 @@ def normalised(log_weights: Array) -> tuple[float, Array]:
     return float(peak + np.log(weights.sum())), weights / weights.sum()
 
 
-def moments(scorer: Scorer, fits: Fits, weights: Array, spread: Array) -> tuple[Array, Array, float]:
+def moments(
+    scorer: Scorer, fits: Fits, weights: Array, spread: Array
+) -> tuple[Array, Array, float]:
     """Give the mean, the spread and the error variance. The zeros in `spread` set its shape."""
     centre, shift, scale = np.zeros(len(spread)), np.zeros(len(spread)), 0.0
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]

@@ -73,12 +73,16 @@ class Tree:
         for packed in walk(space, 2**16, np.arange(self.decided)):
             included = unpack(packed, self.decided)
             # Lanes walk in step, so those of a pass should have like subtrees.
-            room = np.minimum(space.max_terms - included.sum(axis=1), len(space.need) - self.decided)
+            room = np.minimum(
+                space.max_terms - included.sum(axis=1), len(space.need) - self.decided
+            )
             prefixes = _bits(included)
             opened = prefixes & np.bitwise_or.reduce(self.parents[self.decided :], initial=0)
             order = np.lexsort((opened, -room))
             passes = np.pad(prefixes[order], (0, -len(order) % LANES), constant_values=-1)
-            bound = LANES * (subsets(len(space.need) - self.decided, room[order][::LANES]) + self.size**2)
+            bound = LANES * (
+                subsets(len(space.need) - self.decided, room[order][::LANES]) + self.size**2
+            )
             piece = (np.cumsum(bound) - bound) // size
             yield from np.split(passes.reshape(-1, LANES), np.flatnonzero(np.diff(piece)) + 1)
 

@@ -104,7 +104,9 @@ def _uniform(mask: int) -> float:
 
 
 @loop
-def _drop_column(factors: Array, slot: int, r: int, kept: Array, rss: Array, scratch: Array) -> None:
+def _drop_column(
+    factors: Array, slot: int, r: int, kept: Array, rss: Array, scratch: Array
+) -> None:
     """Write the factor without column r into slot r - 1. Lanes that keep it only copy theirs."""
     old, new, lanes = _corner(slot), _corner(r - 1), len(rss)
     cosine, sine = scratch[-1], scratch[-2]
@@ -122,7 +124,11 @@ def _drop_column(factors: Array, slot: int, r: int, kept: Array, rss: Array, scr
             inverse = 1.0 / after[lane]
             cosine[lane], sine[lane] = (before[lane] + 1e-140) * inverse, carry[lane] * inverse
         for j in range(i):
-            carry, before, after = scratch[j], factors[old + _row(i) + j], factors[new + _row(i) + j]
+            carry, before, after = (
+                scratch[j],
+                factors[old + _row(i) + j],
+                factors[new + _row(i) + j],
+            )
             for lane in range(lanes):
                 x, y = before[lane], carry[lane]
                 after[lane] = cosine[lane] * x + sine[lane] * y
@@ -143,12 +149,19 @@ def _descend(
     for i in range(3):
         copy(below[i], above[i], lanes)
         copy(after[i], before[i], lanes)
-    bit, parents, peers, need = 1 << depth, path.parents[depth], path.peers[depth], space.need[depth]
+    bit, parents, peers, need = (
+        1 << depth,
+        path.parents[depth],
+        path.peers[depth],
+        space.need[depth],
+    )
     alive = taken = 0
     for lane in range(lanes):
         own, seen, take = model[lane], eligible[lane], wanted[lane] & bit
         may = count_bits(own & parents) >= need
-        step = log_prior_step(space, depth, take != 0, count_bits(seen & peers), count_bits(own & peers))
+        step = log_prior_step(
+            space, depth, take != 0, count_bits(seen & peers), count_bits(own & peers)
+        )
         barred = (take != 0) & ((not may) | (count_bits(own) >= space.max_terms))
         prior[lane] = -math.inf if barred else prior[lane] + (step if may else 0.0)
         model[lane], eligible[lane] = own | take, seen | bit * (may | (take != 0))
@@ -210,7 +223,9 @@ def _extend(path: Path, sums: Sums, slot: int, r: int, scratch: Array) -> None:
 
 
 @loop
-def _merge(totals: Array, means: Array, spreads: Array, into: int, other: int, r: int, scratch: Array) -> None:
+def _merge(
+    totals: Array, means: Array, spreads: Array, into: int, other: int, r: int, scratch: Array
+) -> None:
     own, new, share, pull = totals[into, WEIGHT], totals[other, WEIGHT], scratch[-1], scratch[-2]
     lanes = len(own)
     for lane in range(lanes):
@@ -222,7 +237,11 @@ def _merge(totals: Array, means: Array, spreads: Array, into: int, other: int, r
             gap[lane] = joining[lane] - mean[lane]
             mean[lane] += share[lane] * gap[lane]
         for j in range(i + 1):
-            across, spread, more = scratch[j], spreads[into, _row(i) + j], spreads[other, _row(i) + j]
+            across, spread, more = (
+                scratch[j],
+                spreads[into, _row(i) + j],
+                spreads[other, _row(i) + j],
+            )
             for lane in range(lanes):
                 spread[lane] += more[lane] + pull[lane] * gap[lane] * across[lane]
     for i in range(3):
@@ -249,7 +268,12 @@ def _score(
 ) -> int:
     """Start the sums of the models at a leaf, and leave their log weights in `scratch[0]`."""
     rank, model, reals = path.wholes[-1, RANK], path.wholes[-1, MODEL], path.reals[-1]
-    explained, rss, prior, slot = reals[EXPLAINED], reals[RESIDUAL], reals[PRIOR], path.stack[-1, SUMS]
+    explained, rss, prior, slot = (
+        reals[EXPLAINED],
+        reals[RESIDUAL],
+        reals[PRIOR],
+        path.stack[-1, SUMS],
+    )
     log_weight, signal, lanes, scored = scratch[0], scratch[1], len(rank), 0
     u, spread_u = sums.means[slot, 0], sums.spreads[slot, 0]
     for lane in range(lanes):
@@ -272,13 +296,19 @@ def _score(
                 copy(spread_u, scratch[2], lanes)
         else:
             log_weight[lane], u[lane], spread_u[lane] = -math.inf, 0.0, 0.0
-    weight, scale, shrunk = sums.totals[slot, WEIGHT], sums.totals[slot, SCALE], sums.totals[slot, NOISE]
+    weight, scale, shrunk = (
+        sums.totals[slot, WEIGHT],
+        sums.totals[slot, SCALE],
+        sums.totals[slot, NOISE],
+    )
     level = sums.level[0]
     for lane in range(lanes):
         value = exp(log_weight[lane] - level)
         weight[lane] = value if value > 1e-250 else 0.0
     for lane in range(lanes):
-        s2, s2_u = noise_moments(noise, rank[lane], rss[lane], explained[lane], u[lane], spread_u[lane])
+        s2, s2_u = noise_moments(
+            noise, rank[lane], rss[lane], explained[lane], u[lane], spread_u[lane]
+        )
         scale[lane], shrunk[lane] = weight[lane] * s2, weight[lane] * (s2 - s2_u)
     for lane in range(lanes):
         u[lane], spread_u[lane] = u[lane] - 1.0, spread_u[lane] * weight[lane]
@@ -342,7 +372,10 @@ def search(
                 inside, outside = sums.terms[0, depth], sums.terms[1, depth]
                 for lane in range(lanes):
                     share = weight[lane] if model[lane] >> depth & 1 else 0.0
-                    inside[lane], outside[lane] = inside[lane] + share, outside[lane] + (weight[lane] - share)
+                    inside[lane], outside[lane] = (
+                        inside[lane] + share,
+                        outside[lane] + (weight[lane] - share),
+                    )
                 for column in range(left + 1, r + 1):
                     if phase <= _INCLUDED:
                         _extend(path, sums, other, column, scratch)
@@ -363,7 +396,10 @@ def search(
                     break
                 phase = _EXCLUDED
             if descending:
-                stack[depth, PHASE], stack[depth + 1, SUMS] = phase, depth + 1 if phase == _BOTH else slot
+                stack[depth, PHASE], stack[depth + 1, SUMS] = (
+                    phase,
+                    depth + 1 if phase == _BOTH else slot,
+                )
                 depth += 1
             else:  # Every prefix passes the limit on rank.
                 break

@@ -22,7 +22,9 @@ def log_mass(low: float, high: float) -> float:
 
 
 @kernel
-def draw_between(rng: np.random.Generator, mean: float, sd: float, low: float, high: float) -> float:
+def draw_between(
+    rng: np.random.Generator, mean: float, sd: float, low: float, high: float
+) -> float:
     """Draw a normal within bounds, by Robert's rejection from a normal, uniform or exponential."""
     width = (high - low) / sd
     if low < mean < high:

@@ -1,0 +1,23 @@
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import bayesglm
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def _dataset(name):
+    return pytest.fixture(name=name)(lambda: bayesglm.datasets.load(name))
+
+
+_ozone, _hald, _pima = _dataset("ozone"), _dataset("hald"), _dataset("pima")
+_birthwt, _insurance, _happy = _dataset("birthwt"), _dataset("insurance"), _dataset("happy")

@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import bayesglm
+from bayesglm import priors
+
+EXPECTED = Path(__file__).parent / "expected"
+FAMILIES = ["gaussian", "binomial", "probit", "poisson"]
+SLAB = priors.SpikeSlab(1.0, intercept_sd=5, sigma0=1, nu=1)
+
+
+def expected(name):
+    return pd.read_csv(EXPECTED / name, index_col=0)
+
+
+def logged_crime():
+    crime = bayesglm.datasets.load("uscrime")
+    return np.log(crime.drop(columns="So")).assign(So=crime.So)[crime.columns]
+
+
+def simulated(family="gaussian", n=80, seed=0, effect=0.5):
+    """Correlated a, b, c, d, a three-level f, and a y that depends on a, b and a:b."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 4)) + 0.7 * rng.normal(size=(n, 1))
+    frame = pd.DataFrame(x, columns=list("abcd")).assign(
+        f=rng.permutation(np.resize(list("uvw"), n))
+    )
+    eta = effect * (frame.a - 0.6 * frame.b + 0.3 * frame.a * frame.b).to_numpy()
+    if family == "gaussian":
+        return frame.assign(y=1 + eta + rng.normal(size=n))
+    if family == "poisson":
+        return frame.assign(y=rng.poisson(np.exp(0.3 + eta / 2)))
+    return frame.assign(y=(rng.random(n) < expit(1.5 * eta)).astype(int))
+
+
+def assert_same(one, other, tolerance=1e-8):
+    for name in ("inclusion_probs", "params", "bse"):
+        assert_allclose(
+            getattr(one, name), getattr(other, name), rtol=10 * tolerance, atol=tolerance
+        )
+
+
+def notes(results):
+    return " ".join(str(results.summary()).split())

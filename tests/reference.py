@@ -1,0 +1,169 @@
+"""Model averaging done the slow and plain way: patsy, statsmodels, and a fine grid over g.
+
+It shares no code with the package.
+"""
+
+import itertools
+
+import numpy as np
+import patsy
+import statsmodels.api as sm
+from scipy import optimize, special, stats
+
+FAMILIES = {
+    "gaussian": sm.families.Gaussian(),
+    "binomial": sm.families.Binomial(),
+    "probit": sm.families.Binomial(sm.families.links.Probit()),
+    "poisson": sm.families.Poisson(),
+}
+LOG_G = np.arange(-22, 40, 0.25)
+
+
+def ch_g(g, n, k, a=None, b=0.5):
+    a = a or n / 2
+    return (a / 2 - 1) * np.log(g) - (a + b) / 2 * np.log1p(g) - special.betaln(a / 2, b / 2)
+
+
+def hyper_g(g, n, k):
+    return ch_g(g, n, k, 2, 1)
+
+
+def model_priors(terms, heredity="strong", kind=(1, 1), max_terms=99, always=()):
+    """Give each admissible model's prior. `kind` is "uniform", a dict, or a beta's pair."""
+    parts = {term: set(term.split(":")) for term in [*terms, *always]}
+    below = {t: [s for s in parts if parts[s] < parts[t] and heredity != "none"] for t in terms}
+    parents = {
+        t: [s for s in below[t] if not any(parts[s] < parts[r] for r in below[t])] for t in terms
+    }
+
+    def level(term):
+        return max((1 + level(p) for p in parents[term] if p in terms), default=0)
+
+    found, test = {}, all if heredity == "strong" else any
+    for size in range(min(len(terms), max_terms) + 1):
+        for model in itertools.combinations(terms, size):
+            present = {*model, *always}
+            eligible = [
+                t for t in terms if not parents[t] or test(p in present for p in parents[t])
+            ]
+            if not set(model) <= set(eligible):
+                continue
+            found[model] = 1.0
+            if isinstance(kind, dict):
+                found[model] = np.prod([kind[t] if t in model else 1 - kind[t] for t in eligible])
+            for depth in {level(t) for t in eligible} if isinstance(kind, tuple) else ():
+                e, s = (sum(level(t) == depth for t in some) for some in (eligible, model))
+                found[model] *= special.beta(kind[0] + s, kind[1] + e - s) / special.beta(*kind)
+    total = sum(found.values())
+    return {model: value / total for model, value in found.items()}
+
+
+class Reference:
+    """Holds every model at every g as one normal or t component."""
+
+    def __init__(
+        self, frame, terms, family="gaussian", density=ch_g, always=(), intercept="normal",
+        offset=None, var_weights=None, scale=None, **space
+    ):  # fmt: skip
+        design = patsy.dmatrix(" + ".join([*always, *terms]), frame)
+        self.info, self.X, self.y = design.design_info, np.asarray(design), frame.y.to_numpy(float)
+        self.names, self.family, self.n = self.info.column_names, family, len(frame)
+        self.offset = np.zeros(self.n) if offset is None else np.asarray(offset)
+        self.w = np.ones(self.n) if var_weights is None else np.asarray(var_weights)
+        self.scale, self.normal = scale, intercept == "normal" and family != "gaussian"
+        self.prior = model_priors(terms, always=always, **space)
+        self.base, self.density = self.columns(["Intercept", *always]), density
+        fits = {model: self.fit(self.columns(model)) for model in self.prior}
+        self.log_bf = {
+            m: special.logsumexp(f[0]) - special.logsumexp(fits[()][0]) for m, f in fits.items()
+        }
+        logs = np.concatenate([f[0] + np.log(self.prior[m]) for m, f in fits.items()])
+        weights = special.softmax(logs)
+        owners = [m for m, f in fits.items() for _ in f[0]]
+        self.prob = dict.fromkeys(fits, 0.0)
+        for model, weight in zip(owners, weights, strict=True):
+            self.prob[model] += weight
+        self.inclusion = [sum(p for m, p in self.prob.items() if t in m) for t in terms]
+        keep = weights > 1e-13
+        self.weights = weights[keep]
+        self.means, self.covs, self.noise = (
+            np.concatenate([f[i] for f in fits.values()])[keep] for i in (1, 2, 3)
+        )
+        self.dof = self.n - len(self.base) if family == "gaussian" and not scale else 1e12
+        self.params = self.weights @ self.means
+        gaps = self.means - self.params
+        self.cov = np.tensordot(self.weights, self.covs + gaps[:, :, None] * gaps[:, None], 1)
+
+    def columns(self, terms):
+        return [i for term in terms for i in range(len(self.names))[self.info.slice(term)]]
+
+    def fit(self, own):
+        n, k, p0 = self.n, len(own), len(self.base)
+        every = self.base + own
+        model = sm.GLM(
+            self.y, self.X[:, every], FAMILIES[self.family], offset=self.offset, var_weights=self.w
+        )
+        fit = model.fit(tol=1e-13, tol_criterion="params", maxiter=200)
+        W = self.w * FAMILIES[self.family].weights(fit.mu) / (self.scale or 1)
+        # Centre the always-included columns on the intercept, and the rest on all of those.
+        undo, Z = np.eye(p0 + k), self.X[:, every]
+        for start, end in ((1, p0), (p0, p0 + k)):
+            left = Z[:, :start]
+            undo[:start, start:end] = -np.linalg.solve(
+                left.T * W @ left, left.T * W @ Z[:, start:end]
+            )
+        Z, b = Z @ undo, np.linalg.solve(undo, fit.params)
+        information = Z.T * W @ Z
+        Q = b[p0:] @ information[p0:, p0:] @ b[p0:]
+        g = np.exp(LOG_G) if k else np.zeros(1)
+        logs = self.density(g, n, k) + LOG_G + np.log(0.25) if k else np.zeros(1)
+        z, precision, noise = g / (1 + g), information.copy(), np.ones(len(g))
+        if self.family == "gaussian" and not self.scale:
+            m, tss = n - p0, Q + fit.deviance
+            logs += (m - k) / 2 * np.log1p(g) - m / 2 * np.log1p(g * fit.deviance / tss)
+            noise = (tss - z * Q) / (m - 2)
+        else:
+            logs += -fit.deviance / 2 / (self.scale or 1) - k / 2 * np.log1p(g) - Q / (2 * (1 + g))
+            if self.normal:
+                c, total = 1 if self.family == "poisson" else 4, W.sum()
+                logs -= np.log1p(total * n * c) / 2 + total * b[0] ** 2 / (2 * (1 + total * n * c))
+                centred = self.X[:, self.base[1:]] - self.X[:, self.base[1:]].mean(axis=0)
+                precision[1:p0, 1:p0] += centred.T @ centred / (n**2 * c)
+                precision[0, 0] += 1 / (n * c)
+                b[0] *= total / precision[0, 0]
+            else:
+                logs -= np.log(W.sum()) / 2
+            logs -= np.linalg.slogdet(precision[1:p0, 1:p0])[1] / 2
+        shrink = np.hstack([np.ones((len(g), p0)), np.outer(z, np.ones(k))])
+        embed = np.eye(len(self.names))[:, every] @ undo
+        covs = (
+            noise[:, None, None]
+            * np.sqrt(shrink[:, :, None] * shrink[:, None])
+            * np.linalg.inv(precision)
+        )
+        return logs, (shrink * b) @ embed.T, embed @ covs @ embed.T, noise * (self.scale or 1)
+
+    def along(self, x):
+        return self.means @ x, np.sqrt(np.maximum(self.covs @ x @ x, 0))
+
+    def quantile(self, x, p, observed=False):
+        loc, sd = self.along(x)
+        scale = np.sqrt((sd**2 + observed * self.noise) * (self.dof - 2) / self.dof) + 1e-100
+
+        def excess(value):
+            return self.weights @ special.stdtr(self.dof, (value - loc) / scale) - p
+
+        return optimize.brentq(excess, -1e3, 1e3, xtol=1e-12, maxiter=500)
+
+    def over_eta(self, function, x, offset=0):
+        loc, sd = self.along(x)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+        return (
+            self.weights
+            @ function(offset + loc[:, None] + sd[:, None] * nodes)
+            @ weights
+            / weights.sum()
+        )
+
+    def count_cdf(self, count, x, offset=0):
+        return self.over_eta(lambda eta: stats.poisson.cdf(count, np.exp(eta)), x, offset)

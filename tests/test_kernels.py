@@ -1,0 +1,154 @@
+"""Each tuned kernel against a plain twin."""
+
+import numba
+import numpy as np
+import pytest
+import reference
+import statsmodels.api as sm
+from helpers import simulated
+from numpy.testing import assert_allclose
+from scipy import integrate, signal, special, stats
+
+from bayesglm import select
+from bayesglm.fitting import irls, ridge, vector
+from bayesglm.results.prediction import mean_moments
+from bayesglm.results.quantiles import count_quantile, quantile
+from bayesglm.search.mcse import standard_errors
+from bayesglm.search.truncated import draw_between, log_mass
+
+
+def test_exp_and_log():
+    @numba.njit
+    def each(x, positive):
+        return [(vector.exp(a), vector.log(b), vector.log1p(b)) for a, b in zip(x, positive)]  # noqa: B905
+
+    x = np.linspace(-699, 699, 20001) + 0.123
+    positive = np.append(np.exp(x[:10000] * 0.9 + 300), np.linspace(0.5, 2, 10001))
+    assert_allclose(
+        each(x, positive),
+        np.transpose([np.exp(x), np.log(positive), np.log1p(positive)]),
+        rtol=2e-15,
+    )
+
+
+@pytest.mark.parametrize("count", [1, 3, 8])
+def test_cross_products(count):
+    rng = np.random.default_rng(0)
+    X, w, columns = rng.normal(size=(10, 300)), rng.random(171), rng.permutation(10)[:count]
+    H, own = np.zeros((count + 2, count + 2)), X[columns, 100:271]
+    irls.add_cross_products(X, columns, 100, w, H)
+    assert_allclose(np.tril(H[:count, :count]), np.tril(own * w @ own.T), atol=1e-11)
+
+
+@pytest.mark.parametrize("stored", [0, 24, 2**22])
+def test_the_updated_factor(stored, monkeypatch):
+    monkeypatch.setattr(ridge, "_MAX_GRAM_CELLS", stored)
+    rng = np.random.default_rng(0)
+    X, y, extra = rng.normal(size=(12, 9)), rng.normal(size=9), rng.random(12)
+    products, factor, present = ridge.products_of(X, np.array([5, 2, 7])), ridge.new_factor(12), []
+    for column in rng.integers(12, size=200):
+        if column in present:
+            ridge.remove(factor, len(present), column, factor)
+            present.remove(column)
+        else:
+            ridge.append(factor, len(present), products, column, extra[column], X[column] @ y)
+            present.append(column)
+        size, L = (
+            len(present),
+            np.linalg.cholesky(X[present] @ X[present].T + np.diag(extra[present])),
+        )
+        assert_allclose(np.tril(factor.L[:size, :size]), L, atol=1e-10)
+        assert_allclose(L @ factor.theta[:size], X[present] @ y, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", ["binomial", "probit", "poisson"])
+@pytest.mark.parametrize("rounded", [False, True])
+def test_every_fit_agrees_with_statsmodels(family, rounded):
+    data = simulated(family, n=2500, effect=1)
+    data = data.round() if rounded else data  # Repeated rows are merged before fitting.
+    res = select("y ~ a*b + f", data, family, prior="aic")
+    base = sm.GLM.from_formula("y ~ 1", data, family=reference.FAMILIES[family]).fit()
+    for terms, log_bf in res.top_models()[["terms", "log_bf"]].to_numpy():
+        formula = " + ".join(["y ~ 1", *terms])
+        fit = sm.GLM.from_formula(formula, data, family=base.family).fit(
+            tol=1e-12, tol_criterion="params"
+        )
+        assert log_bf == pytest.approx(fit.llf - base.llf - fit.df_model, abs=1e-7)
+        sub = res.submodel(terms)
+        assert_allclose(
+            [sub.params[fit.params.index], sub.bse[fit.params.index]],
+            [fit.params, fit.bse],
+            atol=1e-7,
+        )
+
+
+@pytest.mark.parametrize("p", [1e-6, 0.025, 0.4])
+def test_mixture_quantiles(p):
+    rng = np.random.default_rng(0)
+    loc, sd = rng.normal(size=(20, 6)) * [1, 1, 9, 1, 0, 50], np.exp(2 * rng.normal(size=(20, 6)))
+    weights, dof = rng.dirichlet(np.ones(6)), np.array([3, 3, 5.5, 40, np.inf, np.inf])
+    scale = sd * np.sqrt(1 - 2 / dof)
+    for upper, tail in ((False, stats.t.cdf), (True, stats.t.sf)):
+        x = quantile(loc, sd, weights, dof, p, upper)
+        assert_allclose(tail(x[:, None], dof, loc, scale) @ weights, p, rtol=1e-4)
+
+
+@pytest.mark.parametrize("level", [-3, 0.5, 4, 14])
+@pytest.mark.parametrize("spread", [1e-5, 0.05, 0.8])
+def test_count_quantiles(level, spread):
+    loc, sd, weights = (
+        level + spread * np.array([0, 1.5]),
+        spread * np.array([1, 0.5]),
+        np.array([0.7, 0.3]),
+    )
+    z = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
+    for p in (0.025, 0.975):
+        (count,) = count_quantile(loc[None], sd[None], weights, p)
+        below, at = (
+            stats.poisson.cdf(c, np.exp(loc + sd * z[:, None])).mean(axis=0) @ weights
+            for c in (count - 1, count)
+        )
+        assert below < p + 2e-5 and at > p - 2e-5
+
+
+@pytest.mark.parametrize(("link", "inverse"), [(1, special.expit), (2, special.ndtr), (3, np.exp)])
+@pytest.mark.parametrize(("loc", "sd"), [(0.3, 0.01), (-2, 1), (4, 2.5), (-9, 0.5)])
+def test_mean_of_the_inverse_link(link, inverse, loc, sd):
+    def expectation(f):
+        return integrate.quad(
+            lambda z: f(inverse(loc + sd * z)) * stats.norm.pdf(z), -15, 15, epsabs=1e-13
+        )[0]
+
+    mean = expectation(lambda x: x)
+    found = mean_moments(link, np.array([[loc]], float), np.array([[sd]], float))
+    assert_allclose(
+        np.ravel(found), [mean, expectation(lambda x: (x - mean) ** 2)], rtol=1e-5, atol=1e-13
+    )
+
+
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [(-1, 0.5), (-2, np.inf), (0, np.inf), (3, 3.1), (40, np.inf), (-np.inf, -300), (-9, -7)],
+)
+def test_truncated_normal(low, high):
+    rng, twin = np.random.default_rng(0), stats.truncnorm(low, high, 3, 2)
+    draws = [draw_between(rng, 3.0, 2.0, 3.0 + 2 * low, 3.0 + 2 * high) for _ in range(4000)]
+    assert stats.kstest(draws, twin.cdf).pvalue > 0.001
+    x = twin.median()
+    assert log_mass(float(low), float(high)) == pytest.approx(
+        stats.norm.logpdf(x, 3, 2) - twin.logpdf(x), rel=1e-10
+    )
+
+
+def test_truncated_normal_a_million_deviations_out():
+    rng = np.random.default_rng(0)
+    draws = [draw_between(rng, -1e6, 1.0, 0.0, np.inf) for _ in range(4000)]
+    assert stats.kstest(draws, stats.expon(scale=1e-6).cdf).pvalue > 0.001
+
+
+def test_standard_errors_of_autocorrelated_and_of_stuck_chains():
+    noise = np.random.default_rng(0).normal(size=(8, 4096, 200))
+    blocks = signal.lfilter([1], [1, -0.9], noise, axis=1).reshape(8, 32, 128, 200).mean(axis=2)
+    assert standard_errors(blocks, 128).mean() == pytest.approx(10 / np.sqrt(8 * 4096), rel=0.05)
+    blocks[0] += 4
+    assert_allclose(standard_errors(blocks, 128), 0.5, rtol=0.2)
