@@ -63,7 +63,7 @@ def test_coefficients(pair):
     assert res.scale == pytest.approx(ref.weights @ ref.noise)
     want = [[ref.quantile(x, p) for p in (0.05, 0.95, 0.5)] for x in np.eye(len(ref.names))]
     found = res.conf_int(0.1).assign(median=res.param_medians).loc[ref.names]
-    assert (abs(found - want).max(axis=1) < 0.004 * res.bse[ref.names] + 1e-4).all()
+    assert (abs(found - np.array(want)).max(axis=1) < 0.004 * res.bse[ref.names] + 1e-4).all()
 
 
 def test_draws(pair):
@@ -163,7 +163,12 @@ def test_the_sample_stands_for_a_diffuse_posterior(family):
     X = rng.normal(size=(150, 14))
     y = X @ np.full(14, 0.15) + rng.normal(size=150)
     model = BayesGLM(
-        y if family == "gaussian" else y > 0, X, family, prior=priors.FixedG(2), max_terms=14
+        y if family == "gaussian" else y > 0,
+        X,
+        family,
+        prior=priors.FixedG(2),
+        max_terms=14,
+        model_prior="uniform",
     )
     res, every = model.fit(keep=100), model.fit(keep=2**14).top_models(2**14)
     assert res.top_models(100).post_prob.sum() < 0.3

@@ -74,10 +74,10 @@ class Analysis:
     def columns(self) -> pd.Index:
         return pd.Index(self.problem.design.names)
 
-    def by_term(self, free: Array, always: float, name: str | None = None) -> pd.Series:
+    def by_term(self, free: Array, always: float) -> pd.Series:
         values = np.full(len(self.terms), float(always))
         values[self.problem.free] = free
-        return pd.Series(values, self.terms, name=name)
+        return pd.Series(values, self.terms)
 
     @cached_property
     def _column_inclusion(self) -> Array:

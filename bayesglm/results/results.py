@@ -51,12 +51,12 @@ class BayesGLMResults:
     @property
     def inclusion_probs(self) -> pd.Series:
         """The posterior probability that each term is in the model. Whole space."""
-        return self._analysis.by_term(self._analysis.posterior.inclusion, 1, "inclusion_prob")
+        return self._analysis.by_term(self._analysis.posterior.inclusion, 1)
 
     @property
     def inclusion_mcse(self) -> pd.Series:
         """The Monte Carlo standard error of `inclusion_probs`; 0 after enumeration."""
-        return self._analysis.by_term(self._analysis.posterior.mcse, 0, "inclusion_mcse")
+        return self._analysis.by_term(self._analysis.posterior.mcse, 0)
 
     @property
     def prior_inclusion_probs(self) -> pd.Series:
@@ -64,9 +64,7 @@ class BayesGLMResults:
 
         In a large constrained space these are estimates, and the summary then says so.
         """
-        return self._analysis.by_term(
-            self._analysis.prior_mass.inclusion, 1, "prior_inclusion_prob"
-        )
+        return self._analysis.by_term(self._analysis.prior_mass.inclusion, 1)
 
     @property
     def inclusion_bf(self) -> pd.Series:
@@ -77,15 +75,13 @@ class BayesGLMResults:
         posterior, prior = self._analysis.posterior, self._analysis.prior_mass.inclusion
         with np.errstate(all="ignore"):
             ratio = posterior.inclusion / posterior.exclusion * ((1 - prior) / prior)
-        return self._analysis.by_term(ratio, np.nan, "inclusion_bf")
+        return self._analysis.by_term(ratio, np.nan)
 
     @property
     def size_probs(self) -> pd.Series:
         """The posterior of the number of free terms. Whole space."""
         sizes = self._analysis.posterior.sizes
-        return pd.Series(
-            sizes, pd.RangeIndex(len(sizes), name="n_terms"), name="post_prob", copy=True
-        )
+        return pd.Series(sizes, pd.RangeIndex(len(sizes), name="n_terms"), copy=True)
 
     def joint_inclusion(self) -> pd.DataFrame:
         """Give the probability that both terms of a pair are in the model.

@@ -1,0 +1,277 @@
+"""Aliasing, extremes, separation and the limits on size."""
+
+import mpmath as mp
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import FAMILIES, notes, simulated
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+from statsmodels.tools.sm_exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    EstimationWarning,
+    PerfectSeparationWarning,
+    SpecificationWarning,
+)
+
+from bayesglm import BayesGLM, priors, select
+from bayesglm.search import enumeration
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("method", ["enumerate", "mcmc"])
+def test_aliased_columns_are_scored_by_rank(family, method):
+    data = simulated(family)
+    data = pd.concat([data[["y", "a"]], pd.get_dummies(data.f, dtype=int)], axis=1).assign(
+        copy=3 * data.a + 1
+    )
+    with pytest.warns(CollinearityWarning, match="'w', 'copy'") as caught:
+        res = select("y ~ .", data, family, method=method, seed=0)
+    assert len(caught) == 1 and res.bse.notna().all()
+    assert res.log_bf(["a", "copy", "u", "v", "w"]) == pytest.approx(
+        res.log_bf(["copy", "w", "v"]), abs=1e-7
+    )
+    assert res.inclusion_probs["a"] == pytest.approx(
+        res.inclusion_probs["copy"], abs=1e-7 + 6 * res.inclusion_mcse.max()
+    )
+    both = res.submodel(["a", "copy"])
+    assert both.params["copy"] == both.bse["copy"] == 0 == both.conf_int().loc["copy"].abs().max()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("always", [[], ["f", "g", "f:g"]])
+def test_empty_cells(family, always):
+    data = (
+        simulated(family).assign(g=np.resize(list("pqqp"), 80)).query("not (f == 'w' and g == 'q')")
+    )
+    with pytest.warns(CollinearityWarning, match=r"f\[T.w\]:g\[T.q\]"):
+        res = select("y ~ f*g + a", data, family, always=always)
+    cells = select(
+        "y ~ cell + a", data.assign(cell=data.f + data.g), family, always=always and ["cell"]
+    )
+    assert res.log_bf(["f", "g", "f:g", "a"]) == pytest.approx(
+        cells.log_bf(["cell", "a"]), abs=1e-7
+    )
+
+
+@pytest.mark.parametrize("case", ["longley", "cubic"])
+@pytest.mark.parametrize("by_tree", [True, False])
+def test_nearly_collinear_columns(case, by_tree, monkeypatch):
+    monkeypatch.setattr(enumeration, "enumeration_seconds", lambda *_: (0, by_tree))
+    longley, year = sm.datasets.longley.load_pandas(), np.arange(1990.0, 2020)
+    X, y = longley.exog.to_numpy(), longley.endog.to_numpy()
+    if case == "cubic":
+        X, y = year[:, None] ** [1, 2, 3], ((year - 2003) / 10) ** 3 + np.sin(year) / 100
+    res, (n, p) = BayesGLM(y, X, prior=priors.FixedG(1e6)).fit(), X.shape
+    table, mean = res.top_models(2**p), np.zeros(p)
+    with mp.workdps(60):
+        for terms, _, log_bf, prob in table[table.n_terms > 0].to_numpy():
+            own = [int(term[1:]) - 1 for term in terms]
+            beta, norm = mp.qr_solve(
+                mp.matrix(np.column_stack([np.ones(n), X[:, own]]).tolist()), mp.matrix(y.tolist())
+            )
+            want = (n - 1 - len(own)) / 2 * mp.log1p(1e6) - (n - 1) / 2 * mp.log1p(
+                1e6 * norm**2 / (n * y.var())
+            )
+            assert log_bf == pytest.approx(float(want), abs=1e-6)
+            mean[own] += prob * np.array(beta.tolist(), float)[1:, 0] / (1 + 1e-6)
+    assert_allclose(res.params[1:], mean, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["binomial", "probit", "poisson"])
+def test_a_raw_cubic_in_a_glm(family):
+    data = simulated(family, n=300).assign(year=lambda frame: 2000 + (6 * frame.a).round())
+    raw, orthogonal = (
+        select(f"y ~ poly(year, 3{extra}) + b", data, family) for extra in (", raw=True", "")
+    )
+    assert_allclose(raw.top_models().log_bf, orthogonal.top_models().log_bf, atol=1e-6)
+    assert_allclose(raw.fittedvalues, orthogonal.fittedvalues, atol=1e-6)
+
+
+def test_a_million_rows_that_fit_almost_perfectly():
+    rng, n = np.random.default_rng(0), 10**6
+    X = rng.normal(size=(n, 2))
+    y = X[:, 0] + 1e-3 * rng.normal(size=n)
+    res, fit = BayesGLM(y, X, prior="hyper-g").fit(), sm.OLS(y, sm.add_constant(X[:, 0])).fit()
+    with mp.workdps(40):
+        m, ratio = mp.mpf(n - 1), mp.mpf(fit.ssr) / fit.centered_tss
+        height = lambda t: (
+            (m - 4) / 2 * mp.log1p(mp.exp(t)) - m / 2 * mp.log1p(mp.exp(t) * ratio) + t
+        )  # noqa: E731
+        want = height(27) + mp.log(
+            mp.quad(lambda t: mp.exp(height(t) - height(27)) / 2, [20, 25, 27, 30, 40, 70])
+        )
+    assert res.log_bf(["x1"]) == pytest.approx(float(want), rel=1e-12)
+    assert_allclose(res.bse[:2], fit.bse, rtol=1e-4)
+
+
+def test_counts_in_the_millions():
+    counts, n = np.array([3_000_100, 2_999_000, 3_010_000, 3_011_500]), 4
+    res = select(
+        "y ~ x",
+        {"y": counts, "x": [0, 0, 1, 1]},
+        "poisson",
+        prior="hyper-g",
+        intercept_prior="flat",
+    )
+    with mp.workdps(40):
+        low, high, total = (mp.mpf(int(part.sum())) for part in (counts[:2], counts[2:], counts))
+        ratio = low * mp.log(low / 2) + high * mp.log(high / 2) - total * mp.log(total / n)
+        Q = mp.log(high / low) ** 2 * low * high / total
+        assert res.log_bf(["x"]) == pytest.approx(
+            float(ratio + mp.log(-mp.expm1(-Q / 2) / Q)), abs=1e-7
+        )
+
+
+@pytest.mark.parametrize("method", ["enumerate", "mcmc"])
+@pytest.mark.parametrize("prior", ["ch-g", "bic", "eb-local", "maruyama-george"])
+@pytest.mark.parametrize("shift", [0, 1e6])
+def test_an_exact_fit(method, prior, shift):
+    data = simulated().assign(y=lambda frame: 2 * frame.a, a=lambda frame: frame.a + shift)
+    with pytest.warns(EstimationWarning, match="exact fit"):
+        res = select("y ~ .", data, method=method, prior=prior, seed=0)
+    assert res.best_model == ("a",) and res.params["a"] == pytest.approx(2)
+    assert_allclose(res.conf_int().loc["a"], 2, atol=1e-6)
+
+
+def separated(kind):
+    data = simulated("poisson" if kind == "zeros" else "binomial", n=45, seed=3)
+    if kind == "complete":
+        return data.assign(y=(data.a > 0.1).astype(int))
+    return data.assign(y=data.y.where(data.f != "w", int(kind == "partial")))
+
+
+@pytest.mark.parametrize(
+    ("kind", "family", "culprit"),
+    [
+        ("complete", "binomial", "a"),
+        ("complete", "probit", "a"),
+        ("partial", "binomial", "f[T.w]"),
+        ("partial", "probit", "f[T.w]"),
+        ("zeros", "poisson", "f[T.w]"),
+    ],
+)
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "mcmc", "seed": 0}, {"always": ["a", "f"]}], ids=str
+)
+def test_separation(kind, family, culprit, options):
+    data = separated(kind)
+    with pytest.warns(
+        PerfectSeparationWarning, match=f"'{culprit[0]}'.*% of the posterior"
+    ) as caught:
+        res = select("y ~ a + c + f", data, family, max_terms=3, **options)
+    assert len(caught) == 1 and np.isfinite(res.get_prediction().summary_frame()).all(axis=None)
+    assert f"{culprit} *" in notes(res) and " c *" not in notes(res)
+    rows = abs(data.a - 0.1) > 0.4 if kind == "complete" else data.f == "w"
+    assert (abs(res.fittedvalues - data.y)[rows] < 0.35).all()
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.PerfectSeparationWarning")
+@pytest.mark.parametrize("size", [15, 200_000])
+def test_the_limit_of_a_separated_bayes_factor(size):
+    """One group is all successes; in the limit it adds nothing to the fit, I or Q."""
+    cells = {"s": [size, size * 0.4], "f": [0, size * 0.6], "x": [1, 0]}
+    res, n = select("s + f ~ x", cells, "binomial", prior=priors.FixedG(9)), 2 * size
+
+    def log_marginal(trials, p):
+        inflation = 1 + trials * p * (1 - p) * 4 * n
+        loglik = trials * (p * np.log(p) + (1 - p) * np.log(1 - p))
+        return (
+            loglik
+            - np.log(inflation) / 2
+            - trials * p * (1 - p) * special.logit(p) ** 2 / (2 * inflation)
+        )
+
+    assert res.log_bf(["x"]) == pytest.approx(
+        log_marginal(size, 0.4) - np.log(10) / 2 - log_marginal(n, 0.7), abs=1e-7
+    )
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.PerfectSeparationWarning")
+@pytest.mark.parametrize(("kind", "family"), [("complete", "binomial"), ("zeros", "poisson")])
+def test_firth_maximises_the_penalised_likelihood(kind, family):
+    data = separated(kind)
+    X = np.column_stack([np.ones(45), data.a, data.f == "v", data.f == "w"])
+    model = sm.GLM(data.y, X, getattr(sm.families, family.capitalize())())
+    best = optimize.minimize(
+        lambda b: -model.loglike(b) - np.linalg.slogdet(-model.hessian(b))[1] / 2,
+        np.zeros(4),
+        tol=1e-9,
+    ).x
+    res = select("y ~ a + f", data, family, prior="bic").submodel(["a", "f"])
+    assert_allclose(res.params, best, atol=1e-4)
+    assert_allclose(res.cov_params(), np.linalg.inv(-model.hessian(best)), atol=1e-3)
+
+
+@pytest.mark.parametrize("outlier", [1e2, 1e5, -1e7])
+@pytest.mark.parametrize("family", ["binomial", "probit"])
+def test_a_far_point_is_not_separation(outlier, family):
+    data = simulated("binomial")
+    data.loc[0, ["a", "y"]] = outlier, int(outlier > 0)
+    with_it, without = (
+        select("y ~ a", d, family, prior="bic").submodel(["a"]) for d in (data, data[1:])
+    )
+    assert_allclose(with_it.params, without.params, atol=1e-6)
+
+
+def test_a_saturated_table_is_not_separation():
+    table = {"y": [30, 10, 12, 35], "r": list("aabb"), "c": list("xyxy")}
+    res = select("y ~ r*c", table, "poisson")
+    assert (
+        res.n_models == 5 and res.best_model == ("r", "c", "r:c") and "Separation" not in notes(res)
+    )
+
+
+def test_sixty_noise_columns():
+    rng = np.random.default_rng(0)
+    res = BayesGLM(np.resize([0, 1], 100), rng.normal(size=(100, 60)), "binomial").fit(seed=0)
+    assert res.inclusion_probs.mean() < 0.05 and res.inclusion_probs.max() < 0.5
+    assert "more than 10 columns" in notes(res) and res.size_probs[11:].sum() == 0
+
+
+def test_pressing_against_the_size_limit():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 6))
+    y = rng.random(400) < special.expit(X.sum(axis=1) * 1.2 - 6)
+    with pytest.warns(SpecificationWarning, match="presses"):
+        BayesGLM(y, X, "binomial").fit()
+    assert len(BayesGLM(y, X, "binomial", max_terms=6).fit().best_model) == 6
+
+
+def test_a_fit_that_fails_is_counted_and_not_scored():
+    model = BayesGLM.from_formula("y ~ a + b", simulated("poisson"), "poisson")
+    regression = model._problem.regression
+    # From the exact base fit, one step is enough for the base model alone.
+    regression.data = regression.data._replace(max_steps=1)
+    with pytest.warns(ConvergenceWarning, match=r"3 fit\(s\) did not converge"):
+        assert model.fit().top_models().terms.tolist() == [()]
+
+
+@pytest.mark.parametrize("gain", [1e3, -50.0, np.nan])
+def test_a_bad_start_is_retried_cold(gain):
+    model = BayesGLM.from_formula("y ~ a*b", simulated("poisson"), "poisson")
+    want, regression = model.fit(), model._problem.regression
+    regression.data = regression.data._replace(gain=gain)
+    assert_allclose(model.fit().params, want.params, atol=1e-8)
+
+
+def test_model_priors_in_small_spaces():
+    data = simulated()
+    table = select("y ~ a + b + c", data, always=["c"]).top_models().sort_values("n_terms")
+    prior = table.post_prob / np.exp(table.log_bf)
+    assert_allclose(prior / prior.sum(), [1 / 3, 1 / 6, 1 / 6, 1 / 3])
+    for method in ("enumerate", "mcmc"):
+        res = select("y ~ a*b", data, model_prior="uniform", method=method, seed=0)
+        assert len(res.top_models()) == 5
+        assert_allclose(res.prior_inclusion_probs, [3 / 5, 3 / 5, 1 / 5])
+
+
+def test_an_inadmissible_median_model():
+    data = simulated(n=200)
+    data = data.assign(
+        y=data.y + 2 * data.b - data.a * 0.5, a=data.b + 0.01 * data.a, c=data.b + 0.01 * data.c
+    )
+    res = select("y ~ a + b + c", data, prior="jeffreys", max_terms=1)
+    assert res.median_model == () and "median model is inadmissible" in notes(res)

@@ -1,0 +1,172 @@
+"""Threads, forks, interrupts, clusters, memory caps and read-only installations."""
+
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import joblib
+import pytest
+from distributed import Client, LocalCluster, WorkerPlugin
+from helpers import simulated
+
+import bayesglm
+from bayesglm import BayesGLM, select
+
+posix = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals and rlimits")
+FORMULA = "y ~ (a + b + c + d)^2 + f + a:f"
+
+
+def run(code, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        **options,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def job(number):
+    family, method = ("gaussian", "poisson")[number % 2], ("enumerate", "mcmc")[number // 2 % 2]
+    return select(FORMULA, simulated(family, seed=number), family, method=method, seed=1)
+
+
+def test_concurrent_calls():
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(job, range(8)))
+    assert all(res.params.equals(job(number).params) for number, res in enumerate(found))
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child():
+    want = [job(number) for number in range(4)]
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        found = pool.map_async(job, range(4)).get(120)
+    assert all(
+        one.conf_int().equals(other.conf_int()) for one, other in zip(found, want, strict=True)
+    )
+
+
+def test_a_read_only_installation(tmp_path):
+    # Root can write anywhere, so a file stands wherever a cache folder would go.
+    shutil.copytree(
+        Path(bayesglm.__file__).parent,
+        tmp_path / "bayesglm",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for module in tmp_path.rglob("__init__.py"):
+        (module.parent / "__pycache__").touch()
+    blocked = str(tmp_path / "bayesglm" / "__pycache__")
+    environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
+    code = "import bayesglm as b; print(b.__file__, b.select('y ~ .', b.datasets.load('hald')).best_model)"
+    done = run(code, cwd=tmp_path, env=environment)
+    assert str(tmp_path) in done.stdout and "('x1', 'x2')" in done.stdout
+    assert done.stderr.count("compiling") == 1 and not list(tmp_path.rglob("*.nbi"))
+
+
+def test_no_global_state_changes():
+    done = run("""
+        import random, sys, threading, warnings, os
+        import numba, numpy as np, patsy, scipy.sparse, statsmodels.api
+        def state():
+            seeds = random.getstate(), np.random.get_state()[1].tolist()
+            return seeds, list(warnings.filters), sys.getrecursionlimit(), np.geterr(), dict(os.environ), threading.active_count()
+        before = state()
+        import bayesglm
+        res = bayesglm.select("y ~ .", bayesglm.datasets.load("hald"), method="mcmc", progress=True)
+        res.summary(), res.sample(5)
+        print(state() == before)
+    """)
+    assert done.stdout.strip() == "True"
+
+
+@posix
+def test_limits_are_refused_before_memory_is_taken():
+    done = run("""
+        import resource, numpy as np, pandas as pd, bayesglm
+        data = pd.DataFrame(np.random.default_rng(0).normal(size=(20_000, 201))).add_prefix("x")
+        data["f"] = np.arange(20_000)
+        sixty = "x200 ~ " + " + ".join(data.columns[:60])
+        bayesglm.select("x200 ~ x1", data)
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 2**28,) * 2)
+        for formula in [sixty, "x200 ~ (.)^6", "x200 ~ " + "(" * 10_000 + "x1" + ")" * 10_000,
+                        "x200 ~ " + "*".join(data.columns[:60]), "x200 ~ C(f)",
+                        "x200 ~ C(f % 3000):C(f // 10)", "x200 ~ I(" + "x1 + " * 5000 + "1)"]:
+            try:
+                bayesglm.select(formula, data, method="enumerate")
+            except ValueError as error:
+                print(str(error).splitlines()[0])
+    """)
+    assert ["the limit of" in line for line in done.stdout.splitlines()] == [True] * 7
+
+
+@posix
+def test_ctrl_c_stops_every_thread():
+    done = run("""
+        import os, signal, threading, numpy as np, bayesglm
+        X = np.random.default_rng(0).normal(size=(300, 39))
+        y = X[:, 0] + X[:, 38] > 0
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for family, method in [("gaussian", "enumerate"), ("poisson", "enumerate"), ("poisson", "mcmc")]:
+            bayesglm.BayesGLM(y, X[:, :9], family).fit(method)
+            signal.setitimer(signal.ITIMER_REAL, 0.5)
+            try:
+                bayesglm.BayesGLM(y, X[:, :38], family).fit(method, mcse_tol=1e-6, maxiter=10**12)
+            except KeyboardInterrupt:
+                print(threading.active_count())
+    """)
+    assert done.stdout.split() == ["1"] * 3
+
+
+class DieOnce(WorkerPlugin):
+    """Kill the first worker that finishes one task and starts another."""
+
+    def __init__(self, marker):
+        self.marker, self.started = marker, 0
+
+    def transition(self, key, start, finish, **_):
+        self.started += finish == "executing"
+        if self.started > 1 and not self.marker.exists():
+            self.marker.touch()
+            os._exit(1)
+
+
+def test_a_dask_cluster_gives_the_same_result_even_after_losing_a_worker(tmp_path):
+    wide = FORMULA + " + b:f + c:f + d:f + I(a**2) + I(b**2) + I(c**2)"
+    cases = [
+        (BayesGLM.from_formula(formula, simulated(family), family, heredity="none"), method)
+        for formula, family in ((wide, "gaussian"), (FORMULA, "poisson"))
+        for method in ("enumerate", "mcmc")
+    ]
+    cases.append((BayesGLM.from_formula(FORMULA, simulated(), prior="lori"), "mcmc"))
+    want = [model.fit(method, seed=2, n_jobs=1) for model, method in cases]
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        client.wait_for_workers(2)
+        for number, ((model, method), single) in enumerate(zip(cases, want, strict=True)):
+            if number in (2, 3):
+                client.wait_for_workers(2)
+                client.register_plugin(DieOnce(tmp_path / f"died{number}"), name="die")
+            with joblib.parallel_config(backend="dask"):
+                res = model.fit(method, seed=2)
+            assert res.inclusion_probs.equals(single.inclusion_probs) and res.top_models().equals(
+                single.top_models()
+            )
+            assert res.params.to_numpy() == pytest.approx(single.params.to_numpy(), rel=1e-12)
+    assert len(list(tmp_path.glob("died*"))) == 2

@@ -1,0 +1,281 @@
+import csv
+import io
+import pickle
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import FAMILIES, SLAB, notes, simulated
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from statsmodels.iolib.summary import Summary
+
+import bayesglm
+from bayesglm import BayesGLM, priors, select
+
+KINDS = [
+    "ch-g",
+    "unit-information",
+    "eb-local",
+    "eb-global",
+    "bic",
+    priors.GMixture(lambda g, n, k: -2 * np.log1p(g)),
+]
+GAUSSIAN_ONLY = ["maruyama-george", "pcep", priors.ZellnerSiow("full")]
+CASES = [
+    (family, prior, method)
+    for family in FAMILIES
+    for prior in KINDS + GAUSSIAN_ONLY * (family == "gaussian")
+    for method in ("enumerate", "mcmc")
+]
+CASES += [("gaussian", SLAB, "mcmc"), ("gaussian", "lori", "auto")]
+TABLES = [
+    "inclusion_probs",
+    "inclusion_mcse",
+    "prior_inclusion_probs",
+    "size_probs",
+    "params",
+    "bse",
+    "param_medians",
+    "fittedvalues",
+    "resid_response",
+    "resid_pearson",
+]
+PLOTS = ["plot_inclusion", "plot_models", "plot_sizes", "plot_coefficients", "plot_diagnostics"]
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def exercise(res, data, path, prior=None):
+    """Use every public member, and check how they relate."""
+    for name in TABLES:
+        assert (
+            isinstance(getattr(res, name), pd.Series) and np.isfinite(getattr(res, name)).all()
+        ), name
+    assert (res.inclusion_bf.dropna() >= 0).all() and res.scale > 0 and res.nobs == len(data)
+    assert res.converged and res.n_models > 0 and res.enumerated == (res.inclusion_mcse == 0).all()
+    assert isinstance(res.hyperparameters, dict) and set(res.median_model) <= set(
+        res.inclusion_probs.index
+    )
+    assert res.size_probs.sum() == pytest.approx(1) and res.top_models().terms[0] == res.best_model
+    assert_allclose(np.diag(res.cov_params()), res.bse**2)
+    assert_allclose(np.diag(res.joint_inclusion()), res.inclusion_probs)
+    ends = res.conf_int()
+    assert (
+        ends.equals(res.conf_int())
+        and (ends[0] <= res.param_medians).all()
+        and (res.param_medians <= ends[1]).all()
+    )
+    assert (
+        abs(res.sample(4000, seed=0).mean() - res.params) <= 0.1 * res.bse + 0.02 * abs(res.params)
+    ).all()
+    frame = res.get_prediction(data.head(3)).summary_frame()
+    assert_allclose(frame["mean"], res.predict(data.head(3)))
+    assert ((frame.mean_ci_lower < frame["mean"]) & (frame["mean"] < frame.mean_ci_upper)).all()
+    assert_allclose(res.resid_response + res.fittedvalues, data.y, atol=1e-12)
+    if np.isnan(res.top_models().log_bf[0]):
+        with pytest.raises(ValueError, match="no closed form"):
+            res.log_bf([])
+    else:
+        assert res.log_bf(res.best_model) == pytest.approx(res.top_models().log_bf[0], abs=1e-6)
+    for which in ("best", "predictive", res.top_models().terms[1]):
+        sub = res.submodel(which)
+        assert sub.top_models().post_prob.tolist() == [1] and "this one model" in notes(sub)
+        assert list(sub.to_statsmodels().params.index) == list(sub.params.index[sub.bse > 0])
+    assert res.sensitivity(["aic"]).aic.between(0, 1).all()
+    summary = res.summary()
+    assert isinstance(summary, Summary) and max(map(len, str(summary).splitlines())) <= 100
+    assert (
+        "<table" in res._repr_html_()
+        and "tabular" in summary.as_latex()
+        and "P(incl)" in summary.as_csv()
+    )
+    assert hasattr(res, "group_probs") == (prior == "lori")
+    for name in PLOTS + ["plot_groups"] * (prior == "lori"):
+        assert isinstance(getattr(res, name)(), Figure)
+    res.save(path)
+    for copy in (
+        bayesglm.load(path, {"log_density": KINDS[-1].log_density}),
+        pickle.loads(pickle.dumps(res)),
+    ):
+        assert str(copy.summary()) == str(summary) and copy.top_models().equals(res.top_models())
+        assert copy.get_prediction(data.head(3)).summary_frame().equals(frame)
+
+
+@pytest.mark.parametrize(("family", "prior", "method"), CASES, ids=lambda x: str(x)[:16])
+def test_every_member(family, prior, method, tmp_path):
+    data = simulated(family, n=120, effect=0.8)
+    res = select("y ~ a*b + f + c", data, family, prior=prior, method=method, always=["c"], seed=0)
+    exercise(res, data, tmp_path / "fit", prior)
+
+
+@pytest.mark.filterwarnings("ignore:Size limit")
+@pytest.mark.parametrize("prior", ["ch-g", "hyper-g", "bic", "robust", "maruyama-george"])
+@pytest.mark.parametrize("method", ["enumerate", "mcmc"])
+def test_eight_rows_and_ten_predictors(prior, method, tmp_path):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 11)), columns=list("abcdefghijy"))
+    res = select("y ~ .", data, prior=prior, method=method, seed=0)
+    if prior != "maruyama-george":
+        assert "more than 5 columns" in notes(res) and res.size_probs[6:].sum() == 0
+        assert method == "mcmc" or res.n_models == 638
+    exercise(res, data, tmp_path / "fit")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"var_weights": "w"}, {"freq_weights": "w", "offset": "c"}, {"scale": 2.0}, {}],
+    ids=str,
+)
+def test_to_statsmodels_for_gaussian_data(options):
+    data = simulated().assign(w=np.resize([1, 2], 80), b=lambda d: d.b.where(d.index != 4))
+    fit, rows = (
+        select("y ~ a + b + f", data, **options).submodel(["f", "a"]).to_statsmodels(),
+        data.dropna(),
+    )
+    vectors = {role: rows[name] for role, name in options.items() if role != "scale"}
+    want = sm.GLM.from_formula("y ~ a + f", rows, **vectors).fit(scale=options.get("scale"))
+    assert_allclose(
+        [fit.params, fit.bse], [want.params[fit.params.index], want.bse[fit.params.index]]
+    )
+    assert fit.fittedvalues.index.equals(rows.index)
+
+
+def test_to_statsmodels_and_residuals_for_counts(insurance):
+    insurance["Rest"] = insurance.Holders - insurance.Claims
+    for left, family, exposure in (
+        ("Claims", sm.families.Poisson(), insurance.Holders),
+        ("Claims + Rest", sm.families.Binomial(), None),
+    ):
+        sub = select(
+            left + " ~ Group + Age", insurance, family, exposure=exposure, prior="aic"
+        ).submodel("best")
+        want = sm.GLM.from_formula(
+            left + " ~ Group + Age", insurance, family=family, exposure=exposure
+        ).fit()
+        assert sub.to_statsmodels().llf == pytest.approx(want.llf)
+        assert_allclose(sub.resid_pearson, want.resid_pearson, atol=0.03)
+
+
+def test_only_what_was_kept_can_be_listed():
+    res = select("y ~ .", simulated(), keep=4)
+    assert len(res.top_models(4)) == 4 and res.top_models(4).post_prob.sum() < 1
+    with pytest.raises(ValueError, match="keep=5"):
+        res.top_models(5)
+
+
+def test_changing_what_is_returned_changes_nothing():
+    res = select("y ~ .", simulated())
+    for name in TABLES:
+        before = getattr(res, name).copy()
+        getattr(res, name).iloc[0] = 99.0
+        assert getattr(res, name).equals(before)
+
+
+def test_the_summary_holds_tiny_numbers_and_long_names():
+    data, long = simulated(), "a_very_long_name_" * 4
+    res = select(
+        "y ~ (.)^2", data.assign(a=data.a * 1e7).rename(columns={"b": long}), method="mcmc", seed=0
+    )
+    text = str(res.summary())
+    assert max(map(len, text.splitlines())) <= 100 and long in text
+    row = next(line for line in text.splitlines() if line.startswith("a "))
+    want = [
+        res.inclusion_probs["a"],
+        res.inclusion_mcse["a"],
+        0.5,
+        res.params["a"],
+        res.bse["a"],
+        *res.conf_int().loc["a"],
+    ]
+    assert_allclose(np.array(row.split()[1:4], float), want[:3], atol=5e-5)
+    assert_allclose(np.array(row.split()[4:], float), want[3:], rtol=1e-3)
+
+
+def test_names_stay_text():
+    names = ["<script>", "=1+1", "a,b", "50%_$x$\\"]
+    data = simulated().set_axis([*names, "f", "@y"], axis=1).replace({"f": {"w": "$^$<b>"}})
+    res = select("`@y` ~ .", data)
+    summary = res.summary()
+    for page in (summary.as_html(), res._repr_html_(), summary.tables[1].as_html()):
+        assert "<script>" not in page and "<b>" not in page and "&lt;script&gt;" in page
+    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
+    assert (
+        "a,b" in cells
+        and "'=1+1" in cells
+        and not any(cell.startswith(("=", "@")) for cell in cells)
+    )
+    assert r"50\%\_\$x\$\textbackslash{}" in summary.as_latex()
+    for name in PLOTS:
+        getattr(res, name)().canvas.draw()  # Bad mathtext would raise.
+    assert set(names) < {
+        label.get_text() for label in res.plot_inclusion().axes[0].get_yticklabels()
+    }
+
+
+def test_plots_show_the_results_on_the_axes_given():
+    res = select("y ~ a + b + f", simulated(n=300, effect=1))
+    figure, (bars, grid, sizes, density) = plt.subplots(4)
+    drawn = [
+        res.plot_inclusion(bars),
+        res.plot_models(ax=grid),
+        res.plot_sizes(sizes),
+        res.plot_coefficients("a", density),
+    ]
+    assert drawn == [figure] * 4
+    assert_allclose(
+        [bar.get_width() for bar in bars.patches], res.inclusion_probs.sort_values(ascending=False)
+    )
+    assert_allclose([bar.get_height() for bar in sizes.patches], res.size_probs)
+    assert grid.collections[0].get_array().reshape(3, -1)[:, :2].tolist() == [
+        [1, 1],
+        [-1, -1],
+        [0, 2],
+    ]
+    with pytest.raises(ValueError, match="one column"):
+        res.plot_coefficients("f", density)
+
+
+def test_without_matplotlib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    for name in PLOTS:
+        with pytest.raises(ImportError, match="pip install matplotlib"):
+            getattr(select("y ~ a", simulated()), name)()
+
+
+def test_the_public_interface():
+    assert set(dir(bayesglm)) == {*bayesglm.__all__, "__version__"}
+    assert [name for name in dir(BayesGLM) if not name.startswith("_")] == ["fit", "from_formula"]
+    for module in (bayesglm.priors, bayesglm.model_priors, bayesglm.datasets):
+        assert {name for name in vars(module) if not name.startswith("_")} - {"annotations"} == set(
+            module.__all__
+        )
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
+    assert all(
+        getattr(bayesglm.BayesGLMResults, name).__doc__
+        for name in dir(bayesglm.BayesGLMResults)
+        if name[0] != "_"
+    )
+
+
+def test_datasets():
+    rows = {
+        "ozone": 330,
+        "uscrime": 47,
+        "pima": 532,
+        "hald": 13,
+        "happy": 39,
+        "insurance": 64,
+        "birthwt": 189,
+    }
+    for name, count in rows.items():
+        assert (
+            len(bayesglm.datasets.load(name)) == count
+            and "(19" in bayesglm.datasets.load(name).attrs["credit"]
+        )
