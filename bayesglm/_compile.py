@@ -28,7 +28,7 @@ _digests: dict[str, str] = {}
 def _digest(function: Callable[..., Any]) -> str:
     module, scope = function.__module__, function.__globals__
     if module not in _digests:
-        used = {getattr(value, "__module__", None) for value in scope.values()}
+        used = {str(getattr(value, "__module__", "")) for value in scope.values()}
         inherited = "".join(_digests[name] for name in sorted(used & _digests.keys()))
         source = b"".join(s["__loader__"].get_data(s["__file__"]) for s in (scope, globals()))
         _digests[module] = hashlib.sha256(source + inherited.encode()).hexdigest()[:10]

@@ -127,7 +127,7 @@ class Scorer:
         return shrinkage_given(self.noise, fits, np.arange(len(ranks)), curves)
 
     def log_bf_of(self, stats: Array, terms: tuple[str, ...]) -> float:
-        """Score one model that the user asked for, admissible or not, or say why it has no score."""
+        """Score a model that the user named, admissible or not, or say why it has no score."""
         rank, most = int(stats[0, RANK]), self.setting.m - 2
         if stats[0, STATUS] == FAILED:
             raise ValueError(f"The fit of {terms} did not converge. Check for extreme values.")

@@ -6,7 +6,8 @@ import pytest
 import bayesglm
 
 ROOT = Path(bayesglm.__file__).parent
-STAGES = "_messages _compile datasets design fitting priors model_priors space scoring problem posterior search results model".split()
+STAGES = ["_messages", "_compile", "datasets", "design", "fitting", "priors", "model_priors"]
+STAGES += ["space", "scoring", "problem", "posterior", "search", "results", "model"]
 
 
 @pytest.mark.parametrize(

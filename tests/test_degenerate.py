@@ -97,9 +97,10 @@ def test_a_million_rows_that_fit_almost_perfectly():
     res, fit = BayesGLM(y, X, prior="hyper-g").fit(), sm.OLS(y, sm.add_constant(X[:, 0])).fit()
     with mp.workdps(40):
         m, ratio = mp.mpf(n - 1), mp.mpf(fit.ssr) / fit.centered_tss
-        height = lambda t: (
-            (m - 4) / 2 * mp.log1p(mp.exp(t)) - m / 2 * mp.log1p(mp.exp(t) * ratio) + t
-        )  # noqa: E731
+
+        def height(t):
+            return (m - 4) / 2 * mp.log1p(mp.exp(t)) - m / 2 * mp.log1p(mp.exp(t) * ratio) + t
+
         want = height(27) + mp.log(
             mp.quad(lambda t: mp.exp(height(t) - height(27)) / 2, [20, 25, 27, 30, 40, 70])
         )
@@ -234,7 +235,8 @@ def test_sixty_noise_columns():
 def test_pressing_against_the_size_limit():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 6))
-    y = rng.random(400) < special.expit(X.sum(axis=1) * 1.2 - 6)
+    latent = X.sum(axis=1) + 1.5 * rng.logistic(size=400)
+    y = latent > np.sort(latent)[-20]
     with pytest.warns(SpecificationWarning, match="presses"):
         BayesGLM(y, X, "binomial").fit()
     assert len(BayesGLM(y, X, "binomial", max_terms=6).fit().best_model) == 6

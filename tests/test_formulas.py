@@ -190,7 +190,7 @@ def test_a_callers_array_counts_as_a_column(data):
     [
         ("y ~ aa + b", "no column 'aa'.*Did you mean 'a'"),
         ("y ~ . - bb", "Did you mean 'b'"),
-        ("y ~ log(cc)", "Did you mean 'c'"),
+        ("y ~ log(c1)", "Did you mean 'c'"),
         ("y ~ lgo(a)", r"lgo\(\), which is not defined"),
         ("y ~ 0 + a", "removes the intercept"),
         ("y ~ a - 1", "removes the intercept"),

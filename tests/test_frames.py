@@ -134,7 +134,7 @@ def test_rows_with_gaps_are_dropped_first(data):
     data = data.assign(w=1.0, o=0.0, unused=np.nan)
     data.loc[0, "a"] = data.loc[1, "w"] = data.loc[2, "o"] = data.loc[3, "y"] = np.nan
     data.loc[0, "f"], data.loc[4, ["w", "f"]] = "only here", (0, "weightless")
-    before, formula = data.copy(), "y ~ bs(a, df=4) + center(a):f + scale(i)"
+    before, formula = data.copy(), "y ~ bs(a, df=4) + center(i):f + scale(np.exp(a))"
     res = select(formula, data, var_weights="w", offset="o")
     assert_same(res, select(formula, data[5:]))
     assert "Rows dropped: 4" in notes(res) and "Rows of weight 0: 1" in notes(res)
@@ -237,7 +237,7 @@ def test_grouped_binomial_data(family):
     cells = rows.groupby(["a", "b", "f"], as_index=False).y.agg(s="sum", n="size")
     cells = pd.concat([cells, cells.head(1).assign(s=0, n=0)]).assign(m=lambda d: d.n - d.s)
     counts = rows.value_counts().rename("w").reset_index()
-    right, options = "center(a)*b + f + bs(b, df=4):a", {"family": family, "always": ["f"]}
+    right, options = "center(a)*b + f + center(np.abs(b)):f", {"family": family, "always": ["f"]}
     want = select("y ~ " + right, rows, **options)
     for res in (
         select("s + m ~ " + right, cells, **options),

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from helpers import FAMILIES, simulated
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from bayesglm import select
 
@@ -133,3 +134,10 @@ def test_memory_is_bounded():
     tracemalloc.stop()
     assert peak < 60e6  # Rows times models would be 250 MB for each array.
     assert_allclose(found.tail(), res.predict(new.tail()))
+
+
+def test_a_poisson_mean_far_outside_the_data_is_flagged():
+    res = select("y ~ a + c", simulated("poisson"), "poisson")
+    with pytest.warns(EstimationWarning, match="first at index 1") as caught:
+        found = res.predict({"a": [0, 0], "c": [1, 500]})
+    assert np.isfinite(found).all() and caught[0].filename == __file__

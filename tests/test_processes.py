@@ -66,7 +66,11 @@ def test_a_read_only_installation(tmp_path):
         (module.parent / "__pycache__").touch()
     blocked = str(tmp_path / "bayesglm" / "__pycache__")
     environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
-    code = "import bayesglm as b; print(b.__file__, b.select('y ~ .', b.datasets.load('hald')).best_model)"
+    code = """
+        import bayesglm
+        res = bayesglm.select("y ~ .", bayesglm.datasets.load("hald"))
+        print(bayesglm.__file__, res.best_model)
+    """
     done = run(code, cwd=tmp_path, env=environment)
     assert str(tmp_path) in done.stdout and "('x1', 'x2')" in done.stdout
     assert done.stderr.count("compiling") == 1 and not list(tmp_path.rglob("*.nbi"))
@@ -78,7 +82,8 @@ def test_no_global_state_changes():
         import numba, numpy as np, patsy, scipy.sparse, statsmodels.api
         def state():
             seeds = random.getstate(), np.random.get_state()[1].tolist()
-            return seeds, list(warnings.filters), sys.getrecursionlimit(), np.geterr(), dict(os.environ), threading.active_count()
+            settings = list(warnings.filters), sys.getrecursionlimit(), np.geterr()
+            return seeds, settings, dict(os.environ), threading.active_count()
         before = state()
         import bayesglm
         res = bayesglm.select("y ~ .", bayesglm.datasets.load("hald"), method="mcmc", progress=True)
@@ -116,7 +121,8 @@ def test_ctrl_c_stops_every_thread():
         X = np.random.default_rng(0).normal(size=(300, 39))
         y = X[:, 0] + X[:, 38] > 0
         signal.signal(signal.SIGALRM, signal.default_int_handler)
-        for family, method in [("gaussian", "enumerate"), ("poisson", "enumerate"), ("poisson", "mcmc")]:
+        cases = [("gaussian", "enumerate"), ("poisson", "enumerate"), ("poisson", "mcmc")]
+        for family, method in cases:
             bayesglm.BayesGLM(y, X[:, :9], family).fit(method)
             signal.setitimer(signal.ITIMER_REAL, 0.5)
             try:

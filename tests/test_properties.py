@@ -5,7 +5,7 @@ import pandas as pd
 import patsy
 import pytest
 from helpers import simulated
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ModelWarning

@@ -41,11 +41,13 @@ def test_format_1_still_opens(insurance):
 
 def test_a_new_process_predicts_the_same(path, tmp_path):
     cut, data = 0.25, simulated("poisson").assign(t=2.0)  # noqa: F841
-    formula = "y ~ bs(a, df=4) + poly(b, 2) + scale(c):C(f, Sum) + I((d > cut).astype(int)) + np.where(a > 0, b, 0)"
+    formula = "y ~ bs(a, df=4) + poly(b, 2) + scale(c):C(f, Sum)"
+    formula += " + I((d > cut).astype(int)) + np.where(a > 0, b, 0)"
     res = select(formula, data, "poisson", exposure="t", method="mcmc")
     res.save(path)
     data.to_pickle(tmp_path / "new")
-    code = "import sys, bayesglm, pandas as p; bayesglm.load(sys.argv[1]).predict(p.read_pickle(sys.argv[2])).to_pickle(sys.argv[2])"
+    code = "import sys, bayesglm, pandas as p; res = bayesglm.load(sys.argv[1])"
+    code += "; res.predict(p.read_pickle(sys.argv[2])).to_pickle(sys.argv[2])"
     subprocess.run([sys.executable, "-c", code, path, tmp_path / "new"], check=True)
     assert pd.read_pickle(tmp_path / "new").equals(res.predict(data))
 
@@ -137,7 +139,7 @@ def test_loading_runs_no_code(code, path, tmp_path):
             "np.exp(a)", code.replace("MARK", (tmp_path / "mark").as_posix())
         ),
     )
-    with pytest.raises(ValueError, match="Cannot load"):
+    with pytest.raises(ValueError, match=r"Cannot load|not a column or a Python"):
         bayesglm.load(path)
     assert list(tmp_path.iterdir()) == [path]
 

@@ -104,7 +104,7 @@ class Design:
         self, variables: Mapping[Factor, Variable], values: Mapping[Factor, Array]
     ) -> None:
         constant = {factor for factor, value in values.items() if (value == value[0]).all()}
-        written = {frozenset(term) for term in self.formula.terms} | {frozenset()}
+        written = {frozenset(term) for term in [(), *self.formula.terms]}
         terms = [
             term
             for term in self.formula.terms

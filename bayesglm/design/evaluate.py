@@ -23,7 +23,8 @@ def free_names(factor: Factor) -> set[str]:
     """Find the names in a factor that are neither columns nor bound within it."""
     if factor.is_column:
         return set()
-    used, bound = set(), {placeholder(i) for i in range(len(factor.columns))}
+    used: set[str] = set()
+    bound = {placeholder(i) for i in range(len(factor.columns))}
     for node in ast.walk(factor.tree()):
         if isinstance(node, ast.Name):
             (used if isinstance(node.ctx, ast.Load) else bound).add(node.id)

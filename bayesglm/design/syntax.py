@@ -85,13 +85,17 @@ class _Parser:
         return total
 
     def sum(self, total: _Sum) -> _Sum:
-        sign = self.take("+", "-") or "+"
+        sign, first = self.take("+", "-") or "+", self.at
         while sign:
             while again := self.take("+", "-"):
                 if sign == "-":
                     raise self.fail("Two signs in a row. Remove one.")
                 sign = again
-            part = self.product()
+            leading, part = self.at == first, self.product()
+            if leading and sign == "-" and (part.terms or part.intercept is None):
+                raise self.fail(
+                    "There is nothing to subtract a term from. For a negative write I(-a)."
+                )
             if part.intercept is not None:
                 total.intercept = part.intercept == (sign == "+")
             if sign == "+":

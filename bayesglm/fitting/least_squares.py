@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compile import Array, kernel
-from .linalg import ALIAS_TOLERANCE, orthogonalise, scatter_inverse
+from .linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise, scatter_inverse
 from .statistics import CONVERGED, EXACT, report, signal_and_loglik
 from .vector import copy, dot
 
@@ -37,7 +37,7 @@ def reduce(X: Array, y: Array, weights: Array, n_base: int, m: float) -> LeastSq
         block = np.vstack([X[:, rows], y[rows] - level]) * root[rows]
         compressed = np.hstack([compressed, block])
         if compressed.shape[1] > width:
-            compressed = np.linalg.qr(compressed.T, mode="r").T
+            compressed = lower_factor(compressed)
     basis, upper = np.linalg.qr(compressed[:n_base].T)
     signs = np.sign(np.diag(upper))
     basis, base = basis * signs, np.ascontiguousarray(upper.T * signs)

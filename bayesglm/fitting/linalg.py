@@ -7,11 +7,18 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .._compile import Array, loop
 from .vector import add_multiple, copy, dot
 
 #: A column of length 1 is aliased when the earlier ones leave less of it than this.
 ALIAS_TOLERANCE = 1e-9
+
+
+def lower_factor(columns: Array) -> Array:
+    """Give L, by LAPACK's Householder QR, for a matrix that has a row for each column."""
+    return np.transpose(np.linalg.qr(columns.T, mode="r"))
 
 
 @loop

@@ -17,7 +17,7 @@ from .batch import Layout, fit_models, model_of
 from .families import IDENTITY, Family, likelihood_rows
 from .irls import Likelihood, Rows
 from .least_squares import LeastSquares, reduce
-from .linalg import ALIAS_TOLERANCE, orthogonalise
+from .linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
 from .statistics import FAILED, LOGLIK, STATUS
 
 _MAX_NEWTON_STEPS = 300
@@ -97,7 +97,7 @@ class Regression:
     def _likelihood(self, X: Array, design: Design) -> Likelihood:
         response, n_base, c = design.response, self.n_base, self.family.intercept_c
         always = X[1:n_base] - np.average(X[1:n_base], axis=1, weights=response.counts)[:, None]
-        spread = np.linalg.qr((always * np.sqrt(response.counts)).T, mode="r").T
+        spread = lower_factor(always * np.sqrt(response.counts))
         X, y, w, offset = _merge_repeats(X, response.y, response.weights, design.offset)
         self._n_rows = len(y)
 
@@ -182,7 +182,7 @@ def standardise(design: Design, columns: Array, weights: Array) -> tuple[Array, 
 def _aliased(columns: Array, max_rank: int) -> Array:
     """Mark the columns that earlier ones explain, other than by filling all the dimensions."""
     lost, head = np.zeros(len(columns), dtype=bool), min(len(columns), max_rank)
-    if head and np.abs(np.diag(np.linalg.qr(columns[:head].T, mode="r"))).min() < 1e-6:
+    if head and np.abs(np.diag(lower_factor(columns[:head]))).min() < 1e-6:
         L, kept = np.empty((head + 1, head + 1)), np.empty(head + 1, np.int64)
         rank = orthogonalise(columns.copy(), len(columns), ALIAS_TOLERANCE, max_rank, L, kept)
         lost[: kept[rank - 1] if rank == max_rank else len(columns)] = True

@@ -175,15 +175,20 @@ class Rule:
         out[0] -= self.log_norm
         return out
 
-    def posterior(self, k: int, m: float, signal: float, points: int = 8) -> tuple[Array, Array]:
+    def posterior(self, k: int, m: float, signal: float, points: int = 12) -> tuple[Array, Array]:
         """Give a Gauss rule for the posterior of u."""
         _, panels, (log_mass, mean, _) = self._refine(k, m, np.array([signal]))
         fit = -0.5 * (panels.u * signal if m == math.inf else m * np.log1p(panels.u * signal / m))
         density = np.exp(panels.log_density - 0.5 * k * panels.log1p_g + fit - log_mass)
         mass = density * panels.half_width[:, None] * _WEIGHTS
         matters = mass * (1 + panels.u / mean) > 1e-13
-        # u may have a tail too heavy for polynomials, which this variable does not.
-        x, mass = np.log(panels.u[matters] + mean), mass[matters] / mass[matters].sum()
+        # This variable tames a heavy tail of u, and spreads out the narrow components near u = 1.
+        u, top, mass = (
+            panels.u[matters],
+            1.02 - 0.02 * mean + 1e-9,
+            mass[matters] / mass[matters].sum(),
+        )
+        x = np.log((u + mean) / (top - u))
         centre = mass @ x
         basis, diagonal, beside = [np.sqrt(mass)], [], []
         for _ in range(points):  # Lanczos.
@@ -195,4 +200,5 @@ class Rule:
                 break
             basis.append(following / beside[-1])
         nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
-        return np.clip(np.exp(nodes + centre) - mean, 0, 1), vectors[0] ** 2
+        odds = np.exp(nodes + centre)
+        return np.clip((odds * top - mean) / (1 + odds), 0, 1), vectors[0] ** 2

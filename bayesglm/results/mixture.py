@@ -17,7 +17,7 @@ from ..fitting.batch import Fits, shape_of
 from ..fitting.statistics import RANK, SHRINK_SIGNAL
 from ..fitting.vector import add_multiple, fill
 from ..posterior import Posterior
-from ..scoring import S2, S2_U, SPREAD_U, U, Scorer, shrinkage_given
+from ..scoring import S2, S2_U, SPREAD_U, Scorer, U, shrinkage_given
 from ..search.cost import batch_size
 from ..search.schedule import Schedule
 from ..search.tally import SAMPLE_SIZE, moments

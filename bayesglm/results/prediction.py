@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._compile import Array, kernel
-from .._messages import check_choice, check_number
+from .._messages import Notice, check_choice, check_number, listing, warn
 from ..design.new_rows import Chunk, NewRows
 from ..fitting.families import IDENTITY, LOG, LOGIT, PROBIT, Family
 from ..fitting.vector import exp
@@ -22,6 +23,8 @@ from .mixture import Mixture
 from .quantiles import count_quantile, quantile
 
 _CELLS = 2**19
+# exp(sd^2 / 2) comes from the normal approximation's far tail, which means nothing past this.
+_MAX_LOG_SD = 4.0
 
 
 @kernel
@@ -57,6 +60,7 @@ def mean_moments(link: int, loc: Array, sd: Array, spread: bool = True) -> tuple
             return mean, 0.0
         return mean, mean * special.ndtr(-z) - 2 * special.owens_t(z, (1 + 2 * sd**2) ** -0.5)
     if link == LOG:
+        sd = np.minimum(sd, _MAX_LOG_SD)
         with np.errstate(over="ignore", invalid="ignore"):
             mean = np.exp(loc + sd**2 / 2)
             return mean, mean**2 * np.expm1(sd**2) if spread else 0.0
@@ -94,11 +98,23 @@ class Predictor:
 
     def mean(self) -> Array:
         if self.link != IDENTITY:
-            return self.by_row(partial(_moments, self.link, False), 2)[0]
+            return self.moments(spread=False)[0]
         out = np.full(len(self.rows.index), np.nan)
         for chunk in self.rows.chunks():
             out[chunk.positions] = self.params @ chunk.X + chunk.offset
         return out
+
+    def moments(self, spread: bool) -> tuple[Array, Array]:
+        mean, sd, vague = self.by_row(partial(_moments, self.link, spread), 3)
+        if len(rows := np.flatnonzero(vague > 1e-3)):
+            text = (
+                f"The log mean of {len(rows):,} row(s), first at index "
+                f"{listing(self.rows.index[rows[:1]])}, is all but unknown in some models, as "
+                "happens far outside the data or close to separation. Its standard deviation "
+                f"was capped at {_MAX_LOG_SD:g} to give a mean. Rely on which='linear' there."
+            )
+            warn([Notice(text, EstimationWarning)])
+        return mean, sd
 
     def by_row(self, measure: Callable[..., list[Array]], count: int) -> Array:
         """Apply `measure(mixture, loc, sd, weights)` to the linear predictor of every row."""
@@ -127,11 +143,12 @@ def _moments(
 ) -> list[Array]:
     each, within = mean_moments(link, loc, sd, spread)
     mean = np.einsum("ij,j->i", each, mixture.weights)
+    vague = np.einsum("ij,j->i", sd > _MAX_LOG_SD, mixture.weights) if link == LOG else 0 * mean
     if not spread:
-        return [mean, mean]
+        return [mean, mean, vague]
     with np.errstate(over="ignore", invalid="ignore"):
         variance = np.einsum("ij,j->i", within + (each - mean[:, None]) ** 2, mixture.weights)
-    return [mean, np.sqrt(np.maximum(variance, 0))]
+    return [mean, np.sqrt(np.maximum(variance, 0)), vague]
 
 
 def _interval(tail: float, mixture: Mixture, loc: Array, sd: Array, _: Array) -> list[Array]:
@@ -174,7 +191,7 @@ class PredictionResults:
             raise ValueError(
                 f"row_labels needs one label for each of {len(predictor.rows.index)} rows."
             )
-        mean, sd = predictor.by_row(partial(_moments, predictor.link, True), 2)
+        mean, sd = predictor.moments(spread=True)
         self.predicted_mean = pd.Series(mean, self._index, name="mean")
         self.se_mean = pd.Series(sd, self._index, name="mean_se")
 

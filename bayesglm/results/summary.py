@@ -146,7 +146,7 @@ def _notes(analysis: Analysis, shown: int) -> Iterator[str]:
     else:
         yield "coef, std dev and the interval average over all models, with 0 where a term is out."
         if shown < (total := len(analysis.problem.design.terms)):
-            yield f"Only the {shown} most probable of {total:,} terms are shown; see inclusion_probs."
+            yield f"Only the {shown} most probable of {total:,} terms are shown."
     if not analysis.prior_mass.exact:
         yield "Under these constraints the prior inclusion probabilities are estimates."
     for notice in [*analysis.problem.notices, *analysis.findings.notices]:

@@ -138,8 +138,9 @@ def run_chains(sampler: Sampler, sampling: Sampling, schedule: Schedule) -> Run:
 
     patient = np.clip(_PATIENCE / sampler.seconds, 8 * CHAINS * least, 2**25)
     most = max(int(sampling.maxiter or patient) // CHAINS, 2)
-    length, stride, kept = max(least // 32, 1), 1, {}
-    blocks, more = np.empty((CHAINS, 0, sampler.n_terms)), least // max(least // 32, 1)
+    length, stride = max(least // 32, 1), 1
+    kept: Draws = {}
+    blocks, more = np.empty((CHAINS, 0, sampler.n_terms)), least // length
     while True:
         done = blocks.shape[1] * length
         while done + more * length > stride * chains.room:

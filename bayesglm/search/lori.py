@@ -55,9 +55,13 @@ class LoRISampler:
         self.moves = learn_moves(self.space, columns)
         width, size = len(columns), min(columns.shape)
         self.model = Model(
-            *(products_of(columns), y, columns @ y, squares.m),
+            products_of(columns),
+            y,
+            columns @ y,
+            squares.m,
             float(self.n_terms**prior.sparsity),
-            *map(float, prior.concentration),
+            float(prior.concentration[0]),
+            float(prior.concentration[1]),
             self.moves.set_terms.reshape(-1, 2),
             fixed is None,
             3,
@@ -80,7 +84,7 @@ class LoRISampler:
         return _State(partition, Partition(*map(np.copy, partition)), cursor, rng)
 
     def advance(self, state: _State, iterations: int) -> tuple[_State, Draws]:
-        draws = {
+        draws: Draws = {
             "models": np.empty((iterations, len(state.cursor.model)), np.uint8),
             "inclusion": np.empty((iterations, self.n_terms)),
             "groups": np.empty((iterations, self.n_terms), np.int32),

@@ -150,7 +150,7 @@ def single(problem: Problem, scorer: Scorer | None, model: Array, options: Optio
                 problem, replace(options, maxiter=None), schedule, model
             )
         inside = np.rint(posterior.inclusion)
-        exact = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
+        exact: dict[str, Any] = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
         return replace(posterior, method="single", top_is_all=True, chain_inclusion=None, **exact)
     fits = scorer.fit(model)
     log_bf = scorer.log_bf_of(fits.stats, problem.terms_of(model[0]))

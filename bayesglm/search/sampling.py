@@ -105,8 +105,18 @@ class ModelSampler:
         def attempt(pieces: Pieces, gap: Array) -> _State:
             new = copy.deepcopy(state)
             metropolis.advance(
-                *(scorer.data, scorer.origin, pieces, self.screen, self.space, self.moves),
-                *(self.catalogue, self.plan, *new, models, log_bf, gap),
+                scorer.data,
+                scorer.origin,
+                pieces,
+                self.screen,
+                self.space,
+                self.moves,
+                self.catalogue,
+                self.plan,
+                *new,
+                models,
+                log_bf,
+                gap,
             )
             return new
 

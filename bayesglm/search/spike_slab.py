@@ -308,7 +308,11 @@ class SlabSampler:
             log_mass(*ends) for ends in zip((lower - mean) / sd, (upper - mean) / sd, strict=True)
         ]
         self.slab = Slab(
-            *(sd, mean, lower, upper, np.isfinite(lower) | np.isfinite(upper)),
+            sd,
+            mean,
+            lower,
+            upper,
+            np.isfinite(lower) | np.isfinite(upper),
             np.array(masses, dtype=float),
             np.repeat(numbers, widths),
             np.append(centre[1:] / self.length, np.average(y, weights=weights)),
@@ -338,10 +342,23 @@ class SlabSampler:
         chances = np.empty((iterations, self.n_terms))
         coefficients, variances = np.empty((iterations, len(state.beta) + 1)), np.empty(iterations)
         _advance(
-            *(self.slab, self.products, self.space, self.moves, *state),
-            *(before, models, chances, coefficients, variances),
+            self.slab,
+            self.products,
+            self.space,
+            self.moves,
+            *state,
+            before,
+            models,
+            chances,
+            coefficients,
+            variances,
         )
-        draws = {"inclusion": chances, "chances": chances, "before": before, "models": models}
+        draws: Draws = {
+            "inclusion": chances,
+            "chances": chances,
+            "before": before,
+            "models": models,
+        }
         return state, {**draws, "coefficients": coefficients, "variances": variances}
 
     def learn(self, states: list[_State], draws: Draws, warming: bool) -> None:

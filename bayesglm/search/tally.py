@@ -19,7 +19,7 @@ from .._compile import Array, kernel
 from ..fitting.batch import Fits, shape_of
 from ..fitting.statistics import FAILED, SEPARATED, STATUS
 from ..posterior import Posterior
-from ..scoring import S2, S2_U, SPREAD_U, U, Scorer
+from ..scoring import S2, S2_U, SPREAD_U, Scorer, U
 from ..space import has, log_priors
 
 SAMPLE_SIZE = 4096

@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from .._compile import Array
 from ..fitting.batch import model_of, unpack
+from ..fitting.linalg import lower_factor
 from ..fitting.statistics import SIGNAL
 from ..priors._table import Pieces
 from ..scoring import Scorer
@@ -50,7 +51,7 @@ class Tree:
     def __init__(self, scorer: Scorer, keep: int) -> None:
         space, count = scorer.space, scorer.n_terms
         self.scorer, self.keep, self.decided = scorer, keep, split_depth(space)
-        upper = np.linalg.qr(scorer.data.columns.T, mode="r")
+        upper = lower_factor(scorer.data.columns).T
         self.size = upper.shape[1]
         root = np.pad(upper, [(0, self.size - len(upper)), (0, 0)])[::-1, ::-1]
         self.root = root[np.tril_indices(self.size)]
@@ -103,8 +104,10 @@ class Tree:
         )
         path.factors[-len(self.root) :], path.stack[0, FACTOR] = self.root[:, None], size - 1
         path.reals[0, RESIDUAL] = self.root[0] ** 2
-        by_slot = (np.zeros((depths + 1, rows, LANES)) for rows in (3, size, len(self.root)))
-        sums = Sums(*by_slot, np.zeros((3, depths, LANES)), np.full(1, -1e300))
+        totals, centres, spreads = (
+            np.zeros((depths + 1, rows, LANES)) for rows in (3, size, len(self.root))
+        )
+        sums = Sums(totals, centres, spreads, np.zeros((3, depths, LANES)), np.full(1, -1e300))
         most = max(1, prefixes.size * 2 ** (scorer.n_terms - self.decided))
         top, sample = (
             Heap(np.full(count, -np.inf), np.zeros(count), np.zeros(count, np.int64))
@@ -112,8 +115,20 @@ class Tree:
         )
         wanted, scratch = np.zeros(LANES, np.int64), np.zeros((size + 3, LANES))
         scored = search(
-            *(scorer.data, scorer.space, pieces, scorer.noise, scorer.origin.base, prefixes),
-            *(self.decided, path, sums, top, sample, wanted, scratch, gap),
+            scorer.data,
+            scorer.space,
+            pieces,
+            scorer.noise,
+            scorer.origin.base,
+            prefixes,
+            self.decided,
+            path,
+            sums,
+            top,
+            sample,
+            wanted,
+            scratch,
+            gap,
         )
         total = sums.totals[-1, WEIGHT].sum()
         log_total, total = (sums.level[0] + math.log(total), total) if total > 0 else (-np.inf, 1)
