@@ -260,11 +260,13 @@ class Problem:
             )
         if most == regression.rank:
             return space
-        # Aliased columns add no rank. In a wide design not all of them are known.
-        spare = len(regression.aliased)
-        if spare and np.diff(space.starts).max() > 1:
-            spare = max(spare, setting.n_columns - regression.rank)
-        return space._replace(max_rank=most, max_columns=most + spare)
+        bound, columns = most + setting.n_columns - regression.rank, regression.columns
+        return space._replace(
+            max_rank=most,
+            max_columns=min(most + len(regression.aliased), bound),
+            column_bound=bound,
+            columns=columns if bound > most else space.columns,
+        )
 
     def _by_term(
         self, given: Any, argument: str, terms: Sequence[int], default: float | None = None

@@ -14,6 +14,8 @@ import numpy as np
 from scipy import special
 
 from ._compile import Array, inline, kernel, loop
+from .fitting.batch import list_columns
+from .fitting.linalg import ALIAS_TOLERANCE, orthogonalise
 from .fitting.vector import copy
 
 SIZE, COLUMNS, ORPHANS = range(3)
@@ -34,7 +36,10 @@ class Space(NamedTuple):
     urn: Array  # Their running sums, from 0.
     max_terms: int
     max_rank: int
-    max_columns: int  # Past this, a model surely exceeds `max_rank`.
+    # Aliased columns add no rank, and in a wide design not all of them are known beforehand.
+    max_columns: int  # `max_rank` plus those that are known. Counts and estimates use this.
+    column_bound: int  # Past this, a model surely exceeds `max_rank`.
+    columns: Array  # To find the rank of a model below that bound; empty if never needed.
 
 
 class Cursor(NamedTuple):
@@ -62,7 +67,9 @@ def build_space(starts: Array, parents: Sequence[Sequence[int]], need: Sequence[
     zeros, width = np.zeros(count), int(starts[-1])
     links = (*ragged(parents), *ragged(children), np.array(need, dtype=np.int64), level)
     urn = np.zeros((3, count + 1))
-    return Space(starts, *links, zeros, zeros, urn, urn, count, width, width)
+    return Space(
+        starts, *links, zeros, zeros, urn, urn, count, width, width, width, np.empty((0, 0))
+    )
 
 
 def with_bernoulli(space: Space, prob: Array) -> Space:
@@ -120,7 +127,7 @@ def flip(space: Space, cursor: Cursor, term: int) -> None:
 def log_prior(space: Space, cursor: Cursor) -> float:
     """Give the log prior up to a constant, or minus infinity for an inadmissible model."""
     totals = cursor.totals
-    if totals[ORPHANS] or totals[SIZE] > space.max_terms or totals[COLUMNS] > space.max_columns:
+    if totals[ORPHANS] or totals[SIZE] > space.max_terms or totals[COLUMNS] > space.column_bound:
         return -math.inf
     total = cursor.log_odds[0]
     for level in range(len(cursor.levels)):
@@ -175,7 +182,20 @@ def log_priors(space: Space, models: Array) -> Array:
     return _log_priors(space, new_cursor(space), models)
 
 
-@loop
+@kernel
+def _rank_with(space: Space, model: Array, term: int) -> int:
+    chosen, size = np.empty(space.starts[-1], np.int64), space.columns.shape[1]
+    count = list_columns(model, space.starts, chosen)
+    for column in range(space.starts[term], space.starts[term + 1]):
+        chosen[count], count = column, count + 1
+    Z, most = np.empty((count, size)), space.max_rank + 1
+    for j in range(count):
+        copy(Z[j], space.columns[chosen[j]], size)
+    L = np.empty((most + 1, most + 1))
+    return orthogonalise(Z, count, ALIAS_TOLERANCE, most, L, chosen)
+
+
+@kernel
 def _walk(space: Space, cursor: Cursor, terms: Array, path: Array, out: Array) -> int:
     """Write out models made of `terms`, from the cursor's on, in lexicographic order.
 
@@ -188,8 +208,16 @@ def _walk(space: Space, cursor: Cursor, terms: Array, path: Array, out: Array) -
         at = path[depth - 1] + 1 if depth else 0
         if depth == space.max_terms:
             at = len(terms)
-        while at == len(terms) or not can_add(space, cursor, terms[at]):
-            if at == len(terms):
+        while True:
+            if at < len(terms) and cursor.have[terms[at]] >= space.need[terms[at]]:
+                term = terms[at]
+                columns = cursor.totals[COLUMNS] + space.starts[term + 1] - space.starts[term]
+                if columns <= space.max_rank or (
+                    columns <= space.column_bound
+                    and _rank_with(space, cursor.model, term) <= space.max_rank
+                ):
+                    break
+            elif at == len(terms):
                 if depth == 0:
                     path[-1] = 1
                     return written + 1
@@ -233,7 +261,8 @@ def _room(space: Space, cursor: Cursor, models: Array, out: Array) -> None:
                     eligible += 1
                     narrowest = min(narrowest, space.starts[term + 1] - space.starts[term])
         by_width = (space.max_columns - cursor.totals[COLUMNS]) // narrowest
-        out[0, i], out[1, i] = eligible, min(space.max_terms - cursor.totals[SIZE], by_width)
+        out[0, i] = eligible
+        out[1, i] = max(min(space.max_terms - cursor.totals[SIZE], by_width), 0)
 
 
 def count_models(space: Space, enough: float) -> tuple[float, bool]:

@@ -277,3 +277,17 @@ def test_an_inadmissible_median_model():
     )
     res = select("y ~ a + b + c", data, prior="jeffreys", max_terms=1)
     assert res.median_model == () and "median model is inadmissible" in notes(res)
+
+
+@pytest.mark.filterwarnings("ignore:Size limit")
+@pytest.mark.parametrize("route", ["tree", "one by one", "mcmc"])
+def test_aliasing_that_a_wide_design_hides(route, monkeypatch):
+    monkeypatch.setattr(enumeration, "enumeration_seconds", lambda *_: (0, route == "tree"))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6, 9))
+    X[:, 8] = X[:, 7] + X[:, 6]
+    res = BayesGLM(X[:, 7] - X[:, 6] + X[:, 0] + 0.1 * rng.normal(size=6), X).fit(
+        "mcmc" if route == "mcmc" else "enumerate", seed=0
+    )
+    assert ("x1", "x7", "x8", "x9") in list(res.top_models(40).terms)
+    assert route == "mcmc" or res.n_models == 1 + 9 + 36 + 84 + 6

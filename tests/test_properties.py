@@ -5,7 +5,7 @@ import pandas as pd
 import patsy
 import pytest
 from helpers import simulated
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ModelWarning
@@ -47,6 +47,8 @@ DATA = simulated(n=30)
 
 @settings(max_examples=500)
 @given(plain_formulas)
+@example("(-a)")
+@example("(-(-1))")
 def test_the_parser_agrees_with_patsy(right):
     try:
         theirs = patsy.ModelDesc.from_formula("y ~ " + right).rhs_termlist
@@ -65,6 +67,7 @@ def test_the_parser_agrees_with_patsy(right):
 
 @settings(max_examples=500)
 @given(st.lists(st.sampled_from(SCRAPS), max_size=9).map("".join))
+@example("2,()")
 def test_any_text_gives_a_model_or_our_own_error(text):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)

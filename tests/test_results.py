@@ -174,7 +174,8 @@ def test_changing_what_is_returned_changes_nothing():
     res = select("y ~ .", simulated())
     for name in TABLES:
         before = getattr(res, name).copy()
-        getattr(res, name).iloc[0] = 99.0
+        returned = getattr(res, name)
+        returned.iloc[0] = 99.0
         assert getattr(res, name).equals(before)
 
 

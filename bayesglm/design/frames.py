@@ -50,7 +50,11 @@ def missing_column(name: str, columns: Iterable[str], where: str = "the data") -
             " The header is still in one piece: read the file with "
             f"pandas.read_csv(..., sep={separators[0]!r}), and decimal=',' if it has those."
         )
-    elif len(names) == 1 or sum(n.startswith("Unnamed: ") for n in names) > max(1, len(names) / 2):
+    elif (
+        "sep=" in names
+        or len(names) == 1
+        or sum(n.startswith("Unnamed: ") for n in names) > max(1, len(names) / 2)
+    ):
         hint += " If the file has a title above its header, use pandas.read_csv(..., skiprows=)."
     return ValueError(f"There is no column {name!r} in {where}.{hint} It has {listing(names)}.")
 

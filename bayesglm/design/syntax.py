@@ -91,11 +91,11 @@ class _Parser:
                 if sign == "-":
                     raise self.fail("Two signs in a row. Remove one.")
                 sign = again
-            leading, part = self.at == first, self.product()
-            if leading and sign == "-" and (part.terms or part.intercept is None):
+            if self.at == first and sign == "-" and self.stream[self.at].value not in (0, 1):
                 raise self.fail(
                     "There is nothing to subtract a term from. For a negative write I(-a)."
                 )
+            part = self.product()
             if part.intercept is not None:
                 total.intercept = part.intercept == (sign == "+")
             if sign == "+":

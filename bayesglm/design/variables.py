@@ -78,7 +78,10 @@ def _whole(level: Any) -> Any:
 
 
 def _tidy(value: Any, label: str, index: pd.Index) -> Column:
-    shape = np.shape(value)
+    try:
+        shape = np.shape(value)
+    except ValueError:  # A ragged tuple or list.
+        shape = ()
     if not 1 <= len(shape) <= 2 or shape[0] != len(index):
         raise ValueError(
             f"{label!r} must give one value for each of the {len(index):,} rows; it gave the "

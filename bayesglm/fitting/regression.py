@@ -56,7 +56,8 @@ class Regression:
         else:
             squares = reduce(X, design.response.y, weights, self.n_base, math.inf)
             self.data = self._likelihood(X, design)
-        lost = _aliased(squares.columns[:-1], squares.max_rank)
+        self.columns = squares.columns[:-1]
+        lost = _aliased(self.columns, squares.max_rank)
         self.rank = min(int((~lost).sum()), squares.max_rank)
         self.aliased = [design.names[1 + column] for column in [*aliased, *candidates[lost]]]
 

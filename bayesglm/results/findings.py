@@ -111,9 +111,9 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
             f"{posterior.sizes[space.max_terms]:.0%} of the posterior."
         )
     median = pack(posterior.inclusion[None] > 0.5)
-    if log_priors(space, median)[0] == -np.inf or (
-        isinstance(problem.prior, Jeffreys) and not median.any()
-    ):
+    too_wide = count_columns(median, space.starts)[0] > space.max_columns
+    excluded = isinstance(problem.prior, Jeffreys) and not median.any()
+    if too_wide or excluded or log_priors(space, median)[0] == -np.inf:
         yield Notice("The median model is inadmissible: it breaks heredity or a limit on size.")
     if isinstance(problem.prior, Jeffreys):
         yield Notice(

@@ -67,7 +67,7 @@ def enumerate_for_all(
 
     The scorers must share their kind of fit. The tree is rerun instead, as it never stops to fit.
     """
-    widest = max(scorers, key=lambda scorer: scorer.space.max_columns)
+    widest = max(scorers, key=lambda scorer: scorer.space.max_rank)
     if enumeration_seconds(widest, count)[1]:
         tallies = [enumerate_models(scorer, count, 1, schedule) for scorer in scorers]
         totals = np.array([tally.log_total for tally in tallies])

@@ -38,23 +38,22 @@ def prior_mass(problem: Problem) -> PriorMass:
         return PriorMass(np.zeros(0), np.ones(1), True)
     if isinstance(problem.prior, LoRI):
         return _of_lori(problem, problem.prior)
-    # Rank is unknown without a fit, so under aliasing the limit on columns stands in for it.
     by_rank = space.max_columns == space.max_rank
     least = int(isinstance(problem.prior, Jeffreys))
     widths = np.diff(space.starts)
-    limited = space.max_terms < count or space.max_columns < widths.sum()
+    limited = space.max_terms < count or space.max_rank < widths.sum()
     alike = np.ptp(space.log_in) == 0 and (not limited or np.ptp(widths) == 0)
-    if alike and not len(space.parents):
+    if alike and by_rank and not len(space.parents):
         sizes = np.arange(count + 1)
         allowed = (sizes >= least) & (sizes <= space.max_terms)
         allowed &= (sizes * widths[0] <= space.max_columns) | (not limited)
         log_mass = -special.gammaln(sizes + 1) - special.gammaln(count - sizes + 1)
         log_mass += space.urn[0] + space.urn[1, ::-1] + sizes * (space.log_in - space.log_out)[0]
         _, mass = normalised(np.where(allowed, log_mass, -np.inf))
-        return PriorMass(np.full(count, mass @ sizes / count), mass, by_rank)
+        return PriorMass(np.full(count, mass @ sizes / count), mass, True)
     models, finished = count_models(space, _MAX_WALK / count)
     if finished and models * count <= _MAX_WALK:
-        return PriorMass(*_by_walking(space, least), by_rank)
+        return PriorMass(*_by_walking(space, least), True)
     inclusion, sizes = _by_drawing(problem, least)
     plain = not (limited or least or isinstance(problem.model_prior, Uniform))
     if plain and (space.need == np.diff(space.parent_start)).all():
@@ -109,6 +108,7 @@ def _by_drawing(problem: Problem, least: int) -> tuple[Array, Array]:
         if allowed.mean() > 0.05:
             mass = np.bincount(sizes[allowed], minlength=count + 1) / allowed.sum()
             return included[:, allowed].mean(axis=1), mass
+    space = space._replace(column_bound=space.max_columns)
     moves = learn_moves(space, np.zeros((widths.sum(), 1)))
     walker = walker_at(space, moves, np.zeros(0), 0)
     inclusion, sizes = np.zeros(count), np.zeros(count + 1)

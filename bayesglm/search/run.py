@@ -92,7 +92,7 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
                 "factor has no closed form. Use method='mcmc' or 'auto'."
             )
         return None
-    if not problem.free or not problem.space.max_terms or not problem.space.max_columns:
+    if not problem.free or not problem.space.max_terms or not problem.space.column_bound:
         return 1.0
     if method == "mcmc":
         return None
