@@ -1,0 +1,1 @@
+"""Timings and simulation studies. They use only the public interface."""

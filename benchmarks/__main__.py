@@ -1,0 +1,272 @@
+"""Time bayesglm beside R's BAS, or without BAS beside a loop of statsmodels fits.
+
+python -m benchmarks [--external FOLDER] [SECTION ...]
+"""
+
+import argparse
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+import bayesglm
+
+from . import mixing
+from .measure import timed
+from .problems import ozone35, problem, true_columns
+
+HERE = Path(__file__).parent
+# A child's recorded peak starts from its parent's, so a small process stands between them.
+LAUNCH = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(peak / (2**20 if sys.platform == "darwin" else 2**10))
+"""
+
+
+def child(command, **environment):
+    launch = [sys.executable, "-c", LAUNCH, *map(str, command)]
+    done = subprocess.run(launch, env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    *_, report, peak = done.stdout.splitlines()
+    return json.loads(report) | {"MB": float(peak)}
+
+
+def ours(name, external, n_jobs=-1):
+    command = [sys.executable, "-m", "benchmarks.measure", name, n_jobs, *filter(None, [external])]
+    return child(command, **{"OPENBLAS_NUM_THREADS": "1"} if n_jobs == 1 else {})
+
+
+def has_bas():
+    probe = ["Rscript", "-e", "library(BAS)"]
+    return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
+
+
+def bas(arguments, models, prior="ch-g", seed=1):
+    with tempfile.TemporaryDirectory() as folder:
+        arguments["data"].to_csv(path := Path(folder) / "data.csv", index=False)
+        return child(
+            [
+                "Rscript",
+                HERE / "bas.R",
+                path,
+                arguments["formula"],
+                arguments["family"],
+                prior,
+                models,
+                seed,
+            ]
+        )
+
+
+def statsmodels_loop(arguments, models):
+    """Time 300 random models, and scale that to `models`."""
+    few = bayesglm.select(**arguments | {"max_terms": 0, "method": "auto"})
+    full = few.submodel(list(few.inclusion_probs.index)).to_statsmodels().model
+    rng, began = np.random.default_rng(0), time.perf_counter()
+    for _ in range(300):
+        X = full.exog[:, np.append(True, rng.random(full.exog.shape[1] - 1) < 0.5)]
+        (
+            sm.GLM(full.endog, X, full.family) if hasattr(full, "family") else sm.OLS(full.endog, X)
+        ).fit()
+    return {"seconds": (time.perf_counter() - began) / 300 * (models or 1e5), "MB": np.nan}
+
+
+def distance(one, other):
+    one, other = ({frozenset(k.split(":")): v for k, v in dict(x).items()} for x in (one, other))
+    return max(abs(one[term] - other[term]) for term in one)
+
+
+def check(label, gap, tolerance):
+    print(f"  {label}: largest difference {gap:.1e}")
+    if not gap < tolerance:
+        sys.exit(f"That is past the tolerance of {tolerance:g}.")
+
+
+def against_peer(external):
+    with_bas = has_bas()
+    print("Peer: BAS" if with_bas else "BAS was not found. Peer: a loop of statsmodels fits")
+    peer = bas if with_bas else statsmodels_loop
+    sizes = {"gaussian-20": 2**20, "poisson-15": 2**15, "logistic-15": 2**15, "headline": 0}
+    theirs = {name: peer(problem(name, external), models) for name, models in sizes.items()}
+    theirs["gaussian-30"] = {"seconds": 2**10 * theirs["gaussian-20"]["seconds"], "MB": np.nan}
+    theirs["headline-no-heredity"] = theirs["headline"]
+    print(
+        f"{'':22}{'peer s':>9}{'MB':>7}{'1 thread':>10}{'ratio':>7}{'all':>9}{'ratio':>7}{'MB':>6}"
+    )
+    for name, other in sorted(theirs.items()):
+        one, every = ours(name, external, 1), ours(name, external)
+        assert every["converged"]
+        times = "".join(
+            f"{x['seconds']:9.3f} {other['seconds'] / x['seconds']:7.0f}" for x in (one, every)
+        )
+        print(
+            f"{name:22}{other['seconds']:9.1f}{other['MB']:7.0f} {times}{every['MB']:6.0f}",
+            flush=True,
+        )
+    print("  (the peer's gaussian-30 is its gaussian-20 times 1,024)")
+    if not with_bas:
+        return
+
+    def gap(name, other=None, **options):
+        arguments = problem(name, external) | options
+        return distance(
+            bayesglm.select(**arguments).inclusion_probs, (other or theirs[name])["inclusion"]
+        )
+
+    check("gaussian-20 against BAS", gap("gaussian-20"), 1e-5)
+    check(
+        "logistic-15 against BAS, flat intercept", gap("logistic-15", intercept_prior="flat"), 1e-5
+    )
+    by_bic = bas(problem("poisson-15", external), 2**15, "bic")
+    check("poisson-15 against BAS, BIC", gap("poisson-15", by_bic, prior="bic"), 1e-5)
+    print(
+        f"  poisson-15 under CH-g, where BAS's 1F1 fails: {gap('poisson-15', intercept_prior='flat'):.2f}"
+    )
+    again = bas(problem("headline", external), 0, seed=2)
+    print(
+        f"  two seeds of BAS on the headline: {distance(again['inclusion'], theirs['headline']['inclusion']):.3f}"
+    )
+
+
+def exact_values(external):
+    if external is None:
+        print("Skipped: needs --external.")
+        return
+    want = pd.read_csv(HERE / "ozone35_exact.csv", index_col=0)
+    for count in (20, 25):
+        res = bayesglm.select(
+            **ozone35(external, count),
+            prior="unit-information",
+            model_prior="uniform",
+            method="enumerate",
+        )
+        check(
+            f"first {count}, against an independent enumeration",
+            distance(res.inclusion_probs, want[f"first_{count}"]),
+            1e-6,
+        )
+
+
+def wide(external):
+    for name in ("wide-gaussian", "wide-logistic"):
+        found = ours(name, external)
+        hits = sum(found["inclusion"][f"x{j}"] > 0.5 for j in true_columns(5000, 10))
+        false = sum(value > 0.5 for value in found["inclusion"].values()) - hits
+        print(
+            f"{name}: {found['seconds']:.1f} s, {found['MB']:.0f} MB, converged {found['converged']}, {hits} of 10 found, {false} false"
+        )
+
+
+def tall(external):
+    for name in ("tall-gaussian", "tall-logistic"):
+        found, data = ours(name, external), problem(name, external)["data"]
+        formula = "y ~ " + " + ".join(data.columns[:-1])
+        if name == "tall-gaussian":
+            one, _ = timed(lambda _, f=formula, d=data: sm.OLS.from_formula(f, d).fit())
+        else:
+            model = sm.GLM.from_formula(formula, data, family=sm.families.Binomial())
+            one, _ = timed(lambda _, m=model: m.fit())
+        print(
+            f"{name}: {found['seconds']:.2f} s, {found['MB']:.0f} MB; {found['seconds'] / one:.1f} statsmodels fits of {one:.2f} s"
+        )
+
+
+def scaling(external):
+    pairs = {"gaussian": [(10**5, 20), (10**6, 20), (500, 500), (500, 5000)]}
+    pairs["binomial"] = [(10**4, 10), (10**5, 10), (500, 500), (500, 5000)]
+    for family, shapes in pairs.items():
+        for n, p in shapes:
+            found = ours(f"{family}:{n}:{p}", external)
+            print(
+                f"{family}, {n:,} rows, {p:,} columns: {found['seconds']:.2f} s, {found['MB']:.0f} MB",
+                flush=True,
+            )
+
+
+def independent_priors(external):
+    blocked, plain = mixing.compare()
+    print(
+        f"Hald, effective draws per second: {blocked:,.0f} against {plain:,.0f} ({blocked / plain:,.0f} times)"
+    )
+    if external is not None:
+        found = ours("lori-protein", external)
+        print(f"LoRI on the protein data: {found['seconds']:.1f} s, converged {found['converged']}")
+
+
+def start_up(external):
+    def python(code, **environment):
+        return timed(
+            lambda _: subprocess.run(
+                [sys.executable, "-c", code], env=os.environ | environment, check=True
+            )
+        )[0]
+
+    call = "import bayesglm as b; b.select('{}', b.datasets.load('{}'), '{}')"
+    hald = call.format("y ~ .", "hald", "gaussian")
+    python(hald)
+    base, new = python("import statsmodels.api"), python(hald)
+    print(
+        f"New process, Hald: {new:.2f} s; {new / base:.2f} times import statsmodels.api ({base:.2f} s)"
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        first = python(call.format("ozone ~ (.)^2", "ozone", "poisson"), NUMBA_CACHE_DIR=empty)
+    print(f"First-ever run of the headline call: {first:.1f} s")
+
+
+def responsiveness(external):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    arguments = problem("gaussian:500:200", external) | {"max_terms": None}
+    bayesglm.select(**problem("gaussian:500:5", external))
+    for formula in ("y ~ .", "y ~ (.)^6", "y ~ " + "(" * 10**4 + "x1" + ")" * 10**4):
+        began = time.perf_counter()
+        try:
+            bayesglm.select(**arguments | {"formula": formula}, method="enumerate")
+        except ValueError:
+            print(f"Refusal of {formula[:12]}: {time.perf_counter() - began:.3f} s")
+    for name in ("gaussian-30", "tall-logistic", "wide-logistic"):
+        arguments, began = problem(name, external), time.perf_counter()
+        threading.Timer(2.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            bayesglm.select(**arguments, progress=False)
+            time.sleep(3)
+        except KeyboardInterrupt:
+            print(f"Ctrl-C in {name}: {time.perf_counter() - began - 2.5:.2f} s")
+
+
+SECTIONS = [
+    against_peer,
+    exact_values,
+    wide,
+    tall,
+    scaling,
+    independent_priors,
+    start_up,
+    responsiveness,
+]
+
+if __name__ == "__main__":
+    by_name = {section.__name__: section for section in SECTIONS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(by_name))
+    parser.add_argument("--external", help="the folder with ozone35.csv and protein.csv")
+    given = parser.parse_args()
+    if unknown := set(given.sections) - set(by_name):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    if given.external is None:
+        print("No --external folder: simulated data of the same size stands in for ozone35.csv.")
+    for chosen in given.sections or by_name:
+        print(f"\n== {chosen}", flush=True)
+        by_name[chosen](given.external)

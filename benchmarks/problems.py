@@ -1,0 +1,77 @@
+"""The problems that are timed, as keywords of `select`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import bayesglm
+
+OZONE_PAIRS = "vh:wind + hum:temp + hum:ibt + ibh:dpg + temp:ibt + dpg:vis + wind:vis"
+PIMA_PAIRS = "glu:bmi + glu:ped + npreg:age + bmi:age + glu:age + bp:skin + ped:age + npreg:glu"
+
+
+def chain_correlated(rng, n, p, r):
+    """Standard normal columns with correlation r ** |i - j|."""
+    X = rng.normal(size=(p, n))
+    for j in range(1, p):
+        X[j] = r * X[j - 1] + np.sqrt(1 - r * r) * X[j]
+    return X.T
+
+
+def true_columns(p, effects):
+    return np.linspace(0, p - 1, effects).astype(int)
+
+
+def simulated(n, p, family, effects, size):
+    rng = np.random.default_rng(0)
+    X = chain_correlated(rng, n, p, 0.5)
+    eta = X[:, true_columns(p, effects)] @ np.resize([size, -size], effects)
+    y = eta + rng.normal(size=n) if family == "gaussian" else 1 * (rng.random(n) < expit(eta))
+    data = pd.concat([pd.DataFrame(X, copy=False).add_prefix("x"), pd.Series(y, name="y")], axis=1)
+    return {"formula": "y ~ .", "data": data, "family": family}
+
+
+def ozone35(external, count):
+    """The first candidates of Casella and Moreno's data, or without it a stand-in of that size."""
+    if external is None:
+        return simulated(178, count, "gaussian", 4, 0.5)
+    data = pd.read_csv(Path(external) / "ozone35.csv").iloc[:, : 1 + count]
+    return {"formula": "y ~ .", "data": data, "family": "gaussian"}
+
+
+def protein(external):
+    """The 88-column design of Li's section 3.5, and the response that gives her least squares."""
+    import patsy
+
+    data = pd.read_csv(Path(external) / "protein.csv")
+    squares = " + ".join(f"I({name}**2)" for name in ("pH", "NaCl", "con", "temp"))
+    X = patsy.dmatrix(
+        f"({' + '.join(data.columns[:8])})**2 + {squares}", data, return_type="dataframe"
+    )
+    return X.iloc[:, 1:].assign(y=data["prot.act4"])
+
+
+def problem(name, external):
+    load, every = bayesglm.datasets.load, {"heredity": "none", "method": "enumerate"}
+    headline = {"formula": "ozone ~ (.)^2", "data": load("ozone"), "family": "poisson"}
+    if ":" in name:  # family:rows:columns, for scaling.
+        family, n, p = name.split(":")
+        return simulated(int(n), int(p), family, 5, 0.7) | {"max_terms": 10}
+    return {
+        "gaussian-20": lambda: ozone35(external, 20) | every | {"prior": "hyper-g"},
+        "gaussian-30": lambda: ozone35(external, 30) | every,
+        "poisson-15": lambda: headline | every | {"formula": f"ozone ~ . + {OZONE_PAIRS}"},
+        "logistic-15": lambda: (
+            every
+            | {"formula": f"type ~ . + {PIMA_PAIRS}", "data": load("pima"), "family": "binomial"}
+        ),
+        "headline": lambda: headline,
+        "headline-no-heredity": lambda: headline | {"heredity": "none"},
+        "wide-gaussian": lambda: simulated(500, 5000, "gaussian", 10, 0.4),
+        "wide-logistic": lambda: simulated(500, 5000, "binomial", 10, 1.0) | {"max_terms": 20},
+        "tall-gaussian": lambda: simulated(10**6, 20, "gaussian", 10, 0.5),
+        "tall-logistic": lambda: simulated(10**5, 12, "binomial", 6, 0.5) | every,
+        "lori-protein": lambda: {"formula": "y ~ .", "data": protein(external), "prior": "lori"},
+    }[name]()

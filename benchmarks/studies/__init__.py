@@ -1,0 +1,1 @@
+"""The papers' simulation studies, and checks of calibration."""

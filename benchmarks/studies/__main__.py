@@ -1,0 +1,32 @@
+"""python -m benchmarks.studies [--quick] [--external FOLDER] [STUDY ...]"""
+
+import argparse
+
+from . import calibration, fouskakis, li, liang, maruyama
+
+STUDIES = [
+    liang.squared_error,
+    liang.ozone_splits,
+    li.glm_selection,
+    li.lori_regression,
+    li.protein_prediction,
+    maruyama.true_model_rank,
+    fouskakis.nott_kohn,
+    fouskakis.crime_models,
+    calibration.gaussian_calibration,
+    calibration.glm_calibration,
+    calibration.laplace_error,
+    calibration.monte_carlo_error,
+]
+
+if __name__ == "__main__":
+    by_name = {study.__name__: study for study in STUDIES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", help=", ".join(by_name))
+    parser.add_argument("--quick", action="store_true", help="two replications of each")
+    parser.add_argument("--external", help="the folder with protein.csv")
+    given = parser.parse_args()
+    if unknown := set(given.studies) - set(by_name):
+        parser.error(f"unknown studies: {', '.join(unknown)}")
+    for name in given.studies or by_name:
+        by_name[name](given)

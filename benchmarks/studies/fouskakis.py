@@ -1,0 +1,68 @@
+"""Fouskakis and Ntzoufras, "Power-Conditional-Expected Priors", tables 1 and 3."""
+
+import numpy as np
+
+import bayesglm
+
+from .common import mean, median, replicate, table
+
+TRUE = [0, 4, 6, 10, 12]
+# The median and mean rank, the true effects found of 5, and the null ones left out of 10.
+PAPER = {
+    "pcep": (20.5, 87.5, 3.4, 9.2),
+    "unit-information": (22.0, 110.1, 3.4, 9.2),
+    "hyper-g": (29.5, 232.3, 3.8, 8.6),
+}
+
+
+def _nott_kohn(rng):
+    X = rng.normal(size=(50, 15))
+    X[:, 10:] += X[:, :5] @ np.array([[0.3], [0.5], [0.7], [0.9], [1.1]])
+    y, found = 4 + X[:, TRUE] @ [2, -1, 1.5, 1, 0.5] + 2.5 * rng.normal(size=50), []
+    for prior in PAPER:
+        res = bayesglm.BayesGLM(y, X, prior=prior, model_prior="uniform").fit(keep=2**15, n_jobs=1)
+        own, chosen = res.log_bf([f"x{j + 1}" for j in TRUE]), res.inclusion_probs.to_numpy() > 0.5
+        rank = 1 + (res.top_models(2**15).log_bf > own + 1e-7).sum()
+        found.append([rank, chosen[TRUE].sum(), (~np.delete(chosen, TRUE)).sum()])
+    return found
+
+
+def nott_kohn(given):
+    count, rows = 2 if given.quick else 300, []
+    found = replicate(_nott_kohn, count).transpose(1, 2, 0)
+    for (prior, paper), (rank, hits, passes) in zip(PAPER.items(), found, strict=True):
+        cells = (median(rank, 0), mean(rank, 0), mean(hits), mean(passes))
+        rows.append([prior, *(f"{cell} ({p})" for cell, p in zip(cells, paper, strict=True))])
+    table(
+        f"The true model's rank, {count} runs",
+        ["prior", "median", "mean", "effects found", "nulls left out"],
+        rows,
+    )
+
+
+def crime_models(given):
+    data = bayesglm.datasets.load("uscrime")
+    data = np.log(data.drop(columns="So")).assign(So=data.So)[data.columns]
+    fits = [
+        bayesglm.select("y ~ .", data, prior=prior, model_prior="uniform")
+        for prior in ("pcep", "bic", "unit-information", "hyper-g")
+    ]
+    paper = [
+        "1.00 1.00 1.00 1.00",
+        "1.25 0.76 1.03 0.93",
+        "1.40 >9 6.88 >5",
+        "1.56 1.61 2.87 1.45",
+        "2.07 4.39 1.52 2.87",
+    ]
+    rows = []
+    for terms, printed in zip(fits[0].top_models(5).terms, paper, strict=True):
+        odds = [np.exp(res.log_bf(fits[0].best_model) - res.log_bf(terms)) for res in fits]
+        extra = ", ".join(term for term in terms if term not in ("M", "Ed", "Ineq", "Prob"))
+        rows.append(
+            [extra, *(f"{x:.2f} ({p})" for x, p in zip(odds, printed.split(), strict=True))]
+        )
+    table(
+        "Odds of PCEP's best model against its best five",
+        ["M, Ed, Ineq, Prob and", "PCEP", "BIC", "g = n", "hyper-g"],
+        rows,
+    )

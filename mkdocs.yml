@@ -1,0 +1,33 @@
+site_name: bayesglm
+theme: readthedocs
+nav:
+  - index.md
+  - tutorial.md
+  - formulas.md
+  - priors.md
+  - search.md
+  - results.md
+  - from-r.md
+  - methods.md
+  - evidence.md
+  - performance.md
+  - limits.md
+  - api.md
+  - contributing.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            heading_level: 3
