@@ -23,6 +23,8 @@ Array = np.ndarray[Any, np.dtype[Any]]
 F = TypeVar("F", bound=Callable[..., Any])
 
 _digests: dict[str, str] = {}
+# Full fastmath would break the tests for NaN and infinity.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
 def _digest(function: Callable[..., Any]) -> str:
@@ -36,9 +38,7 @@ def _digest(function: Callable[..., Any]) -> str:
 
 
 def _decorator(**options: Any) -> Callable[[F], F]:
-    # Full fastmath would break the tests for NaN and infinity.
-    common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    options = {**common, "fastmath": {"reassoc", "contract"}, **options}
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS, **options}
 
     def decorate(function: F) -> F:
         function.__qualname__ += "_" + _digest(function)
@@ -56,31 +56,36 @@ def _decorator(**options: Any) -> Callable[[F], F]:
     return decorate
 
 
+# Only the first two can be called from Python, as that entry takes long to compile. Those that
+# allocate nothing skip reference counting, which would dominate short loops.
 #: May allocate.
 kernel = _decorator(_nrt=True)
-#: Allocates nothing, and so skips reference counting, which would dominate short loops.
+#: Allocates nothing.
 loop = _decorator(_nrt=False)
-#: A small `loop`, merged into its callers. Only a kernel can call it.
-inline = _decorator(_nrt=False, forceinline=True, no_cpython_wrapper=True)
+#: A `kernel` for other kernels.
+helper = _decorator(_nrt=True, no_cpython_wrapper=True)
+#: A `loop` for other kernels.
+routine = _decorator(_nrt=False, no_cpython_wrapper=True)
+#: A small `routine`, merged into its callers.
+inline = _decorator(_nrt=False, no_cpython_wrapper=True, forceinline=True)
 #: An `inline` whose arithmetic must stay in the order written.
-ordered = _decorator(_nrt=False, forceinline=True, no_cpython_wrapper=True, fastmath={"contract"})
+ordered = _decorator(_nrt=False, no_cpython_wrapper=True, forceinline=True, fastmath={"contract"})
 
 
 def by_type(choices: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
-    """Make a function `f(data, arguments)`, for kernels, that picks its body by data's class.
+    """Make a function, for kernels, that picks a `helper` by its first argument's class.
 
     The choice is made while compiling, so only the kind that is used gets compiled, and the
     disk cache still works, which it does not for a function passed as an argument.
     """
 
-    def chosen(data: Any, arguments: tuple[Any, ...]) -> Any:
-        return choices[type(data)](data, *arguments)
+    def chosen(*arguments: Any) -> Any:
+        raise TypeError("Only a kernel can call this.")
 
-    def pick(data: Any, arguments: Any) -> Any:
-        body = choices[data.instance_class]
-        return lambda data, arguments: body(data, *arguments)
+    def pick(*arguments: Any) -> Any:
+        return cast(Any, choices[arguments[0].instance_class]).py_func
 
-    overload(chosen, jit_options={"_nrt": True}, strict=False, inline="always")(pick)
+    overload(chosen, jit_options={"_nrt": True, **_OPTIONS}, strict=False)(pick)
     return chosen
 
 

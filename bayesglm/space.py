@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ._compile import Array, inline, kernel, loop
+from ._compile import Array, helper, inline, kernel, routine
 from .fitting.batch import list_columns
 from .fitting.linalg import ALIAS_TOLERANCE, orthogonalise
 from .fitting.vector import copy
@@ -155,7 +155,7 @@ def can_add(space: Space, cursor: Cursor, term: int) -> bool:
     )
 
 
-@loop
+@routine
 def differing(model: Array, other: Array, out: Array) -> int:
     """List the terms that only one of two models has, and count them."""
     count = 0
@@ -182,7 +182,7 @@ def log_priors(space: Space, models: Array) -> Array:
     return _log_priors(space, new_cursor(space), models)
 
 
-@kernel
+@helper
 def _rank_with(space: Space, model: Array, term: int) -> int:
     chosen, size = np.empty(space.starts[-1], np.int64), space.columns.shape[1]
     count = list_columns(model, space.starts, chosen)

@@ -114,7 +114,7 @@ def _fit_all(data: Any, layout: Layout, models: Array, fits: Fits) -> None:
         own = columns[: list_columns(models[i], layout.starts, columns)]
         position, factor, theta, share = shape_of(fits, i)
         square = np.zeros((len(theta), len(theta)))
-        fit_one(data, (own, fits.stats[i], square, theta, share))
+        fit_one(data, own, fits.stats[i], square, theta, share)
         _store(layout, own, square, position, factor)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._compile import Array, inline, loop
+from .._compile import Array, inline, loop, routine
 from .._messages import check_choice
 from .vector import exp, log
 
@@ -75,7 +75,7 @@ def as_family(family: Any) -> Family:
     )
 
 
-@loop
+@routine
 def log_normal_cdf(x: float) -> float:
     if x > 0.0:
         return math.log1p(-0.5 * math.erfc(x / math.sqrt(2.0)))

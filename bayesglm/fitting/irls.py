@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, kernel, loop
+from .._compile import Array, helper, loop, routine
 from .families import PROBIT, likelihood_rows
 from .least_squares import LeastSquares, regress
 from .linalg import (
@@ -89,7 +89,7 @@ def add_cross_products(X: Array, columns: Array, start: int, weight: Array, H: A
                 H[a + cell // 3, b + cell % 3] += sums[cell]
 
 
-@loop
+@routine
 def evaluate(
     rows: Rows, X: Array, columns: Array, beta: Array, expected: bool, work: Array, H: Array
 ) -> float:
@@ -114,7 +114,15 @@ def evaluate(
     return total
 
 
-@loop
+@routine
+def _total(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
+@routine
 def _climb(
     rows: Rows,
     X: Array,
@@ -138,12 +146,13 @@ def _climb(
                 step[j] *= 0.5
                 beta[j] -= step[j]
             continue
-        best = loglik
+        best, information = loglik, _total(work[1])
         if cholesky(H, size) < _SMALL_PIVOT:
             return _ILL_CONDITIONED, best
         copy(step, H[-1], size)
         forward(H, step, size)
-        flat_steps = flat_steps + 1 if dot(step, step, size) < 1e-13 else 0
+        decrement = dot(step, step, size)
+        flat_steps = flat_steps + 1 if decrement < 1e-13 else 0
         backward(H, step, size)
         move = reach = 0.0  # Bounds on the change in the linear predictor, and on its size.
         for j in range(size):
@@ -154,12 +163,13 @@ def _climb(
         for j in range(size):
             step[j] *= min(1.0, (30.0 + reach) / move) if move > 0.0 else 0.0
             beta[j] += step[j]
-        if move < 1e-7 or flat_steps == 3:
+        # The weights are those from before this step, so it must be too small to matter.
+        if (move < 1e-5 and decrement < 1e-16 * information) or flat_steps == 3:
             return CONVERGED, best
     return FAILED, best
 
 
-@kernel
+@helper
 def rebase(
     X: Array, columns: Array, weight: Array, tolerance: float, max_rank: int
 ) -> tuple[Array, Array, Array, Array]:
@@ -185,7 +195,7 @@ def rebase(
     return Z, peak, kept[:rank], T
 
 
-@kernel
+@helper
 def with_base(n_base: int, columns: Array) -> Array:
     """Number the base's columns and then some free ones, as the rows of X."""
     every = np.empty(n_base + len(columns), np.int64)
@@ -194,7 +204,7 @@ def with_base(n_base: int, columns: Array) -> Array:
     return every
 
 
-@kernel
+@helper
 def describe(
     data: Likelihood, L: Array, kept: Array, stats: Array, factor: Array, theta: Array, share: Array
 ) -> None:
@@ -241,7 +251,7 @@ def describe(
             forward(C, row, extra)
 
 
-@kernel
+@helper
 def fit_likelihood(
     data: Likelihood, free: Array, stats: Array, factor: Array, theta: Array, share: Array
 ) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, kernel
+from .._compile import Array, helper
 from .linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise, scatter_inverse
 from .statistics import CONVERGED, EXACT, report, signal_and_loglik
 from .vector import copy, dot
@@ -51,7 +51,7 @@ def reduce(X: Array, y: Array, weights: Array, n_base: int, m: float) -> LeastSq
     return LeastSquares(columns, base, cross, float(m), 0.0, len(y) - n_base)
 
 
-@kernel
+@helper
 def regress(data: LeastSquares, columns: Array) -> tuple[int, Array, Array, float]:
     """Fit some free columns. Return the total rank, the positions kept, L and the RSS.
 
@@ -77,7 +77,7 @@ def regress(data: LeastSquares, columns: Array) -> tuple[int, Array, Array, floa
     return total, kept, L, dot(Z[count], Z[count], size)
 
 
-@kernel
+@helper
 def fit_least_squares(
     data: LeastSquares, columns: Array, stats: Array, factor: Array, theta: Array, share: Array
 ) -> None:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .._compile import Array, loop
+from .._compile import Array, loop, routine
 from .vector import add_multiple, copy, dot
 
 #: A column of length 1 is aliased when the earlier ones leave less of it than this.
@@ -63,14 +63,14 @@ def cholesky(A: Array, size: int) -> float:
     return least
 
 
-@loop
+@routine
 def forward(L: Array, x: Array, size: int) -> None:
     """Replace x by the solution of L v = x."""
     for i in range(size):
         x[i] = (x[i] - dot(L[i], x, i)) / L[i, i]
 
 
-@loop
+@routine
 def backward(L: Array, x: Array, size: int) -> None:
     """Replace x by the solution of L' v = x."""
     for i in range(size - 1, -1, -1):
@@ -78,7 +78,7 @@ def backward(L: Array, x: Array, size: int) -> None:
         add_multiple(x, -x[i], L[i], i)
 
 
-@loop
+@routine
 def times_transposed(L: Array, x: Array, size: int) -> None:
     """Replace x by L' x."""
     for i in range(size):
@@ -86,14 +86,14 @@ def times_transposed(L: Array, x: Array, size: int) -> None:
         x[i] *= L[i, i]
 
 
-@loop
+@routine
 def times_lower(A: Array, L: Array, size: int) -> None:
     """Replace the lower triangular A by A L."""
     for i in range(size):
         times_transposed(L, A[i], i + 1)
 
 
-@loop
+@routine
 def scatter_inverse(L: Array, size: int, kept: Array, out: Array) -> None:
     """Write the inverse of L' into the rows `kept` of `out`, which starts as zeros."""
     for i in range(size - 1, -1, -1):

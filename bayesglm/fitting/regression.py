@@ -13,12 +13,12 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 from .._compile import Array
 from .._messages import Notice, listing
 from ..design.build import Design
-from .batch import Layout, fit_models, model_of
+from .batch import Fits, Layout, fit_models, model_of
 from .families import IDENTITY, Family, likelihood_rows
 from .irls import Likelihood, Rows
 from .least_squares import LeastSquares, reduce
 from .linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
-from .statistics import FAILED, LOGLIK, STATUS
+from .statistics import CONVERGED, FAILED, LOGLIK, STATUS
 
 _MAX_NEWTON_STEPS = 300
 _VECTOR_ROWS = 32
@@ -124,16 +124,28 @@ class Regression:
             False,
             _MAX_NEWTON_STEPS,
         )
-        base = fit_models(data, self.layout, model_of([], len(self.layout.starts) - 1))
+        n_terms = len(self.layout.starts) - 1
+        base = fit_models(data, self.layout, model_of([], n_terms))
         if base.stats[0, STATUS] == FAILED:
             raise ValueError(
                 "The base model could not be fitted. Check for extreme values in the offset, "
                 "the weights and the terms in always=."
             )
-        coefficients = np.zeros(len(design.names))
-        coefficients[base.position] = base.factor.reshape(n_base, n_base) @ base.theta
-        cold = self._standardised(coefficients)[:n_base]
-        return data._replace(cold=cold, cold_loglik=float(base.stats[0, LOGLIK]))
+        cold = self._standardised(self.estimates(base))[:n_base]
+        data = data._replace(cold=cold, cold_loglik=float(base.stats[0, LOGLIK]))
+        if len(X) > min(self._n_rows / 5, 100):
+            return data
+        # Most models are nearer the full one than the first guess, which saves a Newton step.
+        full = fit_models(data, self.layout, model_of(range(n_terms), n_terms), firth=False)
+        if full.stats[0, STATUS] != CONVERGED:
+            return data
+        return self.approximated_at(data, self.estimates(full))
+
+    def estimates(self, fit: Fits) -> Array:
+        """Give one model's unshrunk coefficients, for every column of the design."""
+        coefficients = np.zeros(self.n_columns)
+        coefficients[fit.position] = fit.factor.reshape(len(fit.theta), -1) @ fit.theta
+        return coefficients
 
     def _standardised(self, coefficients: Array) -> Array:
         own = coefficients[self.layout.position]

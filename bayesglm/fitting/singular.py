@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, kernel
+from .._compile import Array, helper
 from .least_squares import LeastSquares
 from .linalg import ALIAS_TOLERANCE, backward
 from .statistics import CONVERGED, EXACT, report, signal_and_loglik
@@ -22,7 +22,7 @@ class Singular(NamedTuple):
     squares: LeastSquares
 
 
-@kernel
+@helper
 def fit_singular(
     data: Singular, columns: Array, stats: Array, factor: Array, theta: Array, share: Array
 ) -> None:

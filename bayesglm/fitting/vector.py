@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from .._compile import Array, inline, ordered
+from .._compile import Array, ordered, routine
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _SHIFTER = 2.0**52  # Adding this leaves a small whole number in the low bits.
@@ -73,7 +73,7 @@ def log1p(x: float) -> float:
     return log(rounded) + (x - (rounded - 1.0)) / rounded
 
 
-@inline
+@routine
 def dot(a: Array, b: Array, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -81,20 +81,20 @@ def dot(a: Array, b: Array, size: int) -> float:
     return total
 
 
-@inline
+@routine
 def add_multiple(target: Array, factor: float, source: Array, size: int) -> None:
     for i in range(size):
         target[i] += factor * source[i]
 
 
-@inline
+@routine
 def copy(target: Array, source: Array, size: int) -> None:
     """Copy the first `size` entries. Slice assignment takes seconds to compile."""
     for i in range(size):
         target[i] = source[i]
 
 
-@inline
+@routine
 def fill(target: Array, value: float) -> None:
     for i in range(len(target)):
         target[i] = value

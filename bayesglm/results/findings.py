@@ -180,7 +180,7 @@ def _dispersion(problem: Problem, posterior: Posterior) -> float | None:
     spare = regression.n - regression.n_base - fits.stats[0, RANK]
     if spare <= 0:
         return None
-    estimates = fits.factor.reshape(len(fits.theta), -1) @ fits.theta
-    eta = estimates[0] + estimates[1:] @ design.X[fits.position[1:] - 1] + design.offset
+    estimates = regression.estimates(fits)
+    eta = estimates[0] + estimates[1:] @ design.X + design.offset
     mean, response = np.exp(np.clip(eta, -700, 700)), design.response
     return float(response.weights @ ((response.y - mean) ** 2 / mean) / spare)

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from .._compile import Array, inline, kernel, loop
+from .._compile import Array, inline, kernel, loop, routine
 from ..fitting.vector import fill
 
 _INTERVALS, _KNEE = 2048, 3.0
@@ -45,7 +45,7 @@ def _hermite(table: Array, place: float) -> tuple[float, float]:
     )
 
 
-@loop
+@routine
 def _solve(
     loc: Array, scale: Array, weights: Array, tables: Array, kind: Array, z: Array, p: float
 ) -> float:
@@ -105,7 +105,7 @@ def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper:
     return sign * out
 
 
-@loop
+@routine
 def _poisson_cdf(count: float, cells: Array, used: int, table: Array) -> float:
     """Give P(Y <= count) as P(log G > eta) for a gamma G, summing over the narrower of the two."""
     a = count + 1.0
@@ -134,7 +134,7 @@ def _poisson_cdf(count: float, cells: Array, used: int, table: Array) -> float:
     return cdf
 
 
-@loop
+@routine
 def _pool(loc: Array, sd: Array, weights: Array, cells: Array) -> tuple[int, float, float]:
     """Merge like components by their moments. Return their count, and the whole's mean and sd."""
     mean = variance = 0.0

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, inline, kernel, loop
+from .._compile import Array, helper, inline, kernel, routine
 from ..fitting.linalg import backward, cholesky, forward
 from ..fitting.ridge import Products, product
 from ..fitting.vector import add_multiple, copy, dot, fill
@@ -55,7 +55,7 @@ class _Solved(NamedTuple):
     root: Array  # The square root of each listed column's kappa.
 
 
-@loop
+@routine
 def _marginal(model: Model, space: Space, kappas: Array, work: _Solved) -> tuple[float, float, int]:
     """Give the log likelihood of the terms' variances, y'(I + XKX')^-1 y, and the column count.
 
@@ -91,7 +91,7 @@ def _marginal(model: Model, space: Space, kappas: Array, work: _Solved) -> tuple
     return total, left, count
 
 
-@loop
+@routine
 def _admits(model: Model, space: Space, cursor: Cursor, kappas: Array) -> bool:
     """Move the cursor to the terms with a variance, and say whether that is allowed."""
     changed = False
@@ -102,7 +102,7 @@ def _admits(model: Model, space: Space, cursor: Cursor, kappas: Array) -> bool:
     return not changed or (model.movable and log_prior(space, cursor) > -math.inf)
 
 
-@kernel
+@helper
 def _fresh(rng: np.random.Generator) -> tuple[float, float]:
     """Draw a non-zero kappa, and its lambda, from the base measure."""
     chi2 = rng.standard_normal() ** 2
@@ -115,7 +115,7 @@ def _log_base(kappa: float, chi2: float) -> float:
     return 0.5 * math.log(kappa * chi2) - math.log1p(kappa * chi2) + 0.5 * (math.log(chi2) - chi2)
 
 
-@loop
+@routine
 def _assign(source: Partition, target: Partition) -> None:
     count = int(source.scalars[GROUPS])
     copy(target.label, source.label, len(source.label))
@@ -140,7 +140,7 @@ def _relabel(state: Partition, term: int, group: int) -> None:
     state.label[term] = group
 
 
-@loop
+@routine
 def _close_if_empty(state: Partition, group: int) -> None:
     if state.members[group] == 0:
         last = int(state.scalars[GROUPS]) - 1
@@ -151,7 +151,7 @@ def _close_if_empty(state: Partition, group: int) -> None:
                 state.label[term] = group
 
 
-@kernel
+@helper
 def _propose(model: Model, state: Partition, step: int, rng: np.random.Generator) -> float:
     """Change `state` in place, and return the log ratio of prior and proposal terms."""
     n_terms, rho, alpha = len(state.label), state.scalars[RHO], state.scalars[ALPHA]
@@ -197,7 +197,7 @@ def _propose(model: Model, state: Partition, step: int, rng: np.random.Generator
     return 0.0
 
 
-@kernel
+@helper
 def _draw_hyperparameters(model: Model, state: Partition, rng: np.random.Generator) -> None:
     count, n_terms, active = int(state.scalars[GROUPS]), len(state.label), 0
     for group in range(count):
@@ -216,7 +216,7 @@ def _draw_hyperparameters(model: Model, state: Partition, rng: np.random.Generat
     state.scalars[ALPHA] = max(rng.standard_gamma(shape + extra) / rate, 1e-300)
 
 
-@kernel
+@helper
 def _draw_coefficients(
     model: Model,
     work: _Solved,
@@ -251,7 +251,7 @@ def _draw_coefficients(
         add_multiple(residual, -beta[work.columns[at]], columns[work.columns[at]], rows)
 
 
-@kernel
+@helper
 def _sweep(
     model: Model,
     space: Space,

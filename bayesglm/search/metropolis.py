@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile import Array, inline, kernel, loop
+from .._compile import Array, inline, kernel, routine
 from ..fitting.batch import fit_one, list_columns
 from ..fitting.ridge import Factor, Products, append, new_factor
 from ..fitting.statistics import FAILED, N_STATISTICS, RANK, STATUS, signal_and_loglik
@@ -71,7 +71,7 @@ def _screened(
     return loglik + curve(pieces, panel, LOG_FACTOR, place)
 
 
-@loop
+@routine
 def _screened_run(
     screen: Screen,
     pieces: Pieces,
@@ -193,7 +193,7 @@ def advance(
                     new = memory.log_bf[slot]
                 else:
                     own = columns[: list_columns(cursor.model, space.starts, columns)]
-                    fit_one(data, (own, stats, no_square, nothing, nothing))
+                    fit_one(data, own, stats, no_square, nothing, nothing)
                     counts[FAILURES] += stats[STATUS] == FAILED
                     if stats[RANK] <= space.max_rank:
                         new = log_bayes_factor(origin, pieces, stats, gap)

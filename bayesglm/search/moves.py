@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, inline, loop
+from .._compile import Array, inline, loop, routine
 from ..fitting.batch import unpack
 from ..fitting.ridge import Factor, Products, append, remove
 from ..fitting.vector import copy
@@ -44,7 +44,7 @@ def below(rng: np.random.Generator, count: int) -> int:
     return int(rng.random() * count)
 
 
-@loop
+@routine
 def toggle(space: Space, moves: Moves, walker: Walker, count: int) -> None:
     """Flip the first `count` terms of `walker.flipped`. Doing so again undoes it."""
     for at in range(count):
@@ -103,7 +103,7 @@ def propose(
     return count, 0.0
 
 
-@loop
+@routine
 def follow(
     space: Space,
     walker: Walker,

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, inline, kernel, loop
+from .._compile import Array, helper, inline, kernel, routine
 from ..fitting.batch import pack, unpack
 from ..fitting.least_squares import reduce
 from ..fitting.linalg import backward
@@ -86,7 +86,7 @@ def _evidence(slab: Slab, given: _Given, factor: Factor, row: int, theta: float)
     return occam + 0.5 * (theta**2 / given.variance - (slab.mean[column] / slab.sd[column]) ** 2)
 
 
-@loop
+@routine
 def _total_evidence(slab: Slab, given: _Given, factor: Factor, first: int, size: int) -> float:
     total = 0.0
     for row in range(first, size):
@@ -99,7 +99,7 @@ def _active(slab: Slab, model: Array, column: int) -> bool:
     return slab.term[column] < 0 or has(model, slab.term[column])
 
 
-@loop
+@routine
 def _append_given(
     slab: Slab, given: _Given, beta: Array, factor: Factor, size: int, column: int
 ) -> None:
@@ -111,14 +111,14 @@ def _append_given(
     append(factor, size, given.products, column, given.ridge[column], target)
 
 
-@kernel
+@helper
 def _draw(factor: Factor, size: int, sd: float, rng: np.random.Generator, out: Array) -> None:
     for row in range(size):
         out[row] = factor.theta[row] + sd * rng.standard_normal()
     backward(factor.L, out, size)
 
 
-@kernel
+@helper
 def _block_moves(
     slab: Slab,
     given: _Given,
@@ -164,7 +164,7 @@ def _block_moves(
         toggle(space, moves, walker, count)
 
 
-@kernel
+@helper
 def _sweep(
     slab: Slab,
     given: _Given,

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, inline, loop
+from .._compile import Array, inline, loop, routine
 from ..fitting.least_squares import LeastSquares
 from ..fitting.linalg import ALIAS_TOLERANCE
 from ..fitting.statistics import signal_and_loglik
@@ -81,7 +81,7 @@ def _corner(slot: int) -> int:
     return slot * (slot + 1) * (slot + 2) // 6
 
 
-@loop
+@routine
 def _offer(heap: Heap, key: float, log_weight: float, mask: int) -> None:
     keys, at = heap.keys, 0
     while 2 * at + 1 < len(keys):
@@ -103,7 +103,7 @@ def _uniform(mask: int) -> float:
     return float((np.int64(z >> np.uint64(11)) + 1) * 2.0**-53)
 
 
-@loop
+@routine
 def _drop_column(
     factors: Array, slot: int, r: int, kept: Array, rss: Array, scratch: Array
 ) -> None:
@@ -222,7 +222,7 @@ def _extend(path: Path, sums: Sums, slot: int, r: int, scratch: Array) -> None:
             variance[lane] += new[lane] * slope[lane]
 
 
-@loop
+@routine
 def _merge(
     totals: Array, means: Array, spreads: Array, into: int, other: int, r: int, scratch: Array
 ) -> None:
