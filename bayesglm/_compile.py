@@ -12,12 +12,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import overload
 
 Array = np.ndarray[Any, np.dtype[Any]]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -72,21 +72,19 @@ inline = _decorator(_nrt=False, no_cpython_wrapper=True, forceinline=True)
 ordered = _decorator(_nrt=False, no_cpython_wrapper=True, forceinline=True, fastmath={"contract"})
 
 
-def by_type(choices: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
-    """Make a function, for kernels, that picks a `helper` by its first argument's class.
+@cache
+def compiled_apart(function: Callable[..., Any], *types: Any) -> Any:
+    """Compile a `helper` on its own, as a value that a kernel can take and call.
 
-    The choice is made while compiling, so only the kind that is used gets compiled, and the
-    disk cache still works, which it does not for a function passed as an argument.
+    numba optimises a callee again inside each of its callers, which for a large one takes many
+    seconds. Passed this way it is compiled once, and its callers are still cached. It cannot
+    raise an exception.
     """
-
-    def chosen(*arguments: Any) -> Any:
-        raise TypeError("Only a kernel can call this.")
-
-    def pick(*arguments: Any) -> Any:
-        return cast(Any, choices[arguments[0].instance_class]).py_func
-
-    overload(chosen, jit_options={"_nrt": True, **_OPTIONS}, strict=False)(pick)
-    return chosen
+    body, signature = cast(Any, function).py_func, numba.void(*types)
+    try:
+        return numba.cfunc(signature, cache=True, **_OPTIONS)(body)
+    except RuntimeError:
+        return numba.cfunc(signature, **_OPTIONS)(body)
 
 
 class _Announcer(event.Listener):

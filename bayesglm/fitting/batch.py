@@ -6,19 +6,24 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import float64, int64, typeof
 from numba.extending import register_jitable
 
-from .._compile import Array, by_type, kernel, loop
+from .._compile import Array, compiled_apart, kernel, loop
 from .firth import fit_firth
 from .irls import Likelihood, fit_likelihood
 from .least_squares import LeastSquares, fit_least_squares
 from .singular import Singular, fit_singular
-from .statistics import N_STATISTICS, SEPARATED, STATUS
+from .statistics import FAILED, N_STATISTICS, SEPARATED, STATUS
 from .vector import add_multiple, copy
 
-fit_one = by_type(
-    {LeastSquares: fit_least_squares, Likelihood: fit_likelihood, Singular: fit_singular}
-)
+_FITS = {LeastSquares: fit_least_squares, Likelihood: fit_likelihood, Singular: fit_singular}
+_ARGUMENTS = int64[::1], float64[::1], float64[:, ::1], float64[::1], float64[::1]
+
+
+def fitter(data: Any) -> Any:
+    """Give the function that fits one model to this kind of data, for a kernel to call."""
+    return compiled_apart(_FITS[type(data)], typeof(data), *_ARGUMENTS)
 
 
 class Layout(NamedTuple):
@@ -108,7 +113,7 @@ def _store(layout: Layout, columns: Array, square: Array, position: Array, facto
 
 
 @kernel
-def _fit_all(data: Any, layout: Layout, models: Array, fits: Fits) -> None:
+def _fit_all(fit_one: Any, data: Any, layout: Layout, models: Array, fits: Fits) -> None:
     columns = np.empty(layout.starts[-1], np.int64)
     for i in range(len(models)):
         own = columns[: list_columns(models[i], layout.starts, columns)]
@@ -133,7 +138,8 @@ def fit_models(
         np.zeros(start[-1]),
         np.zeros(corner[-1]),
     )
-    _fit_all(data, layout, models, fits)
+    fits.stats[:, STATUS] = FAILED  # Stays so if a fit is cut short.
+    _fit_all(fitter(data), data, layout, models, fits)
     # Outside the kernel, so that Firth's fit is compiled only for data that need it.
     columns = np.empty(layout.starts[-1], np.int64)
     for i in np.flatnonzero(fits.stats[:, STATUS] == SEPARATED) if shapes and firth else ():

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compile import Array, inline, kernel, routine
-from ..fitting.batch import fit_one, list_columns
+from ..fitting.batch import list_columns
 from ..fitting.ridge import Factor, Products, append, new_factor
 from ..fitting.statistics import FAILED, N_STATISTICS, RANK, STATUS, signal_and_loglik
 from ..fitting.vector import copy, dot
@@ -131,6 +131,7 @@ def _catalogued(catalogue: Catalogue, key: int) -> int:
 
 @kernel
 def advance(
+    fit_one: Any,
     data: Any,
     origin: Origin,
     pieces: Pieces,
@@ -193,6 +194,7 @@ def advance(
                     new = memory.log_bf[slot]
                 else:
                     own = columns[: list_columns(cursor.model, space.starts, columns)]
+                    stats[STATUS], stats[RANK] = FAILED, 0
                     fit_one(data, own, stats, no_square, nothing, nothing)
                     counts[FAILURES] += stats[STATUS] == FAILED
                     if stats[RANK] <= space.max_rank:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._compile import Array
-from ..fitting.batch import pack, unpack
+from ..fitting.batch import fitter, pack, unpack
 from ..fitting.irls import Likelihood
 from ..fitting.regression import Regression
 from ..fitting.ridge import products_of
@@ -105,6 +105,7 @@ class ModelSampler:
         def attempt(pieces: Pieces, gap: Array) -> _State:
             new = copy.deepcopy(state)
             metropolis.advance(
+                fitter(scorer.data),
                 scorer.data,
                 scorer.origin,
                 pieces,
