@@ -7,11 +7,14 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections import ChainMap
+from collections.abc import Iterable, Mapping, Sequence
 from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
+
+_NOT_THE_USER = ("bayesglm", "functools")  # The latter runs cached properties.
 
 
 class Notice(NamedTuple):
@@ -25,9 +28,19 @@ def caller() -> tuple[FrameType, int]:
     """Find the nearest frame outside this package, and its depth above the asking one."""
     frame, depth = inspect.currentframe(), 0
     assert frame is not None
-    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] == "bayesglm":
+    while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _NOT_THE_USER:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
+
+
+def callers_variables() -> Mapping[str, Any]:
+    """Give what the user's code can see, also from within a comprehension."""
+    frame, _ = caller()
+    scopes = [frame.f_locals]
+    while frame.f_back and frame.f_code.co_name in ("<listcomp>", "<dictcomp>", "<setcomp>"):
+        frame = frame.f_back
+        scopes.append(frame.f_locals)
+    return ChainMap(*scopes, frame.f_globals)
 
 
 def warn(notices: Iterable[Notice]) -> None:

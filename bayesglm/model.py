@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from collections import ChainMap
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
 from ._compile import announce_compiling
-from ._messages import caller, nearest, warn
+from ._messages import callers_variables, nearest, warn
 from .design.arrays import as_formula
 from .design.build import Design
 from .design.source import gather
@@ -124,8 +123,7 @@ class BayesGLM:
         choices = Choices.checked(family, **keywords)
         if vectors["exposure"] is not None and choices.family.name != "poisson":
             raise ValueError("exposure applies only to family='poisson'. Use offset= or weights.")
-        frame, _ = caller()
-        scope = ChainMap(frame.f_locals, frame.f_globals)
+        scope = callers_variables()
         source, parsed = gather(formula, data, vectors, missing, scope, array_columns)
         self._problem = Problem(Design(source, choices.family.distribution, parsed), choices)
         warn(self._problem.notices)

@@ -148,7 +148,7 @@ def test_truncated_normal_a_million_deviations_out():
 
 def test_standard_errors_of_autocorrelated_and_of_stuck_chains():
     noise = np.random.default_rng(0).normal(size=(8, 4096, 200))
-    blocks = signal.lfilter([1], [1, -0.9], noise, axis=1).reshape(8, 32, 128, 200).mean(axis=2)
+    blocks = signal.lfilter([1], [1, -0.9], noise, axis=1).reshape(8, 32, 128, 200).mean(axis=2) + 5
     assert standard_errors(blocks, 128).mean() == pytest.approx(10 / np.sqrt(8 * 4096), rel=0.05)
     blocks[0] += 4
     assert_allclose(standard_errors(blocks, 128), 0.5, rtol=0.2)

@@ -102,13 +102,12 @@ class Regression:
         X, y, w, offset = _merge_repeats(X, response.y, response.weights, design.offset)
         self._n_rows = len(y)
 
-        padding = [(0, -len(y) % _VECTOR_ROWS)]
         vectors = (y, np.log(np.where(y > 0, y, 1)), w, offset)
-        rows = Rows(self.family.link, *(np.pad(vector, padding) for vector in vectors))
-        X = np.pad(X, [(0, 0), *padding])
+        rows = Rows(self.family.link, *_padded(np.array(vectors)))
+        X = _padded(X)
         mean = np.average(y, weights=w)
         guess = self.family.linear((w * y + mean) / (w + 1))
-        quadratic, gain = self._approximate(X, rows, np.pad(guess, padding))
+        quadratic, gain = self._approximate(X, rows, _padded(guess[None])[0])
         cold = np.zeros(n_base)
         cold[0] = self.family.linear(mean) - np.average(offset, weights=w)
         data = Likelihood(
@@ -168,6 +167,16 @@ class Regression:
         eta = self._standardised(coefficients) @ data.X + data.rows.offset
         quadratic, gain = self._approximate(data.X, data.rows, np.clip(eta, -100, 100))
         return data._replace(quadratic=quadratic, gain=gain)
+
+
+def _padded(rows: Array) -> Array:
+    """Pad each row with zeros to whole vectors, and start it on a cache line."""
+    count, length = len(rows), rows.shape[1] + -rows.shape[1] % _VECTOR_ROWS
+    memory = np.zeros(count * length + 8)
+    start = -memory.ctypes.data % 64 // 8
+    padded = memory[start : start + count * length].reshape(count, length)
+    padded[:, : rows.shape[1]] = rows
+    return padded
 
 
 def standardise(design: Design, columns: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -104,6 +104,11 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
                 f" The posterior presses against it, with {mass:.0%} at the limit, so the answer "
                 "depends on it. Use fewer terms, more rows or a sparser model_prior."
             )
+            if posterior.method == "mcmc":
+                text += (
+                    " A few lucky fits can dominate there, and the Monte Carlo error cannot "
+                    "count those that no chain met."
+                )
         yield Notice(text, SpecificationWarning if mass > _PRESSING_MASS else None)
     if space.max_terms < len(widths):
         yield Notice(

@@ -257,8 +257,8 @@ class BayesGLMResults:
     def sensitivity(self, priors: Any) -> pd.DataFrame:
         """Compare inclusion probabilities under other priors on the coefficients.
 
-        All else stays as in this fit. Where the space is enumerated, each model is fitted once
-        for all the priors.
+        All else stays as in this fit, except that a prior which fixes the intercept's own does
+        so. Where the space is enumerated, each model is fitted once for all the priors.
 
         Parameters
         ----------

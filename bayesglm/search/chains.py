@@ -19,6 +19,7 @@ from .mcse import standard_errors
 from .schedule import Schedule, stop_if_cancelled
 
 CHAINS = 8
+_WARM_UP = (16, 16, 16, 16, 8, 4)  # Stages, as divisors of the least number of draws.
 _MAX_BLOCKS = 64
 _KEPT_BYTES = 2**27
 _MAX_KEPT = 2**18
@@ -40,7 +41,8 @@ class Sampler(Protocol):
         "inclusion" is averaged; the other arrays are kept, thinned to bound memory.
         """
 
-    def learn(self, states: list[Any], draws: Draws, warming: bool) -> None: ...
+    def learn(self, states: list[Any], draws: Draws, stages_left: int) -> None:
+        """Tune from the draws so far. With warm-up stages left, `states` may be replaced."""
 
 
 @dataclass(frozen=True)
@@ -127,13 +129,13 @@ def _flat(draws: Draws) -> Draws:
 def run_chains(sampler: Sampler, sampling: Sampling, schedule: Schedule) -> Run:
     chains = _Chains(sampler, sampling.seed, schedule)
     least = min(sampler.least_draws, max((sampling.maxiter or 2**62) // CHAINS, 2))
-    schedule.begin("draws", CHAINS * least * 1.5)
+    schedule.begin("draws", CHAINS * least * 1.625)
     warm_up = 0
-    for share in (16, 16, 8, 4):
+    for stage, share in enumerate(_WARM_UP):
         length = max(least // share, 2)
         _, draws = chains.run(1, length, 0, math.ceil(length / chains.room))
         late = {name: rows[len(rows) // 2 :] for name, rows in draws.items()}
-        sampler.learn(chains.states, _flat(late), warming=share > 4)
+        sampler.learn(chains.states, _flat(late), len(_WARM_UP) - 1 - stage)
         warm_up += length
 
     patient = np.clip(_PATIENCE / sampler.seconds, 8 * CHAINS * least, 2**25)
@@ -163,7 +165,7 @@ def run_chains(sampler: Sampler, sampling: Sampling, schedule: Schedule) -> Run:
         schedule.advance(0, CHAINS * (warm_up + expected), f"MC error {worst:.3g}")
         if converged or more == 0:
             break
-        sampler.learn(chains.states, _flat(kept), warming=False)
+        sampler.learn(chains.states, _flat(kept), 0)
     by_chain = blocks.mean(axis=1)
     inclusion = np.clip(by_chain.mean(axis=0), 0, 1)
     return Run(chains.states, _flat(kept), inclusion, mcse, by_chain, CHAINS * done, converged)

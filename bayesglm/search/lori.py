@@ -95,7 +95,7 @@ class LoRISampler:
         draws["variances"] *= self.norm**2
         return state, draws
 
-    def learn(self, states: list[_State], draws: Draws, warming: bool) -> None:
+    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> None:
         """Nothing is tuned."""
 
     def on_user_scale(self, draws: Draws, n_columns: int, rng: np.random.Generator) -> Array:

@@ -26,5 +26,9 @@ def standard_errors(blocks: Array, block_length: int) -> Array:
     within = batches.var(axis=1, ddof=1).mean(axis=0) / total
     between = blocks.mean(axis=1).var(axis=0, ddof=1) / chains
     variance = np.where(between > _CHAINS_DISAGREE * within, between, pooled)
-    # A term that never changed is known only to within one draw.
-    return np.sqrt(np.maximum(variance, (chains * count * block_length) ** -2.0))
+    # A term that seldom changed shows too little spread, so no error is put below two sojourns
+    # of the slowest term.
+    draws, mean = chains * count * block_length, blocks.mean(axis=(0, 1))
+    uncertain = (mean > 0.02) & (mean < 0.98)
+    sojourn = (draws * variance[uncertain] / (mean * (1 - mean))[uncertain]).max(initial=1.0)
+    return np.maximum(np.sqrt(variance), min(2 * sojourn / draws, 0.5))

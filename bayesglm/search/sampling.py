@@ -128,12 +128,12 @@ class ModelSampler:
             "log_bf": log_bf,
         }
 
-    def learn(self, states: list[_State], draws: Draws, warming: bool) -> None:
+    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> None:
         self.remember(draws["models"], draws["log_bf"])
         counts = np.sum([state.memory.counts for state in states], axis=0)
         moved, accepted = (counts - self._counts)[[metropolis.RUNS_MOVED, metropolis.RUNS_ACCEPTED]]
         self._counts, settling = counts, self.plan.greedy
-        if settling and not warming:
+        if settling and not stages_left:
             self.climb()
             self.early = self.known
         if settling and isinstance(self.scorer.data, Likelihood) and len(self.known.models):
@@ -147,10 +147,15 @@ class ModelSampler:
         trusted, cut = accepted >= 0.4 * moved, 2 if accepted >= 0.55 * moved else 4
         if accepted < 0.7 * moved and 0 < runs * cut <= 32 and length >= 4 * cut:
             runs, length = runs * cut, length // cut
-        self.plan = Plan(runs, length, 0.0, warming)
+        self.plan = Plan(runs, length, 0.0, stages_left > 0)
         self._balance(float(self.scorer.widths(draws["models"]).mean()), trusted)
         self.moves = learn_moves(self.space, self.screen.products.columns, draws["models"])
         self.catalogue = self._catalogue()
+        if stages_left > 2:
+            # The catalogue keeps what was found, so fresh starts can only add modes.
+            states[:] = [
+                self.start(i, s.rng)._replace(memory=s.memory) for i, s in enumerate(states)
+            ]
 
     def _move_approximation(self) -> None:
         best = self.known.best(32)

@@ -361,7 +361,7 @@ class SlabSampler:
         }
         return state, {**draws, "coefficients": coefficients, "variances": variances}
 
-    def learn(self, states: list[_State], draws: Draws, warming: bool) -> None:
+    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> None:
         self.moves = learn_moves(self.space, self.products.columns, draws["models"])
 
     def on_user_scale(self, draws: Array) -> Array:
