@@ -205,7 +205,7 @@ def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -
     """
     _refuse_unknown(keywords, {**_MODEL_KEYWORDS, **_FIT_KEYWORDS})
     fitting = {name: keywords.pop(name, default) for name, default in _FIT_KEYWORDS.items()}
-    Options.checked(**{**fitting, "seed": 0 if fitting["seed"] is not None else None})
+    fitting["seed"] = Options.checked(**fitting).seed  # Before the design, which may take long.
     with announce_compiling() if fitting["progress"] else nullcontext():
         return BayesGLM.from_formula(formula, data, family, **keywords).fit(**fitting)
 

@@ -49,6 +49,10 @@ def ours(name, external, n_jobs=-1):
     return child(command, **{"OPENBLAS_NUM_THREADS": "1"} if n_jobs == 1 else {})
 
 
+def cost(found):
+    return f"{found['seconds']:.2f} s, {found['MB']:.0f} MB"
+
+
 def has_bas():
     probe = ["Rscript", "-e", "library(BAS)"]
     return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
@@ -132,13 +136,11 @@ def against_peer(external):
     )
     by_bic = bas(problem("poisson-15", external), 2**15, "bic")
     check("poisson-15 against BAS, BIC", gap("poisson-15", by_bic, prior="bic"), 1e-5)
-    print(
-        f"  poisson-15 under CH-g, where BAS's 1F1 fails: {gap('poisson-15', intercept_prior='flat'):.2f}"
-    )
+    wrong = gap("poisson-15", intercept_prior="flat")
+    print(f"  poisson-15 under CH-g, where BAS's 1F1 fails: {wrong:.2f}")
     again = bas(problem("headline", external), 0, seed=2)
-    print(
-        f"  two seeds of BAS on the headline: {distance(again['inclusion'], theirs['headline']['inclusion']):.3f}"
-    )
+    apart = distance(again["inclusion"], theirs["headline"]["inclusion"])
+    print(f"  two seeds of BAS on the headline: {apart:.3f}")
 
 
 def exact_values(external):
@@ -165,9 +167,7 @@ def wide(external):
         found = ours(name, external)
         hits = sum(found["inclusion"][f"x{j}"] > 0.5 for j in true_columns(5000, 10))
         false = sum(value > 0.5 for value in found["inclusion"].values()) - hits
-        print(
-            f"{name}: {found['seconds']:.1f} s, {found['MB']:.0f} MB, converged {found['converged']}, {hits} of 10 found, {false} false"
-        )
+        print(f"{name}: {cost(found)}, converged {found['converged']}, {hits} of 10, {false} false")
 
 
 def tall(external):
@@ -180,7 +180,7 @@ def tall(external):
             model = sm.GLM.from_formula(formula, data, family=sm.families.Binomial())
             one, _ = timed(lambda _, m=model: m.fit())
         print(
-            f"{name}: {found['seconds']:.2f} s, {found['MB']:.0f} MB; {found['seconds'] / one:.1f} statsmodels fits of {one:.2f} s"
+            f"{name}: {cost(found)}; {found['seconds'] / one:.1f} statsmodels fits of {one:.2f} s"
         )
 
 
@@ -191,16 +191,14 @@ def scaling(external):
         for n, p in shapes:
             found = ours(f"{family}:{n}:{p}", external)
             print(
-                f"{family}, {n:,} rows, {p:,} columns: {found['seconds']:.2f} s, {found['MB']:.0f} MB",
+                f"{family}, {n:,} rows, {p:,} columns: {cost(found)}",
                 flush=True,
             )
 
 
 def independent_priors(external):
     blocked, plain = mixing.compare()
-    print(
-        f"Hald, effective draws per second: {blocked:,.0f} against {plain:,.0f} ({blocked / plain:,.0f} times)"
-    )
+    print(f"Hald, effective draws a second: {blocked:,.0f}; plain Gibbs {plain:,.0f}")
     if external is not None:
         found = ours("lori-protein", external)
         print(f"LoRI on the protein data: {found['seconds']:.1f} s, converged {found['converged']}")
@@ -218,9 +216,7 @@ def start_up(external):
     hald = call.format("y ~ .", "hald", "gaussian")
     python(hald)
     base, new = python("import statsmodels.api"), python(hald)
-    print(
-        f"New process, Hald: {new:.2f} s; {new / base:.2f} times import statsmodels.api ({base:.2f} s)"
-    )
+    print(f"New process, Hald: {new:.2f} s; {new / base:.2f} times import statsmodels.api")
     with tempfile.TemporaryDirectory() as empty:
         first = python(call.format("ozone ~ (.)^2", "ozone", "poisson"), NUMBA_CACHE_DIR=empty)
     print(f"First-ever run of the headline call: {first:.1f} s")

@@ -290,3 +290,12 @@ def test_errors_are_honest(prior):
 def test_what_cannot_apply_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         select("y ~ a + f", simulated(), **options)
+
+
+@pytest.mark.parametrize("prior", [SLAB, "lori"])
+def test_the_intercept_alone(prior):
+    data = simulated()
+    res = select("y ~ 1", data, prior=prior, seed=0)
+    assert res.params["Intercept"] == pytest.approx(data.y.mean(), abs=0.01)
+    assert res.cov_params().iloc[0, 0] == pytest.approx(data.y.var() / 80, rel=0.07)
+    assert prior != "lori" or res.group_probs.empty

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._compile import Array
 from ..design.new_rows import NewRows
@@ -130,3 +131,11 @@ class Analysis:
         precision = design.response.weights / design.source.vectors.get("freq_weights", 1)
         variance = np.maximum(self.problem.choices.family.variance(self.fitted), 1e-300)
         return (design.response.y - self.fitted) * np.sqrt(precision / variance)
+
+
+def share_together(groups: Array) -> Array:
+    """Give the share of draws in which each two terms have the same label."""
+    draws, count = groups.shape
+    where = np.tile(np.arange(count), draws), (groups + count * np.arange(draws)[:, None]).ravel()
+    member = sparse.csr_array((np.ones(groups.size), where), shape=(count, groups.size))
+    return (member @ member.T).toarray() / draws

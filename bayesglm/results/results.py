@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from statsmodels.iolib.summary import Summary
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -17,7 +16,7 @@ from .._messages import Notice, check_count, listing, warn
 from ..priors._names import as_prior
 from ..search.run import inclusion_under
 from . import plots, single, storage
-from .analysis import Analysis
+from .analysis import Analysis, share_together
 from .prediction import PredictionResults, tail_of
 from .summary import summarise
 
@@ -100,14 +99,9 @@ class BayesGLMResults:
         groups, problem = self._analysis.posterior.groups, self._analysis.problem
         if groups is None:
             raise _NoGroups("Only prior='lori' sorts terms into groups. See joint_inclusion().")
-        draws, count = groups.shape
-        cells = (groups + count * np.arange(draws)[:, None]).ravel()
-        member = sparse.csr_array((np.ones(len(cells)), (np.tile(np.arange(count), draws), cells)))
         order = np.argsort(problem.free)
         labels = self._analysis.terms[sorted(problem.free)]
-        return pd.DataFrame(
-            (member @ member.T).toarray()[np.ix_(order, order)] / draws, labels, labels
-        )
+        return pd.DataFrame(share_together(groups[:, order]), labels, labels)
 
     @property
     def params(self) -> pd.Series:

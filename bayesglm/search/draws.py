@@ -7,7 +7,7 @@ import numpy as np
 from .._compile import Array
 from ..posterior import Posterior
 from .chains import Run, distinct
-from .tally import empty_spread, term_means
+from .tally import MAX_DENSE_COLUMNS, term_means
 
 _MAX_STORED, _MAX_STORED_CELLS = 2**15, 2**23
 
@@ -27,7 +27,7 @@ def posterior_of_draws(
     stored = min(count, _MAX_STORED, max(_MAX_STORED_CELLS // coefficients.shape[1], 1024))
     # Drawn at random, as a regular step could fall on one chain alone.
     rows = np.sort(np.random.default_rng(0).permutation(count)[:stored])
-    dense = empty_spread(coefficients.shape[1]).shape[1] > 1
+    dense = coefficients.shape[1] <= MAX_DENSE_COLUMNS
     centred = coefficients - coefficients.mean(axis=0)
     return Posterior(
         **run.diagnostics(),

@@ -34,13 +34,12 @@ _ALWAYS_ENUMERATED = 4096  # Sampling would fit at least as many.
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `fit`. `seed` is always set; `seed_drawn` says that the user gave none."""
+    """The keywords of `fit`. `seed` is drawn if the user gave none."""
 
     method: str
     mcse_tol: float
     maxiter: int | None
     seed: int
-    seed_drawn: bool
     keep: int
     n_jobs: int | None
     progress: bool | str
@@ -57,15 +56,13 @@ class Options:
         progress: Any,
     ) -> Options:
         Schedule(n_jobs, progress)
-        drawn = seed is None
         if isinstance(seed, np.random.Generator):
             seed = int(seed.integers(2**32))
         return cls(
             check_choice("method", method, ("auto", "enumerate", "mcmc")),
             check_number("mcse_tol", mcse_tol, above=0),
             None if maxiter is None else check_count("maxiter", maxiter, 1),
-            secrets.randbits(32) if drawn else check_count("seed", seed, 0),
-            drawn,
+            secrets.randbits(32) if seed is None else check_count("seed", seed, 0),
             check_count("keep", keep, 1),
             None if n_jobs is None else int(n_jobs),
             progress if isinstance(progress, str) else bool(progress),

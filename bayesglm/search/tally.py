@@ -23,7 +23,7 @@ from ..scoring import S2, S2_U, SPREAD_U, Scorer, U
 from ..space import has, log_priors
 
 SAMPLE_SIZE = 4096
-_MAX_DENSE_COLUMNS = 512
+MAX_DENSE_COLUMNS = 512
 _MAX_SAMPLE_CELLS = 2**25
 
 
@@ -129,7 +129,7 @@ def _square(vector: Array, like: Array) -> Array:
 
 
 def empty_spread(n_columns: int) -> Array:
-    return np.zeros((n_columns, n_columns if n_columns <= _MAX_DENSE_COLUMNS else 1))
+    return np.zeros((n_columns, n_columns if n_columns <= MAX_DENSE_COLUMNS else 1))
 
 
 @kernel

@@ -155,10 +155,6 @@ def protein_prediction(given):
         )
         squares = np.array(joblib.Parallel(-1)(tasks))
         root = np.sqrt(squares.mean())
-        rows.append(
-            [
-                name,
-                f"{root:.3f} ± {squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * root):.3f} ({paper})",
-            ]
-        )
+        error = squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * root)
+        rows.append([name, f"{root:.3f} ± {error:.3f} ({paper})"])
     table("Leave-one-out RMSE on the protein data", ["method", "RMSE"], rows)

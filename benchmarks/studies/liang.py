@@ -1,4 +1,4 @@
-"""Liang, Paulo, Molina, Clyde and Berger, "Mixtures of g-priors for Bayesian Variable Selection"."""
+"""Liang et al., "Mixtures of g-priors for Bayesian Variable Selection"."""
 
 import numpy as np
 
