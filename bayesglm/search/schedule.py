@@ -12,7 +12,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, TypeVar
@@ -32,6 +32,13 @@ def stop_if_cancelled() -> None:
     """Call this between the steps of a long piece."""
     if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
         raise CancelledError
+
+
+def _result(future: Future[T]) -> T:
+    # An endless wait cannot be interrupted on Windows, nor by a notebook's stop button there.
+    while not wait([future], timeout=0.1).done:
+        pass
+    return future.result()
 
 
 class _Bar(tqdm):
@@ -93,9 +100,9 @@ class Schedule(ExitStack):
         for task in tasks:
             running.append(self._pool.submit(task))
             if len(running) >= 4 * workers:
-                yield running.popleft().result()
+                yield _result(running.popleft())
         while running:
-            yield running.popleft().result()
+            yield _result(running.popleft())
 
     def begin(self, unit: str, total: float | None) -> None:
         """Start a bar, which under "auto" appears only for long work that someone can see."""
