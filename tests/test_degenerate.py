@@ -245,10 +245,10 @@ def test_pressing_against_the_size_limit():
 def test_a_fit_that_fails_is_counted_and_not_scored():
     model = BayesGLM.from_formula("y ~ a + b", simulated("poisson"), "poisson")
     regression = model._problem.regression
-    # From the exact base fit, one step is enough for the base model alone.
+    # From the exact base fit, one step is enough only for it and for the full model.
     regression.data = regression.data._replace(max_steps=1)
-    with pytest.warns(ConvergenceWarning, match=r"3 fit\(s\) did not converge"):
-        assert model.fit().top_models().terms.tolist() == [()]
+    with pytest.warns(ConvergenceWarning, match=r"2 fit\(s\) did not converge"):
+        assert model.fit().top_models().terms.tolist() == [("a", "b"), ()]
 
 
 @pytest.mark.parametrize("gain", [1e3, -50.0, np.nan])

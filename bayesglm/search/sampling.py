@@ -193,7 +193,7 @@ class ModelSampler:
         keys = np.zeros(len(models), np.int64)
         for byte in np.flatnonzero(models.any(axis=0)):
             for bit, value in enumerate(self.moves.hashes[8 * byte : 8 * byte + 8]):
-                keys ^= value * (models[:, byte] >> bit & 1)
+                keys[models[:, byte] >> bit & 1 == 1] ^= value
         order = np.argsort(keys)
         cumulative = np.cumsum(normalised(log_weights[order])[1])
         return Catalogue(keys[order], models[order], log_bf[order], cumulative)

@@ -105,7 +105,7 @@ def _regression(rng, slopes, r):
             y, X, prior=prior, model_prior=None if prior == "lori" else "uniform"
         )
         params = model.fit(n_jobs=1, seed=rng, maxiter=4096, mcse_tol=0.05).params
-        errors.append(((params - [0, *slopes]) ** 2).sum())
+        errors.append(((params[1:] - slopes) ** 2).sum())
     return errors
 
 
