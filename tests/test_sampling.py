@@ -160,3 +160,14 @@ def test_progress(capsys):
     assert "MC error" in capsys.readouterr().err
     select(PAIRS, simulated(), method="mcmc", seed=0)
     assert "draws" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_best_model_of_a_diffuse_posterior(seed, ozone):
+    half = ozone.sample(165, random_state=seed)
+    formula = "ozone ~ (. - wind - vis)^2 + I(hum^2) + I(dpg^2) + I(ibt^2) + I(temp^2)"
+    options = {"prior": "aic", "heredity": "none", "model_prior": "uniform"}
+    model = BayesGLM.from_formula(formula, half, **options)
+    exact = model.fit("enumerate")
+    assert exact.top_models(1).post_prob[0] < 0.01
+    assert model.fit("mcmc", seed=0).best_model == exact.best_model

@@ -50,6 +50,7 @@ class Plan(NamedTuple):
     length: int
     direct: float  # The mean number of steps with real fits.
     greedy: bool  # In warm-up, keep a run that improves the model, however the screen erred.
+    cooling: float = 0.0  # Above 0, runs anneal towards a best model and no longer sample.
 
 
 class Memory(NamedTuple):
@@ -78,7 +79,7 @@ def _screened_run(
     space: Space,
     moves: Moves,
     walker: Walker,
-    length: int,
+    plan: Plan,
     factor: Factor,
     spare: Factor,
     rng: np.random.Generator,
@@ -94,7 +95,7 @@ def _screened_run(
             size += 1
     first = value = _screened(screen, pieces, space.max_rank, factor.theta, size, gap)
     prior = log_prior(space, cursor)
-    for _ in range(length):
+    for step in range(plan.length):
         count, hastings = propose(space, moves, walker, rng)
         toggle(space, moves, walker, count)
         new_prior = log_prior(space, cursor)
@@ -105,7 +106,8 @@ def _screened_run(
             theta = spare.theta if moved else factor.theta
             new = _screened(screen, pieces, space.max_rank, theta, new_size, gap)
             counts[EVALUATED] += 1
-            if accepts(rng, new - value + new_prior - prior + hastings):
+            power = 1.0 + plan.cooling * (step / plan.length) ** 2
+            if accepts(rng, power * (new - value + new_prior - prior) + hastings):
                 if moved:
                     adopt(factor, spare, new_size)
                 value, prior, size = new, new_prior, new_size
@@ -171,7 +173,7 @@ def advance(
                     space,
                     moves,
                     walker,
-                    plan.length,
+                    plan,
                     factor,
                     spare,
                     rng,

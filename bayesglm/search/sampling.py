@@ -142,7 +142,7 @@ class ModelSampler:
             visits = unpack(draws["models"], self.n_terms).sum(axis=0)
             visits = np.repeat(visits, np.diff(self.space.starts))
             self._set_screen(np.argsort(-visits, kind="stable")[: np.count_nonzero(visits)])
-        runs, length, _, _ = self.plan
+        runs, length = self.plan.runs, self.plan.length
         # Shorter runs change fewer terms, so the screen errs less over each.
         trusted, cut = accepted >= 0.4 * moved, 2 if accepted >= 0.55 * moved else 4
         if accepted < 0.7 * moved and 0 < runs * cut <= 32 and length >= 4 * cut:
@@ -164,7 +164,7 @@ class ModelSampler:
 
     def _balance(self, columns: float, trusted: bool) -> None:
         """Give real fits about half the time that the screen gets, or more if it is in doubt."""
-        runs, length, _, greedy = self.plan
+        runs, length, greedy = self.plan.runs, self.plan.length, self.plan.greedy
         fit = fit_seconds(self.scorer.data, columns)
         if isinstance(self.scorer.data, Singular) or self._screen_is_noisy():
             runs = 0
@@ -206,6 +206,18 @@ class ModelSampler:
     def average(self, models: Array, log_weights: Array) -> Tally:
         batches = [(i, models[b], log_weights[b]) for i, b in enumerate(self._batches(models))]
         return merged(self._schedule.map(partial(_tally, self.scorer), batches), 1, Schedule())
+
+    def anneal(self, states: list[_State]) -> list[_State]:
+        """Look for the best model where the posterior is so diffuse that draws may miss it."""
+        if not self.plan.runs or normalised(self.known.keys)[1].max(initial=0) > 0.05:
+            return states
+        self.plan = Plan(1, min(200 * self.n_terms, 20_000), 0.0, True, cooling=8.0)
+        for _ in range(4):
+            results = list(self._schedule.map(partial(self.advance, iterations=1), states))
+            states = [state for state, _ in results]
+            found = ([draws[name] for _, draws in results] for name in ("models", "log_bf"))
+            self.remember(*map(np.concatenate, found))
+        return states
 
     def climb(self) -> None:
         """Score the neighbours of the best models, which a chain may step past."""
@@ -268,6 +280,7 @@ def sample_models(
     sampler = ModelSampler(copy.copy(scorer), regression, schedule)
     run = run_chains(sampler, sampling, schedule)
     sampler.remember(run.draws["models"], run.draws["log_bf"])
+    states = sampler.anneal(run.states)
     sampler.climb()
     models, first, which = distinct(run.draws["models"])
     visits = np.where(run.draws["log_bf"][first] > -np.inf, np.log(np.bincount(which)), -np.inf)
@@ -275,7 +288,7 @@ def sample_models(
 
     log_total, rough = _log_total(sampler, run)
     log_total = max(log_total, float(logsumexp(sampler.known.keys)))
-    top, counts = sampler.known.best(keep), np.sum([s.memory.counts for s in run.states], axis=0)
+    top, counts = sampler.known.best(keep), np.sum([s.memory.counts for s in states], axis=0)
     return replace(
         posterior,
         **run.diagnostics(),

@@ -47,22 +47,19 @@ def crime_models(given):
         bayesglm.select("y ~ .", data, prior=prior, model_prior="uniform")
         for prior in ("pcep", "bic", "unit-information", "hyper-g")
     ]
-    paper = [
-        "1.00 1.00 1.00 1.00",
-        "1.25 0.76 1.03 0.93",
-        "1.40 >9 6.88 >5",
-        "1.56 1.61 2.87 1.45",
-        "2.07 4.39 1.52 2.87",
-    ]
-    rows = []
-    for terms, printed in zip(fits[0].top_models(5).terms, paper, strict=True):
+    # Rows 3 and 5 of the printed table mix two models each; the last two here are the others.
+    paper = ["1.00 1.00 1.00 1.00", "1.25 0.76 1.03 0.93", "1.40 - - -", "1.56 1.61 2.87 1.45"]
+    paper += ["2.07 - - -", "- >9 6.88 >5", "- 4.39 1.52 2.87"]
+    shared, rows = ("M", "Ed", "Ineq", "Prob"), []
+    printed_only = [(*shared, "Po1", "U2", "Time"), (*shared, "Po1", "NW")]
+    for terms, printed in zip([*fits[0].top_models(5).terms, *printed_only], paper, strict=True):
         odds = [np.exp(res.log_bf(fits[0].best_model) - res.log_bf(terms)) for res in fits]
-        extra = ", ".join(term for term in terms if term not in ("M", "Ed", "Ineq", "Prob"))
+        extra = ", ".join(term for term in terms if term not in shared)
         rows.append(
             [extra, *(f"{x:.2f} ({p})" for x, p in zip(odds, printed.split(), strict=True))]
         )
     table(
-        "Odds of PCEP's best model against its best five",
+        "Odds of PCEP's best model against others",
         ["M, Ed, Ineq, Prob and", "PCEP", "BIC", "g = n", "hyper-g"],
         rows,
     )
