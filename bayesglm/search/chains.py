@@ -107,7 +107,7 @@ class _Chains:
         self.states = [sampler.start(i, np.random.default_rng(s)) for i, s in enumerate(seeds)]
         # Compiles here, where Ctrl-C is heard, and shows the size of a draw.
         _, empty = sampler.advance(self.states[0], 0)
-        del empty["inclusion"]
+        self.indicators = empty.pop("inclusion").dtype == bool
         size = sum(rows.itemsize * math.prod(rows.shape[1:]) for rows in empty.values())
         self.room = int(np.clip(_KEPT_BYTES / size, 512, _MAX_KEPT)) // CHAINS
 
@@ -153,7 +153,7 @@ def run_chains(sampler: Sampler, sampling: Sampling, schedule: Schedule) -> Run:
             _joined([kept, draws] if kept else [draws]),
         )
         done += more * length
-        mcse = standard_errors(blocks, length)
+        mcse = standard_errors(blocks, length, chains.indicators)
         worst = float(mcse.max(initial=0))
         converged = worst < sampling.mcse_tol and done >= 32
         if blocks.shape[1] == _MAX_BLOCKS:
