@@ -48,6 +48,8 @@ DATA = simulated(n=30)
 @settings(max_examples=500)
 @given(plain_formulas)
 @example("(-a)")
+@example("(-0*a)")
+@example("(-(0))")
 @example("(-(-1))")
 def test_the_parser_agrees_with_patsy(right):
     try:

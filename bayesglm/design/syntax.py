@@ -91,11 +91,16 @@ class _Parser:
                 if sign == "-":
                     raise self.fail("Two signs in a row. Remove one.")
                 sign = again
-            if self.at == first and sign == "-" and self.stream[self.at].value not in (0, 1):
+            leading, part = self.at == first, self.product()
+            taken = [piece.value for piece in self.stream[first : self.at]] if leading else []
+            if (
+                leading
+                and sign == "-"
+                and [v for v in taken if v not in ("(", ")")] not in ([0], [1])
+            ):
                 raise self.fail(
                     "There is nothing to subtract a term from. For a negative write I(-a)."
                 )
-            part = self.product()
             if part.intercept is not None:
                 total.intercept = part.intercept == (sign == "+")
             if sign == "+":
