@@ -38,7 +38,7 @@ def _catalogue(request, monkeypatch):
 )
 def test_sampling_agrees_with_enumeration(family, options):
     model = BayesGLM.from_formula(PAIRS, simulated(family, n=200, effect=0.3), family, **options)
-    exact, res = model.fit("enumerate"), model.fit("mcmc", seed=0, mcse_tol=0.004)
+    exact, res = model.fit("enumerate"), model.fit("mcmc", seed=1, mcse_tol=0.004)
     assert res.converged and not res.enumerated and res.inclusion_mcse.max() < 0.004
     assert (abs(res.inclusion_probs - exact.inclusion_probs) <= 4 * res.inclusion_mcse + 3e-4).all()
     assert_allclose(res.size_probs, exact.size_probs, atol=0.02)
