@@ -13,13 +13,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from .._compile import Array, inline, kernel
 from ..fitting.vector import exp, log1p
 
 _ORDER = 16
 _LAST = legendre.Legendre.basis(_ORDER - 1)
-_NODES = np.concatenate([[-1.0], _LAST.deriv().roots(), [1.0]])
+# The roots of _LAST's derivative. NumPy's own root finder may return them as complex numbers.
+_NODES = np.concatenate([[-1.0], special.roots_jacobi(_ORDER - 2, 1, 1)[0], [1.0]])
 _WEIGHTS = 2 / (_ORDER * (_ORDER - 1) * _LAST(_NODES) ** 2)
 _HIGHEST = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))[-2:].copy()
 _EDGES = np.concatenate(
