@@ -12,6 +12,7 @@ nav:
   - evidence.md
   - performance.md
   - limits.md
+  - formats.md
   - api.md
   - contributing.md
 validation:

@@ -10,7 +10,7 @@ from typing import Any
 from ._compile import announce_compiling
 from ._messages import callers_variables, nearest, warn
 from .design.arrays import as_formula
-from .design.build import Design
+from .design.build import build_design
 from .design.source import gather
 from .problem import Choices, Problem
 from .results.analysis import Analysis
@@ -125,7 +125,7 @@ class BayesGLM:
             raise ValueError("exposure applies only to family='poisson'. Use offset= or weights.")
         scope = callers_variables()
         source, parsed = gather(formula, data, vectors, missing, scope, array_columns)
-        self._problem = Problem(Design(source, choices.family.distribution, parsed), choices)
+        self._problem = Problem(build_design(source, choices.family.distribution, parsed), choices)
         warn(self._problem.notices)
 
     def fit(

@@ -13,7 +13,7 @@ import numpy as np
 
 from ._compile import Array
 from ._messages import Notice, check_choice, check_count, check_number, listing
-from .design.build import Design
+from .design.design import Design
 from .fitting.batch import fit_models, model_of, unpack
 from .fitting.families import Family, as_family
 from .fitting.regression import Regression
@@ -123,7 +123,7 @@ class Problem:
     ) -> None:
         self.design, self.choices, self.prior = design, choices, choices.prior
         self.always = design.find_all(choices.always, "always")
-        self._parents = [()] * len(design.terms) if choices.heredity == "none" else design.parents
+        self._parents = [()] * len(design.labels) if choices.heredity == "none" else design.parents
         self.free = self._order_free()
         self._number = {term: number for number, term in enumerate(self.free)}
         self.regression = regression or Regression(
@@ -289,7 +289,7 @@ class Problem:
 
     def _slab(self, prior: SpikeSlab) -> Array:
         """Give the sd, mean, lower and upper bound of each of the design's terms."""
-        terms, labels = range(len(self.design.terms)), self.design.labels
+        terms, labels = range(len(self.design.labels)), self.design.labels
         defaults = {"sd": None, "mean": 0.0, "lower": -math.inf, "upper": math.inf}
         slab = np.array(
             [

@@ -6,7 +6,16 @@ import pytest
 import bayesglm
 
 ROOT = Path(bayesglm.__file__).parent
-STAGES = ["_messages", "_compile", "datasets", "design", "fitting", "priors", "model_priors"]
+STAGES = [
+    "_messages",
+    "_compile",
+    "_records",
+    "datasets",
+    "design",
+    "fitting",
+    "priors",
+    "model_priors",
+]
 STAGES += ["space", "scoring", "problem", "posterior", "search", "results", "model"]
 
 

@@ -8,79 +8,49 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from .._compile import Array
+from .limits import MAX_LEVELS, check_size
 from .syntax import Term, label_of
 from .tokens import Factor
 from .variables import Variable
 
-MAX_CELLS = 500_000_000
-MAX_COLUMNS = 100_000
-MAX_LEVELS = 5_000
 
-
-@dataclass(frozen=True)
-class _Part:
-    """One factor's share of a product: the names of its columns, and its contrasts."""
+class Part(NamedTuple):
+    """One factor's share of a product of columns."""
 
     factor: Factor
-    names: list[str]
-    contrasts: Array | None
+    width: int
+    contrasts: Array | None  # (levels, width), or None for a numeric factor.
 
 
 class Encoding:
-    """The map from the values of factors to the columns of the design, intercept left out."""
+    """The map from the values of factors to the columns of the design, intercept left out.
 
-    def __init__(
-        self,
-        terms: Sequence[Term],
-        variables: Mapping[Factor, Variable],
-        values: Mapping[Factor, Array],
-        rows: int,
-    ) -> None:
-        sizes = {
-            factor: len(variable.levels) if variable.levels else values[factor].shape[1]
-            for factor, variable in variables.items()
-        }
-        categorical = {factor for factor in sizes if variables[factor].levels}
-        for factor in categorical:
-            if sizes[factor] > MAX_LEVELS:
-                raise ValueError(
-                    f"{factor.label!r} has {sizes[factor]:,} levels, past the limit of "
-                    f"{MAX_LEVELS:,}. Merge levels, or leave it out."
-                )
-        fewest = (math.prod(sizes[f] - (f in categorical) for f in term) for term in terms)
-        check_size(rows, sum(fewest))
-        if categorical:
-            codings = _codings(terms, variables, sizes)
-        else:
-            codings = [[dict.fromkeys(term)] for term in terms]
-        self._products = [
-            [[_part(f, sizes[f], coding) for f, coding in product.items()] for product in term]
-            for term in codings
-        ]
+    Each term is a list of products, and each product a list of parts.
+    """
+
+    def __init__(self, products: Sequence[Sequence[Sequence[Part]]], rows: int) -> None:
+        self.products = products
         self.widths = [
-            sum(math.prod(len(part.names) for part in product) for product in term)
-            for term in self._products
+            sum(math.prod(part.width for part in product) for product in term) for term in products
         ]
         check_size(rows, sum(self.widths))
-        self.names = [
-            ":".join(reversed(names))
-            for term in self._products
-            for product in term
-            for names in itertools.product(*(part.names for part in reversed(product)))
-        ]
+
+    @property
+    def factors(self) -> list[Factor]:
+        products = itertools.chain.from_iterable(self.products)
+        return list(dict.fromkeys(part.factor for product in products for part in product))
 
     def columns(self, values: Mapping[Factor, Array], rows: int) -> Array:
         """Build the design, with one row of the result for each of its columns."""
-        design, at = np.empty((len(self.names), rows)), 0
-        for product in itertools.chain.from_iterable(self._products):
+        design, at = np.empty((sum(self.widths), rows)), 0
+        for product in itertools.chain.from_iterable(self.products):
             blocks = [
                 values[p.factor].T if p.contrasts is None else p.contrasts.T[:, values[p.factor]]
                 for p in product
@@ -94,20 +64,47 @@ class Encoding:
         return design
 
 
-def check_size(rows: int, columns: int) -> None:
-    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
-        raise ValueError(
-            f"The design would have {rows:,} rows and at least {columns:,} columns, past the "
-            f"limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. Use fewer terms or "
-            "levels, or merge repeated rows with freq_weights."
-        )
+def encode_terms(
+    terms: Sequence[Term], variables: Mapping[Factor, Variable], rows: int
+) -> tuple[Encoding, list[str]]:
+    """Choose and name the columns of each term, so that none repeats an earlier term's."""
+    variables = {factor: variables[factor] for term in terms for factor in term}
+    sizes = {factor: variable.size for factor, variable in variables.items()}
+    categorical = {factor for factor in sizes if variables[factor].levels}
+    for factor in categorical:
+        if sizes[factor] > MAX_LEVELS:
+            raise ValueError(
+                f"{factor.label!r} has {sizes[factor]:,} levels, past the limit of "
+                f"{MAX_LEVELS:,}. Merge levels, or leave it out."
+            )
+    fewest = (math.prod(sizes[f] - (f in categorical) for f in term) for term in terms)
+    check_size(rows, sum(fewest))
+    if categorical:
+        codings = _codings(terms, variables, sizes)
+    else:
+        codings = [[dict.fromkeys(term)] for term in terms]
+    products = [
+        [[_part(f, sizes[f], coding) for f, coding in product.items()] for product in term]
+        for term in codings
+    ]
+    encoding, names = Encoding(products, rows), []
+    for product in itertools.chain.from_iterable(codings):
+        # The first factor's columns vary fastest.
+        each = [_names(f, sizes[f], coding) for f, coding in reversed(product.items())]
+        names += [":".join(reversed(parts)) for parts in itertools.product(*each)]
+    return encoding, names
 
 
-def _part(factor: Factor, size: int, coding: Any) -> _Part:
+def _part(factor: Factor, size: int, coding: Any) -> Part:
+    if coding is None:
+        return Part(factor, size, None)
+    return Part(factor, coding.matrix.shape[1], coding.matrix)
+
+
+def _names(factor: Factor, size: int, coding: Any) -> list[str]:
     if coding is not None:
-        return _Part(factor, [factor.label + s for s in coding.column_suffixes], coding.matrix)
-    names = [f"{factor.label}[{i}]" for i in range(size)] if size > 1 else [factor.label]
-    return _Part(factor, names, None)
+        return [factor.label + suffix for suffix in coding.column_suffixes]
+    return [f"{factor.label}[{i}]" for i in range(size)] if size > 1 else [factor.label]
 
 
 def _codings(

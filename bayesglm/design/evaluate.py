@@ -14,6 +14,7 @@ import patsy
 
 from .._compile import Array
 from .frames import Column, missing_column
+from .limits import TooLarge
 from .text import refuse_disguised
 from .tokens import Factor, placeholder
 from .transforms import BUILT_IN, RESERVED
@@ -69,6 +70,17 @@ def capture(
     return captured
 
 
+def inputs_of(
+    factor: Factor, columns: Mapping[str, Column], repeats: Array | None = None
+) -> dict[str, pd.Series]:
+    """Copy a factor's columns, under the names that its code has for them."""
+    inputs = {}
+    for position, name in enumerate(factor.columns):
+        values = columns[name] if repeats is None else columns[name].repeat(repeats)
+        inputs[placeholder(position)] = pd.Series(values, dtype=values.dtype, copy=True)
+    return inputs
+
+
 class Expression:
     """A factor, with what its transforms (means, knots) learnt from the fitted rows."""
 
@@ -81,6 +93,7 @@ class Expression:
         repeats: Array | None = None,
     ) -> None:
         self.factor = factor
+        self._arguments = factor, variables, columns, index, repeats
         if factor.is_column:
             return
         self._code = patsy.EvalFactor(factor.code)
@@ -88,35 +101,36 @@ class Expression:
         environment = patsy.EvalEnvironment([dict(variables), BUILT_IN])
         try:
             for number in range(self._code.memorize_passes_needed(self._state, environment)):
+                inputs = inputs_of(factor, columns, repeats)
                 with np.errstate(all="ignore"):
-                    self._code.memorize_chunk(self._state, number, self._inputs(columns, repeats))
+                    self._code.memorize_chunk(self._state, number, inputs)
                     self._code.memorize_finish(self._state, number)
         except Exception as error:
             raise self._failure(error, columns, index) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expression, self._arguments  # patsy's state cannot be pickled.
 
     def __call__(self, columns: Mapping[str, Column], index: pd.Index) -> Any:
         if self.factor.is_column:
             return columns[self.factor.columns[0]]
         try:
             with np.errstate(all="ignore"):  # The NaN is reported later, with its row.
-                return self._code.eval(self._state, self._inputs(columns, None))
+                return self._code.eval(self._state, inputs_of(self.factor, columns))
         except Exception as error:
             raise self._failure(error, columns, index) from error
 
-    def _inputs(self, columns: Mapping[str, Column], repeats: Array | None) -> dict[str, pd.Series]:
-        inputs = {}
-        for position, name in enumerate(self.factor.columns):
-            values = columns[name] if repeats is None else columns[name].repeat(repeats)
-            inputs[placeholder(position)] = pd.Series(values, dtype=values.dtype, copy=True)
-        return inputs
-
     def _failure(
         self, error: Exception, columns: Mapping[str, Column], index: pd.Index
-    ) -> ValueError:
+    ) -> Exception:
+        cause = error.__cause__ or error
+        if isinstance(cause, MemoryError):
+            return MemoryError(f"Evaluating {self.factor.label!r} ran out of memory. {cause}")
+        if isinstance(cause, TooLarge):
+            return TooLarge(f"{self.factor.label!r} is too large. {cause}")
         for name in self.factor.columns:
             if columns[name].dtype == object:
                 refuse_disguised(columns[name], name, index)
-        cause = error.__cause__ or error
         return ValueError(
             f"{self.factor.label!r} could not be evaluated ({type(cause).__name__}: {cause}). "
             "Check its arguments and the values in its columns."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._compile import Array
 from .arrays import new_frame
-from .build import Design
+from .design import Design
 from .frames import Column, check_finite, missing_column, read_column
 from .source import check_vector, read_vector
 from .syntax import columns_of
@@ -103,7 +103,7 @@ class NewRows:
         design, rows = self.design, np.flatnonzero(self.complete)
         size = max(1, _CHUNK_CELLS // len(design.names))
         if self.matrix is not None:
-            offsets = design.total_offset(self.columns, self.index, self.vectors)
+            offsets = design.total_offset(None, self.index, self.vectors)
         for start in range(0, len(rows), size):
             part = rows[start : start + size]
             vectors = {role: vector[part] for role, vector in self.vectors.items()}
@@ -126,7 +126,7 @@ def _refuse_pooled(variable: Variable, columns: Mapping[str, Column], index: pd.
     factor = variable.expression.factor
     if factor.is_column:
         return
-    whole = variable.encode(columns, index)
+    whole = variable.values
     for rows in ([0], [len(index) - 1], np.arange(0, len(index), 2)[:1000][::-1]):
         try:
             alone = variable.encode({c: columns[c][rows] for c in factor.columns}, index[rows])

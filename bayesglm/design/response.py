@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._messages import Notice, listing
 from .text import spelled
 from .variables import Variable
 
+_MAX_EXPANDED_ROWS = 10_000_000  # 80 MB for each column that a transform learns from.
 _SUCCESS_FOR = {"no": "yes", "false": "true", "0": "1"}
 
 
@@ -32,22 +34,28 @@ class Response:
     def nobs(self) -> float:
         return float(self.counts.sum())
 
+    @cached_property
+    def repeats(self) -> Array | None:
+        """How often to repeat each row, to give it the means and knots of the expanded data."""
+        counts = self.counts
+        if (counts == 1).all() or (counts % 1).any() or counts.sum() > _MAX_EXPANDED_ROWS:
+            return None
+        return counts.astype(np.int64)
 
-def read_response(
-    family: str, parts: Sequence[tuple[Variable, Array]], vectors: Mapping[str, Array]
-) -> Response:
+
+def read_response(family: str, parts: Sequence[Variable], vectors: Mapping[str, Array]) -> Response:
     """Combine the left of the formula with the weights. `family` ignores the link."""
-    name = " + ".join(variable.label for variable, _ in parts)
-    ones = np.ones(len(parts[0][1]))
+    name = " + ".join(variable.label for variable in parts)
+    ones = np.ones(len(parts[0].values))
     frequency, precision = vectors.get("freq_weights", ones), vectors.get("var_weights", ones)
     notices: list[Notice] = []
     success, trials = None, ones
-    levels = parts[0][0].levels
+    levels = parts[0].levels
     if family == "binomial" and len(parts) == 1 and levels is not None:
-        code = _success(levels, name, parts[0][0].from_text, notices)
-        values, success = (parts[0][1] == code).astype(float)[:, None], str(levels[code])
+        code = _success(levels, name, parts[0].from_text, notices)
+        values, success = (parts[0].values == code).astype(float)[:, None], str(levels[code])
     else:
-        values = np.column_stack([_numeric(*part, family) for part in parts])
+        values = np.column_stack([_numeric(part, family) for part in parts])
     if values.shape[1] > 1 + (family == "binomial"):
         raise ValueError(
             f"The response {name!r} has {values.shape[1]} columns. Only family='binomial' takes "
@@ -98,11 +106,11 @@ def _whole(counts: Array) -> bool:
     return bool(np.allclose(counts, np.rint(counts), rtol=1e-6, atol=1e-6))
 
 
-def _numeric(variable: Variable, values: Array, family: str) -> Array:
+def _numeric(variable: Variable, family: str) -> Array:
     if variable.levels is None:
-        return values
+        return variable.values
     if all(isinstance(level, (bool, np.bool_)) for level in variable.levels):
-        return np.array(variable.levels, dtype=float)[values]
+        return np.array(variable.levels, dtype=float)[variable.values]
     raise ValueError(
         f"The response {variable.label!r} has the levels {listing(variable.levels)}, but a "
         f"{family} model needs numbers here. Convert it, or for two levels use family='binomial'."

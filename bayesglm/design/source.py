@@ -11,7 +11,6 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import check_choice, listing
-from .encoding import check_size
 from .evaluate import capture
 from .frames import (
     Column,
@@ -23,6 +22,7 @@ from .frames import (
     plain,
     read_column,
 )
+from .limits import check_size
 from .syntax import Formula, columns_of, parse
 from .text import refuse_disguised, spelled
 from .tokens import scan
@@ -30,7 +30,7 @@ from .tokens import scan
 
 @dataclass(frozen=True)
 class Source:
-    """All that is needed to build a design again. This, not the design, is what gets saved."""
+    """The formula, and the data that it reads."""
 
     formula: str
     dot: tuple[str, ...]

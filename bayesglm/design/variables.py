@@ -22,6 +22,7 @@ class Variable:
     """A factor as it was found in the fitted rows: numeric, or categorical with `levels`."""
 
     expression: Expression
+    values: Array  # In the fitted rows: (rows, columns) of floats, or each row's level.
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
     from_text: bool = False  # Plain text, which the user did not declare to be a factor.
@@ -29,6 +30,10 @@ class Variable:
     @property
     def label(self) -> str:
         return self.expression.factor.label
+
+    @property
+    def size(self) -> int:
+        return len(self.levels) if self.levels else self.values.shape[1]
 
     def encode(self, columns: Mapping[str, Column], index: pd.Index) -> Array:
         """Evaluate other rows: a float matrix, or the integer codes of the fitted levels."""
@@ -46,9 +51,7 @@ class Variable:
         return _numbers(value, self.label, index)
 
 
-def learn(
-    expression: Expression, columns: Mapping[str, Column], index: pd.Index
-) -> tuple[Variable, Array]:
+def learn(expression: Expression, columns: Mapping[str, Column], index: pd.Index) -> Variable:
     """Find a factor's kind and levels from the fitted rows, and encode those rows."""
     label, value = expression.factor.label, expression(columns, index)
     declared = value if isinstance(value, DeclaredFactor) else None
@@ -56,7 +59,7 @@ def learn(
     from_text = False
     if declared is None and not isinstance(value, pd.Categorical):
         if value.dtype.kind == "f":
-            return Variable(expression), _numbers(value, label, index)
+            return Variable(expression, _numbers(value, label, index))
         if value.dtype.kind in "mM":
             raise date_error(label)
         if from_text := value.dtype == object:
@@ -64,12 +67,22 @@ def learn(
     if value.ndim > 1:
         raise ValueError(f"{label!r} has several columns, so it cannot be a factor.")
     found = pd.Categorical(value).remove_unused_categories()
-    levels = [_whole(level) for level in found.categories]
+    levels = [_whole(_native(level)) for level in found.categories]
     if declared and declared.levels is not None:
-        present = set(levels)
-        levels = [level for level in dict.fromkeys(declared.levels) if level in present]
-    variable = Variable(expression, tuple(levels), declared and declared.contrast, from_text)
-    return variable, _codes(found, tuple(levels), label)
+        wanted = list(dict.fromkeys(map(_native, declared.levels)))
+        present = {*levels, *_matched_by_text(wanted, tuple(levels))}
+        levels = [level for level in wanted if level in present]
+    codes = _codes(found, tuple(levels), label)
+    return Variable(expression, codes, tuple(levels), declared and declared.contrast, from_text)
+
+
+def _native(level: Any) -> Any:
+    """Unwrap NumPy's scalars, which would label a column as np.int64(2)."""
+    if isinstance(level, (np.datetime64, np.timedelta64)):
+        return pd.Timestamp(level) if isinstance(level, np.datetime64) else pd.Timedelta(level)
+    if type(level) is tuple:
+        return tuple(map(_native, level))
+    return level.item() if isinstance(level, np.generic) else level
 
 
 def _whole(level: Any) -> Any:
@@ -107,10 +120,27 @@ def _numbers(value: Array, label: str, index: pd.Index) -> Array:
 def _codes(value: Column, levels: tuple[Any, ...], label: str) -> Array:
     found = pd.Categorical(value).remove_unused_categories()
     position = {level: i for i, level in enumerate(levels)}
-    unseen = [_whole(level) for level in found.categories if level not in position]
-    if unseen:
+    present = [_native(level) for level in found.categories]
+    if strangers := [level for level in present if level not in position]:
+        position |= _matched_by_text(strangers, levels)
+    if unseen := [_whole(level) for level in present if level not in position]:
         raise ValueError(
             f"{label!r} has the level {listing(unseen)}, which is not among the model's: "
             f"{listing(levels)}. Recode or remove those rows."
         )
-    return np.array([position[level] for level in found.categories])[found.codes]
+    return np.array([position[level] for level in present])[found.codes]
+
+
+def _matched_by_text(strangers: list[Any], levels: tuple[Any, ...]) -> dict[Any, int]:
+    """Match an object to its text, which is what a plain column or a saved file may keep of it.
+
+    Numbers and text stay apart, so 1 is not "1".
+    """
+    texts = [str(level) for level in levels]
+    position = {text: i for i, text in enumerate(texts)} if len({*texts}) == len(texts) else {}
+    pairs = ((level, position[str(level)]) for level in strangers if str(level) in position)
+    return {
+        level: at
+        for level, at in pairs
+        if not all(isinstance(side, (str, int, float)) for side in (level, levels[at]))
+    }

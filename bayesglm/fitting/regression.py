@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from .._compile import Array
 from .._messages import Notice, listing
-from ..design.build import Design
+from ..design.design import Design
 from .batch import Fits, Layout, fit_models, model_of
 from .families import IDENTITY, Family, likelihood_rows
 from .irls import Likelihood, Rows

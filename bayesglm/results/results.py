@@ -15,9 +15,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._messages import Notice, check_count, listing, warn
 from ..priors._names import as_prior
 from ..search.run import inclusion_under
-from . import plots, single, storage
+from . import plots, single
 from .analysis import Analysis, share_together
 from .prediction import PredictionResults, tail_of
+from .storage import files
 from .summary import summarise
 
 R = TypeVar("R", bound="BayesGLMResults")
@@ -40,7 +41,7 @@ class BayesGLMResults:
     def __repr__(self) -> str:
         design = self._analysis.problem.design
         return (
-            f"<BayesGLMResults of {design.response.name!r}: {len(design.terms):,} terms, best "
+            f"<BayesGLMResults of {design.response.name!r}: {len(design.labels):,} terms, best "
             f"model ({listing(self.best_model)}); see summary()>"
         )
 
@@ -507,7 +508,7 @@ class BayesGLMResults:
         path : str or path
             The file to write.
         """
-        storage.save(self._analysis, path)
+        files.save(self._analysis, path)
 
 
 class SubmodelResults(BayesGLMResults):
@@ -550,10 +551,12 @@ def load(
     path : str or path
         The file.
     namespace : dict, optional
-        Your own functions that the formula or a `GMixture` used, by name.
+        The functions from outside bayesglm that the formula or a `GMixture` used, each under the
+        name that it had there, as in ``{"bend": bend, "pd.cut": pandas.cut}``. A whole module
+        vouches only for those of its functions that are known to be harmless.
 
     Returns
     -------
     BayesGLMResults
     """
-    return results_of(storage.load(path, namespace))
+    return results_of(files.load(path, namespace))

@@ -145,7 +145,7 @@ def _notes(analysis: Analysis, shown: int) -> Iterator[str]:
         yield "These results hold within this one model, and ignore the doubt about its choice."
     else:
         yield "coef, std dev and the interval average over all models, with 0 where a term is out."
-        if shown < (total := len(analysis.problem.design.terms)):
+        if shown < (total := len(analysis.problem.design.labels)):
             yield f"Only the {shown} most probable of {total:,} terms are shown."
     if not analysis.prior_mass.exact:
         yield "Under these constraints the prior inclusion probabilities are estimates."

@@ -1,0 +1,182 @@
+"""A design as plain values for a file, and back.
+
+The record holds what was built: the response, each factor's values and levels, and each term's
+contrasts, names and parents. So a saved result keeps its columns and numbers, however a later
+version reads formulas. Only new rows need a factor's code, and what its transforms learnt is
+learnt again from the stored data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from graphlib import TopologicalSorter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._compile import Array
+from .._messages import Notice
+from .._records import check_array, check_texts, require
+from .build import check_names
+from .design import Design
+from .encoding import Encoding, Part
+from .evaluate import Expression
+from .rehearsal import rehearse
+from .response import Response
+from .source import Source, check_vector
+from .tokens import Factor
+from .trust import Untrusted
+from .variables import Variable
+
+_TOLERANCE = 1e-9  # Of a column's largest value. Versions of NumPy round differently.
+
+
+def record_of(design: Design) -> dict[str, Any]:
+    variables, response = [*design.variables.values(), *design.offsets], design.response
+    number = {factor: i for i, factor in enumerate(design.variables)}
+    return {
+        "response": {
+            name: getattr(response, name) for name in ("name", "y", "counts", "weights", "success")
+        },
+        "factors": [_factor_record(variable) for variable in variables],
+        "n_offsets": len(design.offsets),
+        "products": [
+            [[[number[part.factor], part.contrasts] for part in parts] for parts in term]
+            for term in design.encoding.products
+        ],
+        "names": design.names,
+        "labels": design.labels,
+        "parents": [list(own) for own in design.parents],
+        "left_out": design.left_out,
+        "notices": [notice.text for notice in design.notices],
+    }
+
+
+def _factor_record(variable: Variable) -> list[Any]:
+    factor = variable.expression.factor
+    as_stored = factor.is_column and variable.levels is None
+    levels = variable.levels and np.fromiter(variable.levels, dtype=object)
+    values = None if as_stored else variable.values
+    return [factor.code, factor.columns, factor.label, values, levels]
+
+
+def factors_of(record: Mapping[str, Any]) -> list[Factor]:
+    factors = [Factor(code, columns, label) for code, columns, label, *_ in record["factors"]]
+    # patsy joins lines, and would then run something other than what was checked.
+    require(all({"\n", "\r"}.isdisjoint(f.code) for f in factors), "a factor has several lines")
+    return factors
+
+
+def check_source(source: Source) -> None:
+    """Check data from a file as `gather` checks fresh data."""
+    require(isinstance(source.index, pd.Index) and len(source.index) > 0, "its index is empty")
+    rows = len(source.index)
+    for name, column in source.columns.items():
+        is_column = isinstance(column, (np.ndarray, pd.Categorical)) and column.shape == (rows,)
+        require(is_column and not pd.isna(column).any(), f"column {name!r} lacks some rows")
+    roles = {"offset", "exposure", "freq_weights", "var_weights"}
+    require(source.named.keys() <= source.vectors.keys() <= roles, "it has an unknown weight")
+    for role, vector in source.vectors.items():
+        check_array(role, vector, (rows,))
+        check_vector(role, vector, source.index)
+        require(not role.endswith("weights") or vector.all(), f"{role} has a zero")
+    check_texts("the source's names", [*source.columns, *source.named.values(), *source.dot])
+    check_texts("the source's formula", [source.formula, *source.array_columns])
+    for count in (source.n_missing, source.n_weightless):
+        require(isinstance(count, int) and count >= 0, "its count of dropped rows is wrong")
+
+
+def restore(record: Mapping[str, Any], source: Source, family: str) -> Design:
+    """Make the design of a record, whose factors have been found trustworthy."""
+    rows = len(source.index)
+    response = Response(**record["response"], notices=())
+    check_array("the response", response.y, (rows,))
+    for name in ("counts", "weights"):
+        check_array(f"the response's {name}", getattr(response, name), (rows,), above=0)
+    variables = [
+        _variable(factor, source, response, *stored[3:])
+        for factor, stored in zip(factors_of(record), record["factors"], strict=True)
+    ]
+    count = len(variables) - record["n_offsets"]
+    variables, offsets = variables[:count], variables[count:]
+    require(all(v.levels is None for v in offsets), "an offset is not numeric")
+    products = [[list(_parts(parts, variables)) for parts in term] for term in record["products"]]
+    labels, parents = record["labels"], [tuple(own) for own in record["parents"]]
+    check_texts("the terms", [response.name, *labels, *record["left_out"], *record["notices"]])
+    require(len(labels) == len(parents) == len(products), "its terms do not match their columns")
+    _check_parents(parents)
+    encoding = Encoding(products, rows)
+    check_column_names(record["names"], encoding)
+    design = Design(
+        source,
+        family,
+        response,
+        {variable.expression.factor: variable for variable in variables},
+        offsets,
+        encoding,
+        record["names"],
+        labels,
+        parents,
+        record["left_out"],
+        [Notice(text) for text in record["notices"]],
+    )
+    check_names(design)
+    return design
+
+
+def check_column_names(names: list[str], encoding: Encoding) -> None:
+    check_texts("the columns' names", names)
+    sound = all(encoding.widths) and len(names) == 1 + sum(encoding.widths)
+    require(sound, "its columns do not match their names")
+
+
+def _variable(
+    factor: Factor,
+    source: Source,
+    response: Response,
+    values: Array | None,
+    levels: Array | None,
+) -> Variable:
+    rows = len(source.index)
+    values = source.columns[factor.columns[0]][:, None] if values is None else values
+    if levels is None:
+        check_array(repr(factor.label), values, (rows, None))
+    else:
+        check_array(repr(factor.label), values, (rows,), kind="i", at_least=0, below=len(levels))
+        require(len(set(levels)) == len(levels), f"two levels of {factor.label!r} read alike")
+    rehearse(factor, source.variables, source.columns)
+    expression = Expression(
+        factor, source.variables, source.columns, source.index, response.repeats
+    )
+    variable = Variable(expression, values, None if levels is None else tuple(levels))
+    if not factor.is_column:
+        again = variable.encode(source.columns, source.index)
+        allowed = _TOLERANCE * np.abs(values).max(axis=0)
+        if again.shape != values.shape or (np.abs(again - values) > allowed).any():
+            raise changed(repr(factor.label))
+    return variable
+
+
+def changed(what: str) -> Untrusted:
+    return Untrusted(
+        f"{what} no longer gives the values that were fitted. Each function of your own must be "
+        "the one that was used, and give the same values on every call."
+    )
+
+
+def _parts(stored: list[Any], variables: list[Variable]) -> Iterator[Part]:
+    for number, contrasts in stored:
+        variable = variables[number]
+        if variable.levels is None:
+            yield Part(variable.expression.factor, variable.size, None)
+        else:
+            check_array(f"the contrasts of {variable.label!r}", contrasts, (variable.size, None))
+            yield Part(variable.expression.factor, contrasts.shape[1], contrasts)
+
+
+def _check_parents(parents: list[tuple[int, ...]]) -> None:
+    for own in parents:
+        sound = len(set(own)) == len(own) and all(p in range(len(parents)) for p in own)
+        require(sound, "a term has an unknown parent")
+    TopologicalSorter(dict(enumerate(parents))).prepare()  # Raises on a cycle.

@@ -1,0 +1,66 @@
+"""Check that a posterior from a file is one that this problem could have given."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._messages import check_choice, check_count, check_number
+from ..._records import check_array, check_texts, require
+from ...posterior import Posterior
+from ...priors import GlobalEB, LoRI
+from ...priors._base import GPrior
+from ...problem import Problem
+from ..findings import Findings
+
+_ROUNDING = 1e-6  # How far a probability, or a sum of them, may stray.
+
+
+def check_posterior(posterior: Posterior, problem: Problem) -> None:
+    count, width = len(problem.free), len(problem.design.names)
+    check_choice("method", posterior.method, ("enumerate", "mcmc", "single"))
+    for name in ("top", "sample"):
+        models = getattr(posterior, name)
+        check_array(name, models, (None, count // 8 + 1), kind="u")
+        sound = models.itemsize == 1 and not (models[:, -1] >> count % 8).any()
+        require(sound, "a model has a term that does not exist")
+    kept, sampled = len(posterior.top), len(posterior.sample)
+    shapes: dict[str, tuple[int | None, ...]] = {
+        "inclusion": (count,),
+        "exclusion": (count,),
+        "mcse": (count,),
+        "sizes": (count + 1,),
+        "top_prob": (kept,),
+        "sample_weights": (sampled,),
+    }
+    if posterior.chain_inclusion is not None:
+        shapes["chain_inclusion"] = (None, count)
+    for name, shape in shapes.items():
+        least = 0 if name == "sample_weights" else -_ROUNDING
+        check_array(name, getattr(posterior, name), shape, at_least=least, below=1 + _ROUNDING)
+    totals = [posterior.sizes.sum(), posterior.sample_weights.sum()]
+    totals += list(posterior.inclusion + posterior.exclusion)
+    require(np.allclose(totals, 1, atol=_ROUNDING), "its probabilities do not add up to 1")
+
+    check_array("top_log_bf", posterior.top_log_bf, (kept,), finite=False)
+    check_array("mean", posterior.mean, (width,))
+    check_array("variance", posterior.variance, (width,), finite=False, at_least=0)
+    if posterior.covariance is not None:
+        check_array("covariance", posterior.covariance, (width, width), finite=False)
+    for name in ("scale", "separated_mass"):
+        check_number(name, getattr(posterior, name), at_least=0)
+    for name in ("n_models", "n_failed", "iterations"):
+        check_count(name, getattr(posterior, name), 0)
+    check_texts("the estimates' names", posterior.estimates.keys())
+    if isinstance(problem.prior, GlobalEB):
+        check_number("the estimate of g", posterior.estimates["g"], at_least=0)
+    if not isinstance(problem.prior, GPrior):
+        check_array("coefficients", posterior.coefficients, (sampled, width))
+        check_array("variances", posterior.variances, (sampled,), at_least=0)
+    if isinstance(problem.prior, LoRI) or posterior.groups is not None:
+        groups = posterior.groups
+        check_array("groups", groups, (sampled, count), kind="i", at_least=0, below=count)
+
+
+def check_findings(found: Findings) -> None:
+    check_texts("the notes", [*(notice.text for notice in found.notices), *found.separated])
+    require(isinstance(found.dispersion, float | None), "the dispersion is not a number")

@@ -1,0 +1,173 @@
+"""Save an analysis, and load one in any format."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from types import ModuleType
+from typing import IO, Any
+
+import numpy as np
+
+from ... import model_priors, priors
+from ..._messages import Notice
+from ..._records import require
+from ...design import record
+from ...design.source import Source
+from ...design.trust import Untrusted, look_up, outside_names, vouched
+from ...posterior import Posterior
+from ...problem import Choices, Problem
+from ...search.run import Options
+from ..analysis import Analysis
+from ..findings import Findings
+from . import archive, format1
+from .checks import check_findings, check_posterior
+from .values import is_storable
+
+FORMAT = 2
+
+
+class _Refusal(ValueError):
+    """The file is sound, but cannot be opened as asked."""
+
+
+def _fields(item: Any) -> dict[str, Any]:
+    return {field.name: getattr(item, field.name) for field in fields(item)}
+
+
+def _described(prior: Any, namespace: dict[str, Any]) -> dict[str, Any] | None:
+    """Give a prior's class and arguments. A function goes to `namespace`, and leaves its name."""
+    if prior is None:
+        return None
+    arguments = _fields(prior)
+    for key, value in arguments.items():
+        if callable(value):
+            name = getattr(value, "__name__", key)
+            arguments[key] = name if name.isidentifier() and name not in namespace else key
+            namespace[arguments[key]] = value
+    return {"class": type(prior).__name__, "arguments": arguments}
+
+
+def _rebuilt(described: Any, module: ModuleType, namespace: Mapping[str, Any]) -> Any:
+    if described is None:
+        return None
+    kind = {name: getattr(module, name) for name in module.__all__}[described["class"]]
+    arguments = described["arguments"]
+    if name := arguments.get("log_density"):
+        arguments["log_density"] = namespace.get(name, namespace.get("log_density"))
+        if arguments["log_density"] is None:
+            key = name if name.isidentifier() else "log_density"
+            raise _Refusal(f"its prior has your own density. Pass namespace={{{key!r}: ...}}.")
+    return kind(**arguments)
+
+
+def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give the content of the file, and the namespace that opens it."""
+    problem, design, found = analysis.problem, analysis.problem.design, analysis.findings
+    variables, built = design.source.variables, record.record_of(design)
+    constants = {name: value for name, value in variables.items() if is_storable(value)}
+    functions = [name for name in variables if name not in constants]
+    used = outside_names(record.factors_of(built), constants, functions)
+    namespace = {name: look_up(name, {"np": np, **variables}) for name in used}
+    choices = _fields(problem.choices) | {"family": problem.choices.family.name}
+    choices |= {name: _described(choices[name], namespace) for name in ("prior", "model_prior")}
+    return {
+        "format": FORMAT,
+        "source": _fields(replace(design.source, variables=constants)),
+        "functions": functions,
+        "design": built | {"free": problem.free_labels},
+        "choices": choices,
+        "options": _fields(analysis.options),
+        "posterior": _fields(analysis.posterior),
+        "findings": {**found._asdict(), "notices": [notice.text for notice in found.notices]},
+    }, namespace
+
+
+def save(analysis: Analysis, path: str | os.PathLike[str]) -> None:
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"The folder {str(target.parent)!r} does not exist. Create it first."
+        )
+    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(temporary, "x+b") as file:
+            _write_and_reopen(analysis, file)
+            os.fsync(file.fileno())
+        if target.is_file():
+            temporary.chmod(target.stat().st_mode)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _write_and_reopen(analysis: Analysis, file: IO[bytes]) -> None:
+    """A file that would not open must be found out now, while the result still exists."""
+    try:
+        state, namespace = _state(analysis)
+        archive.write(file, state)
+        file.flush()
+        _read(file, namespace)
+    except (MemoryError, OSError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"This result could not be loaded again, so it was not saved: {str(error).rstrip('.')}."
+            " Move such an expression into a function or a column, or make such labels text, and "
+            "fit again; or use pickle."
+        ) from error
+
+
+def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None) -> Analysis:
+    if not isinstance(namespace, Mapping | None):
+        raise TypeError(f"namespace must be a dict of names to functions; got {namespace!r}.")
+    with open(os.path.expanduser(path), "rb") as file:
+        try:
+            return _read(file, namespace or {})
+        except MemoryError:
+            raise  # Every size was checked against the file's, so the machine is what is short.
+        except (_Refusal, Untrusted) as error:
+            raise ValueError(f"Cannot load {os.fspath(path)!r}: {error}") from None
+        except Exception as error:
+            raise ValueError(
+                f"Cannot load {os.fspath(path)!r}: it is truncated, damaged, edited or not a saved "
+                f"bayesglm result ({error}). Restore it from a copy, or fit and save again."
+            ) from error
+
+
+def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
+    stored = archive.Archive(file)
+    if (version := stored["format"]) > FORMAT:
+        raise _Refusal(
+            f"it has format version {version}, from a newer bayesglm, and this one reads up to "
+            f"{FORMAT}. Upgrade bayesglm."
+        )
+    require(version in range(1, FORMAT + 1), f"there is no format {version}")
+    kept, saved, found = stored["choices"], stored["design"], stored["findings"]
+    source, functions = Source(**stored["source"]), stored["functions"]
+    record.check_source(source)
+    formula = source.parse() if version == 1 else None
+    factors = format1.factors_of(formula) if formula else record.factors_of(saved)
+    own = vouched(outside_names(factors, source.variables, functions), namespace)
+    source = replace(source, variables=source.variables | own)
+    kept["prior"] = _rebuilt(kept["prior"], priors, namespace)
+    kept["model_prior"] = _rebuilt(kept["model_prior"], model_priors, namespace)
+    choices = Choices.checked(**kept)
+    if formula:
+        design = format1.restore(saved, source, choices.family.distribution, formula)
+        found["separated"] = [format1.tidy(name) for name in found["separated"]]
+    else:
+        design = record.restore(saved, source, choices.family.distribution)
+
+    problem, posterior = Problem(design, choices), Posterior(**stored["posterior"])
+    require(saved["free"] == problem.free_labels, "its posterior does not match its terms")
+    check_posterior(posterior, problem)
+    findings = Findings(**found | {"notices": [Notice(text) for text in found["notices"]]})
+    check_findings(findings)
+    options = Options.checked(**stored["options"])
+    if version > 1:
+        stored.check_unchanged()
+    return Analysis(problem, posterior, options, findings)

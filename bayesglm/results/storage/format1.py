@@ -1,0 +1,53 @@
+"""Open format 1, which holds no design: only the formula, the data, and sums that check them.
+
+The design is built again here, so a change to how formulas are read must leave these files' rows,
+levels and columns as they were.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._records import check_array
+from ...design.build import build_design, check_names
+from ...design.design import Design
+from ...design.record import changed, check_column_names
+from ...design.rehearsal import rehearse
+from ...design.source import Source
+from ...design.syntax import Formula
+from ...design.tokens import Factor
+
+_TOLERANCE = 1e-9  # Of the sum of a column's magnitudes.
+
+
+def factors_of(formula: Formula) -> list[Factor]:
+    return [*formula.response, *formula.factors, *formula.offsets]
+
+
+def restore(saved: Mapping[str, Any], source: Source, family: str, formula: Formula) -> Design:
+    for factor in factors_of(formula):
+        rehearse(factor, source.variables, source.columns)
+    design = build_design(source, family, formula)
+    ramp, rows = np.linspace(1, 2, design.rows), [*design.X, design.response.y, design.offset]
+    sums = np.array([[row @ ramp, np.abs(row) @ ramp] for row in rows])
+    check_array("the design's sums", saved["sums"], (None, 2))
+    if (
+        sums.shape != saved["sums"].shape
+        or (np.abs(sums - saved["sums"]) > _TOLERANCE * sums[:, 1:]).any()
+    ):
+        raise changed("its formula")
+    # A level that was kept only as text would name its column differently now.
+    check_column_names(saved["columns"], design.encoding)
+    design.names = [tidy(name) for name in saved["columns"]]
+    check_names(design)
+    return design
+
+
+def tidy(name: str) -> str:
+    """Mend a name in which a level shows as one of NumPy's scalars."""
+    name = re.sub(r"np\.(?:u?int|float)\d+\(([^()]*)\)", r"\1", name)
+    return re.sub(r"np\.(True|False)_", r"\1", name)

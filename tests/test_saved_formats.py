@@ -1,0 +1,69 @@
+"""Files that earlier releases wrote. Never regenerate them."""
+
+import datetime
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import EXPECTED
+from numpy.testing import assert_allclose
+
+import bayesglm
+
+
+def test_format_1_against_independent_values(insurance):
+    res = bayesglm.load(EXPECTED / "format1.bayesglm")
+    case = json.loads((EXPECTED / "defaults.json").read_text())[-1]
+    assert_allclose(res.params[list(case["params"])], list(case["params"].values()), rtol=1e-6)
+    assert res.log_bf(case["best_model"]) == pytest.approx(case["best_log_bf"])
+    fresh = bayesglm.select(case["formula"], insurance, "poisson", **case["options"])
+    assert_allclose(*(r.get_prediction(insurance).summary_frame() for r in (res, fresh)), rtol=1e-6)
+    assert "C(District), Group, Age" in str(res.summary())
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as saved", "saved again"])
+@pytest.mark.parametrize("name", ["transforms", "separated", "sampled", "lori"])
+@pytest.mark.parametrize("folder", ["format1", "format2"])
+def test_files_keep_their_numbers(folder, name, again, birthwt, tmp_path):
+    res = bayesglm.load(EXPECTED / folder / f"{name}.bayesglm")
+    if again:
+        res.save(tmp_path / "again")
+        res = bayesglm.load(tmp_path / "again")
+    new = birthwt.assign(kind=np.array(["x", "X ", "y"])[birthwt.race - 1]).iloc[[0, 50, 188]]
+    found = dict(res.get_prediction(new).summary_frame().rename(str).items())
+    found |= {"params": res.params, "inclusion": res.inclusion_probs}
+    saved = pd.read_csv(EXPECTED / "saved_values.csv").query("file == @name")
+    for what, rows in saved.groupby("what"):
+        assert list(found[what].index) == list(rows.label)
+        assert_allclose(found[what], rows.value, rtol=1e-7, atol=1e-9)
+    assert res.fittedvalues.index.is_unique and "Rows used" in str(res.summary())
+
+
+@pytest.mark.parametrize(
+    ("name", "last_column", "index"),
+    [
+        ("array-levels-numpy-1.26", "C(g, levels=lv)[T.1]", range(13)),
+        ("dateutil-zone", "x4", pd.date_range("2020", periods=13, tz="Europe/Paris")),
+        ("nullable-levels", "g[T.2]", range(13)),
+        ("time-levels", "g[T.datetime.time(2, 0)]", range(13)),
+        ("yearly-periods-pandas-2.0", "x2", [pd.Period(str(year)) for year in range(2000, 2013)]),
+    ],
+)
+def test_files_that_their_own_release_could_not_open(name, last_column, index, hald):
+    res = bayesglm.load(EXPECTED / "format1" / f"{name}.bayesglm")
+    assert res.params.index[-1] == last_column
+    assert list(map(str, res.fittedvalues.index)) == list(map(str, index))
+    assert_allclose(res.fittedvalues + res.resid_response, hald.y)
+    assert_allclose(
+        res.submodel(["x1"]).to_statsmodels().params,
+        sm.OLS.from_formula("y ~ x1", hald).fit().params,
+    )
+
+
+def test_levels_that_format_1_kept_as_text_match_the_real_ones():
+    res = bayesglm.load(EXPECTED / "format1" / "time-levels.bayesglm")
+    new = pd.DataFrame({"x1": 0.0, "g": pd.Categorical([datetime.time(2), datetime.time(1)])})
+    intercept, _, second = res.params
+    assert_allclose(res.predict(new), [intercept + second, intercept])
