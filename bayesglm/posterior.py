@@ -35,7 +35,8 @@ class Posterior:
     n_failed: int = 0
     separated_mass: float = 0.0
     estimates: dict[str, Any] = field(default_factory=dict)  # Of hyperparameters.
-    converged: bool = True
+    settled: bool = True  # Whether the search for those came to rest.
+    converged: bool = True  # Whether the chains met mcse_tol.
     iterations: int = 0
     chain_inclusion: Array | None = None
     rough_top_prob: bool = False

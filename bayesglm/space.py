@@ -19,7 +19,8 @@ from .fitting.linalg import ALIAS_TOLERANCE, orthogonalise
 from .fitting.vector import copy
 
 SIZE, COLUMNS, ORPHANS = range(3)
-_MAX_COUNTING_WORK = 50_000_000
+_MAX_COUNTING_WORK = 50_000_000  # About a tenth of a second.
+_POPULATION = 2048  # Estimates a count to within a small factor, as a limit needs.
 
 
 class Space(NamedTuple):
@@ -286,3 +287,47 @@ def count_models(space: Space, enough: float) -> tuple[float, bool]:
         total += float(subsets(*room).sum())
         work += len(models) * (len(widths) + 300)
     return total, True
+
+
+def estimate_count(space: Space, enough: float) -> float:
+    """Estimate a count that `count_models` could not finish. It stops once past `enough`.
+
+    Terms are decided one at a time for a weighted population of partial models, which is thinned
+    within each size (Chen's heuristic sampling). Children follow their parents at once, so a
+    choice has shown its worth before it can be thinned away.
+    """
+    rng, widths = np.random.default_rng(0), np.diff(space.starts)
+    slot = np.cumsum(np.diff(space.child_start) > 0) - 1  # Only parents need remembering.
+    included = np.zeros((1, slot[-1] + 1), dtype=bool)
+    sizes, columns, weights = np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1)
+    for term in _children_first(space):
+        parents = space.parents[space.parent_start[term] : space.parent_start[term + 1]]
+        grows = included[:, slot[parents]].sum(axis=1) >= space.need[term]
+        grows &= (sizes < space.max_terms) & (columns + widths[term] <= space.max_columns)
+        new = included[grows]
+        if space.child_start[term] < space.child_start[term + 1]:
+            new[:, slot[term]] = True
+        included, weights = np.vstack([included, new]), np.append(weights, weights[grows])
+        sizes = np.append(sizes, sizes[grows] + 1)
+        columns = np.append(columns, columns[grows] + widths[term])
+        if weights.sum() > enough:
+            break
+        if len(weights) > 2 * _POPULATION:
+            totals = np.bincount(sizes, weights)
+            chance = np.minimum(weights / totals[sizes] * _POPULATION / np.count_nonzero(totals), 1)
+            kept = rng.random(len(weights)) < chance
+            included, sizes, columns = included[kept], sizes[kept], columns[kept]
+            weights = weights[kept] / chance[kept]
+            weights *= totals[sizes] / np.bincount(sizes, weights)[sizes]
+    return float(weights.sum())
+
+
+def _children_first(space: Space) -> Iterator[int]:
+    """Order the terms so that each comes as soon as all its parents have."""
+    waiting = np.diff(space.parent_start)
+    pending = np.flatnonzero(waiting == 0)[::-1].tolist()
+    while pending:
+        yield (term := pending.pop())
+        children = space.children[space.child_start[term] : space.child_start[term + 1]]
+        waiting[children] -= 1
+        pending += children[waiting[children] == 0].tolist()

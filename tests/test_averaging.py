@@ -195,10 +195,32 @@ def test_a_wide_design_keeps_its_variances():
     p = res.inclusion_probs.to_numpy()
     assert table.post_prob.sum() == pytest.approx(1)
     assert_allclose(res.bse[1:] ** 2, p * (variance + (z * slope) ** 2) - (p * z * slope) ** 2)
-    assert_allclose(np.diag(res.cov_params()), res.bse**2)
-    assert res.cov_params().iloc[4, 5] == pytest.approx(
-        -res.params.iloc[4] * res.params.iloc[5], rel=1e-4
+    # Given the model, the intercept is the mean of y less the slope times its column's mean.
+    means = np.column_stack(
+        [np.full(600, y.mean()) - z * slope * X.mean(axis=0), np.diag(z * slope)]
     )
+    means, weights = np.vstack([means, np.eye(601)[0] * y.mean()]), np.append(p, 1 - p.sum())
+    along = np.column_stack([-X.mean(axis=0), np.eye(600)])
+    noise = weights @ (tss - np.append(z * slope**2 * squares, 0)) / 37
+    want = np.cov(means.T, aweights=weights, bias=True) + along.T * (p * variance) @ along
+    want[0, 0] += noise / 40
+    assert_allclose(res.cov_params(), want, rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_pairs_after_sampling(family):
+    data = simulated(family)
+    res = select(
+        "y ~ a*b + f + c", data, family, always=["c"], method="mcmc", mcse_tol=0.002, seed=0
+    )
+    ref = Reference(data, TERMS, family, always=["c"])
+    terms = [*TERMS, "c"]
+    joint = [
+        [sum(p for m, p in ref.prob.items() if {s, t} <= {*m, "c"}) for s in terms] for t in terms
+    ]
+    assert_allclose(res.joint_inclusion().loc[terms, terms], joint, atol=4 * 0.002)
+    unit = np.outer(*[np.sqrt(np.diag(ref.cov))] * 2)
+    assert_allclose(res.cov_params().loc[ref.names, ref.names] / unit, ref.cov / unit, atol=0.05)
 
 
 def test_intervals_cover_under_the_prior():

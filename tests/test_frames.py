@@ -2,6 +2,7 @@
 
 import io
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
-from bayesglm import BayesGLM, select
+from bayesglm import BayesGLM, datasets, select
 
 FORMULA = "y ~ a + C(i) + flag + f"
 
@@ -284,3 +285,13 @@ def test_overdispersion():
         .to_statsmodels()
     )
     assert f"Dispersion: {10 * fit.pearson_chi2 / fit.df_resid:.3g} " in notes(res)
+
+
+@pytest.mark.parametrize(
+    "name", [path.stem for path in sorted(Path(datasets.__file__).parent.glob("*.csv"))]
+)
+def test_bundled_data_state_their_source_and_its_terms(name):
+    attrs = datasets.load(name).attrs
+    package = attrs["credit"].split()[-1]
+    licence = {"MASS": "GPL-2 or GPL-3", "gss": "GPL-2 or later", "faraway": "MIT"}[package]
+    assert attrs["terms"].endswith(f"{package}, whose licence is {licence}")

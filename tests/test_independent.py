@@ -1,14 +1,17 @@
 """SpikeSlab and LoRI."""
 
 import itertools
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
 import reference
+import statsmodels.api as sm
 from helpers import EXPECTED, SLAB, notes, simulated
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import CollinearityWarning, EstimationWarning
 
 import bayesglm
 from bayesglm import BayesGLM, priors, select
@@ -299,3 +302,29 @@ def test_the_intercept_alone(prior):
     assert res.params["Intercept"] == pytest.approx(data.y.mean(), abs=0.01)
     assert res.cov_params().iloc[0, 0] == pytest.approx(data.y.var() / 80, rel=0.07)
     assert prior != "lori" or res.group_probs.empty
+
+
+def nearly_exact(sd):
+    data = simulated()
+    return data.assign(y=2 * data.a - data.b + sd * np.random.default_rng(1).normal(size=80))
+
+
+@pytest.mark.parametrize("sd", [1e-4, 1e-8, 1e-10])
+def test_lori_resolves_tiny_noise(sd):
+    data = nearly_exact(sd)
+    res = select("y ~ a + b + c", data, prior="lori", seed=0)
+    plain = sm.OLS.from_formula("y ~ a + b", data).fit()
+    assert res.scale == pytest.approx(plain.scale, rel=0.1, abs=0)
+    assert_allclose(res.bse[["a", "b"]], plain.bse[["a", "b"]], rtol=0.2)
+
+
+def test_lori_says_what_it_cannot_resolve():
+    with pytest.warns(EstimationWarning, match="exact fit"):
+        select("y ~ a + b + c", nearly_exact(0), prior="lori", seed=0)
+    with pytest.warns(CollinearityWarning), pytest.warns(EstimationWarning, match="too nearly"):
+        select("y ~ a + b + I(a + b)", nearly_exact(1e-10), prior="lori", seed=0)
+
+
+def test_lori_keeps_to_one_thread_when_asked(monkeypatch):
+    monkeypatch.delattr(threading.Thread, "start")
+    assert "LoRI" in notes(select("y ~ a*b", simulated(), prior="lori", n_jobs=1, seed=0))

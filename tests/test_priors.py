@@ -8,10 +8,12 @@ import statsmodels.formula.api as smf
 from helpers import FAMILIES, assert_same, notes, simulated
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bayesglm import priors, select
 from bayesglm.priors._names import NAMED
 from bayesglm.scoring import Scorer
+from bayesglm.search import empirical_bayes
 
 FORMULA, N = "y ~ a + b + c + f", 80
 G_TYPE = [name for name in NAMED if name != "lori"]
@@ -292,3 +294,18 @@ def test_sensitivity_fits_each_model_once(monkeypatch):
 def test_a_bad_density_is_refused(density, message):
     with pytest.raises(ValueError, match=message):
         select(FORMULA, simulated(), prior=priors.GMixture(density))
+
+
+@pytest.mark.parametrize(
+    ("method", "limit"), [("enumerate", "_EXACT_TOLERANCE"), ("mcmc", "_SAMPLED_TOLERANCE")]
+)
+def test_empirical_bayes_says_when_it_does_not_converge(method, limit, monkeypatch):
+    options = {"prior": "eb-global", "method": method, "seed": 0}
+    settled = select(FORMULA, simulated(), **options)
+    assert settled.converged
+    monkeypatch.setattr(empirical_bayes, limit, 0.0)
+    with pytest.warns(ConvergenceWarning, match="search for g"):
+        res = select(FORMULA, simulated(), **options)
+    assert not res.converged and "Converged: NO" in notes(res)
+    with pytest.warns(ConvergenceWarning, match="'eb-global'"):
+        settled.sensitivity(["bic", "eb-global"])

@@ -65,8 +65,14 @@ def exercise(res, data, path, prior=None):
         res.inclusion_probs.index
     )
     assert res.size_probs.sum() == pytest.approx(1) and res.top_models().terms[0] == res.best_model
-    assert_allclose(np.diag(res.cov_params()), res.bse**2)
-    assert_allclose(np.diag(res.joint_inclusion()), res.inclusion_probs)
+    # test_averaging.py checks these two against brute force.
+    covariance, joint = res.cov_params(), res.joint_inclusion()
+    spread = res.bse.where(res.bse > 0, 1)
+    assert np.linalg.eigvalsh(covariance / np.outer(spread, spread)).min() > -1e-8
+    present = (res.sample(10_000, seed=0) != 0)[joint.index.intersection(covariance.index)] * 1.0
+    assert_allclose(
+        joint.loc[present.columns, present.columns], present.T @ present / 1e4, atol=0.04
+    )
     ends = res.conf_int()
     assert (
         ends.equals(res.conf_int())
@@ -161,6 +167,64 @@ def test_to_statsmodels_and_residuals_for_counts(insurance):
         ).fit()
         assert sub.to_statsmodels().llf == pytest.approx(want.llf)
         assert_allclose(sub.resid_pearson, want.resid_pearson, atol=0.03)
+
+
+def test_to_statsmodels_predicts_by_name(hald):
+    fit = select("y ~ .", hald).submodel(["x1", "x2", "x3", "x4"]).to_statsmodels()
+    want = sm.OLS.from_formula("y ~ x1 + x2 + x3 + x4", hald).fit().fittedvalues
+    assert want[0] == pytest.approx(78.5, abs=0.01)
+    design = pd.DataFrame(fit.model.exog, columns=fit.params.index)
+    for exog in (
+        hald,
+        hald.iloc[:, ::-1],
+        hald.to_dict("list"),
+        design.iloc[:, ::-1],
+        sm.add_constant(hald[["x4", "x1", "x2", "x3"]], prepend=False),
+        pd.DataFrame(fit.model.exog),
+        fit.model.exog,
+        None,
+    ):
+        assert_allclose(fit.predict(exog), want)
+        assert_allclose(fit.get_prediction(exog).predicted_mean, want)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(hald.iloc[3]), want[3])
+    with pytest.raises(ValueError, match="no column 'x2'"):
+        fit.predict(hald.rename(columns={"x2": "other"}))
+
+
+@pytest.mark.parametrize("offset", ["", " + offset(d)"])
+def test_to_statsmodels_predicts_through_transforms_and_offsets(offset):
+    data = simulated("poisson").assign(t=np.linspace(1, 2, 80), d=lambda frame: frame.d / 9)
+    res = select("y ~ center(a) + f + b" + offset, data, "poisson", exposure="t")
+    fit = res.submodel(["center(a)", "f"]).to_statsmodels()
+    extra = {"offset": data.d} if offset else {}
+    want = sm.GLM.from_formula(
+        "y ~ center(a) + f", data, family=sm.families.Poisson(), exposure=data.t, **extra
+    ).fit()
+    new = data.drop(columns=["y", "b"]).iloc[[7, 3, 5]]
+    new.loc[5, "a"] = np.nan
+    found = fit.predict(new)
+    assert list(found.index) == [7, 3, 5] and np.isnan(found[5])
+    assert_allclose(found[:2], want.fittedvalues[[7, 3]])
+    assert_allclose(fit.get_prediction(new[:2]).predicted_mean, want.fittedvalues[[7, 3]])
+    assert_allclose(fit.predict(new[:2], exposure=2 * new.t[:2].to_numpy()), 2 * found[:2])
+    with pytest.raises(ValueError, match="no column 't'"):
+        fit.predict(new.drop(columns="t"))
+
+
+def test_the_sensitivity_of_a_submodel_is_that_models(hald):
+    table = select("y ~ .", hald).submodel(["x3"]).sensitivity(["bic", "hyper-g"])
+    assert table.to_dict("list") == {"bic": [0, 0, 1, 0], "hyper-g": [0, 0, 1, 0]}
+
+
+@pytest.mark.parametrize("gap", ["\r", "\n", "\r\n", ";", "; ", ';"', "\t", "\u2028"])
+@pytest.mark.parametrize("start", "=+-@")
+def test_no_name_starts_a_formula_in_a_spreadsheet(gap, start):
+    name = f"a{gap}{start}SUM(1)"
+    text = select("y ~ .", simulated().rename(columns={"a": name})).summary().as_csv()
+    assert "SUM(1)" in text
+    for delimiter in ",;\t":
+        cells = [cell for row in csv.reader(text.splitlines(), delimiter=delimiter) for cell in row]
+        assert not any(cell.strip(' "').startswith(start + "SUM") for cell in cells)
 
 
 def test_only_what_was_kept_can_be_listed():

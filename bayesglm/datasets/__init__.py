@@ -10,17 +10,19 @@ from .._messages import check_choice as _check_choice
 
 __all__ = ["load"]
 
-_CREDITS = {
-    "birthwt": "Hosmer and Lemeshow (1989); from the R package MASS",
-    "hald": "Woods, Steinour and Starke (1932); Hald (1952); from the R package MASS",
-    "happy": "George and McCulloch (1993); from the Python package faraway",
-    "insurance": "Baxter, Coutts and Ross (1980); from the R package MASS",
-    "ozone": "Breiman and Friedman (1985); from the R package gss",
+_MASS = "the R package MASS", "GPL-2 or GPL-3"
+#: Who made each set; the package that it was taken from; and that package's licence.
+_SOURCES = {
+    "birthwt": ("Hosmer and Lemeshow (1989)", *_MASS),
+    "hald": ("Woods, Steinour and Starke (1932); Hald (1952)", *_MASS),
+    "happy": ("George and McCulloch (1993)", "the Python package faraway", "MIT"),
+    "insurance": ("Baxter, Coutts and Ross (1980)", *_MASS),
+    "ozone": ("Breiman and Friedman (1985)", "the R package gss", "GPL-2 or later"),
     "pima": (
-        "US National Institute of Diabetes and Digestive and Kidney Diseases; "
-        "Smith et al. (1988); from the R package MASS"
+        "US National Institute of Diabetes and Digestive and Kidney Diseases; Smith et al. (1988)",
+        *_MASS,
     ),
-    "uscrime": "Ehrlich (1973), corrected by Vandaele (1978); from the R package MASS",
+    "uscrime": ("Ehrlich (1973), corrected by Vandaele (1978)", *_MASS),
 }
 
 
@@ -47,10 +49,18 @@ def load(name: str) -> _pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A fresh copy, with its source in ``attrs["credit"]``.
+        A fresh copy, with its source in ``attrs["credit"]`` and that source's licence in
+        ``attrs["terms"]``.
+
+    Notes
+    -----
+    ``"ozone"`` is taken from the R package gss, whose licence is GPL-2 or later; ``"happy"`` from
+    the Python package faraway (MIT); and the rest from the R package MASS (GPL-2 or GPL-3).
     """
-    _check_choice("name", name, list(_CREDITS))
+    _check_choice("name", name, list(_SOURCES))
     with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
         frame = _pd.read_csv(file)
-    frame.attrs["credit"] = _CREDITS[name]
+    authors, package, licence = _SOURCES[name]
+    frame.attrs["credit"] = f"{authors}; from {package}"
+    frame.attrs["terms"] = f"Taken from {package}, whose licence is {licence}"
     return frame

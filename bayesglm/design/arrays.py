@@ -11,7 +11,7 @@ import pandas as pd
 from .frames import aligned, as_frame
 
 
-def _is_labelled(table: Any) -> bool:
+def is_labelled(table: Any) -> bool:
     return isinstance(table, (pd.DataFrame, pd.Series, dict)) or hasattr(table, "to_pandas")
 
 
@@ -20,7 +20,7 @@ def _table(table: Any, argument: str, prefix: str) -> pd.DataFrame:
         table = table.to_pandas()
     if isinstance(table, pd.Series):
         table = table.to_frame(name=table.name if table.name not in (None, "") else prefix)
-    if _is_labelled(table):
+    if is_labelled(table):
         return as_frame(table, argument)
     matrix = np.ma.filled(table.astype(float), np.nan) if np.ma.isMA(table) else np.asarray(table)
     if matrix.ndim not in (1, 2):
@@ -63,7 +63,7 @@ def new_frame(exog: Any, array_columns: Sequence[str]) -> pd.DataFrame:
             exog = pd.DataFrame([exog.to_dict()], index=[0 if exog.name is None else exog.name])
     elif isinstance(exog, dict) and all(np.ndim(value) == 0 for value in exog.values()):
         exog = pd.DataFrame([exog])
-    elif array_columns and not _is_labelled(exog):
+    elif array_columns and not is_labelled(exog):
         matrix, width = np.asarray(exog), len(array_columns)
         if matrix.ndim < 2:
             matrix = matrix.reshape((-1, 1) if width == 1 else (1, -1))

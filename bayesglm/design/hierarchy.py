@@ -8,40 +8,50 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 from .syntax import Term
 from .tokens import Factor
 
-_Powers = frozenset[tuple[Factor, int]]
+_Base = tuple[Any, ...]  # Equal for two spellings of one expression.
+_Powers = frozenset[tuple[_Base, int]]
 
 
-def _as_power(factor: Factor) -> tuple[Factor, int]:
+def _shape_of(tree: ast.AST) -> tuple[Any, ...]:
+    """Flatten an expression. ast.dump and ast.unparse recurse, and overflow on a long sum."""
+
+    def own(value: Any) -> Any:
+        if isinstance(value, list):
+            return len(value)
+        return None if isinstance(value, ast.AST) else repr(value)
+
+    return tuple(
+        (type(node), *(own(value) for _, value in ast.iter_fields(node))) for node in ast.walk(tree)
+    )
+
+
+_COLUMN = _shape_of(Factor.of_column("").tree())
+
+
+def _as_power(factor: Factor) -> tuple[_Base, int]:
     """Read I(x**3) as three of x."""
-    if not factor.calls("I"):
-        return factor, 1
-    call = factor.tree()
-    assert isinstance(call, ast.Call)
-    if len(call.args) != 1:
-        return factor, 1
-    inner, degree = call.args[0], 1
-    if isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Pow):
-        power = inner.right.value if isinstance(inner.right, ast.Constant) else None
-        if isinstance(power, (int, float)) and power >= 1 and float(power).is_integer():
-            inner, degree = inner.left, int(power)
-    return Factor(ast.unparse(inner), factor.columns, ""), degree
+    if factor.is_column:
+        return (factor.columns,), 1
+    tree, degree = factor.tree(), 1
+    if factor.calls("I") and isinstance(tree, ast.Call) and len(tree.args) == 1:
+        tree = tree.args[0]
+        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Pow):
+            power = tree.right.value if isinstance(tree.right, ast.Constant) else None
+            if isinstance(power, (int, float)) and power >= 1 and float(power).is_integer():
+                tree, degree = tree.left, int(power)
+    shape = _shape_of(tree)
+    return (factor.columns, *(() if shape == _COLUMN else shape)), degree
 
 
 def parents(terms: Sequence[Term]) -> list[tuple[int, ...]]:
     """List, for each term, the positions of its parents."""
-
-    @cache
-    def atom(factor: Factor) -> tuple[Factor, int]:
-        base, degree = _as_power(factor)
-        if base is factor and not factor.is_column:
-            base = Factor(ast.unparse(factor.tree()), factor.columns, "")
-        return base, degree
-
-    powers: list[Counter[Factor]] = []
+    atom = cache(_as_power)
+    powers: list[Counter[_Base]] = []
     where: dict[_Powers, list[int]] = {}
     for position, term in enumerate(terms):
         powers.append(Counter())
@@ -49,7 +59,7 @@ def parents(terms: Sequence[Term]) -> list[tuple[int, ...]]:
             powers[-1][base] += degree
         where.setdefault(frozenset(powers[-1].items()), []).append(position)
 
-    def contained(whole: Counter[Factor]) -> list[int]:
+    def contained(whole: Counter[_Base]) -> list[int]:
         if math.prod(degree + 1 for degree in whole.values()) > max(len(terms), 16):
             return [i for i, other in enumerate(powers) if other < whole]
         choices = itertools.product(*(range(degree + 1) for degree in whole.values()))

@@ -184,7 +184,10 @@ def _factor(formula: str, tokens: list[Token], columns: Collection[str]) -> Fact
         ast.parse(spaced, mode="eval")
         code = patsy.EvalFactor(spaced).name()
         ast.parse(code, mode="eval")
-    except (SyntaxError, ValueError, RecursionError, MemoryError, patsy.PatsyError):
+    except (RecursionError, MemoryError):  # How Python's parser reports its own limit.
+        problem = "One expression is nested past the limit of Python. Compute it as a column."
+        raise syntax_error(formula, first.start, problem) from None
+    except (SyntaxError, ValueError, patsy.PatsyError):
         odd = any(keyword.iskeyword(text) for text in texts)
         problem = (
             "This is not a column or a Python expression. Join terms with +, and put a name "

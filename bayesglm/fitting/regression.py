@@ -40,6 +40,7 @@ class Regression:
         fixed, candidates = design.columns_of(always), design.columns_of(free)
         X, _, _ = standardise(design, fixed, weights)
         lost = _aliased(X * np.sqrt(weights), design.rows)
+        lost |= np.cumsum(~lost) > design.rows  # The base can be no more than saturated.
         aliased, fixed = list(fixed[lost[1:]]), fixed[~lost[1:]]
         self.n_base = 1 + len(fixed)
         columns = np.concatenate([fixed, candidates])

@@ -56,7 +56,8 @@ class Analysis:
 
     @cached_property
     def prior_mass(self) -> PriorMass:
-        return prior_mass(self.problem)
+        with self.options.local_schedule() as schedule:
+            return prior_mass(self.problem, schedule)
 
     @property
     def hyperparameters(self) -> dict[str, Any]:

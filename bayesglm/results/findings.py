@@ -16,9 +16,9 @@ from statsmodels.tools.sm_exceptions import (
 from .._compile import Array
 from .._messages import Notice, listing
 from ..fitting.batch import count_columns, fit_models, pack, unpack
-from ..fitting.statistics import EXACT, RANK, SEPARATED, STATUS
+from ..fitting.statistics import EXACT, RANK, RSS, SEPARATED, STATUS
 from ..posterior import Posterior
-from ..priors import Jeffreys, MaruyamaGeorge
+from ..priors import Jeffreys, LoRI, MaruyamaGeorge
 from ..priors._base import GPrior
 from ..problem import Problem
 from ..search.run import Options
@@ -27,6 +27,8 @@ from ..space import log_priors
 _NOTABLE_MASS = 1e-6
 _PRESSING_MASS = 0.1
 _MAX_DISPERSION = 2.0
+# LoRI factors cross-products, which resolve collinear columns to about 1e-14 of the total.
+_NEARLY_EXACT, _INFLATED = 1e-11, 2.0
 
 
 class Findings(NamedTuple):
@@ -62,6 +64,13 @@ def _about_sampling(posterior: Posterior, options: Options) -> Iterator[Notice]:
             f"{posterior.mcse.max(initial=0):.2g}. Raise maxiter, or narrow the space.",
             ConvergenceWarning,
         )
+    if not posterior.settled:
+        yield Notice(
+            f"The search for g by empirical Bayes did not converge, and the results are for its "
+            f"last value, g={posterior.estimates['g']:.4g}. Use a mixture such as "
+            "prior='hyper-g', or if the models were sampled a smaller mcse_tol.",
+            ConvergenceWarning,
+        )
     if posterior.n_failed:
         yield Notice(
             f"{posterior.n_failed:,} fit(s) did not converge, even from a cold start, and those "
@@ -80,13 +89,25 @@ def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]
     if problem.design.family != "gaussian":
         return
     stats = fit_models(regression.data, regression.layout, posterior.top[:1], False).stats[0]
-    if stats[STATUS] == EXACT and stats[RANK] < regression.squares.m:
+    squares = regression.squares
+    if stats[RANK] >= squares.m:
+        return
+    if stats[STATUS] == EXACT:
         yield Notice(
             f"The model with {listing(problem.terms_of(posterior.top[0]))} is an exact fit, to "
             "rounding error, so the size of its Bayes factor means nothing. Check whether the "
             "response was computed from these columns.",
             EstimationWarning,
         )
+    elif isinstance(problem.prior, LoRI) and stats[RSS] < _NEARLY_EXACT * problem.setting.tss:
+        variance = stats[RSS] / (squares.m - stats[RANK])
+        if regression.aliased or posterior.scale > _INFLATED * variance:
+            yield Notice(
+                "The fit is too nearly exact for LoRI to resolve with these collinear columns, so "
+                "its probabilities and error variance are unreliable (least squares leaves "
+                f"{variance:.2g}). Remove the redundant columns, or use prior='ch-g'.",
+                EstimationWarning,
+            )
 
 
 def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:

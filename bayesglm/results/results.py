@@ -20,6 +20,7 @@ from .analysis import Analysis, share_together
 from .prediction import PredictionResults, tail_of
 from .storage import files
 from .summary import summarise
+from .twin import as_statsmodels
 
 R = TypeVar("R", bound="BayesGLMResults")
 
@@ -254,6 +255,7 @@ class BayesGLMResults:
 
         All else stays as in this fit, except that a prior which fixes the intercept's own does
         so. Where the space is enumerated, each model is fitted once for all the priors.
+        Within a `submodel` no term is in doubt, so every column holds the same ones and zeros.
 
         Parameters
         ----------
@@ -276,10 +278,14 @@ class BayesGLMResults:
         problems = [analysis.problem.with_prior(as_prior(prior)) for prior in priors]
         if not problems:
             raise ValueError("sensitivity needs at least one prior, as in ['ch-g', 'bic'].")
-        found = inclusion_under(problems, analysis.options)
+        if analysis.posterior.method == "single":
+            found = [(analysis.posterior.inclusion, True)] * len(problems)
+        else:
+            found = inclusion_under(problems, analysis.options)
         if short := [label for label, (_, met) in zip(labels, found, strict=True) if not met]:
             text = (
-                f"Sampling reached maxiter before mcse_tol under {listing(short)}. Raise maxiter."
+                f"The search did not converge under {listing(short)}: it reached maxiter before "
+                "mcse_tol, or found no empirical Bayes g. Fit with that prior for the remedy."
             )
             warn([Notice(text, ConvergenceWarning)])
         columns = [analysis.by_term(inclusion, 1) for inclusion, _ in found]
@@ -298,8 +304,8 @@ class BayesGLMResults:
 
     @property
     def converged(self) -> bool:
-        """Whether ``mcse_tol`` was met. True after enumeration."""
-        return self._analysis.posterior.converged
+        """Whether sampling met ``mcse_tol``, and global empirical Bayes found its ``g``."""
+        return self._analysis.posterior.converged and self._analysis.posterior.settled
 
     @property
     def n_models(self) -> int:
@@ -521,8 +527,10 @@ class SubmodelResults(BayesGLMResults):
         -------
         statsmodels results
             Of ``OLS`` or ``WLS`` for a plain Gaussian model, and otherwise of ``GLM``.
+            Its ``predict`` and ``get_prediction`` match a frame's columns by name: those of your
+            data, or those of its own ``params``.
         """
-        return single.as_statsmodels(self._analysis)
+        return as_statsmodels(self._analysis)
 
 
 class _NoGroups(ValueError, AttributeError):

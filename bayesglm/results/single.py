@@ -1,4 +1,4 @@
-"""One model out of the many: choose it, and hand it to statsmodels."""
+"""One model out of the many: choose it, and give the results within it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 from .._compile import Array
 from .._messages import nearest
 from ..design.new_rows import NewRows
-from ..fitting.batch import pack, unpack
+from ..fitting.batch import pack
 from ..search.chains import distinct
 from ..search.run import single
 from .analysis import Analysis
@@ -64,30 +64,3 @@ def within(analysis: Analysis, model: Array) -> Analysis:
     if analysis.global_g:
         posterior = replace(posterior, estimates=analysis.posterior.estimates)
     return Analysis(problem, posterior, options, findings(problem, posterior, options))
-
-
-def as_statsmodels(analysis: Analysis) -> Any:
-    import statsmodels.api as sm
-
-    problem, design = analysis.problem, analysis.problem.design
-    present = unpack(analysis.posterior.top, len(problem.free))[0]
-    terms = sorted([*problem.always, *np.array(problem.free, dtype=int)[present]])
-    columns, index, vectors = design.columns_of(terms), design.source.index, design.source.vectors
-    exog = np.vstack([np.ones(design.rows), design.X[columns]]).T
-    frame = pd.DataFrame(exog, index, analysis.columns[np.append(0, 1 + columns)])
-    response, family, scale = design.response, problem.choices.family, problem.choices.scale
-    endog: Any = pd.Series(response.y, index, name=response.name)
-    extras = {role: vector for role, vector in vectors.items() if role != "offset"}
-    if design.offsets or "offset" in vectors:
-        extras["offset"] = design.offset - np.log(vectors.get("exposure", 1))
-    if design.family == "gaussian" and scale is None and extras.keys() <= {"var_weights"}:
-        return (
-            sm.WLS(endog, frame, extras["var_weights"]) if extras else sm.OLS(endog, frame)
-        ).fit()
-    trials = response.weights / (vectors.get("freq_weights", 1) * vectors.get("var_weights", 1))
-    if not np.allclose(trials, 1):
-        counts = {"successes": trials * response.y, "failures": trials * (1 - response.y)}
-        endog = pd.DataFrame(counts, index).round(9)
-    link = getattr(sm.families.links, family.link_name)()
-    glm = sm.GLM(endog, frame, getattr(sm.families, design.family.capitalize())(link), **extras)
-    return glm.fit(scale=scale)

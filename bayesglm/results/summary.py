@@ -51,6 +51,7 @@ def _header(analysis: Analysis) -> Table:
         over_models = "uniform" if model_prior else "LoRI's own"
     normal = choices.normal_intercept or isinstance(problem.prior, SpikeSlab)
     dispersion, sampled = analysis.findings.dispersion, posterior.iterations > 0
+    converged = posterior.converged and posterior.settled
     left = {
         "Dep. variable": response.name,
         "Success": response.success,
@@ -75,7 +76,7 @@ def _header(analysis: Analysis) -> Table:
         "Models scored": f"{posterior.n_models:,}",
         "Draws": f"{posterior.iterations:,}" if sampled else None,
         "Max. MC error": f"{posterior.mcse.max(initial=0):.4f}" if sampled else "0 (exact)",
-        "Converged": ("yes" if posterior.converged else "NO") if sampled else None,
+        "Converged": ("yes" if converged else "NO") if sampled or not converged else None,
         "Seed": str(options.seed) if sampled else None,
     }
     sides = [[[f"{k}:", v] for k, v in side.items() if v is not None] for side in (left, right)]

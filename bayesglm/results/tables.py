@@ -13,6 +13,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -30,16 +31,21 @@ def _latex(text: str) -> str:
     return "".join(_LATEX.get(char, char) for char in text.strip())
 
 
-def _csv(rows: Sequence[Sequence[str]]) -> str:
-    def guarded(cell: str) -> str:
-        # A spreadsheet would run text that starts like a formula.
-        is_formula = re.match(r"[=+@-]", cell) and not re.fullmatch(r"-[\d.]+(e[-+]\d+)?", cell)
-        return "'" + cell if is_formula else cell
+def _inert(cell: str) -> str:
+    """Keep a spreadsheet from running text that starts like a formula.
 
+    One that splits lines at semicolons or tabs ignores the quotes around a comma's cell, so a
+    cell may begin after any of those too.
+    """
+    cell = _CONTROL.sub(" ", cell).strip()
+    if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", cell):
+        return cell
+    return re.sub(r'((?:^|;)[\s"]*)(?=[=+@\uff1d\uff0b\uff20\uff0d-])', r"\1'", cell)
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(
-        [guarded(c.strip()) for c in row] for row in rows
-    )
+    csv.writer(out, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return out.getvalue()
 
 
@@ -76,7 +82,7 @@ class Table(SimpleTable):
         widths[at] = max(widths[at] + width - self.natural_width, min(widths[at], 10))
         lines = []
         for row in self._all_rows:
-            cells, below = [re.sub(r"[\x00-\x1f]", " ", cell) for cell in row], []
+            cells, below = [_CONTROL.sub(" ", cell) for cell in row], []
             if len(cells[at]) > widths[at] and at == 0:
                 lines += textwrap.wrap(cells[0], width)
                 cells[0] = ""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -25,7 +26,20 @@ from ..problem import Problem
 from ..scoring import Scorer
 from .cost import batch_size
 
-_STEP = 0.004  # In log(1 + g), for exact differences.
+# All of these are in x = log(1 + g).
+_STEP = 0.004  # For differences: small beside a standard error, and large beside rounding.
+_AROUND = np.array([-_STEP, 0, _STEP])
+_SAMPLED_TOLERANCE = 0.05  # About the noise of a maximiser that comes from a sample.
+_EXACT_TOLERANCE = 1e-3  # Newton's next step would be about its square.
+_MAX_MOVE = 0.5  # The curvature says little of what lies further off.
+_FLAT = 1e-5  # A slope that the tables' rounding could give.
+_MAX_SEARCHES, _MAX_NEWTON_STEPS = 8, 5  # Two or three of each are usual.
+
+
+class _Estimate(NamedTuple):
+    x: float
+    curvature: float
+    settled: bool
 
 
 def _reweighted(scorer: Scorer, posterior: Posterior) -> Callable[[float], float]:
@@ -58,25 +72,35 @@ def estimate_g(
     exact_totals: Callable[[list[Scorer]], Array] | None,
 ) -> Posterior:
     """Search at the estimate of g, and record it with its standard error."""
-    scorer, x = problem.with_prior(HyperG()).scorer(), math.inf
-    for _ in range(8):
-        height = _reweighted(scorer, search(scorer))
-        x, before = _maximiser(height), x
-        scorer = problem.scorer(math.expm1(x))
-        if abs(x - before) < 0.05:
-            break
-    around = np.array([-_STEP, 0, _STEP])
-    _, curvature = _slope_and_curvature(np.array([height(x + step) for step in around]))
-    for _ in range(5 if exact_totals else 0):
-        if exact_totals is None or x <= _STEP:
-            break
-        totals = exact_totals([problem.scorer(math.expm1(x + step)) for step in around])
-        slope, curvature = _slope_and_curvature(totals)
-        move = float(np.clip(-slope / curvature, -0.5, 0.5)) if curvature < 0 else 0.0
-        x = max(x + move, 0.0)
-        if abs(move) < 1e-3:
-            break
+    x, curvature, settled = _by_reweighting(problem, search)
+    if exact_totals is not None and x > _STEP:
+        x, curvature, settled = _by_newton(problem, exact_totals, x)
     g = math.expm1(x)
     # At zero the maximum is on the boundary, where curvature gives no standard error.
     error = (1 + g) / math.sqrt(-curvature) if g > 0 and curvature < 0 else math.nan
-    return replace(search(problem.scorer(g)), estimates={"g": g, "g_se": error})
+    return replace(search(problem.scorer(g)), estimates={"g": g, "g_se": error}, settled=settled)
+
+
+def _by_reweighting(problem: Problem, search: Callable[[Scorer], Posterior]) -> _Estimate:
+    scorer, x = problem.with_prior(HyperG()).scorer(), math.inf
+    for _ in range(_MAX_SEARCHES):
+        height = _reweighted(scorer, search(scorer))
+        x, before = _maximiser(height), x
+        scorer = problem.scorer(math.expm1(x))
+        if settled := abs(x - before) < _SAMPLED_TOLERANCE:
+            break
+    _, curvature = _slope_and_curvature(np.array([height(x + step) for step in _AROUND]))
+    return _Estimate(x, curvature, settled)
+
+
+def _by_newton(problem: Problem, totals: Callable[[list[Scorer]], Array], x: float) -> _Estimate:
+    for _ in range(_MAX_NEWTON_STEPS):
+        heights = totals([problem.scorer(math.expm1(x + step)) for step in _AROUND])
+        slope, curvature = _slope_and_curvature(heights)
+        if not curvature < 0:  # No maximum here, unless every g does as well.
+            return _Estimate(x, curvature, abs(slope) < _FLAT)
+        move = float(np.clip(-slope / curvature, -_MAX_MOVE, _MAX_MOVE))
+        x = max(x + move, 0.0)
+        if abs(move) < _EXACT_TOLERANCE or x <= _STEP:
+            return _Estimate(x, curvature, True)
+    return _Estimate(x, curvature, False)

@@ -59,6 +59,7 @@ class LoRISampler:
             y,
             columns @ y,
             squares.m,
+            squares.floor / self.norm**2,
             float(self.n_terms**prior.sparsity),
             float(prior.concentration[0]),
             float(prior.concentration[1]),

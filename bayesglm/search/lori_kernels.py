@@ -21,6 +21,7 @@ from ..space import Cursor, Space, flip, has, log_prior
 from .moves import accepts, below
 
 _FRESH = 2  # Non-zero candidates for a new group, in each step of a sweep.
+_CANCELLATION = 1e-6  # One minus a sum that is this near 1 has lost too many digits.
 RHO, ALPHA, GROUPS = range(3)
 
 
@@ -29,6 +30,7 @@ class Model(NamedTuple):
     y: Array
     target: Array  # Each column's product with y.
     m: float
+    floor: float  # The share of y's sum of squares below which a fit counts as exact.
     rho_b: float
     shape: float
     rate: float
@@ -53,6 +55,21 @@ class _Solved(NamedTuple):
     solution: Array
     columns: Array
     root: Array  # The square root of each listed column's kappa.
+    beta: Array
+    residual: Array
+
+
+@routine
+def _left_by_residual(model: Model, work: _Solved, count: int) -> float:
+    """Give y'(I + XKX')^-1 y as the ridge fit's own sum of squares, in which nothing cancels."""
+    beta, residual = work.beta, work.residual
+    copy(beta, work.solution, count)
+    backward(work.L, beta, count)
+    copy(residual, model.y, len(residual))
+    for at in range(count):
+        column = model.products.columns[work.columns[at]]
+        add_multiple(residual, -work.root[at] * beta[at], column, len(residual))
+    return dot(residual, residual, len(residual)) + dot(beta, beta, count)
 
 
 @routine
@@ -84,7 +101,9 @@ def _marginal(model: Model, space: Space, kappas: Array, work: _Solved) -> tuple
         return -math.inf, 1.0, count
     forward(L, work.solution, size)
     left = dot(work.solution, work.solution, size)
-    left = max(1.0 - left if count <= rows else left, 1e-14)
+    if count <= rows:
+        left = 1.0 - left if left < 1.0 - _CANCELLATION else _left_by_residual(model, work, count)
+    left = max(left, model.floor)
     total = -0.5 * model.m * math.log(left)
     for i in range(size):
         total -= math.log(L[i, i])
@@ -294,12 +313,13 @@ def _sweep(
             kappa, fits[group] = state.kappa[group], 0.0
             if weights[group] == 0.0 or not (may_flip or (kappa > 0.0) == was_in):
                 fits[group] = -math.inf
-            elif kappa > 0.0:
+            else:
+                # Measured from an unshrunk fit, as near an exact one its huge gain would drown
+                # the differences between groups.
                 for column in range(first, end):
                     swell = 1.0 + kappa * square[column]
-                    fits[group] += 0.5 * (
-                        kappa / swell * signal[column] ** 2 / s2 - math.log(swell)
-                    )
+                    gain = signal[column] ** 2 / (s2 * square[column]) if square[column] else 0.0
+                    fits[group] -= 0.5 * (gain / swell + (math.log(swell) if kappa else 0.0))
             best = max(best, fits[group])
         total = inside = 0.0
         for group in range(options):
@@ -351,7 +371,12 @@ def advance(
     width, rows, n_terms = len(model.target), len(model.y), len(state.label)
     most = min(width, rows)
     work = _Solved(
-        np.empty((most, most)), np.empty(rows), np.empty(width, np.int64), np.empty(width)
+        np.empty((most, most)),
+        np.empty(rows),
+        np.empty(width, np.int64),
+        np.empty(width),
+        np.empty(most),
+        np.empty(rows),
     )
     kappas, residual = np.zeros(n_terms), np.empty(rows)
     for iteration in range(len(models)):

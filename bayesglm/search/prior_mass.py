@@ -32,12 +32,12 @@ class PriorMass(NamedTuple):
     exact: bool  # Of the inclusion probabilities.
 
 
-def prior_mass(problem: Problem) -> PriorMass:
+def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
     space, count = problem.space, len(problem.free)
     if count == 0:
         return PriorMass(np.zeros(0), np.ones(1), True)
     if isinstance(problem.prior, LoRI):
-        return _of_lori(problem, problem.prior)
+        return _of_lori(problem, problem.prior, schedule)
     by_rank = space.max_columns == space.max_rank
     least = int(isinstance(problem.prior, Jeffreys))
     widths = np.diff(space.starts)
@@ -160,11 +160,10 @@ def _pooled(space: Space, inclusion: Array) -> Array:
     return (np.bincount(colours, inclusion) / np.bincount(colours))[colours]
 
 
-def _of_lori(problem: Problem, prior: LoRI) -> PriorMass:
+def _of_lori(problem: Problem, prior: LoRI, schedule: Schedule) -> PriorMass:
     space, count = problem.space, len(problem.free)
-    with Schedule() as schedule:
-        sampling = Sampling(0.005, int(np.clip(4e6 / count, 1024, 2**17)), 0)
-        run = run_chains(LoRISampler(problem, blind=True), sampling, schedule)
+    sampling = Sampling(0.005, int(np.clip(4e6 / count, 1024, 2**17)), 0)
+    run = run_chains(LoRISampler(problem, blind=True), sampling, schedule)
     sizes = unpack(run.draws["models"], count).sum(axis=1)
     mass = np.bincount(sizes, minlength=count + 1) / len(sizes)
     if len(space.parents) or space.max_terms < count:

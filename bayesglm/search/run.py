@@ -16,7 +16,7 @@ from ..priors import GlobalEB, LoRI, MaruyamaGeorge
 from ..priors._base import GPrior
 from ..problem import Problem
 from ..scoring import Scorer
-from ..space import count_models
+from ..space import count_models, estimate_count
 from .chains import Sampling
 from .cost import enumeration_seconds
 from .empirical_bayes import estimate_g
@@ -95,6 +95,8 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
         return None
     count, finished = count_models(problem.space, MAX_ENUMERATED if method != "auto" else 1e9)
     if method == "enumerate":
+        if not finished and count <= MAX_ENUMERATED:
+            count = max(count, estimate_count(problem.space, MAX_ENUMERATED))
         if count > MAX_ENUMERATED:
             raise ValueError(
                 f"method='enumerate' would score at least {count:.3g} models, past the limit of "
@@ -156,7 +158,7 @@ def single(problem: Problem, scorer: Scorer | None, model: Array, options: Optio
 
 
 def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple[Array, bool]]:
-    """Give each problem's inclusion probabilities, and whether they met `mcse_tol`.
+    """Give each problem's inclusion probabilities, and whether its search converged.
 
     Those that are enumerated over the same kind of fit share one pass over the models.
     """
@@ -177,7 +179,7 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
             if i not in found:
                 own = replace(options, method=_method(problem, options))
                 posterior = search(problem, own, schedule)
-                found[i] = posterior.inclusion, posterior.converged
+                found[i] = posterior.inclusion, posterior.converged and posterior.settled
     return [found[i] for i in range(len(problems))]
 
 
