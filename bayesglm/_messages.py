@@ -6,15 +6,19 @@ import difflib
 import inspect
 import math
 import numbers
+import re
 import warnings
 from collections import ChainMap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _NOT_THE_USER = ("bayesglm", "functools")  # The latter runs cached properties.
+_heard = ContextVar("heard", default=True)
 
 
 class Notice(NamedTuple):
@@ -43,10 +47,20 @@ def callers_variables() -> Mapping[str, Any]:
     return ChainMap(*scopes, frame.f_globals)
 
 
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Issue no warnings from this thread. The filters of `warnings` would affect all threads."""
+    token = _heard.set(False)
+    try:
+        yield
+    finally:
+        _heard.reset(token)
+
+
 def warn(notices: Iterable[Notice]) -> None:
     """Issue the notices that are warnings, at the user's own line."""
     for text, category in notices:
-        if category is not None:
+        if category is not None and _heard.get():
             warnings.warn(text, category, stacklevel=caller()[1])
 
 
@@ -55,6 +69,11 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
     names = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def spelled(label: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return label if re.fullmatch(r"[^\W\d][\w.]*|\w+\(.*\)", label) else f"`{label}`"
 
 
 def nearest(name: str, choices: Iterable[str]) -> str:

@@ -12,6 +12,7 @@ from ._messages import callers_variables, nearest, warn
 from .design.arrays import as_formula
 from .design.build import build_design
 from .design.source import gather
+from .families import check_exposure
 from .problem import Choices, Problem
 from .results.analysis import Analysis
 from .results.findings import findings
@@ -121,11 +122,11 @@ class BayesGLM:
         }
         missing = keywords.pop("missing")
         choices = Choices.checked(family, **keywords)
-        if vectors["exposure"] is not None and choices.family.name != "poisson":
-            raise ValueError("exposure applies only to family='poisson'. Use offset= or weights.")
+        if vectors["exposure"] is not None:
+            check_exposure(choices.family)
         scope = callers_variables()
         source, parsed = gather(formula, data, vectors, missing, scope, array_columns)
-        self._problem = Problem(build_design(source, choices.family.distribution, parsed), choices)
+        self._problem = Problem(build_design(source, choices.family, parsed), choices)
         warn(self._problem.notices)
 
     def fit(

@@ -16,13 +16,33 @@ from ._messages import check_number as _check_number
 __all__ = ["Bernoulli", "BetaBinomial", "Uniform"]
 
 
+class _ModelPrior:
+    """The rest of the package asks a model prior these questions, and never tests its class."""
+
+    @property
+    def _description(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def _beta(self) -> tuple[float, float] | None:
+        """Give the beta prior on a probability that each level's terms share, if there is one."""
+        return None
+
+    @property
+    def _chances(self) -> float | _Mapping[str, float] | None:
+        """Give each eligible term's own probability, if it has one."""
+        return None
+
+
 @_dataclass(frozen=True)
-class Uniform:
+class Uniform(_ModelPrior):
     """Give every admissible model the same probability."""
 
+    _description = "uniform"
+
 
 @_dataclass(frozen=True)
-class BetaBinomial:
+class BetaBinomial(_ModelPrior):
     """Let terms enter with a shared probability that is beta(a, b), the default.
 
     Main effects have one such probability, their interactions another, and so on. With
@@ -42,9 +62,17 @@ class BetaBinomial:
         _check_number("BetaBinomial's a", self.a, above=0)
         _check_number("BetaBinomial's b", self.b, above=0)
 
+    @property
+    def _description(self) -> str:
+        return f"beta-binomial({self.a:g}, {self.b:g})"
+
+    @property
+    def _beta(self) -> tuple[float, float]:
+        return self.a, self.b
+
 
 @_dataclass(frozen=True)
-class Bernoulli:
+class Bernoulli(_ModelPrior):
     """Let each eligible term enter independently.
 
     Parameters
@@ -64,3 +92,12 @@ class Bernoulli:
                     f"Bernoulli's prob must be strictly between 0 and 1; got {value!r}. Put a "
                     "certain term in always=, and leave an impossible one out of the formula."
                 )
+
+    @property
+    def _description(self) -> str:
+        by_term = isinstance(self.prob, _Mapping)
+        return f"Bernoulli({'by term' if by_term else format(self.prob, 'g')})"
+
+    @property
+    def _chances(self) -> float | _Mapping[str, float]:
+        return self.prob

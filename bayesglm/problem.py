@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cloudpickle
@@ -14,18 +14,18 @@ import numpy as np
 from ._compile import Array
 from ._messages import Notice, check_choice, check_count, check_number, listing
 from .design.design import Design
-from .fitting.batch import fit_models, model_of, unpack
-from .fitting.families import Family, as_family
+from .families import Family, as_family, name_of
 from .fitting.regression import Regression
 from .fitting.statistics import SIGNAL
-from .model_priors import Bernoulli, BetaBinomial, Uniform
-from .priors import FixedG, GlobalEB, Jeffreys, LoRI, MaruyamaGeorge, SpikeSlab, ZellnerSiow
-from .priors._base import GPrior, Prior, Setting
+from .model_priors import BetaBinomial, Uniform
+from .model_priors import _ModelPrior as ModelPrior
+from .numerics.bits import set_of, unpack
+from .priors import FixedG
+from .priors._base import Prior, Setting
 from .priors._names import as_prior
 from .scoring import Scorer
-from .space import Space, build_space, with_bernoulli, with_beta_binomial
+from .space.rules import Space, build_space, with_bernoulli, with_beta_binomial
 
-ModelPrior = Uniform | BetaBinomial | Bernoulli
 _MODEL_PRIORS: dict[str, ModelPrior] = {"beta-binomial": BetaBinomial(), "uniform": Uniform()}
 
 
@@ -78,37 +78,38 @@ class Choices:
         )
 
     def __post_init__(self) -> None:
-        gaussian, title = self.family.name == "gaussian", self.prior._title
-        if self.scale is not None and not gaussian:
+        family, prior, kind = self.family, self.prior, type(self.prior).__name__
+        if self.scale is not None and not family.has_scale:
             raise ValueError(
-                f"scale is the Gaussian error variance; family={self.family.name!r} has none. "
+                f"scale is the Gaussian error variance; family={name_of(family)!r} has none. "
                 "Remove it."
             )
-        if self.prior._needs_unknown_variance and (not gaussian or self.scale is not None):
+        if prior._needs_unknown_variance and not (family.is_conjugate and self.scale is None):
+            got = "scale=" if family.is_conjugate else f"family={name_of(family)!r}"
             raise ValueError(
-                f"The prior {self.prior!r} is defined only for family='gaussian' with unknown "
-                f"variance; got {'scale=' if gaussian else f'family={self.family.name!r}'}. Use a "
-                "prior such as 'ch-g', 'hyper-g', 'robust' or 'bic'."
+                f"The prior {prior!r} is defined only for family='gaussian' with unknown "
+                f"variance; got {got}. Use a prior such as 'ch-g', 'hyper-g', 'robust' or 'bic'."
             )
-        if isinstance(self.prior, LoRI) and self.model_prior is not None:
+        if prior._model_prior_argument and self.model_prior is not None:
             raise ValueError(
-                "LoRI brings its own prior on models, so model_prior cannot apply. Remove it, "
-                "and use LoRI(sparsity=...)."
+                f"{kind} brings its own prior on models, so model_prior cannot apply. Remove it, "
+                f"and use {kind}({prior._model_prior_argument}=...)."
             )
-        if isinstance(self.prior, SpikeSlab) and self.intercept_prior is not None:
+        if prior._intercept_argument and self.intercept_prior is not None:
             raise ValueError(
-                "SpikeSlab sets the intercept's prior by intercept_sd. Remove intercept_prior."
+                f"{kind} sets the intercept's prior by {prior._intercept_argument}. Remove "
+                "intercept_prior."
             )
         if self.intercept_prior == "normal" and not self.may_be_normal:
+            flat = family.intercept_c == math.inf
             raise ValueError(
                 f"intercept_prior='normal' cannot apply: the intercept is always 'flat' under "
-                f"{'the Gaussian family' if gaussian else title}. Remove it."
+                f"{f'the {family.twin} family' if flat else prior._title}. Remove it."
             )
 
     @property
     def may_be_normal(self) -> bool:
-        has_part = isinstance(self.prior, GPrior) and self.prior._has_base_part
-        return has_part and self.family.name != "gaussian"
+        return self.prior._has_base_part and self.family.intercept_c < math.inf
 
     @property
     def normal_intercept(self) -> bool:
@@ -126,14 +127,12 @@ class Problem:
         self._parents = [()] * len(design.labels) if choices.heredity == "none" else design.parents
         self.free = self._order_free()
         self._number = {term: number for number, term in enumerate(self.free)}
-        self.regression = regression or Regression(
-            design, choices.family, self.always, self.free, choices.scale
-        )
+        self.regression = regression or Regression(design, self.always, self.free, choices.scale)
         self.setting = self._setting()
         self.limit_reason = ""
         self.space = self._limited(self._weighted(self._hierarchy()))
-        if isinstance(self.prior, SpikeSlab):
-            self.slab = self._slab(self.prior)
+        by_term = partial(self._by_term, range(len(design.labels)))
+        self.term_values = self.prior._term_values(by_term, design.labels, np.diff(design.starts))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # pickle alone would refuse a GMixture's lambda.
@@ -142,15 +141,14 @@ class Problem:
     def with_prior(self, prior: Prior) -> Problem:
         """Change the prior, keeping each other choice where the new prior can use it."""
         choices = self.choices
-        flat = isinstance(prior, GPrior) and prior._has_base_part
-        intercept = choices.intercept_prior if flat else None
+        intercept = choices.intercept_prior if prior._has_base_part else None
         changed = replace(choices, prior=prior, intercept_prior=intercept)
         return Problem(self.design, changed, self.regression)
 
     def scorer(self, g: float | None = None) -> Scorer:
         """Make the scorer of a g-type prior. Global empirical Bayes needs its `g`."""
-        prior = self.prior if g is None else FixedG(max(g, 1e-300))
-        assert isinstance(prior, GPrior) and not isinstance(prior, GlobalEB)
+        prior = self.prior._g_type if g is None else FixedG(max(g, 1e-300))
+        assert prior is not None and not prior._estimates_g
         normal = self.choices.normal_intercept
         return Scorer(self.regression, self.space, prior, self.setting, normal)
 
@@ -169,7 +167,7 @@ class Problem:
 
     def model_named(self, names: Any, argument: str) -> Array:
         terms = self.design.find_all(names, argument)
-        return model_of((self._number[t] for t in terms if t in self._number), len(self.free))
+        return set_of((self._number[t] for t in terms if t in self._number), len(self.free))
 
     def _order_free(self) -> list[int]:
         always, labels = set(self.always), self.design.labels
@@ -192,15 +190,15 @@ class Problem:
 
     def _setting(self) -> Setting:
         regression, count = self.regression, len(self.free)
-        squares, full_signal = regression.squares, math.nan
-        if self.prior == ZellnerSiow("full"):
+        squares, full_signal = regression.fitter.squares, math.nan
+        if self.prior._needs_full_model:
             if regression.rank > squares.m - 2:
                 raise ValueError(
-                    f"ZellnerSiow(base='full') needs the full model, whose rank of "
-                    f"{regression.rank} passes the limit of {squares.m - 2:g} for this many "
-                    "rows. Use base='null', or fewer terms."
+                    f"{self.prior!r} needs the full model, whose rank of {regression.rank} passes "
+                    f"the limit of {squares.m - 2:g} for this many rows. Use base='null', or "
+                    "fewer terms."
                 )
-            full = fit_models(squares, regression.layout, model_of(range(count), count), False)
+            full = regression.fitter.fit(set_of(range(count), count), shapes=False)
             full_signal = full.stats[0, SIGNAL]
         return Setting(
             regression.n,
@@ -224,52 +222,48 @@ class Problem:
 
     @property
     def model_prior(self) -> ModelPrior | None:
-        return None if isinstance(self.prior, LoRI) else self.choices.model_prior or BetaBinomial()
+        """None where the prior on the coefficients brings its own."""
+        return (
+            None if self.prior._model_prior_argument else self.choices.model_prior or BetaBinomial()
+        )
 
     def _weighted(self, space: Space) -> Space:
         prior = self.model_prior
-        if isinstance(prior, BetaBinomial):
-            return with_beta_binomial(space, prior.a, prior.b)
-        if isinstance(prior, Bernoulli):
-            return with_bernoulli(space, self._by_term(prior.prob, "Bernoulli's prob", self.free))
+        if prior and prior._beta:
+            return with_beta_binomial(space, *prior._beta)
+        if prior and prior._chances is not None:
+            return with_bernoulli(
+                space, self._by_term(self.free, prior._chances, "Bernoulli's prob")
+            )
         return space
 
     def _limited(self, space: Space) -> Space:
-        prior, regression, setting = self.prior, self.regression, self.setting
+        prior, regression, setting = self.prior._g_type, self.regression, self.setting
         if self.choices.max_terms is not None:
             space = space._replace(max_terms=min(self.choices.max_terms, len(self.free)))
-        if not isinstance(prior, GPrior):
+        if prior is None:
             return space
-        limit, response = float(regression.rank), self.design.response
-        if setting.m < math.inf and not isinstance(prior, MaruyamaGeorge):
+        limit = math.inf
+        if setting.m < math.inf and prior._needs_spare_rows:
             limit, self.limit_reason = setting.m - 2, "the error variance needs two spare rows"
-        elif self.design.family == "binomial" and self.choices.max_terms is None:
-            successes = float(response.weights @ response.y)
-            limit = max(3.0, min(successes, setting.n - successes) / 5)
-            self.limit_reason = (
-                "one for every five cases of the rarer outcome, as larger models separate even "
-                "noise; max_terms replaces this limit"
-            )
+        elif self.choices.max_terms is None:
+            limit, self.limit_reason = self.choices.family.size_limit(self.design.response)
         most = int(min(limit + 1e-9, regression.rank))
         while most > 0 and not prior._defined(setting, most):
             most, self.limit_reason = most - 1, f"{prior._title} has no prior on g past that"
-        if isinstance(prior, Jeffreys) and not (most and space.max_terms):
+        if not prior._allows_base and not (most and space.max_terms):
             raise ValueError(
-                "The Jeffreys prior excludes the base model, and no other is allowed here. "
+                f"The {prior._title} prior excludes the base model, and no other is allowed here. "
                 "Use another prior."
             )
         if most == regression.rank:
             return space
-        bound, columns = most + setting.n_columns - regression.rank, regression.columns
-        return space._replace(
-            max_rank=most,
-            max_columns=min(most + len(regression.aliased), bound),
-            column_bound=bound,
-            columns=columns if bound > most else space.columns,
-        )
+        bound = most + setting.n_columns - regression.rank
+        known = min(most + len(regression.aliased), bound)
+        return space._replace(max_rank=most, max_columns=known, column_bound=bound)
 
     def _by_term(
-        self, given: Any, argument: str, terms: Sequence[int], default: float | None = None
+        self, terms: Sequence[int], given: Any, argument: str, default: float | None = None
     ) -> Array:
         """Spread a number, or a dict by term, over `terms`."""
         if not isinstance(given, Mapping):
@@ -286,26 +280,6 @@ class Problem:
         if default is None and (absent := [labels[t] for t in terms if t not in found]):
             raise ValueError(f"{argument} has no value for {listing(absent)}. Add each.")
         return np.array([found.get(term, default) for term in terms], dtype=float)
-
-    def _slab(self, prior: SpikeSlab) -> Array:
-        """Give the sd, mean, lower and upper bound of each of the design's terms."""
-        terms, labels = range(len(self.design.labels)), self.design.labels
-        defaults = {"sd": None, "mean": 0.0, "lower": -math.inf, "upper": math.inf}
-        slab = np.array(
-            [
-                self._by_term(getattr(prior, name), f"SpikeSlab's {name}", terms, default)
-                for name, default in defaults.items()
-            ]
-        )
-        if len(empty := np.flatnonzero(slab[2] >= slab[3])):
-            raise ValueError(f"SpikeSlab's lower must be below its upper for {labels[empty[0]]!r}.")
-        bounded = np.isfinite(slab[2:]).any(axis=0)
-        if len(wide := np.flatnonzero(bounded & (np.diff(self.design.starts) > 1))):
-            raise ValueError(
-                f"SpikeSlab's bounds apply to terms of one column, and {labels[wide[0]]!r} has "
-                "several. Give the bounds as a dict that leaves it out."
-            )
-        return slab
 
 
 def _rebuild(design: Design, choices: bytes) -> Problem:

@@ -24,6 +24,7 @@ import bayesglm
 from . import mixing
 from .measure import timed
 from .problems import ozone35, problem, true_columns
+from .start_up import start_up
 
 HERE = Path(__file__).parent
 # A child's recorded peak starts from its parent's, so a small process stands between them.
@@ -202,24 +203,6 @@ def independent_priors(external):
     if external is not None:
         found = ours("lori-protein", external)
         print(f"LoRI on the protein data: {found['seconds']:.1f} s, converged {found['converged']}")
-
-
-def start_up(external):
-    def python(code, **environment):
-        return timed(
-            lambda _: subprocess.run(
-                [sys.executable, "-c", code], env=os.environ | environment, check=True
-            )
-        )[0]
-
-    call = "import bayesglm as b; b.select('{}', b.datasets.load('{}'), '{}')"
-    hald = call.format("y ~ .", "hald", "gaussian")
-    python(hald)
-    base, new = python("import statsmodels.api"), python(hald)
-    print(f"New process, Hald: {new:.2f} s; {new / base:.2f} times import statsmodels.api")
-    with tempfile.TemporaryDirectory() as empty:
-        first = python(call.format("ozone ~ (.)^2", "ozone", "poisson"), NUMBA_CACHE_DIR=empty)
-    print(f"First-ever run of the headline call: {first:.1f} s")
 
 
 def responsiveness(external):

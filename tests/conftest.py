@@ -3,7 +3,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import bayesglm
+from bayesglm._compile import compile_from_now
 
+# Otherwise the route would depend on which tests ran before. test_routes.py covers the other.
+compile_from_now()
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

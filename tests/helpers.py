@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -46,3 +50,17 @@ def assert_same(one, other, tolerance=1e-8):
 
 def notes(results):
     return " ".join(str(results.summary()).split())
+
+
+def run(code, cwd=None, **environment):
+    """Run some code in a new process, with more environment variables."""
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        cwd=cwd,
+        env=os.environ | {name: str(value) for name, value in environment.items()},
+    )
+    assert done.returncode == 0, done.stderr
+    return done

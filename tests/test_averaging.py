@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from reference import Reference
 
 from bayesglm import BayesGLM, model_priors, priors, select
-from bayesglm.search import enumeration
+from bayesglm.search.exact import enumeration
 
 TERMS = ["a", "b", "f", "a:b"]
 CASES = {

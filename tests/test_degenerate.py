@@ -16,8 +16,8 @@ from statsmodels.tools.sm_exceptions import (
     SpecificationWarning,
 )
 
-from bayesglm import BayesGLM, priors, select
-from bayesglm.search import enumeration
+from bayesglm import BayesGLM, model_priors, priors, select
+from bayesglm.search.exact import enumeration
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -244,9 +244,9 @@ def test_pressing_against_the_size_limit():
 
 def test_a_fit_that_fails_is_counted_and_not_scored():
     model = BayesGLM.from_formula("y ~ a + b", simulated("poisson"), "poisson")
-    regression = model._problem.regression
+    fitter = model._problem.regression.fitter
     # From the exact base fit, one step is enough only for it and for the full model.
-    regression.data = regression.data._replace(max_steps=1)
+    fitter.data = fitter.data._replace(max_steps=1)
     with pytest.warns(ConvergenceWarning, match=r"2 fit\(s\) did not converge"):
         assert model.fit().top_models().terms.tolist() == [("a", "b"), ()]
 
@@ -254,9 +254,33 @@ def test_a_fit_that_fails_is_counted_and_not_scored():
 @pytest.mark.parametrize("gain", [1e3, -50.0, np.nan])
 def test_a_bad_start_is_retried_cold(gain):
     model = BayesGLM.from_formula("y ~ a*b", simulated("poisson"), "poisson")
-    want, regression = model.fit(), model._problem.regression
-    regression.data = regression.data._replace(gain=gain)
+    want, fitter = model.fit(), model._problem.regression.fitter
+    fitter.data = fitter.data._replace(gain=gain)
     assert_allclose(model.fit().params, want.params, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.PerfectSeparationWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_separation_by_an_amount_that_spans_many_scales(seed):
+    """Only the successes spend, from cents to thousands, so the predictor runs past 1e5."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(1000, 5)), columns=list("abcde"))
+    data["y"] = rng.random(1000) < 0.75
+    data["spent"] = data.y * (rng.random(1000) < 0.97) * np.exp(rng.normal(3, 2, 1000))
+    res, rest = select("y ~ .", data, "binomial", prior="aic"), data.query("spent == 0")
+    assert res.n_models == 64
+    # In the limit the other rows are fitted perfectly, and add nothing to the log-likelihood.
+    base = sm.Logit(1 * data.y, np.ones(1000)).fit(disp=0).llf
+    limit = sm.Logit(1 * rest.y, sm.add_constant(rest[["a", "b"]])).fit(disp=0).llf
+    assert res.log_bf(["a", "b", "spent"]) == pytest.approx(limit - base - 3, abs=1e-6)
+
+
+def test_models_that_tie_are_ranked_by_their_terms():
+    data = simulated().assign(copy=lambda frame: 3 * frame.a)
+    for formula, first in (("y ~ a + b + copy", "a"), ("y ~ copy + b + a", "copy")):
+        with pytest.warns(CollinearityWarning):
+            best = select(formula, data, model_prior=model_priors.Bernoulli(0.3)).top_models(2)
+        assert best.log_bf[0] == pytest.approx(best.log_bf[1]) and first in best.terms[0]
 
 
 def test_model_priors_in_small_spaces():

@@ -15,8 +15,8 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, EstimationWarni
 
 import bayesglm
 from bayesglm import BayesGLM, priors, select
-from bayesglm.search.lori import LoRISampler
-from bayesglm.search.spike_slab import SlabSampler
+from bayesglm.search.independent.lori import LoRISampler
+from bayesglm.search.independent.spike_slab import SlabSampler
 
 GEWEKE = pd.read_csv(EXPECTED / "geweke_exact.csv", keep_default_na=False)
 

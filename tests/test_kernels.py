@@ -1,5 +1,7 @@
 """Each tuned kernel against a plain twin."""
 
+import functools
+
 import numba
 import numpy as np
 import pytest
@@ -10,17 +12,32 @@ from numpy.testing import assert_allclose
 from scipy import integrate, signal, special, stats
 
 from bayesglm import select
-from bayesglm.fitting import irls, ridge, vector
-from bayesglm.results.prediction import mean_moments
-from bayesglm.results.quantiles import count_quantile, quantile
-from bayesglm.search.mcse import standard_errors
-from bayesglm.search.truncated import draw_between, log_mass
+from bayesglm._compile import compiled
+from bayesglm.families.links import LOG, LOGIT, PROBIT
+from bayesglm.numerics import elementary, linalg, normal, ridge, vector
+from bayesglm.numerics.counts import count_quantiles
+from bayesglm.numerics.mixtures import quantile
+from bayesglm.search.mcmc.errors import standard_errors
+
+
+@pytest.fixture(params=["interpreted", "compiled"])
+def route(request):
+    """Turn a function that only kernels call into one that a test can."""
+    return (lambda function: function) if request.param == "interpreted" else from_python
+
+
+@functools.cache
+def from_python(function):
+    twin = compiled(function)
+    return numba.njit(lambda *arguments: twin(*arguments))
 
 
 def test_exp_and_log():
+    exp, log, log1p = map(compiled, (elementary.exp, elementary.log, elementary.log1p))
+
     @numba.njit
     def each(x, positive):
-        return [(vector.exp(a), vector.log(b), vector.log1p(b)) for a, b in zip(x, positive)]  # noqa: B905
+        return [(exp(a), log(b), log1p(b)) for a, b in zip(x, positive)]  # noqa: B905
 
     x = np.linspace(-699, 699, 20001) + 0.123
     positive = np.append(np.exp(x[:10000] * 0.9 + 300), np.linspace(0.5, 2, 10001))
@@ -32,26 +49,66 @@ def test_exp_and_log():
 
 
 @pytest.mark.parametrize("count", [1, 3, 8])
-def test_cross_products(count):
+def test_cross_products(count, route):
     rng = np.random.default_rng(0)
     X, w, columns = rng.normal(size=(10, 300)), rng.random(171), rng.permutation(10)[:count]
-    H, own = np.zeros((count + 2, count + 2)), X[columns, 100:271]
-    irls.add_cross_products(X, columns, 100, w, H)
+    H, own = np.zeros((count + 3, count + 2)), X[columns, 100:271]
+    route(vector.add_products)(X, columns, 100, w, w**2, H)
+    assert_allclose(H[-1, :count], own @ w**2)
     assert_allclose(np.tril(H[:count, :count]), np.tril(own * w @ own.T), atol=1e-11)
 
 
+def test_triangular_factors(route):
+    rng = np.random.default_rng(0)
+    Z, x = rng.normal(size=(5, 9)), rng.normal(size=5)
+    want, L = np.linalg.cholesky(Z @ Z.T), np.pad(np.tril(Z @ Z.T), (0, 2), constant_values=np.nan)
+    assert route(linalg.cholesky)(L, 5) == pytest.approx(min(np.diag(want) ** 2 / (Z**2).sum(1)))
+    assert_allclose(np.tril(L[:5, :5]), want)
+    L[np.triu_indices(7, 1)] = np.nan  # Nothing may read these.
+    inverse = np.linalg.inv(want)
+    for function, matrix in [
+        (linalg.forward, inverse),
+        (linalg.backward, inverse.T),
+        (linalg.times_transposed, want.T),
+    ]:
+        route(function)(L, found := x.copy(), 5)
+        assert_allclose(found, matrix @ x)
+    route(linalg.scatter_inverse)(L, 5, kept := np.array([0, 1, 3, 4, 6]), out := np.zeros((7, 7)))
+    assert_allclose(out[kept, :5], inverse.T, atol=1e-14)
+    assert route(linalg.cholesky)(np.array([[1.0, 0], [2, 1]]), 2) == 0
+
+
+@pytest.mark.parametrize("aliased", [False, True])
+def test_orthogonalising(aliased, route):
+    rows = np.random.default_rng(0).normal(size=(5, 9))
+    rows[2] = rows[0] - rows[1] if aliased else rows[2]
+    Z, L, kept = rows.copy(), np.empty((5, 5)), np.empty(5, np.int64)
+    rank = route(linalg.orthogonalise)(Z, 4, 1e-9, 9, L, kept)
+    assert list(kept[:rank]) == ([0, 1, 3] if aliased else [0, 1, 2, 3])
+    assert_allclose(Z[:rank] @ Z[:rank].T, np.eye(rank), atol=1e-14)
+    assert_allclose(np.tril(L[:rank, :rank]) @ Z[:rank], rows[kept[:rank]], atol=1e-14)
+    basis = rows[kept[:rank]].T
+    assert_allclose(Z[4], sm.OLS(rows[4], basis).fit().resid, atol=1e-14)
+    assert_allclose(L[rank, :rank] @ Z[:rank] + Z[4], rows[4], atol=1e-14)
+
+
 @pytest.mark.parametrize("stored", [0, 24, 2**22])
-def test_the_updated_factor(stored, monkeypatch):
+def test_the_updated_factor(stored, route, monkeypatch):
     monkeypatch.setattr(ridge, "_MAX_GRAM_CELLS", stored)
     rng = np.random.default_rng(0)
+    remove, append = route(ridge.remove), route(ridge.append)
     X, y, extra = rng.normal(size=(12, 9)), rng.normal(size=9), rng.random(12)
-    products, factor, present = ridge.products_of(X, np.array([5, 2, 7])), ridge.new_factor(12), []
+    products, factor, present = (
+        ridge.products_of(X, np.array([5, 2, 7])),
+        ridge.new_cholesky(12),
+        [],
+    )
     for column in rng.integers(12, size=200):
         if column in present:
-            ridge.remove(factor, len(present), column, factor)
+            remove(factor, len(present), column, factor)
             present.remove(column)
         else:
-            ridge.append(factor, len(present), products, column, extra[column], X[column] @ y)
+            append(factor, len(present), products, column, extra[column], X[column] @ y)
             present.append(column)
         size, L = (
             len(present),
@@ -103,7 +160,7 @@ def test_count_quantiles(level, spread):
     )
     z = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
     for p in (0.025, 0.975):
-        (count,) = count_quantile(loc[None], sd[None], weights, p)
+        ((count,),) = count_quantiles(loc[None], sd[None], weights, [p])
         below, at = (
             stats.poisson.cdf(c, np.exp(loc + sd * z[:, None])).mean(axis=0) @ weights
             for c in (count - 1, count)
@@ -111,7 +168,9 @@ def test_count_quantiles(level, spread):
         assert below < p + 2e-5 and at > p - 2e-5
 
 
-@pytest.mark.parametrize(("link", "inverse"), [(1, special.expit), (2, special.ndtr), (3, np.exp)])
+@pytest.mark.parametrize(
+    ("link", "inverse"), [(LOGIT, special.expit), (PROBIT, special.ndtr), (LOG, np.exp)]
+)
 @pytest.mark.parametrize(("loc", "sd"), [(0.3, 0.01), (-2, 1), (4, 2.5), (-9, 0.5)])
 def test_mean_of_the_inverse_link(link, inverse, loc, sd):
     def expectation(f):
@@ -120,7 +179,7 @@ def test_mean_of_the_inverse_link(link, inverse, loc, sd):
         )[0]
 
     mean = expectation(lambda x: x)
-    found = mean_moments(link, np.array([[loc]], float), np.array([[sd]], float))
+    found = link.moments(np.array([[loc]], float), np.array([[sd]], float), spread=True)
     assert_allclose(
         np.ravel(found), [mean, expectation(lambda x: (x - mean) ** 2)], rtol=1e-5, atol=1e-13
     )
@@ -130,7 +189,8 @@ def test_mean_of_the_inverse_link(link, inverse, loc, sd):
     ("low", "high"),
     [(-1, 0.5), (-2, np.inf), (0, np.inf), (3, 3.1), (40, np.inf), (-np.inf, -300), (-9, -7)],
 )
-def test_truncated_normal(low, high):
+def test_truncated_normal(low, high, route):
+    draw_between, log_mass = route(normal.draw_between), route(normal.log_mass)
     rng, twin = np.random.default_rng(0), stats.truncnorm(low, high, 3, 2)
     draws = [draw_between(rng, 3.0, 2.0, 3.0 + 2 * low, 3.0 + 2 * high) for _ in range(4000)]
     assert stats.kstest(draws, twin.cdf).pvalue > 0.001
@@ -142,7 +202,7 @@ def test_truncated_normal(low, high):
 
 def test_truncated_normal_a_million_deviations_out():
     rng = np.random.default_rng(0)
-    draws = [draw_between(rng, -1e6, 1.0, 0.0, np.inf) for _ in range(4000)]
+    draws = [normal.draw_between(rng, -1e6, 1.0, 0.0, np.inf) for _ in range(4000)]
     assert stats.kstest(draws, stats.expon(scale=1e-6).cdf).pvalue > 0.001
 
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import assert_same, simulated
 
 from bayesglm import BayesGLM, select
-from bayesglm.space import estimate_count
+from bayesglm.space.count import count_models
 
 
 def noise(rows, columns):
@@ -47,9 +47,21 @@ def pairs(variables, most, eligible):
 )
 def test_spaces_too_large_to_count_exactly(formula, variables, options, count):
     model = BayesGLM.from_formula(formula, noise(600, variables), **options)
-    assert estimate_count(model._problem.space, math.inf) == pytest.approx(count, rel=0.3)
+    estimate, exact = count_models(model._problem.space, math.inf)
+    assert estimate == pytest.approx(count, rel=0.3) and not exact
     with pytest.raises(ValueError, match=r"past the limit of 2\^40"):
         model.fit("enumerate")
+
+
+def test_smaller_spaces_are_counted_exactly():
+    for formula, variables, options, count in [
+        (powers(7, 4), 7, {}, 5**7),
+        ("y ~ (.)^2", 8, {}, pairs(8, 36, lambda k: math.comb(k, 2))),
+        ("y ~ (.)^2", 40, {"max_terms": 3}, pairs(40, 3, lambda k: math.comb(k, 2))),
+        ("y ~ .", 30, {"max_terms": 2}, 1 + 30 + 435),
+    ]:
+        space = BayesGLM.from_formula(formula, noise(600, variables), **options)._problem.space
+        assert count_models(space, math.inf) == (count, True)
 
 
 @pytest.mark.parametrize(

@@ -1,36 +1,19 @@
-"""Threads, forks, interrupts, clusters, memory caps and read-only installations."""
+"""Threads, forks, interrupts, clusters and memory caps."""
 
 import multiprocessing
 import os
-import shutil
-import subprocess
 import sys
-import textwrap
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import joblib
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
-from helpers import simulated
+from helpers import run, simulated
 
-import bayesglm
 from bayesglm import BayesGLM, select
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals and rlimits")
 FORMULA = "y ~ (a + b + c + d)^2 + f + a:f"
-
-
-def run(code, **options):
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(code)],
-        capture_output=True,
-        text=True,
-        timeout=400,
-        **options,
-    )
-    assert done.returncode == 0, done.stderr
-    return done
 
 
 def job(number):
@@ -53,27 +36,6 @@ def test_a_forked_child():
     assert all(
         one.conf_int().equals(other.conf_int()) for one, other in zip(found, want, strict=True)
     )
-
-
-def test_a_read_only_installation(tmp_path):
-    # Root can write anywhere, so a file stands wherever a cache folder would go.
-    shutil.copytree(
-        Path(bayesglm.__file__).parent,
-        tmp_path / "bayesglm",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    for module in tmp_path.rglob("__init__.py"):
-        (module.parent / "__pycache__").touch()
-    blocked = str(tmp_path / "bayesglm" / "__pycache__")
-    environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
-    code = """
-        import bayesglm
-        res = bayesglm.select("y ~ .", bayesglm.datasets.load("hald"))
-        print(bayesglm.__file__, res.best_model)
-    """
-    done = run(code, cwd=tmp_path, env=environment)
-    assert str(tmp_path) in done.stdout and "('x1', 'x2')" in done.stdout
-    assert done.stderr.count("compiling") == 1 and not list(tmp_path.rglob("*.nbi"))
 
 
 def test_no_global_state_changes():

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
 from bayesglm import BayesGLM, model_priors, select
-from bayesglm.search import prior_mass, sampling
-from bayesglm.search.metropolis import Catalogue
+from bayesglm.search import prior_mass
+from bayesglm.search.mcmc.known import Known
 
 PAIRS = "y ~ (a + b + c + d)^2 + f"
 
@@ -17,11 +17,9 @@ PAIRS = "y ~ (a + b + c + d)^2 + f"
 @pytest.fixture(params=["with the catalogue", "by moves alone"])
 def _catalogue(request, monkeypatch):
     """In a small space the catalogue does nearly all the work, and would hide a faulty move."""
-    whole = sampling.ModelSampler._catalogue
+    whole = Known.catalogue
     if request.param == "by moves alone":
-        monkeypatch.setattr(
-            sampling.ModelSampler, "_catalogue", lambda s: Catalogue(*(x[:0] for x in whole(s)))
-        )
+        monkeypatch.setattr(Known, "catalogue", lambda known, hashes: whole(known.best(0), hashes))
 
 
 @pytest.mark.usefixtures("_catalogue")

@@ -10,25 +10,26 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array
-from .._messages import Notice, listing
+from .._messages import Notice, listing, spelled
+from ..families import Family
+from ..families.response import Left, Observed, Response, constant_response
 from .design import Design
 from .encoding import encode_terms
 from .evaluate import Expression
 from .hierarchy import parents
 from .limits import check_size
-from .response import Response, constant_response, read_response
 from .source import Source
 from .syntax import Formula, Term, label_of
-from .text import refuse_identifier, spelled, suspect_levels
+from .text import refuse_identifier, suspect_levels
 from .tokens import Factor
 from .variables import Variable, learn
 
 
-def build_design(source: Source, family: str, formula: Formula) -> Design:
-    response = read_response(family, _learn(formula.response, source), source.vectors)
+def build_design(source: Source, family: Family, formula: Formula) -> Design:
+    response = _response(source, family, formula)
     if not response.weights.all():
         source = source.without_weightless(response.weights > 0)
-        response = read_response(family, _learn(formula.response, source), source.vectors)
+        response = _response(source, family, formula)
     variables = {v.expression.factor: v for v in _learn(formula.factors, source, response.repeats)}
     notices = [*formula.notices, *response.notices]
     notices += _about_factors(variables.values(), source, family, response)
@@ -60,12 +61,16 @@ def build_design(source: Source, family: str, formula: Formula) -> Design:
         text = f"Left out, being constant in the rows used: {listing(design.left_out)}."
         design.notices.append(Notice(text, SpecificationWarning))
     check_names(design)
-    y = response.y
-    if np.ptp(y) == 0 and (np.ptp(design.offset) == 0 or (family != "gaussian" and not y[0])):
-        raise constant_response(response.name)
-    if family == "binomial" and y.min() == 1:
+    if family.is_constant(response.y, design.offset):
         raise constant_response(response.name)
     return design
+
+
+def _response(source: Source, family: Family, formula: Formula) -> Response:
+    parts = [
+        Observed(v.label, v.values, v.levels, v.from_text) for v in _learn(formula.response, source)
+    ]
+    return family.read(Left(parts, source.vectors))
 
 
 def _learn(
@@ -81,13 +86,13 @@ def _learn(
 
 
 def _about_factors(
-    variables: Iterable[Variable], source: Source, family: str, response: Response
+    variables: Iterable[Variable], source: Source, family: Family, response: Response
 ) -> Iterator[Notice]:
-    binary = family == "binomial" and np.isin(response.y, (0, 1)).all()
+    fits_any_row = family.fits_any_row(response)
     for variable in variables:
         if variable.levels is None:
             continue
-        if variable.from_text and (family == "gaussian" or binary):
+        if variable.from_text and fits_any_row:
             refuse_identifier(variable.levels, len(source.index), variable.label)
         yield from suspect_levels(variable.levels, variable.label, not variable.from_text)
     for name in source.dot:

@@ -14,9 +14,10 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import Notice, listing, nearest
+from ..families import Family
+from ..families.response import Response
 from .encoding import Encoding
 from .frames import Column, check_finite
-from .response import Response
 from .source import Source
 from .tokens import Factor
 from .variables import Variable
@@ -31,7 +32,7 @@ class Design:
     """
 
     source: Source
-    family: str  # "gaussian", "binomial" or "poisson".
+    family: Family
     response: Response
     variables: Mapping[Factor, Variable]
     offsets: Sequence[Variable]  # The formula's offset() terms.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._compile import Array
+from ..families import check_exposure
 from .arrays import new_frame
 from .design import Design
 from .frames import Column, check_finite, missing_column, read_column
@@ -85,8 +86,8 @@ class NewRows:
                 )
         if value is None:
             return
-        if role == "exposure" and design.family != "poisson":
-            raise ValueError("exposure applies only to family='poisson'. Use offset=.")
+        if role == "exposure":
+            check_exposure(design.family)
         if role == "offset" and design.offsets and role not in source.vectors:
             raise ValueError(
                 "The formula's offset() is computed from the new rows, and offset= would add to "

@@ -18,12 +18,13 @@ import pandas as pd
 from .._compile import Array
 from .._messages import Notice
 from .._records import check_array, check_texts, require
+from ..families import Family
+from ..families.response import Response
 from .build import check_names
 from .design import Design
 from .encoding import Encoding, Part
 from .evaluate import Expression
 from .rehearsal import rehearse
-from .response import Response
 from .source import Source, check_vector
 from .tokens import Factor
 from .trust import Untrusted
@@ -87,10 +88,10 @@ def check_source(source: Source) -> None:
         require(isinstance(count, int) and count >= 0, "its count of dropped rows is wrong")
 
 
-def restore(record: Mapping[str, Any], source: Source, family: str) -> Design:
+def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design:
     """Make the design of a record, whose factors have been found trustworthy."""
     rows = len(source.index)
-    response = Response(**record["response"], notices=())
+    response = Response(**record["response"])
     check_array("the response", response.y, (rows,))
     for name in ("counts", "weights"):
         check_array(f"the response's {name}", getattr(response, name), (rows,), above=0)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._compile import Array
-from .._messages import check_choice, listing
+from .._messages import check_choice, listing, spelled
 from .evaluate import capture
 from .frames import (
     Column,
@@ -24,7 +24,7 @@ from .frames import (
 )
 from .limits import check_size
 from .syntax import Formula, columns_of, parse
-from .text import refuse_disguised, spelled
+from .text import refuse_disguised
 from .tokens import scan
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compile import Array
-from .._messages import Notice, listing
+from .._messages import Notice, listing, spelled
 
 _MANY_LEVELS = 100
 _NUMBER = re.compile(
@@ -24,11 +24,6 @@ _DATE = re.compile(
 )
 _MARKERS = frozenset(["", ".", "..", "?", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a."])
 _MARKERS |= {"nan", "null", "#n/a", "#value!", "#div/0!", "#null!", "#ref!", "#num!", "#name?"}
-
-
-def spelled(label: str) -> str:
-    """Write a column's name as a formula needs it."""
-    return label if re.fullmatch(r"[^\W\d][\w.]*|\w+\(.*\)", label) else f"`{label}`"
 
 
 def date_error(label: str) -> ValueError:

@@ -1,1 +1,19 @@
-"""The statistics of one model: its fit, with no prior on g applied."""
+"""The statistics of one model, by a fitter for each kind of likelihood.
+
+Families and priors name the fitter that they need, as they are not to depend on this stage.
+"""
+
+from collections.abc import Callable
+
+from .base import Fitter, Standardised
+from .least_squares import LeastSquaresFitter
+from .likelihood import NewtonFitter
+from .singular import SingularFitter
+
+#: For a family's `fitter`.
+FITTERS: dict[str, Callable[[Standardised], Fitter]] = {
+    "least-squares": LeastSquaresFitter,
+    "newton": NewtonFitter,
+}
+#: For a prior's `_fitter`, where the family's own statistics are not enough.
+PRIORS_FITTERS: dict[str, Callable[[Fitter], Fitter]] = {"singular-values": SingularFitter}

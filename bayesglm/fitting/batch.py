@@ -1,49 +1,39 @@
-"""Fit many models. A model is a row of bits, one for each free term, packed into bytes."""
+"""Fit many models. A model is a set of free terms, as a row of bits."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from numba import float64, int64, typeof
-from numba.extending import register_jitable
 
-from .._compile import Array, compiled_apart, kernel, loop
-from .firth import fit_firth
-from .irls import Likelihood, fit_likelihood
-from .least_squares import LeastSquares, fit_least_squares
-from .singular import Singular, fit_singular
-from .statistics import FAILED, N_STATISTICS, SEPARATED, STATUS
-from .vector import add_multiple, copy
+from .._compile import Array, Bound, helper, kernel, routine
+from .._compile.lanes import each
+from ..numerics.bits import list_spans, sum_over
+from ..numerics.vector import add_multiple, copy
+from .statistics import FAILED, FIT, N_STATISTICS, STATUS
 
-_FITS = {LeastSquares: fit_least_squares, Likelihood: fit_likelihood, Singular: fit_singular}
-_ARGUMENTS = int64[::1], float64[::1], float64[:, ::1], float64[::1], float64[::1]
-
-
-def fitter(data: Any) -> Any:
-    """Give the function that fits one model to this kind of data, for a kernel to call."""
-    return compiled_apart(_FITS[type(data)], typeof(data), *_ARGUMENTS)
+call_fit = FIT.call
 
 
 class Layout(NamedTuple):
     """How the standardised columns, the base's first, map to terms and to the user's design."""
 
     n_base: int
-    starts: Array  # Where each free term begins among the free columns.
-    position: Array  # Each column's place in the design, whose column 0 is the intercept.
-    centre: Array
-    length: Array
+    starts: Array  # (free terms + 1,) Where each begins among the free columns.
+    position: Array  # (columns,) Each one's place in the design, whose column 0 is the intercept.
+    centre: Array  # (columns,)
+    length: Array  # (columns,)
 
 
 class Fits(NamedTuple):
     """Statistics and posterior shapes, on the user's scale. See `statistics`.
 
-    Model i owns `start[i]:start[i + 1]` of the vectors, and a square of `factor` from
-    `corner[i]`.
+    Model i owns `start[i]:start[i + 1]` of `position`, `theta` and `share`, and a flattened
+    square of `factor` from `corner[i]`.
     """
 
-    stats: Array
+    stats: Array  # (models, N_STATISTICS)
     start: Array
     corner: Array
     position: Array
@@ -52,45 +42,22 @@ class Fits(NamedTuple):
     factor: Array
 
 
-def pack(included: Array) -> Array:
-    # The spare bit keeps a space with no free terms from having rows of no bytes.
-    spare = np.zeros((len(included), 1), dtype=bool)
-    return np.packbits(np.hstack([included, spare]), axis=1, bitorder="little")
-
-
-def unpack(models: Array, n_terms: int) -> Array:
-    return np.unpackbits(models, axis=1, count=n_terms, bitorder="little").view(bool)
-
-
-def model_of(terms: Iterable[int], n_terms: int) -> Array:
-    included = np.zeros((1, n_terms), dtype=bool)
-    included[0, list(terms)] = True
-    return pack(included)
-
-
-@loop
-def list_columns(model: Array, starts: Array, out: Array) -> int:
-    """Write a model's free columns into `out`, and count them."""
-    count = 0
-    for byte in range(len(model)):
-        if model[byte]:
-            for bit in range(8):
-                if model[byte] >> bit & 1:
-                    for column in range(starts[8 * byte + bit], starts[8 * byte + bit + 1]):
-                        out[count] = column
-                        count += 1
-    return count
-
-
-@kernel
 def count_columns(models: Array, starts: Array) -> Array:
-    counts, out = np.empty(len(models), np.int64), np.empty(starts[-1], np.int64)
-    for i in range(len(models)):
-        counts[i] = list_columns(models[i], starts, out)
-    return counts
+    return sum_over(models, np.diff(starts))
 
 
-@register_jitable
+def room_for(sizes: Array) -> Fits:
+    """Make empty fits for models that have so many columns each."""
+    start, corner = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
+    stats = np.zeros((len(sizes), N_STATISTICS))
+    stats[:, STATUS] = FAILED  # Stays so if a fit is cut short.
+    theta, share = np.zeros((2, start[-1]))
+    return Fits(
+        stats, start, corner, np.zeros(start[-1], np.int64), theta, share, np.zeros(corner[-1])
+    )
+
+
+@helper
 def shape_of(fits: Fits, i: int) -> tuple[Array, Array, Array, Array]:
     """View one model's positions, flattened factor, theta and share."""
     own = slice(fits.start[i], fits.start[i + 1])
@@ -98,54 +65,54 @@ def shape_of(fits: Fits, i: int) -> tuple[Array, Array, Array, Array]:
     return fits.position[own], factor, fits.theta[own], fits.share[own]
 
 
-@loop
+def estimates(fit: Fits) -> Array:
+    """Give the unshrunk coefficients of a single model, in the order of its `position`."""
+    return fit.factor.reshape(len(fit.theta), -1) @ fit.theta
+
+
+class Stack(NamedTuple):
+    """The shapes of m models of k columns each."""
+
+    models: Array  # (m,) Their places among the fits.
+    position: Array  # (m, k)
+    factor: Array  # (m, k, k)
+    theta: Array  # (m, k)
+    share: Array  # (m, k)
+
+
+def stacks(fits: Fits, most_columns: int) -> Iterator[Stack]:
+    """Group the fits by size, with about `most_columns` in all to a group."""
+    sizes = np.diff(fits.start)
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        for models in np.array_split(alike, min(1 + len(alike) * size // most_columns, len(alike))):
+            own = fits.start[models, None] + np.arange(size)
+            factor = fits.factor[fits.corner[models, None] + np.arange(size**2)]
+            factor = factor.reshape(-1, size, size)
+            yield Stack(models, fits.position[own], factor, fits.theta[own], fits.share[own])
+
+
+@routine
 def _store(layout: Layout, columns: Array, square: Array, position: Array, factor: Array) -> None:
     """Undo the centring and scaling of a factor, and flatten it."""
     size = len(position)
     for j in range(size - 1, -1, -1):
         column = j if j < layout.n_base else layout.n_base + columns[j - layout.n_base]
-        position[j] = layout.position[column]
-        for i in range(size):
-            square[j, i] /= layout.length[column]
+        row, position[j] = square[j], layout.position[column]
+        for i in each(size):
+            row[i] /= layout.length[column]
         if j:
-            add_multiple(square[0], -layout.centre[column], square[j], size)
-        copy(factor[j * size :], square[j], size)
+            add_multiple(square[0], -layout.centre[column], row, size)
+        copy(factor[j * size :], row, size)
 
 
 @kernel
-def _fit_all(fit_one: Any, data: Any, layout: Layout, models: Array, fits: Fits) -> None:
+def fit_each(fit: Bound, layout: Layout, models: Array, chosen: Array, fits: Fits) -> None:
+    """Fill the fits of the `chosen` rows of `models`, by an implementation of FIT."""
     columns = np.empty(layout.starts[-1], np.int64)
-    for i in range(len(models)):
-        own = columns[: list_columns(models[i], layout.starts, columns)]
+    for i in chosen:
+        own = columns[: list_spans(models[i], layout.starts, columns)]
         position, factor, theta, share = shape_of(fits, i)
         square = np.zeros((len(theta), len(theta)))
-        fit_one(data, own, fits.stats[i], square, theta, share)
+        call_fit(fit, (own, fits.stats[i], square, theta, share))
         _store(layout, own, square, position, factor)
-
-
-def fit_models(
-    data: Any, layout: Layout, models: Array, shapes: bool = True, firth: bool = True
-) -> Fits:
-    """Fit each model. Without `shapes`, only the statistics are filled."""
-    sizes = (layout.n_base + count_columns(models, layout.starts)) * shapes
-    start, corner = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
-    fits = Fits(
-        np.zeros((len(models), N_STATISTICS)),
-        start,
-        corner,
-        np.zeros(start[-1], np.int64),
-        np.zeros(start[-1]),
-        np.zeros(start[-1]),
-        np.zeros(corner[-1]),
-    )
-    fits.stats[:, STATUS] = FAILED  # Stays so if a fit is cut short.
-    _fit_all(fitter(data), data, layout, models, fits)
-    # Outside the kernel, so that Firth's fit is compiled only for data that need it.
-    columns = np.empty(layout.starts[-1], np.int64)
-    for i in np.flatnonzero(fits.stats[:, STATUS] == SEPARATED) if shapes and firth else ():
-        own = columns[: list_columns(models[i], layout.starts, columns)]
-        position, factor, theta, share = shape_of(fits, i)
-        square = np.zeros((len(theta), len(theta)))
-        fit_firth(data, own, fits.stats[i], square, theta, share)
-        _store(layout, own, square, position, factor)
-    return fits

@@ -2,78 +2,86 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._compile import Array, kernel
-from .families import firth_terms
-from .irls import Likelihood, add_cross_products, describe, evaluate, rebase, with_base
-from .linalg import ALIAS_TOLERANCE, backward, cholesky, forward, times_lower, times_transposed
-from .statistics import FAILED, N_STATISTICS, SHRINK_SIGNAL, STATUS
-from .vector import add_multiple, copy, dot, fill
+from .._compile import Array, Bound, Box, routine
+from .._compile.lanes import each, highest
+from ..families.base import FIRTH
+from ..numerics.linalg import ALIAS_TOLERANCE, backward, cholesky, forward
+from ..numerics.vector import add_combination, add_multiple, add_products, clear, copy, fill
+from .base_part import describe
+from .newton import Likelihood, rebased, set_up, to_own_columns
+from .objective import ETA, SCORE, WEIGHT, evaluate
+from .statistics import FAILED, FIT, N_STATISTICS, SHRINK_SIGNAL, STATUS
 
-_MAX_STEPS = 2000
+_MAX_STEPS = 2000  # Convergence is linear, and slow where leverages are near 1.
+#: Of the largest relative change in a linear predictor: where to stop, and what still serves.
+_CONVERGED, _USABLE = 1e-9, 1e-3
+
+add_penalty = FIRTH.call
 
 
-@kernel
+class Penalised(NamedTuple):
+    likelihood: Likelihood
+    penalty: Bound  # An implementation of FIRTH.
+
+
+@routine
+def _leverages(Z: Array, L: Array, weight: Array, whitened: Array, out: Array) -> None:
+    """Z and `whitened` are (k, rows), and L is the factor of Z W Z'."""
+    fill(out, 0.0)
+    for j in range(len(whitened)):
+        row = whitened[j]
+        copy(row, Z[j], len(row))
+        for i in range(j):
+            add_multiple(row, -L[j, i], whitened[i], len(row))
+        for i in each(len(row)):
+            row[i] /= L[j, j]
+            out[i] += weight[i] * row[i] ** 2
+
+
+@FIT.implementation(allocates=True)
 def fit_firth(
-    data: Likelihood, free: Array, stats: Array, factor: Array, theta: Array, share: Array
-) -> None:
+    box: Box[Penalised], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+) -> float:
     """Replace a separated model's posterior shape. Its Bayes factor is left alone."""
-    n_base, rows, n = len(data.cold), data.rows, len(data.rows.y)
-    most = n_base + data.quadratic.max_rank
-    Z, _, kept, T = rebase(data.X, with_base(n_base, free), rows.w, ALIAS_TOLERANCE, most)
-    size = len(kept)
-    columns, beta, step = with_base(size, free[:0]), np.zeros(size), np.empty(size)
-    beta[0] = data.cold[0] * T[0, 0]
-    work, H = np.empty((3, n)), np.empty((size + 3, size + 2))
-    damped, whitened, move = np.empty((size + 2, size + 2)), np.empty((size, n)), np.empty(n)
-    eta, weight, score = work[0], work[1], work[2]
-    largest = 1.0
+    data, penalty = box[0]
+    n_base, n, (own, work) = len(data.cold), len(data.weights), set_up(data, free)
+    beta, step, rows, H = work
+    fill(beta, 0.0)
+    beta[0] = data.cold[0]
+    basis = rebased(own, data.weights, ALIAS_TOLERANCE, n_base + data.quadratic.max_rank, beta)
+    Z, columns, size = basis.X, basis.columns, len(basis.columns)
+    eta, weight, score = rows[ETA], rows[WEIGHT], rows[SCORE]
+    damped, whitened = np.empty((size + 3, size + 2)), np.empty((size, n))
+    leverage, move, largest = np.empty(n), np.empty(n), 1.0
     for _ in range(_MAX_STEPS):
-        evaluate(rows, Z, columns, beta, True, work, H)
+        evaluate(data.objective, (Z, columns, beta, True, rows, H))
         if cholesky(H, size) == 0.0:
             largest = 1.0
             break
-        if largest < 1e-9:
+        if largest < _CONVERGED:
             break
-        fill(move, 0.0)
-        for j in range(size):
-            copy(whitened[j], Z[j], n)
-            for i in range(j):
-                add_multiple(whitened[j], -H[j, i], whitened[i], n)
-            for i in range(n):
-                whitened[j, i] /= H[j, j]
-                move[i] += whitened[j, i] ** 2
-        for i in range(n):
-            leverage = weight[i] * move[i]
-            pull, curvature = firth_terms(rows.link, eta[i])
-            score[i] += leverage * pull
-            # Plain scoring overshoots for ever where leverages are near 1.
-            weight[i] += leverage * curvature
-        for j in range(size):
-            fill(damped[j], 0.0)
-            step[j] = dot(Z[j], score, n)
-        add_cross_products(Z, columns, 0, weight, damped)
+        # With the penalty's curvature, as plain scoring overshoots where leverages are near 1.
+        _leverages(Z, H, weight, whitened, leverage)
+        add_penalty(penalty, (eta, leverage, weight, score))
+        clear(damped)
+        add_products(Z, columns, 0, weight, score, damped)
+        copy(step, damped[-1], size)
         cholesky(damped, size)
         forward(damped, step, size)
         backward(damped, step, size)
         fill(move, 0.0)
-        for j in range(size):
-            add_multiple(move, step[j], Z[j], n)
+        add_combination(Z, columns, 0, step, move)
         largest = 0.0
-        for i in range(n):
-            largest = max(largest, abs(move[i]) / (1.0 + 0.25 * abs(eta[i])))
+        for i in each(n):
+            largest = max(largest, highest(abs(move[i]) / (1.0 + 0.25 * abs(eta[i]))))
         add_multiple(beta, 1.0 / max(largest, 1.0), step, size)
-    if not largest < 1e-3:
+    if largest < _USABLE:
+        stats[SHRINK_SIGNAL] = to_own_columns(basis, work, n_base)
+        describe(data.base_prior, H, basis.kept, np.zeros(N_STATISTICS), factor, theta, share)
+    else:
         stats[STATUS] = FAILED
-        return
-
-    times_transposed(H, beta, size)
-    times_lower(T, H, size)
-    for j in range(size):
-        copy(H[j], T[j], j + 1)
-    copy(H[-1], beta, size)
-    stats[SHRINK_SIGNAL] = dot(beta[n_base:], beta[n_base:], size - n_base)
-    for j in range(len(factor)):
-        fill(factor[j], 0.0)
-    describe(data, H, kept, np.empty(N_STATISTICS), factor, theta, share)
+    return largest

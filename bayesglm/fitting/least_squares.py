@@ -1,86 +1,24 @@
-"""Least squares by orthogonal factors, on columns compressed to at most p + 2 dimensions."""
+"""The fitter of a Gaussian likelihood, for which least squares are exact."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, helper
-from .linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise, scatter_inverse
-from .statistics import CONVERGED, EXACT, report, signal_and_loglik
-from .vector import copy, dot
-
-_BLOCK_ROWS = 2048
-
-
-class LeastSquares(NamedTuple):
-    """The free columns and then the response, with the base model projected out."""
-
-    columns: Array
-    base: Array  # The lower triangular factor of the base columns.
-    cross: Array  # What was projected out: each of `columns` in the base's orthogonal basis.
-    m: float  # n - p0, or infinity where the variance is known to be 1.
-    floor: float  # The RSS below which a fit counts as exact.
-    max_rank: int
+from .._compile import Array, Bound, Box
+from ..numerics.linalg import scatter_inverse
+from ..numerics.vector import copy, dot, fill
+from .base import NANOSECOND, Fitter, Standardised
+from .squares import Squares, regress
+from .statistics import CONVERGED, EXACT, FIT, report, signal_and_loglik
 
 
-def reduce(X: Array, y: Array, weights: Array, n_base: int, m: float) -> LeastSquares:
-    """Compress the rows of a regression. X has a row for each column, the base's first."""
-    root, width = np.sqrt(weights), len(X) + 1
-    level = float(np.average(y, weights=weights))
-    step = max(_BLOCK_ROWS, 4 * width)
-    compressed = np.empty((width, 0))
-    for start in range(0, len(y), step):
-        rows = slice(start, start + step)
-        block = np.vstack([X[:, rows], y[rows] - level]) * root[rows]
-        compressed = np.hstack([compressed, block])
-        if compressed.shape[1] > width:
-            compressed = lower_factor(compressed)
-    basis, upper = np.linalg.qr(compressed[:n_base].T)
-    signs = np.sign(np.diag(upper))
-    basis, base = basis * signs, np.ascontiguousarray(upper.T * signs)
-    columns = np.array(compressed[n_base:], order="C")
-    cross = np.zeros((len(columns), n_base))
-    for _ in range(2):  # The second pass removes what rounding left.
-        part = columns @ basis
-        columns -= part @ basis.T
-        cross += part
-    cross[-1, 0] += level * base[0, 0]
-    return LeastSquares(columns, base, cross, float(m), 0.0, len(y) - n_base)
-
-
-@helper
-def regress(data: LeastSquares, columns: Array) -> tuple[int, Array, Array, float]:
-    """Fit some free columns. Return the total rank, the positions kept, L and the RSS.
-
-    L is the factor of the base and the kept columns; its next row holds the response.
-    """
-    n_base, count, size = len(data.base), len(columns), data.columns.shape[1]
-    Z = np.empty((count + 1, size))
-    for j in range(count + 1):
-        copy(Z[j], data.columns[columns[j] if j < count else -1], size)
-    most = min(count, data.max_rank) + 1
-    free, chosen = np.empty((most, most)), np.empty(most, np.int64)
-    rank = orthogonalise(Z, count, ALIAS_TOLERANCE, data.max_rank, free, chosen)
-    total = n_base + rank
-    L, kept = np.empty((total + 1, total + 1)), np.empty(total, np.int64)
-    for j in range(n_base):
-        kept[j] = j
-        copy(L[j], data.base[j], n_base)
-    for j in range(rank + 1):
-        copy(L[n_base + j], data.cross[columns[chosen[j]] if j < rank else -1], n_base)
-        copy(L[n_base + j, n_base:], free[j], min(j + 1, rank))
-        if j < rank:
-            kept[n_base + j] = n_base + chosen[j]
-    return total, kept, L, dot(Z[count], Z[count], size)
-
-
-@helper
+@FIT.implementation(allocates=True)
 def fit_least_squares(
-    data: LeastSquares, columns: Array, stats: Array, factor: Array, theta: Array, share: Array
-) -> None:
+    box: Box[Squares], columns: Array, stats: Array, factor: Array, theta: Array, share: Array
+) -> float:
+    data = box[0]
     n_base = len(data.base)
     total, kept, L, rss = regress(data, columns)
     coordinates = L[total, n_base:]
@@ -91,5 +29,48 @@ def fit_least_squares(
     report(stats, total - n_base, signal, loglik, rss, status)
     if len(theta):
         scatter_inverse(L, total, kept, factor)
-        for j in range(total):
-            theta[j], share[j] = L[total, j], j >= n_base
+        copy(theta, L[total], total)
+        fill(share[n_base:total], 1.0)
+    return loglik
+
+
+def least_squares_seconds(squares: Squares, columns: float) -> float:
+    k, size = columns + len(squares.base), squares.columns.shape[1]
+    return (1000 + 3 * len(squares.columns) + k * k * (10 + (size + k) / 4)) * NANOSECOND
+
+
+class LeastSquaresFitter(Fitter):
+    is_exact = True
+
+    def __init__(self, given: Standardised) -> None:
+        self.layout = given.layout
+        self.squares = given.squares if given.known_scale else _with_unknown_variance(given)
+        self.fit_one = Bound(fit_least_squares, self.squares)
+
+    def seconds(self, columns: float) -> float:
+        return least_squares_seconds(self.squares, columns)
+
+    def interpreted_seconds(self, columns: float) -> float:
+        return 1e-4 + 4e-5 * (self.layout.n_base + columns) + self.seconds(columns)
+
+
+def _with_unknown_variance(given: Standardised) -> Squares:
+    design, layout, squares, weights = given.design, given.layout, given.squares, given.weights
+    n = design.response.nobs
+    if n - layout.n_base <= 2:
+        raise ValueError(
+            f"There are {n:g} observations for the base model's {layout.n_base} "
+            "column(s), and the error variance needs three more than that. Add rows, shorten "
+            "always=, give scale=, or if the weights are not counts pass them as var_weights."
+        )
+    tss = float(squares.columns[-1] @ squares.columns[-1])
+    # Rounding is relative to the values as stored, before they were centred.
+    stored = float(weights @ (design.response.y**2 + design.offset**2))
+    if not math.isfinite(stored) or tss <= 1e-28 * stored:
+        raise ValueError(
+            f"The base model leaves nothing of {design.response.name!r} to explain, beyond "
+            "rounding error. Check the response, always= and the offset."
+        )
+    shift = float(np.max((layout.centre / layout.length) ** 2)) * weights.sum()
+    floor = max(1e-23 * tss, 1e-29 * stored, min(1e-29 * shift, 1e-16) * tss)
+    return squares._replace(m=n - layout.n_base, floor=float(floor))

@@ -7,26 +7,39 @@ squares is the sum of (u'y)^2 / nu, times a factor free of g. So the prior's tab
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, helper
-from .least_squares import LeastSquares
-from .linalg import ALIAS_TOLERANCE, backward
-from .statistics import CONVERGED, EXACT, report, signal_and_loglik
-from .vector import add_multiple, copy, dot
+from .._compile import Array, Bound, Box
+from ..numerics.linalg import ALIAS_TOLERANCE, backward
+from ..numerics.vector import add_multiple, copy, dot
+from .base import Fitter
+from .least_squares import least_squares_seconds
+from .squares import Squares
+from .statistics import CONVERGED, EXACT, FIT, report, signal_and_loglik
+
+_EFFORT = 12  # A singular value decomposition, in least-squares fits.
 
 
-class Singular(NamedTuple):
-    squares: LeastSquares
+class SingularFitter(Fitter):
+    """Its screen does not follow the criterion, so it is neither exact nor local."""
+
+    def __init__(self, least_squares: Fitter) -> None:
+        self.layout, self.squares = least_squares.layout, least_squares.squares
+        self.fit_one = Bound(fit_singular, self.squares)
+
+    def seconds(self, columns: float) -> float:
+        return _EFFORT * least_squares_seconds(self.squares, columns)
+
+    def interpreted_seconds(self, columns: float) -> float:
+        return 2e-4 + 5e-5 * columns + 3e-6 * columns**2 + self.seconds(columns)
 
 
-@helper
+@FIT.implementation(allocates=True)
 def fit_singular(
-    data: Singular, columns: Array, stats: Array, factor: Array, theta: Array, share: Array
-) -> None:
-    squares = data.squares
+    box: Box[Squares], columns: Array, stats: Array, factor: Array, theta: Array, share: Array
+) -> float:
+    squares = box[0]
     n_base, size, y = len(squares.base), squares.columns.shape[1], squares.columns[-1]
     count = len(columns)
     Z, inverse_length = np.zeros((max(count, 1), size)), np.zeros(count)
@@ -61,7 +74,7 @@ def fit_singular(
         loglik += ratio + 0.5 * squares.m * math.log(tss / (rss + explained))
         report(stats, rank, signal, loglik, rss, status)
     if not len(theta):
-        return
+        return loglik
 
     copy(theta, squares.cross[-1], n_base)
     for i in range(n_base + rank):
@@ -76,3 +89,4 @@ def fit_singular(
         backward(squares.base, top, n_base)
         for j in range(n_base):
             factor[j, i] = top[j]
+    return loglik

@@ -12,13 +12,13 @@ from __future__ import annotations
 
 import math
 
-from .._compile import Array, inline
-from .vector import log1p
+from .._compile import Array, Interface, inline
+from ..numerics.elementary import log1p
 
 RANK = 0  # What the model adds to the rank of the base model.
 SIGNAL = 1  # Q, or m R2 / (1 - R2): the one number through which g meets the data.
 LOGLIK = 2  # The part of the log marginal likelihood that no prior changes.
-NORMAL_PART = 3  # The base part under each prior on the intercept.
+NORMAL_PART = 3  # The base part under each prior on the intercept; 0 if all models share it.
 FLAT_PART = 4
 SHRINK_SIGNAL = 5  # The signal that sets the shrinkage: Firth's, under separation.
 RSS = 6
@@ -26,6 +26,10 @@ STATUS = 7
 N_STATISTICS = 8
 
 CONVERGED, SEPARATED, FAILED, EXACT = 0, 1, 2, 3
+
+#: (columns, stats, factor, theta, share): fit the model with these free columns. With the base's
+#: they number k; `factor` is (k, k) of zeros and the last two are (k,), or all three are empty.
+FIT = Interface("int64[::1], float64[::1], float64[:, ::1], float64[::1], float64[::1]")
 
 
 @inline

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._compile import Array, inline
+from .._compile.lanes import maximum
 from .._messages import check_number
 
 #: The rows of a prior's curves. MEAN_U is the u = 1/(1+g) that shrinks the estimates.
@@ -26,7 +28,6 @@ class Setting:
     rank: int = 0
     tss: float = math.nan
     full_signal: float = math.nan
-    memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
 class Noise(NamedTuple):
@@ -39,24 +40,61 @@ class Noise(NamedTuple):
 
 @inline
 def noise_moments(
-    noise: Noise, rank: float, rss: float, explained: float, u: float, variance_u: float
-) -> tuple[float, float]:
-    """Give the posterior means of the error variance, and of it times u."""
+    noise: Noise, rank: Any, rss: Any, explained: Any, u: Any, variance_u: Any
+) -> tuple[Any, Any]:
+    """Give the posterior means of the error variance, and of it times u, for one model or many."""
     if noise.dof == math.inf:
         return 1.0, u
     # On two degrees of freedom the mean is infinite; that for three stands in.
-    inverse = 1.0 / max(noise.dof - noise.per_rank * rank - 2.0, 1.0)
+    inverse = 1.0 / maximum(1.0, noise.dof - noise.per_rank * rank - 2.0)
     left = noise.prior_ss + rss
     return (left + u * explained) * inverse, (left * u + (variance_u + u * u) * explained) * inverse
 
 
+#: Spreads a number, or a dict by term, over the design's terms: (value, its name, the default).
+ByTerm = Callable[[Any, str, float | None], Array]
+
+
 @dataclass(frozen=True)
 class Prior:
+    """The rest of the package asks a prior these questions, and never tests its class."""
+
     _title: ClassVar[str]
+    #: A key of `search.independent.SAMPLERS`, if it has a sampler of its own.
+    _sampler: ClassVar[str | None] = None
+    #: A key of `fitting.PRIORS_FITTERS`, if the family's statistics are not enough for it.
+    _fitter: ClassVar[str | None] = None
+    #: Whether the base's prior is part of a marginal likelihood, so `intercept_prior` applies.
+    _has_base_part: ClassVar[bool] = False
+    #: The argument through which it sets a normal prior on the intercept itself, if any.
+    _intercept_argument: ClassVar[str | None] = None
+    #: The argument through which it sets the prior on models itself, if any.
+    _model_prior_argument: ClassVar[str | None] = None
+    _allows_base: ClassVar[bool] = True  # Whether the base model is in the space.
+    _needs_spare_rows: ClassVar[bool] = True  # To estimate an unknown error variance.
+    _estimates_g: ClassVar[bool] = False  # Whether a search must first find one g for all models.
+    _has_groups: ClassVar[bool] = False  # Whether its draws sort the terms into groups.
+    #: The least share of the total sum of squares that it resolves among collinear columns.
+    _resolution: ClassVar[float] = 0.0
+    _note: ClassVar[str | None] = None  # For the summary.
+
+    @property
+    def _g_type(self) -> GPrior | None:
+        """Give itself if a model has a Bayes factor of its own, and otherwise None."""
+        return None
 
     @property
     def _needs_unknown_variance(self) -> bool:
         return False
+
+    @property
+    def _needs_full_model(self) -> bool:
+        """Whether it reads `Setting.full_signal`."""
+        return False
+
+    def _term_values(self, by_term: ByTerm, labels: Sequence[str], widths: Array) -> Array:
+        """Check and give whatever it sets for each term, as (values, terms)."""
+        return np.empty((0, len(labels)))
 
     def _values(self, setting: Setting) -> dict[str, Any]:
         """List the hyperparameters as used."""
@@ -72,7 +110,15 @@ class Prior:
 class GPrior(Prior):
     """A prior under which a model of rank k meets the data through one number, its signal."""
 
-    _has_base_part: ClassVar[bool] = True
+    _has_base_part = True
+
+    @property
+    def _g_type(self) -> GPrior:
+        return self
+
+    def _estimates(self, setting: Setting, k: int, signal: float) -> dict[str, float]:
+        """Give the hyperparameters that it estimates within one model."""
+        return {}
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
         """Give the four rows named above. The log factor leaves out the likelihood ratio."""

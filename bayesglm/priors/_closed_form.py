@@ -64,6 +64,9 @@ class LocalEB(GPrior):
         u = 1 / np.maximum(signal / self._pivot(setting, k), 1)
         return curves_at(log_factor_at(u, k, signal, setting.m), u, signal)
 
+    def _estimates(self, setting: Setting, k: int, signal: float) -> dict[str, float]:
+        return {"g": max(signal / self._pivot(setting, k) - 1, 0.0)}
+
 
 @dataclass(frozen=True)
 class GlobalEB(GPrior):
@@ -73,6 +76,7 @@ class GlobalEB(GPrior):
     """
 
     _title = "global empirical Bayes"
+    _estimates_g = True
 
 
 @dataclass(frozen=True)

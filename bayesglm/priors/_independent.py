@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._compile import Array
 from .._messages import check_number
-from ._base import Prior
+from ._base import ByTerm, Prior
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class SpikeSlab(Prior):
     intercept_sd: float
     sigma0: float
     nu: float
-    _title = "spike and slab"
+    _title, _sampler, _intercept_argument = "spike and slab", "spike-slab", "intercept_sd"
     _needs_unknown_variance = True
 
     def __post_init__(self) -> None:
@@ -63,6 +65,24 @@ class SpikeSlab(Prior):
             check_number(
                 "SpikeSlab's upper, less its lower,", min(self.upper - self.lower, 1), above=0
             )
+
+    def _term_values(self, by_term: ByTerm, labels: Sequence[str], widths: Array) -> Array:
+        """Give each term's sd, mean, lower bound and upper bound."""
+        defaults = {"sd": None, "mean": 0.0, "lower": -math.inf, "upper": math.inf}
+        slab = np.array(
+            [
+                by_term(getattr(self, name), f"SpikeSlab's {name}", defaults[name])
+                for name in defaults
+            ]
+        )
+        if len(empty := np.flatnonzero(slab[2] >= slab[3])):
+            raise ValueError(f"SpikeSlab's lower must be below its upper for {labels[empty[0]]!r}.")
+        if len(wide := np.flatnonzero(np.isfinite(slab[2:]).any(axis=0) & (widths > 1))):
+            raise ValueError(
+                f"SpikeSlab's bounds apply to terms of one column, and {labels[wide[0]]!r} has "
+                "several. Give the bounds as a dict that leaves it out."
+            )
+        return slab
 
 
 @dataclass(frozen=True)
@@ -85,7 +105,9 @@ class LoRI(Prior):
 
     sparsity: float = 0.5
     concentration: tuple[float, float] = (1, 1)
-    _title = "LoRI"
+    _title, _sampler, _model_prior_argument = "LoRI", "lori", "sparsity"
+    _has_groups = True
+    _resolution = 1e-11  # It factors cross-products, which are good to about 1e-14.
     _needs_unknown_variance = True
 
     def __post_init__(self) -> None:

@@ -13,7 +13,7 @@ from .._compile import Array
 from .._messages import check_choice
 from ._base import MEAN_U, GPrior, Noise, Setting, curves_at
 from ._densities import Confluent, Custom, InverseGamma
-from ._quadrature import Mixing, Rule
+from ._quadrature import Mixing, moments, rule_for
 
 
 @dataclass(frozen=True)
@@ -25,20 +25,16 @@ class Mixture(GPrior):
     def _defined(self, setting: Setting, k: int) -> bool:
         return k == 0 or self._mixing(setting, k) is not None
 
-    def _rule(self, setting: Setting, k: int) -> Rule:
+    def _density(self, setting: Setting, k: int) -> Mixing:
         mixing = self._mixing(setting, k)
         assert mixing is not None
-        # Most densities are the same for every rank, so the last rule usually serves.
-        rule: Rule | None = setting.memo.get("rule")
-        if rule is None or rule.mixing != mixing:
-            rule = setting.memo["rule"] = Rule(mixing)
-        return rule
+        return mixing
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
-        return self._rule(setting, k).moments(k, setting.m, signal)[[0, 1, 1, 2]]
+        return moments(self._density(setting, k), k, setting.m, signal)[[0, 1, 1, 2]]
 
     def _posterior_of_u(self, setting: Setting, k: int, signal: float) -> tuple[Array, Array]:
-        return self._rule(setting, k).posterior(k, setting.m, signal)
+        return rule_for(self._density(setting, k)).posterior(k, setting.m, signal)
 
 
 def _ch_g(a: float, b: float, s: float = 0.0) -> Confluent | None:
@@ -243,7 +239,11 @@ class Jeffreys(Mixture):
     factors then share an arbitrary constant, and only their differences mean anything.
     """
 
-    _title = "Jeffreys"
+    _title, _allows_base = "Jeffreys", False
+    _note = (
+        "The Jeffreys prior is improper, so the base model is left out of the space, and log "
+        "Bayes factors share an arbitrary constant."
+    )
 
     def _defined(self, setting: Setting, k: int) -> bool:
         return k > 0
@@ -273,6 +273,8 @@ class ZellnerSiow(Mixture):
     def _needs_unknown_variance(self) -> bool:
         return self.base == "full"
 
+    _needs_full_model = _needs_unknown_variance
+
     def _mixing(self, setting: Setting, k: int) -> Mixing:
         return InverseGamma(0.5, setting.n / 2)
 
@@ -287,13 +289,13 @@ class ZellnerSiow(Mixture):
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
         if self.base == "null":
             return super()._curves(setting, k, signal)
-        m, full, rule = setting.m, setting.full_signal, self._rule(setting, k)
+        m, full, mixing = setting.m, setting.full_signal, self._density(setting, k)
         signal = np.minimum(signal, full)
         # The likelihood ratios against the full model cancel, but for the change in m.
         left = (full - signal) / (m + signal)
-        factor = rule.moments(setting.rank, m, np.array([full]))[0] + k / 2 * np.log1p(left)
+        factor = moments(mixing, setting.rank, m, np.array([full]))[0] + k / 2 * np.log1p(left)
         if k < setting.rank:
-            factor -= rule.moments(setting.rank - k, m - k, (m - k) * left)[0]
+            factor -= moments(mixing, setting.rank - k, m - k, (m - k) * left)[0]
         return curves_at(factor, 0, signal)
 
     def _posterior_of_u(self, setting: Setting, k: int, signal: float) -> tuple[Array, Array]:
@@ -320,7 +322,8 @@ class MaruyamaGeorge(Mixture):
     """
 
     a: float = -0.75
-    _title = "Maruyama-George"
+    _title, _fitter, _needs_spare_rows = "Maruyama-George", "singular-values", False
+    _note = "Coefficients are Maruyama and George's estimator, weighted by the precision."
     _needs_unknown_variance = True
 
     def __post_init__(self) -> None:

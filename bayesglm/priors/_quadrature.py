@@ -9,14 +9,14 @@ the integrand vanish on it. The nodes include the panel's ends, so no peak hides
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from .._compile import Array, inline, kernel
-from ..fitting.vector import exp, log1p
+from .._compile import Array
 
 _ORDER = 16
 _LAST = legendre.Legendre.basis(_ORDER - 1)
@@ -28,8 +28,9 @@ _EDGES = np.concatenate(
     [np.arange(-60, -8, 2.0), np.arange(-8, 16, 0.5), np.arange(16, 40.0), np.arange(40, 201, 4.0)]
 )
 _NOTHING = -1e300
-_NEGLIGIBLE = 32.0
-_MAX_HALVINGS = 48
+_NEGLIGIBLE = 32.0  # In logs: about 1e-14.
+_MAX_HALVINGS = 48  # Past that, a panel's ends are the same number.
+_SIGNALS_AT_A_TIME = 40  # One octave of a table, whose integrands lie on the same panels.
 
 
 class Mixing(Protocol):
@@ -48,76 +49,66 @@ class Mixing(Protocol):
     def __call__(self, t: Array) -> Array:
         """Give the log density of t."""
 
+    def __hash__(self) -> int: ...
+
 
 class Panels(NamedTuple):
     """Nodes by panel. Panel 0 is the whole left tail, as a constant."""
 
-    half_width: Array
-    log_density: Array
+    half_width: Array  # (panels,)
+    log_density: Array  # (panels, _ORDER), as are the next two.
     log1p_g: Array
     u: Array
 
 
-@inline
-def log_likelihood(u: float, signal: float, m: float) -> float:
-    """Give log L(g) without its (1+g)^(-k/2) and without the likelihood ratio."""
-    return -0.5 * u * signal if m == math.inf else -0.5 * m * log1p(u * (signal / m))
+def _log_likelihood(u: Array, signals: Array, m: float) -> Array:
+    """Give log L(g), without (1+g)^(-k/2) and the likelihood ratio, as (signals, nodes)."""
+    if m == math.inf:
+        return np.multiply.outer(-0.5 * signals, u)
+    values = np.multiply.outer(signals / m, u)
+    np.log1p(values, out=values)
+    values *= -0.5 * m
+    return values
 
 
-@kernel
-def _integrate(
-    panels: Panels, k: float, m: float, signals: Array, out: Array, rough: Array
-) -> None:
-    """Fill log E[L], E[u] and Var[u] for each signal, and mark the panels that are too wide."""
-    count, u = len(panels.half_width), panels.u.ravel()
-    fixed, value = np.empty(count * _ORDER), np.empty(count * _ORDER)
-    weight, ceiling = np.empty(count * _ORDER), np.full(count, -np.inf)
-    right, right_u = np.empty(count), np.empty(count)
-    for p in range(count):
-        right_u[p] = panels.u[p, -1]
-        for i in range(_ORDER):
-            at = p * _ORDER + i
-            fixed[at] = panels.log_density[p, i] - 0.5 * k * panels.log1p_g[p, i]
-            weight[at] = panels.half_width[p] * _WEIGHTS[i]
-            ceiling[p] = max(ceiling[p], fixed[at])
-    for s in range(len(signals)):
-        signal, best, peak = signals[s], -np.inf, 0
-        for p in range(count):
-            right[p] = log_likelihood(right_u[p], signal, m)
-        for p in range(count):
-            if right[p] + fixed[p * _ORDER + _ORDER - 1] > best:
-                best, peak = right[p] + fixed[p * _ORDER + _ORDER - 1], p
-        # That part of the likelihood rises with g, so a panel's right end bounds it. A panel
-        # left of the peak may matter to E[u^2] though not to the integral itself.
-        first, last = peak, peak
-        for p in range(count):
-            lift = 2.0 * max(panels.log1p_g[peak, -1] - panels.log1p_g[p, 0], 0.0)
-            if right[p] + ceiling[p] + lift > best - _NEGLIGIBLE:
-                first, last = min(first, p), max(last, p)
-        span = slice(first * _ORDER, (last + 1) * _ORDER)
-        f, own_u, own_weight, own_fixed = value[span], u[span], weight[span], fixed[span]
-        for i in range(len(f)):
-            f[i] = own_fixed[i] + log_likelihood(own_u[i], signal, m)
-        for i in range(len(f)):
-            if f[i] > best:
-                best = f[i]
-        total = mean = spread = 0.0
-        for i in range(len(f)):
-            f[i] = exp(f[i] - best)
-            total += own_weight[i] * f[i]
-            mean += own_weight[i] * f[i] * own_u[i]
+def _matter(panels: Panels, fixed: Array, signals: Array, m: float) -> Array:
+    """Mark, as (signals, panels), those that are not negligible."""
+    right = _log_likelihood(panels.u[:, -1], signals, m)
+    peak = np.argmax(right + fixed[:, -1], axis=1)
+    best = right[np.arange(len(signals)), peak] + fixed[peak, -1]
+    # That part of the likelihood rises with g, so a panel's right end bounds it. A panel left of
+    # the peak may matter to E[u^2] though not to the integral itself.
+    lift = 2 * np.maximum(panels.log1p_g[peak, -1:] - panels.log1p_g[:, 0], 0)
+    return right + fixed.max(axis=1) + lift >= (best - _NEGLIGIBLE)[:, None]
+
+
+def _integrate(panels: Panels, k: float, m: float, signals: Array) -> tuple[Array, Array]:
+    """Give log E[L], E[u] and Var[u] as (3, signals), and mark the panels that are too wide."""
+    fixed = panels.log_density - 0.5 * k * panels.log1p_g
+    weights, matter = panels.half_width[:, None] * _WEIGHTS, _matter(panels, fixed, signals, m)
+    out, rough = np.empty((3, len(signals))), np.zeros(len(fixed), dtype=bool)
+    for start in range(0, len(signals), _SIGNALS_AT_A_TIME):
+        own = slice(start, start + _SIGNALS_AT_A_TIME)
+        used = np.flatnonzero(matter[own].any(axis=0))
+        span = slice(used[0], used[-1] + 1)
+        u, weight = panels.u[span].ravel(), weights[span].ravel()
+        f = _log_likelihood(u, signals[own], m)
+        f += fixed[span].ravel()
+        best = f.max(axis=1)
+        f -= best[:, None]
+        # Far smaller values would be subnormal after the sums below, which is slow.
+        np.exp(np.maximum(f, -300, out=f), out=f)
+        total, mean = f.dot(weight), f.dot(weight * u)
         mean /= total
-        for i in range(len(f)):
-            spread += own_weight[i] * f[i] * (own_u[i] - mean) ** 2
-        out[0, s], out[1, s], out[2, s] = best + math.log(total), mean, spread / total
-        allowed = total * (5e-9 + 1e-14 * abs(best))
-        for p in range(max(first, 1), last + 1):
-            even = odd = 0.0
-            own = value[p * _ORDER :]
-            for i in range(_ORDER):
-                even += _HIGHEST[0, i] * own[i]
-                odd += _HIGHEST[1, i] * own[i]
-            rough[p] |= (abs(even) + abs(odd)) * panels.half_width[p] > allowed
+        tails = np.abs(_HIGHEST.dot(f.reshape(-1, _ORDER).T))
+        error = (tails[0] + tails[1]).reshape(len(f), -1) * panels.half_width[span]
+        rough[span] |= (error > (total * (5e-9 + 1e-14 * np.abs(best)))[:, None]).any(axis=0)
+        gaps = np.subtract.outer(mean, u)
+        f *= gaps
+        f *= gaps
+        out[:, own] = best + np.log(total), mean, f.dot(weight) / total
+    rough[0] = False
+    return out, rough
 
 
 class Rule:
@@ -159,10 +150,9 @@ class Rule:
 
     def _refine(self, k: int, m: float, signals: Array) -> tuple[Array, Panels, Array]:
         # The stored panels are left alone, so a result does not depend on earlier calls.
-        edges, panels, out = self.edges, self.panels, np.empty((3, len(signals)))
+        edges, panels = self.edges, self.panels
         for halvings in range(_MAX_HALVINGS + 1):
-            rough = np.zeros(len(edges), dtype=bool)
-            _integrate(panels, float(k), m, signals, out, rough)
+            out, rough = _integrate(panels, k, m, signals)
             if not rough.any() or halvings == _MAX_HALVINGS:
                 break
             if len(edges) > 200_000:
@@ -180,7 +170,7 @@ class Rule:
     def posterior(self, k: int, m: float, signal: float, points: int = 12) -> tuple[Array, Array]:
         """Give a Gauss rule for the posterior of u."""
         _, panels, (log_mass, mean, _) = self._refine(k, m, np.array([signal]))
-        fit = -0.5 * (panels.u * signal if m == math.inf else m * np.log1p(panels.u * signal / m))
+        fit = _log_likelihood(panels.u, np.array([signal]), m)[0]
         density = np.exp(panels.log_density - 0.5 * k * panels.log1p_g + fit - log_mass)
         mass = density * panels.half_width[:, None] * _WEIGHTS
         matters = mass * (1 + panels.u / mean) > 1e-13
@@ -192,15 +182,31 @@ class Rule:
         )
         x = np.log((u + mean) / (top - u))
         centre = mass @ x
-        basis, diagonal, beside = [np.sqrt(mass)], [], []
-        for _ in range(points):  # Lanczos.
-            following = (x - centre) * basis[-1]
-            diagonal.append(following @ basis[-1])
-            following -= (np.array(basis) @ following) @ np.array(basis)
-            beside.append(np.linalg.norm(following))
+        basis, diagonal, beside = np.empty((points + 1, len(x))), [], []
+        basis[0], x = np.sqrt(mass), x - centre
+        for size in range(1, points + 1):  # Lanczos.
+            following = x * basis[size - 1]
+            along = basis[:size].dot(following)
+            following -= along.dot(basis[:size])
+            diagonal.append(along[-1])
+            beside.append(math.sqrt(following.dot(following)))
             if beside[-1] < 1e-7:
                 break
-            basis.append(following / beside[-1])
+            basis[size] = following / beside[-1]
         nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
         odds = np.exp(nodes + centre)
         return np.clip((odds * top - mean) / (1 + odds), 0, 1), vectors[0] ** 2
+
+
+#: Most densities are the same for every rank, and for every fit with the same n.
+rule_for = lru_cache(maxsize=64)(Rule)
+
+
+def moments(mixing: Mixing, k: int, m: float, signals: Array) -> Array:
+    """Give log E[L], E[u] and Var[u], a row each."""
+    return _moments(mixing, k, m, np.asarray(signals, dtype=float).tobytes()).copy()
+
+
+@lru_cache(maxsize=512)  # A few megabytes. A loop of fits asks for the same tables again.
+def _moments(mixing: Mixing, k: int, m: float, signals: bytes) -> Array:
+    return rule_for(mixing).moments(k, m, np.frombuffer(signals))

@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._compile import Array, inline, loop
-from ..fitting.vector import from_bits, to_bits
+from .._compile import Array, inline
+from .._compile.lanes import minimum
+from ..numerics.elementary import from_bits, to_bits
 from ._base import LOG_FACTOR, POSTERIOR_U, GPrior, Setting
 
 T = TypeVar("T")
@@ -33,41 +34,45 @@ _MANTISSA = 2**52 - 1
 
 
 class Pieces(NamedTuple):
-    inverse_pivot: Array  # By rank.
-    first: Array  # By rank and octave: the first panel, or -1.
-    split: Array  # Likewise: the log2 of the number of panels.
-    powers: Array  # By panel, curve and power.
+    """The last rank and the last octave are never filled, and stand for all that lie beyond."""
+
+    inverse_pivot: Array  # (ranks + 1,)
+    first: Array  # (ranks + 1, octaves + 1) The octave's first panel, or 0 for a gap.
+    split: Array  # Likewise: the log2 of its number of panels.
+    powers: Array  # (panels, curves, powers) Panel 0 is NaN.
+
+
+@inline
+def _place(pieces: Pieces, k: Any, signal: Any) -> tuple[Any, Any]:
+    """Find the panel, and the place in it from -1 to 1, for one model or many."""
+    k = minimum(len(pieces.first) - 1, k)
+    bits = to_bits(1.0 + signal * pieces.inverse_pivot[k])
+    octave = minimum(_OCTAVES, ((bits >> 52) - 1023) & 0xFFF)  # The mask wraps a negative one.
+    split, mantissa = pieces.split[k, octave], bits & _MANTISSA
+    place = from_bits((mantissa << split) & _MANTISSA | to_bits(2.0)) - 3.0
+    return pieces.first[k, octave] + (mantissa >> (52 - split)), place
 
 
 @inline
 def locate(pieces: Pieces, k: int, signal: float, gap: Array) -> tuple[int, float]:
-    """Find the panel, and the place in it from -1 to 1. A gap gives panel 0, which is NaN."""
-    if k < len(pieces.first):
-        bits = to_bits(1.0 + signal * pieces.inverse_pivot[k])
-        octave = (bits >> 52) - 1023
-        if 0 <= octave < _OCTAVES and pieces.first[k, octave] >= 0:
-            split, mantissa = pieces.split[k, octave], bits & _MANTISSA
-            place = from_bits((mantissa << split) & _MANTISSA | to_bits(2.0)) - 3.0
-            return pieces.first[k, octave] + (mantissa >> (52 - split)), place
-    if gap[0] < 0:
+    """Find one model's panel and place. The first gap's rank and signal are left in `gap`."""
+    panel, place = _place(pieces, k, signal)
+    if panel == 0 and gap[0] < 0:
         gap[0], gap[1] = k, signal
-    return 0, 0.0
+    return panel, place
 
 
 @inline
-def curve(pieces: Pieces, panel: int, row: int, x: float) -> float:
-    c, x2 = pieces.powers[panel, row], x * x
+def _polynomial(c: Array, x: Any) -> Any:
+    x2 = x * x
     x4 = x2 * x2
     high = (c[4] + x * c[5]) + x2 * (c[6] + x * c[7]) + x4 * (c[8] + x * c[9])
     return (c[0] + x * c[1]) + x2 * (c[2] + x * c[3]) + x4 * high
 
 
-@loop
-def _look_up(pieces: Pieces, ranks: Array, signals: Array, out: Array, gap: Array) -> None:
-    for i in range(len(ranks)):
-        panel, place = locate(pieces, ranks[i], signals[i], gap)
-        for row in range(4):
-            out[row, i] = curve(pieces, panel, row, place)
+@inline
+def curve(pieces: Pieces, panel: int, row: int, x: float) -> float:
+    return _polynomial(pieces.powers[panel, row], x)
 
 
 class Table:
@@ -89,16 +94,17 @@ class Table:
             near = range(max(k - margin, 0), max(min(k + margin, self.setting.rank), k) + 1)
             self.fill((rank, gap[1]) for rank in near)
 
-    def __call__(self, ranks: Array, signals: Array) -> Array:
-        """Give the four curves for some models."""
-        ranks, signals = ranks.astype(np.int64), np.ascontiguousarray(signals)
-        out = np.empty((4, len(ranks)))
-
-        def task(pieces: Pieces, gap: Array) -> Array:
-            _look_up(pieces, ranks, signals, out, gap)
-            return out
-
-        return self.run(task)
+    def __call__(self, ranks: Array, signals: Array, rows: Any = slice(None)) -> Array:
+        """Give some models' curves, as (4, models), or one row of them."""
+        ranks = ranks.astype(np.int64)
+        while True:
+            pieces = self.pieces
+            panel, place = _place(pieces, ranks, signals)
+            if panel.all():
+                return _polynomial(pieces.powers[panel, rows].T, place)
+            gaps = np.flatnonzero(panel == 0)
+            gaps = gaps[np.unique(ranks[gaps], return_index=True)[1]]
+            self.fill(zip(ranks[gaps].tolist(), signals[gaps].tolist(), strict=True))
 
     def fill(self, wanted: Iterable[tuple[int, float]], from_zero: bool = False) -> None:
         """Tabulate the blocks that hold some pairs of rank and signal."""
@@ -154,8 +160,8 @@ class Table:
 
     def _assemble(self) -> Pieces:
         blocks = self._blocks.copy()
-        ranks = 1 + max((k for k, _ in blocks), default=-1)
-        first = np.full((ranks, _OCTAVES), -1, np.int64)
+        ranks = 2 + max((k for k, _ in blocks), default=-1)
+        first = np.zeros((ranks, _OCTAVES + 1), np.int64)
         split, inverse = np.zeros_like(first), np.ones(ranks)
         powers, at = [np.full((1, 4, _TERMS), np.nan)], 1
         for (k, block), (splits, panels) in blocks.items():

@@ -12,16 +12,15 @@ from scipy import sparse
 
 from .._compile import Array
 from ..design.new_rows import NewRows
-from ..fitting.batch import unpack
+from ..numerics.bits import unpack
 from ..posterior import Posterior
-from ..priors._base import GPrior
 from ..problem import Problem
 from ..scoring import Scorer
 from ..search.prior_mass import PriorMass, prior_mass
 from ..search.run import Options
+from .components import Components, DrawComponents, ModelComponents, refit
 from .findings import Findings
 from .marginals import Marginal
-from .mixture import DrawMixture, Mixture, ModelMixture, refit
 from .prediction import Predictor
 
 
@@ -38,21 +37,18 @@ class Analysis:
     @cached_property
     def scorer(self) -> Scorer | None:
         """None under an independent prior."""
-        if not isinstance(self.problem.prior, GPrior):
+        if self.problem.prior._g_type is None:
             return None
-        return self.problem.scorer(self.posterior.estimates.get("g") if self.global_g else None)
-
-    @property
-    def global_g(self) -> bool:
-        return "g_se" in self.posterior.estimates
+        estimated = self.problem.prior._estimates_g
+        return self.problem.scorer(self.posterior.estimates["g"] if estimated else None)
 
     @cached_property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> Components:
         if self.scorer is None:
-            return DrawMixture(self.posterior)
+            return DrawComponents(self.posterior)
         with self.options.local_schedule() as schedule:
             fits = refit(self.scorer, self.posterior.sample, schedule)
-        return ModelMixture(self.scorer, fits, self.posterior.sample_weights)
+        return ModelComponents(self.scorer, fits, self.posterior.sample_weights)
 
     @cached_property
     def prior_mass(self) -> PriorMass:
@@ -66,7 +62,7 @@ class Analysis:
     @property
     def scale(self) -> float:
         choices = self.problem.choices
-        return float(choices.scale or self.posterior.scale) if choices.family.link == 0 else 1.0
+        return float(choices.scale or self.posterior.scale) if choices.family.has_scale else 1.0
 
     @cached_property
     def terms(self) -> pd.Index:
@@ -119,8 +115,16 @@ class Analysis:
         self, exog: Any = None, which: str = "mean", transform: bool = True, **vectors: Any
     ) -> Predictor:
         rows = NewRows(self.problem.design, exog, vectors, transform)
-        family, mean = self.problem.choices.family, self.posterior.mean
-        return Predictor(rows, family, which, mean, lambda: self.mixture, self.options)
+        choices, mean = self.problem.choices, self.posterior.mean
+        return Predictor(
+            rows,
+            choices.family,
+            which,
+            mean,
+            choices.scale or 1.0,
+            lambda: self.mixture,
+            self.options,
+        )
 
     @cached_property
     def fitted(self) -> Array:

@@ -15,20 +15,17 @@ from statsmodels.tools.sm_exceptions import (
 
 from .._compile import Array
 from .._messages import Notice, listing
-from ..fitting.batch import count_columns, fit_models, pack, unpack
+from ..fitting.batch import count_columns, estimates
 from ..fitting.statistics import EXACT, RANK, RSS, SEPARATED, STATUS
+from ..numerics.bits import pack, unpack
 from ..posterior import Posterior
-from ..priors import Jeffreys, LoRI, MaruyamaGeorge
-from ..priors._base import GPrior
 from ..problem import Problem
 from ..search.run import Options
-from ..space import log_priors
+from ..space.rules import log_priors
 
-_NOTABLE_MASS = 1e-6
+_NOTABLE_MASS = 1e-6  # Less changes no figure that is printed.
 _PRESSING_MASS = 0.1
-_MAX_DISPERSION = 2.0
-# LoRI factors cross-products, which resolve collinear columns to about 1e-14 of the total.
-_NEARLY_EXACT, _INFLATED = 1e-11, 2.0
+_INFLATED = 2.0  # An error variance this many times that of least squares is not shrinkage.
 
 
 class Findings(NamedTuple):
@@ -46,13 +43,8 @@ def findings(problem: Problem, posterior: Posterior, options: Options) -> Findin
         terms, separated = _separating(problem, posterior)
         notices.append(_about_separation(problem, posterior, terms))
     dispersion = _dispersion(problem, posterior)
-    if dispersion is not None and dispersion > _MAX_DISPERSION:
-        text = (
-            f"The counts are overdispersed: the best model's Pearson dispersion is "
-            f"{dispersion:.3g}, where a Poisson has 1. The evidence for terms is overstated. "
-            "Consider a Gaussian model of a transformed count."
-        )
-        notices.append(Notice(text, SpecificationWarning))
+    if dispersion is not None:
+        notices += problem.design.family.about_dispersion(dispersion)
     return Findings(notices, separated, dispersion)
 
 
@@ -85,11 +77,10 @@ def _about_sampling(posterior: Posterior, options: Options) -> Iterator[Notice]:
 
 
 def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
-    regression = problem.regression
-    if problem.design.family != "gaussian":
+    regression, squares = problem.regression, problem.regression.fitter.squares
+    if squares.m == np.inf:
         return
-    stats = fit_models(regression.data, regression.layout, posterior.top[:1], False).stats[0]
-    squares = regression.squares
+    stats = regression.fitter.fit(posterior.top[:1], shapes=False).stats[0]
     if stats[RANK] >= squares.m:
         return
     if stats[STATUS] == EXACT:
@@ -99,13 +90,14 @@ def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]
             "response was computed from these columns.",
             EstimationWarning,
         )
-    elif isinstance(problem.prior, LoRI) and stats[RSS] < _NEARLY_EXACT * problem.setting.tss:
+    elif stats[RSS] < problem.prior._resolution * problem.setting.tss:
         variance = stats[RSS] / (squares.m - stats[RANK])
         if regression.aliased or posterior.scale > _INFLATED * variance:
             yield Notice(
-                "The fit is too nearly exact for LoRI to resolve with these collinear columns, so "
-                "its probabilities and error variance are unreliable (least squares leaves "
-                f"{variance:.2g}). Remove the redundant columns, or use prior='ch-g'.",
+                f"The fit is too nearly exact for {problem.prior._title} to resolve with these "
+                "collinear columns, so its probabilities and error variance are unreliable (least "
+                f"squares leaves {variance:.2g}). Remove the redundant columns, or use "
+                "prior='ch-g'.",
                 EstimationWarning,
             )
 
@@ -138,25 +130,19 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
         )
     median = pack(posterior.inclusion[None] > 0.5)
     too_wide = count_columns(median, space.starts)[0] > space.max_columns
-    excluded = isinstance(problem.prior, Jeffreys) and not median.any()
+    excluded = not (problem.prior._allows_base or median.any())
     if too_wide or excluded or log_priors(space, median)[0] == -np.inf:
         yield Notice("The median model is inadmissible: it breaks heredity or a limit on size.")
-    if isinstance(problem.prior, Jeffreys):
-        yield Notice(
-            "The Jeffreys prior is improper, so the base model is left out of the space, and "
-            "log Bayes factors share an arbitrary constant."
-        )
-    if isinstance(problem.prior, MaruyamaGeorge):
-        yield Notice("Coefficients are Maruyama and George's estimator, weighted by the precision.")
+    if problem.prior._note:
+        yield Notice(problem.prior._note)
 
 
 def _separating(problem: Problem, posterior: Posterior) -> tuple[list[str], list[str]]:
     """Find the terms and columns to blame, by paring separated models down until they are not."""
-    regression, design, count = problem.regression, problem.design, len(problem.free)
+    fitter, design, count = problem.regression.fitter, problem.design, len(problem.free)
 
     def separated(included: Array) -> Array:
-        fits = fit_models(regression.data, regression.layout, pack(included), False)
-        return fits.stats[:, STATUS] == SEPARATED
+        return fitter.fit(pack(included), shapes=False).stats[:, STATUS] == SEPARATED
 
     models, columns = unpack(np.concatenate([posterior.sample, posterior.top]), count), set()
     for _ in range(10):
@@ -168,10 +154,7 @@ def _separating(problem: Problem, posterior: Posterior) -> tuple[list[str], list
         for term in np.flatnonzero(model[0])[::-1]:
             model[0, term] = False
             model[0, term] = not separated(model)[0]
-        plain, firth = (
-            fit_models(regression.data, regression.layout, pack(model), firth=firth)
-            for firth in (False, True)
-        )
+        plain, firth = fitter.maximise(pack(model)), fitter.fit(pack(model))
         size = len(plain.position)
         growth = [
             np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)
@@ -200,13 +183,13 @@ def _about_separation(problem: Problem, posterior: Posterior, terms: list[str]) 
 
 def _dispersion(problem: Problem, posterior: Posterior) -> float | None:
     design, regression = problem.design, problem.regression
-    if design.family != "poisson" or not isinstance(problem.prior, GPrior):
+    if not design.family.reports_dispersion:
         return None
-    fits = fit_models(regression.data, regression.layout, posterior.top[:1], firth=False)
+    fits = regression.fitter.maximise(posterior.top[:1])
     spare = regression.n - regression.n_base - fits.stats[0, RANK]
     if spare <= 0:
         return None
-    estimates = regression.estimates(fits)
-    eta = estimates[0] + estimates[1:] @ design.X + design.offset
-    mean, response = np.exp(np.clip(eta, -700, 700)), design.response
-    return float(response.weights @ ((response.y - mean) ** 2 / mean) / spare)
+    coefficients, family, response = estimates(fits), design.family, design.response
+    eta = coefficients[0] + coefficients[1:] @ design.X[fits.position[1:] - 1] + design.offset
+    mean = family.link.mean(np.clip(eta, -700, 700))
+    return float(response.weights @ ((response.y - mean) ** 2 / family.variance(mean)) / spare)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compile import Array
-from .mixture import Mixture
-from .quantiles import quantile
+from ..numerics.mixtures import log_t_density, quantile
+from .components import Components
 
 
 class Marginal(NamedTuple):
@@ -21,7 +21,7 @@ class Marginal(NamedTuple):
     dof: Array
 
     @classmethod
-    def of(cls, mixture: Mixture, column: int, inclusion: float) -> Marginal:
+    def of(cls, mixture: Components, column: int, inclusion: float) -> Marginal:
         """The term's inclusion probability is known better than the sample knows it."""
         loc, sd, weights, dof = mixture.marginal(column)
         real = (loc != 0) | (sd != 0)  # An aliased column is in the model, but at zero.
@@ -46,9 +46,8 @@ class Marginal(NamedTuple):
             step = grid[1] - grid[0]
             counts = np.histogram(self.loc, np.append(grid, grid[-1] + step) - step / 2)[0]
             return self.mass * counts / (len(self.loc) * step)
-        from scipy import stats  # Slow to import, and only plots need it.
-
         dof = np.minimum(self.dof, 1e9)
         scale = np.maximum(self.sd, 1e-300) * np.sqrt(np.maximum(dof - 2, 1) / dof)
-        each = stats.t.pdf(grid[:, None], dof, self.loc, scale)
+        with np.errstate(over="ignore"):
+            each = np.exp(log_t_density((grid[:, None] - self.loc) / scale, dof)) / scale
         return self.mass * each @ self.weights / self.weights.sum()

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._compile import Array
-from ..fitting.batch import unpack
+from ..numerics.bits import unpack
 from .analysis import Analysis
-from .mixture import ModelMixture
+from .components import ModelComponents
 
 BLUE, ORANGE, GREY, BLACK = "#0072B2", "#E69F00", "#999999", "#000000"
 _MOST_TERMS, _MOST_PANELS = 50, 12
@@ -86,7 +86,7 @@ def _signs(analysis: Analysis, models: Array, terms: Array) -> Array:
     if scorer is not None:
         picks = np.zeros((scorer.n_columns, len(terms)))
         picks[columns, np.arange(len(terms))] = 1
-        each = ModelMixture(scorer, scorer.fit(models), np.ones(len(models)), detailed=False)
+        each = ModelComponents(scorer, scorer.fit(models), np.ones(len(models)), detailed=False)
         means = each.project(picks)[0]
     else:
         assert posterior.coefficients is not None
@@ -117,7 +117,11 @@ def models(analysis: Analysis, count: int, ax: Any) -> Any:
 
 
 def sizes(analysis: Analysis, ax: Any) -> Any:
-    ax, posterior, prior = _axes(ax, 6.5, 3.8), analysis.posterior.sizes, analysis.prior_mass.sizes
+    ax, posterior, prior = (
+        _axes(ax, 6.5, 3.8),
+        analysis.posterior.sizes,
+        analysis.prior_mass.sizes(),
+    )
     last = max(_MOST_TERMS, int(np.searchsorted(np.cumsum(posterior), 0.9999) * 1.25))
     size = np.arange(len(posterior))[: last + 1]
     ax.bar(size, posterior[size], color=BLUE, label="posterior")
@@ -171,13 +175,14 @@ def coefficients(analysis: Analysis, names: Any, ax: Any) -> Any:
 def diagnostics(analysis: Analysis) -> Any:
     chains = analysis.posterior.chain_inclusion
     figure, (left, right) = _pyplot().subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-    gaussian = analysis.problem.design.family == "gaussian"
     residuals = analysis.pearson / math.sqrt(analysis.scale)
     left.scatter(
         analysis.fitted, residuals, s=10, color=BLUE, alpha=0.5, linewidths=0, rasterized=True
     )
     left.axhline(0, color=GREY, linewidth=1)
-    label = "Standardised residual" if gaussian else "Pearson residual"
+    label = (
+        "Standardised residual" if analysis.problem.design.family.has_scale else "Pearson residual"
+    )
     left.set(xlabel="Fitted value", ylabel=label, title="Residuals")
     if chains is None:
         shares = np.cumsum(analysis.posterior.top_prob)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,61 +9,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from .._compile import Array, kernel
+from .._compile import Array, expect
 from .._messages import Notice, check_choice, check_number, listing, warn
 from ..design.new_rows import Chunk, NewRows
-from ..fitting.families import IDENTITY, LOG, LOGIT, PROBIT, Family
-from ..fitting.vector import exp
+from ..families import Family
+from ..families.base import Predictive
+from ..families.links import IDENTITY, Link
+from ..numerics.mixtures import quantile
 from ..search.run import Options
-from .mixture import Mixture
-from .quantiles import count_quantile, quantile
+from .components import Components
 
-_CELLS = 2**19
-# exp(sd^2 / 2) comes from the normal approximation's far tail, which means nothing past this.
-_MAX_LOG_SD = 4.0
+_CELLS = 2**19  # Rows times components in one piece of work: 4 MB for each matrix.
+CELL_SECONDS = 1e-7  # What interpreting adds for one row and component.
+_VAGUE_WEIGHT = 1e-3  # Less cannot move a mean, once its sd is capped.
 
-
-@kernel
-def _logistic_moments(loc: Array, sd: Array) -> tuple[Array, Array]:
-    """Give the mean and variance of expit(normal), by a trapezoid rule fine enough for the row."""
-    mean, variance, middle = np.zeros(loc.shape), np.zeros(loc.shape), np.empty(loc.shape[1])
-    for row in range(len(loc)):
-        centre, spread, first, second, widest = loc[row], sd[row], mean[row], variance[row], 0.0
-        for c in range(len(centre)):
-            middle[c], widest = 1.0 / (1.0 + exp(-centre[c])), max(widest, spread[c])
-        step = max(0.9 / max(widest, 1.0), 0.03)
-        reach = int((6.5 + min(widest, 2.0)) / step)
-        for node in range(-reach, reach + 1):
-            z = node * step
-            weight = step * math.exp(-0.5 * z * z) / math.sqrt(2.0 * math.pi)
-            for c in range(len(centre)):
-                change = 1.0 / (1.0 + exp(-centre[c] - z * spread[c])) - middle[c]
-                first[c] += weight * change
-                second[c] += weight * change * change
-        for c in range(len(centre)):
-            first[c], second[c] = middle[c] + first[c], second[c] - first[c] ** 2
-    return mean, variance
-
-
-def mean_moments(link: int, loc: Array, sd: Array, spread: bool = True) -> tuple[Array, Any]:
-    """Give the mean of the inverse link of a normal, and if asked its variance."""
-    if link == LOGIT:
-        return _logistic_moments(loc, sd)
-    if link == PROBIT:
-        z = loc / np.sqrt(1 + sd**2)
-        mean = special.ndtr(z)
-        if not spread:
-            return mean, 0.0
-        return mean, mean * special.ndtr(-z) - 2 * special.owens_t(z, (1 + 2 * sd**2) ** -0.5)
-    if link == LOG:
-        sd = np.minimum(sd, _MAX_LOG_SD)
-        with np.errstate(over="ignore", invalid="ignore"):
-            mean = np.exp(loc + sd**2 / 2)
-            return mean, mean**2 * np.expm1(sd**2) if spread else 0.0
-    return loc, sd**2
+#: From some rows' linear predictors and their var_weights, to some values for each row.
+Measure = Callable[[Predictive, Array], list[Array]]
 
 
 def split(chunks: Iterator[Chunk], components: int) -> Iterator[Chunk]:
@@ -82,22 +44,23 @@ class Predictor:
     family: Family
     which: str
     params: Array
-    mixture: Callable[[], Mixture]
+    scale: float  # Where it is known, and otherwise 1.
+    mixture: Callable[[], Components]
     options: Options
 
     def __post_init__(self) -> None:
         check_choice("which", self.which, ("mean", "linear"))
 
     @property
-    def link(self) -> int:
+    def link(self) -> Link:
         return IDENTITY if self.which == "linear" else self.family.link
 
     @property
     def has_observations(self) -> bool:
-        return self.family.link == IDENTITY or self.link == LOG
+        return self.family.predicts_observations and self.link == self.family.link
 
     def mean(self) -> Array:
-        if self.link != IDENTITY:
+        if not self.link.is_identity:
             return self.moments(spread=False)[0]
         out = np.full(len(self.rows.index), np.nan)
         for chunk in self.rows.chunks():
@@ -106,20 +69,21 @@ class Predictor:
 
     def moments(self, spread: bool) -> tuple[Array, Array]:
         mean, sd, vague = self.by_row(partial(_moments, self.link, spread), 3)
-        if len(rows := np.flatnonzero(vague > 1e-3)):
+        if len(rows := np.flatnonzero(vague > _VAGUE_WEIGHT)):
             text = (
                 f"The log mean of {len(rows):,} row(s), first at index "
                 f"{listing(self.rows.index[rows[:1]])}, is all but unknown in some models, as "
                 "happens far outside the data or close to separation. Its standard deviation "
-                f"was capped at {_MAX_LOG_SD:g} to give a mean. Rely on which='linear' there."
+                f"was capped at {self.link.max_sd:g} to give a mean. Rely on which='linear' there."
             )
             warn([Notice(text, EstimationWarning)])
         return mean, sd
 
-    def by_row(self, measure: Callable[..., list[Array]], count: int) -> Array:
-        """Apply `measure(mixture, loc, sd, weights)` to the linear predictor of every row."""
+    def by_row(self, measure: Measure, count: int) -> Array:
+        """Give the `count` values that `measure` finds for each row, as (count, rows)."""
         out, mixture = np.full((count, len(self.rows.index)), np.nan), self.mixture()
-        task = partial(_measure_chunk, mixture, self.params, measure)
+        expect(out.shape[1] * len(mixture.dof) * CELL_SECONDS)
+        task = partial(_measure_chunk, mixture, self.params, self.scale, measure)
         with self.options.local_schedule() as schedule:
             for positions, values in schedule.map(
                 task, split(self.rows.chunks(), len(mixture.dof))
@@ -129,44 +93,40 @@ class Predictor:
 
 
 def _measure_chunk(
-    mixture: Mixture, params: Array, measure: Callable[..., list[Array]], chunk: Chunk
+    mixture: Components, params: Array, scale: float, measure: Measure, chunk: Chunk
 ) -> tuple[Array, list[Array]]:
     loc, sd = mixture.project(chunk.X)
     # The linear predictor's mean is known for the whole posterior, so the sample is held to it.
     exact = np.einsum("j,ji->i", params, chunk.X) + chunk.offset
     loc += (exact - np.einsum("ij,j->i", loc, mixture.weights))[:, None]
-    return chunk.positions, measure(mixture, loc, sd, chunk.weights)
+    eta = Predictive(loc, sd, mixture.weights, mixture.dof, scale * mixture.noise)
+    return chunk.positions, measure(eta, chunk.weights)
 
 
-def _moments(
-    link: int, spread: bool, mixture: Mixture, loc: Array, sd: Array, _: Array
-) -> list[Array]:
-    each, within = mean_moments(link, loc, sd, spread)
-    mean = np.einsum("ij,j->i", each, mixture.weights)
-    vague = np.einsum("ij,j->i", sd > _MAX_LOG_SD, mixture.weights) if link == LOG else 0 * mean
+def _moments(link: Link, spread: bool, eta: Predictive, _: Array) -> list[Array]:
+    """Give the mean, its sd if asked, and the weight of components too vague to trust."""
+    each, within = link.moments(eta.loc, eta.sd, spread)
+    mean = np.einsum("ij,j->i", each, eta.weights)
+    vague = np.zeros(len(mean))
+    if eta.sd.max() > link.max_sd:
+        vague = np.einsum("ij,j->i", eta.sd > link.max_sd, eta.weights)
     if not spread:
         return [mean, mean, vague]
     with np.errstate(over="ignore", invalid="ignore"):
-        variance = np.einsum("ij,j->i", within + (each - mean[:, None]) ** 2, mixture.weights)
+        variance = np.einsum("ij,j->i", within + (each - mean[:, None]) ** 2, eta.weights)
     return [mean, np.sqrt(np.maximum(variance, 0)), vague]
 
 
-def _interval(tail: float, mixture: Mixture, loc: Array, sd: Array, _: Array) -> list[Array]:
-    return [quantile(loc, sd, mixture.weights, mixture.dof, tail, upper) for upper in (False, True)]
+def _interval(link: Link, tail: float, eta: Predictive, _: Array) -> list[Array]:
+    ends = (quantile(eta.loc, eta.sd, eta.weights, eta.dof, tail, upper) for upper in (False, True))
+    return [link.mean(end) for end in ends]
 
 
 def _observation_interval(
-    link: int, scale: float, tail: float, mixture: Mixture, loc: Array, sd: Array, weights: Array
+    family: Family, tail: float, eta: Predictive, weights: Array
 ) -> list[Array]:
-    known = weights > 0
-    weights = np.where(known, weights, 1)
-    if link == LOG:
-        loc = loc + np.log(weights)[:, None]
-        ends = [count_quantile(loc, sd, mixture.weights, p) / weights for p in (tail, 1 - tail)]
-    else:
-        wider = np.sqrt(sd**2 + scale * mixture.noise / weights[:, None])
-        ends = _interval(tail, mixture, loc, wider, weights)
-    return [np.where(known, end, np.nan) for end in ends]
+    ends = family.observation_interval(eta, np.where(weights > 0, weights, 1), tail)
+    return [np.where(weights > 0, end, np.nan) for end in ends]
 
 
 def tail_of(alpha: Any) -> float:
@@ -184,8 +144,8 @@ class PredictionResults:
         The posterior standard deviation.
     """
 
-    def __init__(self, predictor: Predictor, scale: float, labels: Any) -> None:
-        self._predictor, self._scale = predictor, scale
+    def __init__(self, predictor: Predictor, labels: Any) -> None:
+        self._predictor = predictor
         self._index = predictor.rows.index if labels is None else pd.Index(labels)
         if len(self._index) != len(predictor.rows.index):
             raise ValueError(
@@ -210,19 +170,27 @@ class PredictionResults:
         DataFrame
             Columns 0 and 1 hold the lower and upper ends.
         """
-        predictor, tail = self._predictor, tail_of(alpha)
         if not isinstance(obs, (bool, np.bool_)):
             raise TypeError(f"obs must be True or False; got {obs!r}. Pass alpha by keyword.")
-        if obs and not predictor.has_observations:
+        if obs and not self._predictor.has_observations:
             raise ValueError(
                 "Intervals for a new observation need the Gaussian family, or the Poisson with "
                 "which='mean'. Use obs=False."
             )
-        if obs:
-            measure = partial(_observation_interval, predictor.link, self._scale, tail)
-            return pd.DataFrame(predictor.by_row(measure, 2).T, self._index)
-        ends = predictor.by_row(partial(_interval, tail), 2).T
-        return pd.DataFrame(predictor.family.mean(ends) if predictor.link else ends, self._index)
+        return pd.DataFrame(self._ends(["obs" if obs else "mean"], alpha).T, self._index)
+
+    def _ends(self, kinds: list[str], alpha: float) -> Array:
+        """Give the lower and upper ends of each kind of interval, in one pass over the rows."""
+        predictor, tail = self._predictor, tail_of(alpha)
+        measures = {
+            "mean": partial(_interval, predictor.link, tail),
+            "obs": partial(_observation_interval, predictor.family, tail),
+        }
+
+        def measure(eta: Predictive, weights: Array) -> list[Array]:
+            return [end for kind in kinds for end in measures[kind](eta, weights)]
+
+        return predictor.by_row(measure, 2 * len(kinds))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the predictions.
@@ -239,7 +207,7 @@ class PredictionResults:
             Poisson responses ``obs_ci_lower`` and ``obs_ci_upper``, for a new observation.
         """
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
-        for name in ("mean", "obs") if self._predictor.has_observations else ("mean",):
-            ends = self.conf_int(name == "obs", alpha).to_numpy().T
-            columns |= {f"{name}_ci_lower": ends[0], f"{name}_ci_upper": ends[1]}
+        kinds = ["mean", "obs"] if self._predictor.has_observations else ["mean"]
+        names = [f"{kind}_ci_{end}" for kind in kinds for end in ("lower", "upper")]
+        columns |= dict(zip(names, self._ends(kinds, alpha), strict=True))
         return pd.DataFrame(columns, self._index)

@@ -386,7 +386,7 @@ class BayesGLMResults:
             raise ValueError(
                 "weights affect only intervals for new Gaussian or Poisson observations."
             )
-        return PredictionResults(predictor, self._analysis.problem.choices.scale or 1.0, row_labels)
+        return PredictionResults(predictor, row_labels)
 
     def _on_rows(self, values: Any) -> pd.Series:
         return pd.Series(values, self._analysis.problem.design.source.index, copy=True)

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._compile import Array
+from .._compile import Array, expect
 from .._messages import nearest
 from ..design.new_rows import NewRows
-from ..fitting.batch import pack
-from ..search.chains import distinct
+from ..numerics.bits import distinct, pack
 from ..search.run import single
 from .analysis import Analysis
+from .components import ModelComponents, refit
 from .findings import findings
-from .mixture import ModelMixture, refit
-from .prediction import mean_moments, split
+from .prediction import CELL_SECONDS, split
 
 _RULES = ("best", "median", "predictive")
 
@@ -48,11 +47,12 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
         models = distinct(np.concatenate([posterior.top[:1000], posterior.sample]))[0]
         with analysis.options.local_schedule() as schedule:
             fits = refit(scorer, models, schedule)
-        each = ModelMixture(scorer, fits, np.ones(len(models)), detailed=False)
+        each = ModelComponents(scorer, fits, np.ones(len(models)), detailed=False)
     distance, link = np.zeros(len(models)), analysis.problem.choices.family.link
+    expect(design.rows * len(models) * CELL_SECONDS)
     for chunk in split(NewRows(design, None, {}).chunks(), len(models)):
         loc, sd = ((means @ chunk.X).T, np.zeros(1)) if scorer is None else each.project(chunk.X)
-        fitted, _ = mean_moments(link, loc + chunk.offset[:, None], sd, spread=False)
+        fitted, _ = link.moments(loc + chunk.offset[:, None], sd, spread=False)
         gap = fitted - analysis.fitted[chunk.positions, None]
         distance += design.response.weights[chunk.positions] @ gap**2
     return models[[np.nanargmin(distance)]]
@@ -61,6 +61,6 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
 def within(analysis: Analysis, model: Array) -> Analysis:
     problem, options = analysis.problem, analysis.options
     posterior = single(problem, analysis.scorer, model, options)
-    if analysis.global_g:
+    if problem.prior._estimates_g:
         posterior = replace(posterior, estimates=analysis.posterior.estimates)
     return Analysis(problem, posterior, options, findings(problem, posterior, options))

@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model_priors import Bernoulli, BetaBinomial
-from ..priors import SpikeSlab
 from .analysis import Analysis
-from .tables import Report, Table
+from .tables import Report, ReportTable
 
 _ALL_TERMS_UP_TO, _TERMS_SHOWN = 60, 30
 _ALL_COLUMNS_UP_TO, _COLUMNS_SHOWN = 100, 5
@@ -38,33 +36,27 @@ def _with_values(title: str, values: Mapping[str, Any]) -> str:
     return f"{title}({', '.join(shown)})" if shown else title
 
 
-def _header(analysis: Analysis) -> Table:
+def _header(analysis: Analysis) -> ReportTable:
     problem, posterior, options = analysis.problem, analysis.posterior, analysis.options
     design, choices, model_prior = problem.design, problem.choices, problem.model_prior
     source, response = design.source, design.response
-    if isinstance(model_prior, BetaBinomial):
-        over_models = f"beta-binomial({model_prior.a:g}, {model_prior.b:g})"
-    elif isinstance(model_prior, Bernoulli):
-        by_term = isinstance(model_prior.prob, Mapping)
-        over_models = f"Bernoulli({'by term' if by_term else format(model_prior.prob, 'g')})"
-    else:
-        over_models = "uniform" if model_prior else "LoRI's own"
-    normal = choices.normal_intercept or isinstance(problem.prior, SpikeSlab)
+    family, prior = choices.family, problem.prior
+    normal = choices.normal_intercept or prior._intercept_argument
     dispersion, sampled = analysis.findings.dispersion, posterior.iterations > 0
     converged = posterior.converged and posterior.settled
     left = {
         "Dep. variable": response.name,
         "Success": response.success,
-        "Family": f"{design.family} ({choices.family.link_name.lower()} link)",
-        "Prior": _with_values(problem.prior._title, analysis.hyperparameters),
-        "Model prior": over_models,
+        "Family": f"{family.name} ({family.link.name.lower()} link)",
+        "Prior": _with_values(prior._title, analysis.hyperparameters),
+        "Model prior": model_prior._description if model_prior else f"{prior._title}'s own",
         "Intercept prior": "normal" if normal else "flat",
         "Heredity": choices.heredity if any(design.parents) else None,
         **{role.capitalize(): source.named.get(role, "given") for role in source.vectors},
         "Scale": _number(analysis.scale) + " (known)" * bool(choices.scale),
         "Dispersion": None if dispersion is None else f"{dispersion:.3g} (Pearson, best model)",
     }
-    if design.family != "gaussian":
+    if not family.has_scale:
         del left["Scale"]
     methods = {"enumerate": "enumeration", "mcmc": "MCMC", "single": "one model"}
     right = {
@@ -81,7 +73,7 @@ def _header(analysis: Analysis) -> Table:
     }
     sides = [[[f"{k}:", v] for k, v in side.items() if v is not None] for side in (left, right)]
     rows = [a + b for a, b in itertools.zip_longest(*sides, fillvalue=["", ""])]
-    return Table(rows, None, "lllr", 1, "Bayesian Model Averaging Results")
+    return ReportTable(rows, None, "lllr", 1, "Bayesian Model Averaging Results")
 
 
 def _shown_terms(analysis: Analysis) -> list[int]:
@@ -93,7 +85,7 @@ def _shown_terms(analysis: Analysis) -> list[int]:
     return sorted(np.argsort(-inclusion, kind="stable")[:_TERMS_SHOWN].tolist())
 
 
-def _coefficients(analysis: Analysis, terms: list[int], tail: float) -> Table:
+def _coefficients(analysis: Analysis, terms: list[int], tail: float) -> ReportTable:
     design, posterior = analysis.problem.design, analysis.posterior
     sampled, always = posterior.method == "mcmc", set(analysis.problem.always)
     inclusion = analysis.by_term(posterior.inclusion, 1).to_numpy()
@@ -126,10 +118,12 @@ def _coefficients(analysis: Analysis, terms: list[int], tail: float) -> Table:
         if len(shown) < len(columns):
             rows.append([f"  ({len(columns) - len(shown):,} more)", *blank, "", "", "", ""])
     header = ["", "P(incl)", *["MC err"] * sampled, "prior", "coef", "std dev"]
-    return Table(rows, [*header, f"[{tail:g}", f"{1 - tail:g}]"], "l" + "r" * (6 + sampled), 0)
+    return ReportTable(
+        rows, [*header, f"[{tail:g}", f"{1 - tail:g}]"], "l" + "r" * (6 + sampled), 0
+    )
 
 
-def _models(analysis: Analysis) -> Table:
+def _models(analysis: Analysis) -> ReportTable:
     posterior, rows = analysis.posterior, []
     for rank, model in enumerate(posterior.top[:_MODELS_SHOWN]):
         terms = analysis.problem.terms_of(model)
@@ -138,7 +132,7 @@ def _models(analysis: Analysis) -> Table:
         log_bf = posterior.top_log_bf[rank]
         evidence = "" if np.isnan(log_bf) else f"{log_bf:.2f}"
         rows.append([str(rank + 1), _probability(posterior.top_prob[rank]), evidence, names])
-    return Table(rows, ["Best", "P(model)", "log BF", "Terms"], "rrrl", 3)
+    return ReportTable(rows, ["Best", "P(model)", "log BF", "Terms"], "rrrl", 3)
 
 
 def _notes(analysis: Analysis, shown: int) -> Iterator[str]:

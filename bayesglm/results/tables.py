@@ -49,7 +49,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     return out.getvalue()
 
 
-class Table(SimpleTable):
+class ReportTable(SimpleTable):
     """`align` has an l or r for each column. Column `elastic` gives way when space is short."""
 
     def __init__(
@@ -64,7 +64,7 @@ class Table(SimpleTable):
         self._rows, self._header, self._align, self._elastic = rows, header, align, elastic
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self._rows, self._header, self._align, self._elastic, self.title)
+        return ReportTable, (self._rows, self._header, self._align, self._elastic, self.title)
 
     @property
     def _all_rows(self) -> list[list[str]]:
@@ -133,7 +133,7 @@ def _html(text: str) -> str:
 
 
 class Report(Summary):
-    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, tables: list[ReportTable], notes: list[str]) -> None:
         super().__init__()
         self.tables = tables
         self.extra_txt = "\n".join(

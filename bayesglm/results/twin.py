@@ -13,8 +13,7 @@ import pandas as pd
 from ..design.arrays import is_labelled, new_frame
 from ..design.design import Design
 from ..design.new_rows import NewRows
-from ..fitting.batch import unpack
-from ..problem import Choices
+from ..numerics.bits import unpack
 from .analysis import Analysis
 
 
@@ -22,34 +21,20 @@ def as_statsmodels(analysis: Analysis) -> Any:
     problem = analysis.problem
     present = unpack(analysis.posterior.top, len(problem.free))[0]
     design = problem.design.only(sorted([*problem.always, *np.array(problem.free, int)[present]]))
-    fit = _fit(design, problem.choices)
+    fit = _fit(design, problem.choices.scale)
     fit.predict, fit.get_prediction = (
         _ByName(fit._results, name, design) for name in ("predict", "get_prediction")
     )
     return fit
 
 
-def _fit(design: Design, choices: Choices) -> Any:
-    import statsmodels.api as sm  # Slow to import.
-
-    index, vectors = design.source.index, design.source.vectors
-    frame = pd.DataFrame(np.vstack([np.ones(design.rows), design.X]).T, index, design.names)
-    response, family, scale = design.response, choices.family, choices.scale
-    endog: Any = pd.Series(response.y, index, name=response.name)
-    extras = {role: vector for role, vector in vectors.items() if role != "offset"}
-    if design.offsets or "offset" in vectors:
-        extras["offset"] = design.offset - np.log(vectors.get("exposure", 1))
-    if design.family == "gaussian" and scale is None and extras.keys() <= {"var_weights"}:
-        return (
-            sm.WLS(endog, frame, extras["var_weights"]) if extras else sm.OLS(endog, frame)
-        ).fit()
-    trials = response.weights / (vectors.get("freq_weights", 1) * vectors.get("var_weights", 1))
-    if not np.allclose(trials, 1):
-        counts = {"successes": trials * response.y, "failures": trials * (1 - response.y)}
-        endog = pd.DataFrame(counts, index).round(9)
-    link = getattr(sm.families.links, family.link_name)()
-    glm = sm.GLM(endog, frame, getattr(sm.families, design.family.capitalize())(link), **extras)
-    return glm.fit(scale=scale)
+def _fit(design: Design, scale: float | None) -> Any:
+    source = design.source
+    exog = pd.DataFrame(np.vstack([np.ones(design.rows), design.X]).T, source.index, design.names)
+    vectors = dict(source.vectors)
+    if design.offsets:
+        vectors["offset"] = design.offset - np.log(vectors.get("exposure", 1))
+    return design.family.fit_in_statsmodels(design.response, exog, vectors, scale)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 from scipy.special import logsumexp
 
 from .._compile import Array
@@ -24,7 +23,7 @@ from ..priors._base import LOG_FACTOR
 from ..priors._closed_form import log_factor_at
 from ..problem import Problem
 from ..scoring import Scorer
-from .cost import batch_size
+from .cost import batches_of
 
 # All of these are in x = log(1 + g).
 _STEP = 0.004  # For differences: small beside a standard error, and large beside rounding.
@@ -45,15 +44,16 @@ class _Estimate(NamedTuple):
 def _reweighted(scorer: Scorer, posterior: Posterior) -> Callable[[float], float]:
     """Give the log marginal likelihood, up to a constant, as a function of log(1 + g)."""
     models = posterior.sample
-    size = batch_size(scorer, float(scorer.widths(models).mean()))
-    parts = [scorer.fit(models[at : at + size], False).stats for at in range(0, len(models), size)]
+    parts = [scorer.fit(models[batch], False).stats for batch in batches_of(scorer, models)]
     ranks, signals = np.concatenate(parts)[:, [RANK, SIGNAL]].T
-    base = np.log(posterior.sample_weights) - scorer.table(ranks, signals)[LOG_FACTOR]
+    base = np.log(posterior.sample_weights) - scorer.table(ranks, signals, LOG_FACTOR)
     m = scorer.setting.m
     return lambda x: float(logsumexp(base + log_factor_at(math.exp(-x), ranks, signals, m)))
 
 
 def _maximiser(height: Callable[[float], float]) -> float:
+    from scipy import optimize  # Slow to import.
+
     grid = np.concatenate([[0, 0.01, 0.05], np.arange(0.25, 12, 0.25), np.arange(12, 90)])
     at = int(np.argmax([height(x) for x in grid]))
     bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]

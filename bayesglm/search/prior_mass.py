@@ -5,41 +5,44 @@ A closed form is used where there is one, then a walk over a small space, and ot
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._compile import Array, kernel
-from ..fitting.batch import unpack
-from ..model_priors import BetaBinomial, Uniform
-from ..priors import Jeffreys, LoRI
+from .._compile import Array, compile_from_now, expect, kernel
+from ..numerics.bits import unpack
 from ..problem import Problem
-from ..space import COLUMNS, SIZE, Space, count_models, log_prior, log_priors, walk
-from .chains import Sampling, run_chains
-from .lori import LoRISampler
-from .moves import Moves, Walker, accepts, learn_moves, propose, toggle, walker_at
+from ..space.count import count_models
+from ..space.rules import COLUMNS, SIZE, Space, log_prior, log_priors, parents_of
+from ..space.walk import INTERPRETED_SECONDS, walk
+from .independent import PRIOR_SAMPLERS
+from .mcmc.moves import Moves, Walker, accepts, learn_moves, propose, toggle, walker_at
 from .schedule import Schedule
 from .tally import normalised, term_means
 
-_MAX_WALK = 2e8  # Models times terms.
+_MAX_WALK = 2e8  # Models times terms: about a second.
+_WALK_CELLS = 2**22  # Likewise, in one batch.
 
 
 class PriorMass(NamedTuple):
     inclusion: Array
-    sizes: Array
+    sizes: Callable[[], Array]  # Only a plot needs these, and they may take draws of their own.
     exact: bool  # Of the inclusion probabilities.
 
 
 def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
     space, count = problem.space, len(problem.free)
     if count == 0:
-        return PriorMass(np.zeros(0), np.ones(1), True)
-    if isinstance(problem.prior, LoRI):
-        return _of_lori(problem, problem.prior, schedule)
+        return PriorMass(np.zeros(0), lambda: np.ones(1), True)
+    prior = problem.model_prior
+    if prior is None:
+        return _of_own_model_prior(problem, schedule)
     by_rank = space.max_columns == space.max_rank
-    least = int(isinstance(problem.prior, Jeffreys))
+    least = int(not problem.prior._allows_base)
     widths = np.diff(space.starts)
     limited = space.max_terms < count or space.max_rank < widths.sum()
     alike = np.ptp(space.log_in) == 0 and (not limited or np.ptp(widths) == 0)
@@ -50,21 +53,26 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
         log_mass = -special.gammaln(sizes + 1) - special.gammaln(count - sizes + 1)
         log_mass += space.urn[0] + space.urn[1, ::-1] + sizes * (space.log_in - space.log_out)[0]
         _, mass = normalised(np.where(allowed, log_mass, -np.inf))
-        return PriorMass(np.full(count, mass @ sizes / count), mass, True)
+        return PriorMass(np.full(count, mass @ sizes / count), lambda: mass, True)
     models, finished = count_models(space, _MAX_WALK / count)
     if finished and models * count <= _MAX_WALK:
-        return PriorMass(*_by_walking(space, least), True)
-    inclusion, sizes = _by_drawing(problem, least)
-    plain = not (limited or least or isinstance(problem.model_prior, Uniform))
+        expect(models * INTERPRETED_SECONDS)
+        inclusion, mass = _by_walking(space, problem.regression.columns, least)
+        return PriorMass(inclusion, lambda: mass, True)
+    # Terms can then be drawn in turn. A uniform prior has no such form under heredity.
+    sequential = prior._beta is not None or prior._chances is not None
+    draw = partial(_by_drawing, space, prior._beta, sequential or not len(space.parents), least)
+    plain = sequential and not (limited or least)
     if plain and (space.need == np.diff(space.parent_start)).all():
-        return PriorMass(_under_strong_heredity(space), sizes, True)
-    return PriorMass(_pooled(space, inclusion), sizes, False)
+        return PriorMass(_under_strong_heredity(space), lambda: draw()[1], True)
+    inclusion, mass = draw()
+    return PriorMass(_pooled(space, inclusion), lambda: mass, False)
 
 
-def _by_walking(space: Space, least: int) -> tuple[Array, Array]:
+def _by_walking(space: Space, columns: Array, least: int) -> tuple[Array, Array]:
     count, log_total = len(space.need), -1e300
     inclusion, sizes = np.zeros(count), np.zeros(count + 1)
-    for models in walk(space, 2**16):
+    for models in walk(space, columns, 1 + _WALK_CELLS // (count + 64)):
         allowed = models.any(axis=1) | (not least)
         own, weights = normalised(np.where(allowed, log_priors(space, models), -np.inf))
         log_total, means = np.logaddexp(log_total, own), term_means(models, weights, count)
@@ -78,7 +86,7 @@ def _under_strong_heredity(space: Space) -> Array:
     lines: list[set[int]] = []
     inclusion = np.empty(len(space.need))
     for term in range(len(space.need)):
-        parents = space.parents[space.parent_start[term] : space.parent_start[term + 1]]
+        parents = parents_of(space, term)
         lines.append({term}.union(*(lines[parent] for parent in parents)))
         line = list(lines[-1])
         entered = np.bincount(space.level[line])
@@ -86,18 +94,17 @@ def _under_strong_heredity(space: Space) -> Array:
     return np.exp(inclusion)
 
 
-def _by_drawing(problem: Problem, least: int) -> tuple[Array, Array]:
+def _by_drawing(
+    space: Space, beta: tuple[float, float] | None, sequential: bool, least: int
+) -> tuple[Array, Array]:
     """Draw from the prior directly, or by Metropolis where the limits reject nearly all draws."""
-    space, prior, rng = problem.space, problem.model_prior, np.random.default_rng(0)
-    count, widths = len(space.need), np.diff(space.starts)
+    count, widths, rng = len(space.need), np.diff(space.starts), np.random.default_rng(0)
     draws = int(np.clip(2e7 / count, 1000, 100_000))
-    if not (isinstance(prior, Uniform) and len(space.parents)):
-        shared = None
-        if isinstance(prior, BetaBinomial):
-            shared = rng.beta(prior.a, prior.b, size=(space.level.max() + 1, draws))
+    if sequential:
+        shared = rng.beta(*beta, size=(space.level.max() + 1, draws)) if beta else None
         included = np.empty((count, draws), bool)
         for term in range(count):
-            parents = space.parents[space.parent_start[term] : space.parent_start[term + 1]]
+            parents = parents_of(space, term)
             own = special.expit(space.log_in[term] - space.log_out[term])
             included[term] = rng.random(draws) < (
                 own if shared is None else shared[space.level[term]]
@@ -108,9 +115,10 @@ def _by_drawing(problem: Problem, least: int) -> tuple[Array, Array]:
         if allowed.mean() > 0.05:
             mass = np.bincount(sizes[allowed], minlength=count + 1) / allowed.sum()
             return included[:, allowed].mean(axis=1), mass
+    compile_from_now()
     space = space._replace(column_bound=space.max_columns)
     moves = learn_moves(space, np.zeros((widths.sum(), 1)))
-    walker = walker_at(space, moves, np.zeros(0), 0)
+    walker = walker_at(space, moves, np.zeros(0, np.int64), 0)
     inclusion, sizes = np.zeros(count), np.zeros(count + 1)
     for _ in range(20):
         _wander(space, moves, walker, least, rng, 300_000, inclusion, sizes)
@@ -160,12 +168,11 @@ def _pooled(space: Space, inclusion: Array) -> Array:
     return (np.bincount(colours, inclusion) / np.bincount(colours))[colours]
 
 
-def _of_lori(problem: Problem, prior: LoRI, schedule: Schedule) -> PriorMass:
+def _of_own_model_prior(problem: Problem, schedule: Schedule) -> PriorMass:
     space, count = problem.space, len(problem.free)
-    sampling = Sampling(0.005, int(np.clip(4e6 / count, 1024, 2**17)), 0)
-    run = run_chains(LoRISampler(problem, blind=True), sampling, schedule)
+    run, unconstrained = PRIOR_SAMPLERS[str(problem.prior._sampler)](problem, schedule)
     sizes = unpack(run.draws["models"], count).sum(axis=1)
     mass = np.bincount(sizes, minlength=count + 1) / len(sizes)
     if len(space.parents) or space.max_terms < count:
-        return PriorMass(_pooled(space, run.inclusion), mass, False)
-    return PriorMass(np.full(count, 1 / (1 + count**prior.sparsity)), mass, True)
+        return PriorMass(_pooled(space, run.inclusion), lambda: mass, False)
+    return PriorMass(np.full(count, unconstrained), lambda: mass, True)

@@ -11,24 +11,23 @@ import numpy as np
 
 from .._compile import Array
 from .._messages import check_choice, check_count, check_number
+from ..fitting.statistics import RANK, SIGNAL
 from ..posterior import Posterior
-from ..priors import GlobalEB, LoRI, MaruyamaGeorge
-from ..priors._base import GPrior
 from ..problem import Problem
 from ..scoring import Scorer
-from ..space import count_models, estimate_count
-from .chains import Sampling
-from .cost import enumeration_seconds
+from ..space.count import count_models
 from .empirical_bayes import estimate_g
-from .enumeration import enumerate_for_all, enumerate_models
-from .lori import sample_lori
-from .sampling import sample_models
+from .exact.enumeration import enumerate_for_all, enumerate_models, enumeration_seconds
+from .independent import SAMPLERS
+from .mcmc.chains import Sampling
+from .mcmc.sampling import sample_models
 from .schedule import Schedule
-from .spike_slab import sample_spike_slab
 from .tally import tally_of
 
 MAX_ENUMERATED = 2**40
 _AUTO_SECONDS = 16.0  # Of one core.
+_MAX_AUTO = 1e9  # More models than any search scores in that time.
+_SEARCHES_FOR_G = 6  # The usual passes of global empirical Bayes.
 _ALWAYS_ENUMERATED = 4096  # Sampling would fit at least as many.
 
 
@@ -82,7 +81,7 @@ class Options:
 
 def _count_if_enumerated(problem: Problem, method: str) -> float | None:
     """Give the number of models if they are to be enumerated, and None if sampled."""
-    if not isinstance(problem.prior, GPrior):
+    if problem.prior._sampler:
         if method == "enumerate":
             raise ValueError(
                 f"method='enumerate' cannot apply: under {problem.prior._title} a model's Bayes "
@@ -93,10 +92,8 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
         return 1.0
     if method == "mcmc":
         return None
-    count, finished = count_models(problem.space, MAX_ENUMERATED if method != "auto" else 1e9)
+    count, finished = count_models(problem.space, MAX_ENUMERATED if method != "auto" else _MAX_AUTO)
     if method == "enumerate":
-        if not finished and count <= MAX_ENUMERATED:
-            count = max(count, estimate_count(problem.space, MAX_ENUMERATED))
         if count > MAX_ENUMERATED:
             raise ValueError(
                 f"method='enumerate' would score at least {count:.3g} models, past the limit of "
@@ -105,8 +102,8 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
         return count
     if count <= _ALWAYS_ENUMERATED and finished:
         return count
-    searches = 6 if isinstance(problem.prior, GlobalEB) else 1
-    if not finished or count > 1e9:
+    searches = _SEARCHES_FOR_G if problem.prior._estimates_g else 1
+    if not finished or count > _MAX_AUTO:
         return None
     seconds, _ = enumeration_seconds(problem.scorer(1.0 if searches > 1 else None), count)
     return count if searches * seconds <= _AUTO_SECONDS else None
@@ -114,22 +111,20 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
 
 def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
     count = _count_if_enumerated(problem, options.method)
-    if not isinstance(problem.prior, GPrior):
+    if problem.prior._sampler:
         return _sample_independent(problem, options, schedule)
 
     def under(scorer: Scorer) -> Posterior:
         if count is None:
-            return sample_models(
-                scorer, problem.regression, options.sampling, options.keep, schedule
-            )
-        return enumerate_models(scorer, count, options.keep, schedule).posterior(
-            scorer, "enumerate"
-        )
+            aliased = bool(problem.regression.aliased)
+            return sample_models(scorer, aliased, options.sampling, options.keep, schedule)
+        tally = enumerate_models(scorer, count, options.keep, schedule)
+        return tally.posterior(scorer, "enumerate")
 
     def exact_totals(scorers: list[Scorer]) -> Array:
         return enumerate_for_all(scorers, count or 0, schedule)[0]
 
-    if isinstance(problem.prior, GlobalEB):
+    if problem.prior._estimates_g:
         return estimate_g(problem, under, None if count is None else exact_totals)
     return under(problem.scorer())
 
@@ -137,7 +132,7 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
 def _sample_independent(
     problem: Problem, options: Options, schedule: Schedule, fixed: Array | None = None
 ) -> Posterior:
-    sample = sample_lori if isinstance(problem.prior, LoRI) else sample_spike_slab
+    sample = SAMPLERS[str(problem.prior._sampler)]
     return sample(problem, options.sampling, options.keep, schedule, fixed)
 
 
@@ -151,10 +146,13 @@ def single(problem: Problem, scorer: Scorer | None, model: Array, options: Optio
         inside = np.rint(posterior.inclusion)
         exact: dict[str, Any] = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
         return replace(posterior, method="single", top_is_all=True, chain_inclusion=None, **exact)
+    scorer.fitter.expect(1, scorer.fitter.widths(model)[0])
     fits = scorer.fit(model)
     log_bf = scorer.log_bf_of(fits.stats, problem.terms_of(model[0]))
     posterior = tally_of(scorer, model, fits, np.zeros(1), 1, 0).posterior(scorer, "single")
-    return replace(posterior, top_log_bf=np.array([log_bf]), estimates=scorer.own_g(fits.stats[0]))
+    rank, signal = fits.stats[0, [RANK, SIGNAL]].tolist()
+    estimates = scorer.prior._estimates(scorer.setting, int(rank), signal)
+    return replace(posterior, top_log_bf=np.array([log_bf]), estimates=estimates)
 
 
 def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple[Array, bool]]:
@@ -167,7 +165,7 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
     together = [
         i
         for i, problem in enumerate(problems)
-        if counts[i] and not isinstance(problem.prior, (GlobalEB, MaruyamaGeorge))
+        if counts[i] and not (problem.prior._estimates_g or problem.prior._fitter)
     ]
     with options.schedule() as schedule:
         if together:
@@ -184,4 +182,4 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
 
 
 def _method(problem: Problem, options: Options) -> str:
-    return options.method if isinstance(problem.prior, GPrior) else "auto"
+    return "auto" if problem.prior._sampler else options.method

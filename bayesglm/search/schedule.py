@@ -21,7 +21,7 @@ import joblib
 from joblib.parallel import SequentialBackend, ThreadingBackend, get_active_backend
 from tqdm import tqdm
 
-from .._compile import announce_compiling
+from .._compile import announce_compiling, compile_from_now, is_compiling
 
 T = TypeVar("T")
 
@@ -39,6 +39,12 @@ def _result(future: Future[T]) -> T:
     while not wait([future], timeout=0.1).done:
         pass
     return future.result()
+
+
+def _on_worker(compiling: bool, task: Callable[[], T]) -> T:
+    if compiling:  # Another process cannot know how much work there is.
+        compile_from_now()
+    return task()
 
 
 class _Bar(tqdm):
@@ -70,14 +76,19 @@ class Schedule(ExitStack):
             self.enter_context(announce_compiling())
         return self
 
-    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Apply `function` to each item. Only a few items are held at a time."""
+    def map(
+        self, function: Callable[[Any], T], items: Iterable[Any], threads: bool = True
+    ) -> Iterator[T]:
+        """Apply `function` to each item. Only a few items are held at a time.
+
+        Work that holds the GIL is faster without `threads`.
+        """
         tasks = (partial(function, item) for item in items)
         if not isinstance(self._backend, (ThreadingBackend, SequentialBackend)):
             # Inside a partial, data is not scattered, so none is lost with a worker.
             return self._on_backend(tasks)
         first = list(itertools.islice(tasks, 2))
-        workers = self._backend.effective_n_jobs(self._n_jobs) if len(first) > 1 else 1
+        workers = self._backend.effective_n_jobs(self._n_jobs) if threads and len(first) > 1 else 1
         if workers == 1:
             return (task() for task in itertools.chain(first, tasks))
         return self._on_threads(itertools.chain(first, tasks), workers)
@@ -86,7 +97,7 @@ class Schedule(ExitStack):
         parallel = joblib.Parallel(self._n_jobs, batch_size=1)
         workers = max(self._backend.effective_n_jobs(self._n_jobs), 1)
         while batch := list(itertools.islice(tasks, 16 * workers)):
-            yield from parallel(joblib.delayed(task)() for task in batch)
+            yield from parallel(joblib.delayed(_on_worker)(is_compiling(), task) for task in batch)
 
     def _on_threads(self, tasks: Iterator[Callable[[], T]], workers: int) -> Iterator[T]:
         if self._pool is None:

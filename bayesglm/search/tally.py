@@ -1,8 +1,5 @@
 """Sums over models, in constant memory, that merge.
 
-Moments are kept about their mean, because E[b^2] - E[b]^2 has no digits left where a
-coefficient is a million standard errors from zero.
-
 The sample is a priority sample (Duffield, Lund and Thorup): each model's weight is divided by a
 uniform number, and the highest are kept. Heavy models come through with their own weight, the
 rest stand in for those dropped, without bias, and pieces merge in any order.
@@ -10,21 +7,33 @@ rest stand in for those dropped, without bias, and pieces merge in any order.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile import Array, kernel
-from ..fitting.batch import Fits, shape_of
+from .._compile import Array
+from ..fitting.batch import Fits
 from ..fitting.statistics import FAILED, SEPARATED, STATUS
+from ..numerics.bits import unpack
 from ..posterior import Posterior
-from ..scoring import S2, S2_U, SPREAD_U, Scorer, U
-from ..space import has, log_priors
+from ..scoring import Scorer
+from ..space.rules import log_priors
+from .cost import batches_of
+from .moments import empty_spread, moments, square_like
+from .schedule import Schedule
 
 SAMPLE_SIZE = 4096
-MAX_DENSE_COLUMNS = 512
-_MAX_SAMPLE_CELLS = 2**25
+_TIE = 1e-11  # Between log weights: more than rounding, and less than any tolerance.
+_MAX_SAMPLE_CELLS = 2**25  # In the covariance factors of the sample's models: 256 MB.
+
+
+def highest_first(keys: Array, count: int) -> Array:
+    """Give the places of the highest keys, leaving out minus infinity."""
+    order = np.argsort(-keys, kind="stable")[:count]  # Stable, so that ties always fall one way.
+    return order[keys[order] > -np.inf]
 
 
 class Ranked(NamedTuple):
@@ -35,9 +44,7 @@ class Ranked(NamedTuple):
     keys: Array
 
     def best(self, count: int) -> Ranked:
-        # Stable, so that ties fall the same way on every run.
-        order = np.argsort(-self.keys, kind="stable")[:count]
-        order = order[self.keys[order] > -np.inf]
+        order = highest_first(self.keys, count)
         return Ranked(*(part[order] for part in self))
 
     def merged(self, other: Ranked, count: int) -> Ranked:
@@ -86,7 +93,9 @@ class Tally:
         own, new = np.exp(np.array([self.log_total, other.log_total]) - log_total)
         own, new = own / (own + new), new / (own + new)
         gap = other.means["mean"] - self.means["mean"]
-        self.spread = own * self.spread + new * other.spread + own * new * _square(gap, self.spread)
+        self.spread = (
+            own * self.spread + new * other.spread + own * new * square_like(gap, self.spread)
+        )
         self.means = {name: own * x + new * other.means[name] for name, x in self.means.items()}
         self.log_total = log_total
         self.top = self.top.merged(other.top, keep)
@@ -99,9 +108,10 @@ class Tally:
                 "Check the data for extreme values, or use another prior."
             )
         means, dense = self.means, self.spread.shape[1] == len(self.spread)
-        widths = scorer.widths(self.sample.models)
+        widths = scorer.fitter.widths(self.sample.models)
         sample, weights = weighted_sample(self.sample, self.log_total, widths)
         either = means["inclusion"] + means["exclusion"]
+        top = _ties_in_order(self.top, scorer.n_terms)
         return Posterior(
             method=method,
             inclusion=means["inclusion"] / either,
@@ -112,8 +122,8 @@ class Tally:
             variance=np.maximum(np.diag(self.spread) if dense else self.spread[:, 0], 0),
             covariance=(self.spread + self.spread.T) / 2 if dense else None,
             scale=float(means["scale"]),
-            top=self.top.models,
-            top_log_bf=self.top.log_weights - log_priors(scorer.space, self.top.models),
+            top=top,
+            top_log_bf=self.top.log_weights - log_priors(scorer.space, top),
             top_prob=np.minimum(np.exp(self.top.log_weights - self.log_total), 1),
             top_is_all=len(self.top.models) == self.n_scored,
             sample=sample,
@@ -124,80 +134,23 @@ class Tally:
         )
 
 
-def _square(vector: Array, like: Array) -> Array:
-    return np.outer(vector, vector) if like.shape[1] == len(like) else vector[:, None] ** 2
-
-
-def empty_spread(n_columns: int) -> Array:
-    return np.zeros((n_columns, n_columns if n_columns <= MAX_DENSE_COLUMNS else 1))
-
-
-@kernel
-def _add_terms(models: Array, weights: Array, inside: Array, outside: Array, sizes: Array) -> None:
-    for i in range(len(models)):
-        size = 0
-        for term in range(len(inside)):
-            present = has(models[i], term)
-            inside[term] += weights[i] * present
-            outside[term] += weights[i] * (not present)
-            size += present
-        sizes[size] += weights[i]
+def _ties_in_order(top: Ranked, n_terms: int) -> Array:
+    """Rank models of equal weight, as aliasing makes, by their terms and not by rounding."""
+    apart = -np.diff(top.log_weights) > _TIE
+    if apart.all():
+        return top.models
+    # The big-endian bytes of the absent terms put a model with an earlier term first.
+    absent = np.packbits(~unpack(top.models, n_terms), axis=1)
+    return top.models[np.lexsort((*absent.T[::-1], np.append(0, np.cumsum(apart))))]
 
 
 def term_means(models: Array, weights: Array, n_terms: int) -> dict[str, Any]:
-    sums = np.zeros(n_terms), np.zeros(n_terms), np.zeros(n_terms + 1)
-    _add_terms(models, weights, *sums)
-    return dict(zip(("inclusion", "exclusion", "sizes"), sums, strict=True))
-
-
-@kernel
-def _add_moments(
-    fits: Fits,
-    shrinkage: Array,
-    weights: Array,
-    order: Array,
-    centre: Array,
-    sums: Array,
-    spread: Array,
-) -> None:
-    """Sum moments about the mean of the first model in `order`, which is put in `centre`."""
-    width, dense = len(centre), spread.shape[1] > 1
-    change, moved = np.zeros(width), np.empty(width, np.int64)
-    pull, scaled = np.empty(width), np.empty(width)
-    central = shape_of(fits, order[0])[0]
-    for i in order:
-        position, factor, theta, share = shape_of(fits, i)
-        size, weight, own = len(position), weights[i], shrinkage[i]
-        for a in range(size):
-            row, mean, pull[a] = factor[a * size :], 0.0, 0.0
-            for j in range(size):
-                mean += row[j] * theta[j] * (1.0 - share[j] * own[U])
-                pull[a] += row[j] * theta[j] * share[j]
-                scaled[j] = row[j] * (own[S2] - share[j] * own[S2_U])
-            change[position[a]] = mean
-            if i == order[0]:
-                centre[position[a]] = mean
-            for b in range(0 if dense else a, a + 1):
-                other, within = factor[b * size :], own[SPREAD_U] * pull[a] * pull[b]
-                for j in range(size):
-                    within += scaled[j] * other[j]
-                spread[position[a], position[b] if dense else 0] += weight * within
-                if b < a:
-                    spread[position[b], position[a]] += weight * within
-        # Only the columns of this model and of the central one differ from the centre.
-        count = 0
-        for at in range(size + len(central)):
-            column = position[at] if at < size else central[at - size]
-            if change[column] != centre[column] and not np.isnan(change[column]):
-                moved[count], pull[count] = column, change[column] - centre[column]
-                count += 1
-            change[column] = np.nan
-        for at in range(size + len(central)):
-            change[position[at] if at < size else central[at - size]] = 0.0
-        for a in range(count):
-            sums[moved[a]] += weight * pull[a]
-            for b in range(0 if dense else a, count if dense else a + 1):
-                spread[moved[a], moved[b] if dense else 0] += weight * pull[a] * pull[b]
+    included = unpack(models, n_terms)
+    return {
+        "inclusion": np.einsum("i,ij->j", weights, included),
+        "exclusion": np.einsum("i,ij->j", weights, ~included),
+        "sizes": np.bincount(np.count_nonzero(included, axis=1), weights, n_terms + 1),
+    }
 
 
 def normalised(log_weights: Array) -> tuple[float, Array]:
@@ -207,19 +160,6 @@ def normalised(log_weights: Array) -> tuple[float, Array]:
         return -np.inf, np.zeros(len(log_weights))
     weights = np.exp(log_weights - peak)
     return float(peak + np.log(weights.sum())), weights / weights.sum()
-
-
-def moments(
-    scorer: Scorer, fits: Fits, weights: Array, spread: Array
-) -> tuple[Array, Array, float]:
-    """Give the mean, the spread and the error variance. The zeros in `spread` set its shape."""
-    centre, shift, scale = np.zeros(len(spread)), np.zeros(len(spread)), 0.0
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-    if len(order):
-        shrinkage = scorer.shrinkage(fits)
-        _add_moments(fits, shrinkage, weights, order, centre, shift, spread)
-        scale = (weights[order] * shrinkage[order, S2]).sum()
-    return centre + shift, spread - _square(shift, spread), scale
 
 
 def tally_of(
@@ -241,3 +181,28 @@ def tally_of(
         int(np.isfinite(log_weights).sum()),
         int(failed.sum()),
     )
+
+
+def merged(tallies: Iterable[Tally], keep: int, schedule: Schedule | None = None) -> Tally:
+    """Add up some tallies in order, and show their progress on `schedule`."""
+    total = None
+    for tally in tallies:
+        if schedule is not None:
+            schedule.advance(tally.n_scored)
+        if total is None:
+            total = tally
+        else:
+            total.absorb(tally, keep)
+    assert total is not None
+    return total
+
+
+def _fit_and_tally(scorer: Scorer, batch: tuple[int, Array, Array]) -> Tally:
+    number, models, log_weights = batch
+    return tally_of(scorer, models, scorer.fit(models), log_weights, 1, number)
+
+
+def average(scorer: Scorer, models: Array, log_weights: Array, schedule: Schedule) -> Tally:
+    """Fit some models whose weights are known, and sum them."""
+    batches = [(i, models[b], log_weights[b]) for i, b in enumerate(batches_of(scorer, models))]
+    return merged(schedule.map(partial(_fit_and_tally, scorer), batches), 1)

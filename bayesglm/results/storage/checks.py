@@ -7,8 +7,6 @@ import numpy as np
 from ..._messages import check_choice, check_count, check_number
 from ..._records import check_array, check_texts, require
 from ...posterior import Posterior
-from ...priors import GlobalEB, LoRI
-from ...priors._base import GPrior
 from ...problem import Problem
 from ..findings import Findings
 
@@ -51,12 +49,12 @@ def check_posterior(posterior: Posterior, problem: Problem) -> None:
     for name in ("n_models", "n_failed", "iterations"):
         check_count(name, getattr(posterior, name), 0)
     check_texts("the estimates' names", posterior.estimates.keys())
-    if isinstance(problem.prior, GlobalEB):
+    if problem.prior._estimates_g:
         check_number("the estimate of g", posterior.estimates["g"], at_least=0)
-    if not isinstance(problem.prior, GPrior):
+    if problem.prior._sampler:
         check_array("coefficients", posterior.coefficients, (sampled, width))
         check_array("variances", posterior.variances, (sampled,), at_least=0)
-    if isinstance(problem.prior, LoRI) or posterior.groups is not None:
+    if problem.prior._has_groups or posterior.groups is not None:
         groups = posterior.groups
         check_array("groups", groups, (sampled, count), kind="i", at_least=0, below=count)
 

@@ -18,6 +18,7 @@ from ..._records import require
 from ...design import record
 from ...design.source import Source
 from ...design.trust import Untrusted, look_up, outside_names, vouched
+from ...families import name_of
 from ...posterior import Posterior
 from ...problem import Choices, Problem
 from ...search.run import Options
@@ -72,7 +73,7 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     functions = [name for name in variables if name not in constants]
     used = outside_names(record.factors_of(built), constants, functions)
     namespace = {name: look_up(name, {"np": np, **variables}) for name in used}
-    choices = _fields(problem.choices) | {"family": problem.choices.family.name}
+    choices = _fields(problem.choices) | {"family": name_of(problem.choices.family)}
     choices |= {name: _described(choices[name], namespace) for name in ("prior", "model_prior")}
     return {
         "format": FORMAT,
@@ -157,10 +158,10 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     kept["model_prior"] = _rebuilt(kept["model_prior"], model_priors, namespace)
     choices = Choices.checked(**kept)
     if formula:
-        design = format1.restore(saved, source, choices.family.distribution, formula)
+        design = format1.restore(saved, source, choices.family, formula)
         found["separated"] = [format1.tidy(name) for name in found["separated"]]
     else:
-        design = record.restore(saved, source, choices.family.distribution)
+        design = record.restore(saved, source, choices.family)
 
     problem, posterior = Problem(design, choices), Posterior(**stored["posterior"])
     require(saved["free"] == problem.free_labels, "its posterior does not match its terms")

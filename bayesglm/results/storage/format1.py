@@ -20,6 +20,7 @@ from ...design.rehearsal import rehearse
 from ...design.source import Source
 from ...design.syntax import Formula
 from ...design.tokens import Factor
+from ...families import Family
 
 _TOLERANCE = 1e-9  # Of the sum of a column's magnitudes.
 
@@ -28,7 +29,7 @@ def factors_of(formula: Formula) -> list[Factor]:
     return [*formula.response, *formula.factors, *formula.offsets]
 
 
-def restore(saved: Mapping[str, Any], source: Source, family: str, formula: Formula) -> Design:
+def restore(saved: Mapping[str, Any], source: Source, family: Family, formula: Formula) -> Design:
     for factor in factors_of(formula):
         rehearse(factor, source.variables, source.columns)
     design = build_design(source, family, formula)

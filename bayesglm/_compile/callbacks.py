@@ -1,0 +1,122 @@
+"""Let a kernel call a function, with that function's own data, without knowing either.
+
+numba optimises a callee again inside each of its callers, and compiles a caller again for each
+type of argument. So a sampler that called a fitter directly would be compiled, fitter and all,
+once for every family. A `Bound` is compiled apart, and reaches a kernel as two addresses: its
+code's, and that of a copy of its data's tuple.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.ccallback import CFunc
+from numba.core.sigutils import normalize_signature
+from numba.extending import intrinsic
+
+from .kernels import Array, Lowerable, Twin, compiled, compiled_as, is_cached, loop, lowered
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+#: How an implementation receives its data: as item 0. Compiled, this is a pointer.
+Box = tuple[T]
+
+#: Stands for a callback that will not be called, and so need not be compiled.
+NEVER: Any = (0, 0)
+_BOX_BYTES = 4096  # Room for about fifty arrays.
+
+
+class Interface:
+    """The arguments of a kind of callback, in numba's notation. Each returns a float.
+
+    An implementation takes one more argument, first: a `Box` with its data. Compiled, it
+    cannot raise an exception.
+    """
+
+    def __init__(self, arguments: str) -> None:
+        self.arguments = kinds = tuple(normalize_signature(f"({arguments},)")[0])
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            code, box = (builder.extract_value(values[0], i) for i in range(2))
+            given = [builder.inttoptr(box, ir.IntType(8).as_pointer())]
+            given += [builder.extract_value(values[1], i) for i in range(len(kinds))]
+            kind = ir.FunctionType(ir.DoubleType(), [value.type for value in given])
+            return builder.call(builder.inttoptr(code, kind.as_pointer()), given)
+
+        def typed(context: Any, bound: Any, given: Any) -> Any:
+            return types.float64(bound, types.Tuple(kinds)), lower
+
+        @compiled_as(intrinsic(typed))
+        def call(bound: Bound, given: tuple[Any, ...]) -> float:
+            return bound.function((bound.data,), *given)
+
+        #: call(bound, arguments), for use in kernels.
+        self.call = call
+
+    def implementation(self, allocates: bool = False) -> Callable[[F], F]:
+        def mark(function: Any) -> Any:
+            function._twin, function._interface = Twin(function, _nrt=allocates), self
+            return function
+
+        return mark
+
+
+@cache
+def _compiled_apart(function: Any, data: Any) -> Any:
+    twin, arguments = function._twin, (types.CPointer(data), *function._interface.arguments)
+    callback: Any = CFunc(twin.linked, (arguments, types.float64), {}, dict(twin.options))
+    callback._cache = twin.cache
+    callback.compile()
+    return callback
+
+
+@intrinsic
+def _store(context: Any, box: Any, data: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        assert context.get_abi_sizeof(context.get_data_type(data)) <= _BOX_BYTES
+        memory = context.make_array(box)(context, builder, values[0]).data
+        pointer = builder.bitcast(memory, context.get_data_type(data).as_pointer())
+        context.pack_value(builder, data, values[1], pointer)
+
+    return types.void(box, data), lower
+
+
+@loop  # Without reference counts, the stored arrays point straight at NumPy's memory.
+def _fill_box(box: Array, data: Any) -> None:
+    _store(box, data)
+
+
+def _boxable(value: Any) -> Any:
+    """Make flags into integers, as numba cannot read a flag through a pointer."""
+    if hasattr(value, "_make"):
+        return value._make(map(_boxable, value))
+    return int(value) if isinstance(value, (bool, np.bool_)) else value
+
+
+class Bound(Lowerable):
+    """An implementation with its data, a named tuple whose fields may be `Bound` too."""
+
+    def __init__(self, function: Callable[..., float], data: Any) -> None:
+        self.function, self.data = function, data
+        self._made: dict[str, tuple[Any, ...]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bound, (self.function, self.data)
+
+    def is_cached(self) -> bool:
+        return self.function._twin.cache.was_filled and is_cached(self.data)  # type: ignore[attr-defined]
+
+    def lowered(self) -> tuple[int, int]:
+        if not self._made:
+            data, box = _boxable(lowered(self.data)), np.zeros(_BOX_BYTES // 8)
+            compiled(_fill_box)(box, data)
+            code = _compiled_apart(self.function, numba.typeof(data))
+            # If two threads get here, one box wins, and is never freed while in use.
+            self._made.setdefault("addresses", ((code.address, box.ctypes.data), code, box))
+        return self._made["addresses"][0]

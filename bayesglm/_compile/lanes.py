@@ -1,0 +1,88 @@
+"""Write one loop that is vectorised on both routes.
+
+    for i in each(n):
+        out[i] = where(x[i] > 0.0, x[i], 0.0)
+        total += summed(out[i])
+
+Compiled, `i` counts, and the rest are numbers. Interpreted, the body runs once with `i` a slice,
+and the rest are arrays. So it must not branch on a value, and a name bound to `x[i]` may be a
+view that later writes change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from .kernels import compiled_as, inline, larger, smaller
+
+
+@compiled_as(range)
+def each(*ends: int) -> Iterable[Any]:
+    """Take the place of range(stop) or range(start, stop)."""
+    return (slice(*ends),)
+
+
+@inline
+def _one_by_one(count: int, size: int) -> range:
+    return range(count)
+
+
+@compiled_as(_one_by_one)
+def blocks(count: int, size: int) -> Iterable[Any]:
+    """Like `each`, for the rows of a matrix: interpreted, `size` rows go at a time."""
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+_same = intrinsic(lambda context, value: (value(value), lambda c, b, s, values: values[0]))
+
+
+@compiled_as(_same)
+def summed(values: Any) -> Any:
+    """Sum over the innermost loop."""
+    return np.add.reduce(values, axis=-1)
+
+
+@compiled_as(_same)
+def highest(values: Any) -> Any:
+    """Take the maximum over a loop."""
+    return np.maximum.reduce(values, axis=-1)
+
+
+@compiled_as(_same)
+def across(values: Any) -> Any:
+    """Use a value of the outer loop in the inner one."""
+    return values[..., None]
+
+
+@intrinsic
+def _select(context: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    common = context.unify_pairs(*map(numba.types.unliteral, (chosen, other)))
+    signature = common(numba.boolean, common, common)
+    return signature, lambda context, builder, signature, values: builder.select(*values)
+
+
+@compiled_as(_select)
+def where(condition: Any, chosen: Any, other: Any) -> Any:
+    return np.where(condition, chosen, other)[()]
+
+
+@compiled_as(smaller)
+def minimum(first: Any, second: Any) -> Any:
+    """Only `second` may be NaN, and it then loses. Likewise for `maximum`."""
+    return np.fmin(first, second)
+
+
+@compiled_as(larger)
+def maximum(first: Any, second: Any) -> Any:
+    return np.fmax(first, second)
+
+
+@compiled_as(int)
+def whole(value: Any) -> Any:
+    """Round towards zero, to an index."""
+    return np.asarray(value).astype(np.int64)[()]

@@ -1,0 +1,49 @@
+"""Compile a helper only as far as its callers need.
+
+numba optimises every function and generates its machine code, with all its callees inside it, and
+then does both again in each caller. Nothing ever runs a helper's own code, and making it is a
+third of all compiling. So a helper stops at unoptimised LLVM, which its kernel links and finishes.
+
+This reaches into numba's private methods, so it serves only the versions that it was checked on.
+Any other compiles in the ordinary way, with the same results.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import codegen, compiler
+
+_LAST_CHECKED = (0, 68)
+
+
+class _LinkOnly(codegen.JITCodeLibrary):
+    _final_module: Any
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # Which keeps a copy.
+        # numba still stores each function's environment, in a global that must have an address.
+        slots = (str(g) for g in self._final_module.global_variables if "NumbaEnv" in g.name)
+        self._final_module = llvm.parse_assembly("\n".join(slots))
+        super()._finalize_final_module()
+
+
+class _Pipeline(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _LinkOnly(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+#: The options of a function that only compiled code calls.
+FOR_LINKING: dict[str, Any] = {"no_cpython_wrapper": True}
+if numba.version_info.short <= _LAST_CHECKED:
+    FOR_LINKING["pipeline_class"] = _Pipeline

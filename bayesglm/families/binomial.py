@@ -1,0 +1,176 @@
+"""The binomial family, with the logit or the probit link."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from .._compile import Array, Box
+from .._compile.lanes import each, summed, where
+from .._messages import Notice, listing, spelled
+from ..numerics.elementary import exp, log
+from ..numerics.normal import LOG_ROOT_TWO_PI, log_normal_cdf
+from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, RowLikelihood
+from .links import LOGIT, PROBIT
+from .response import Left, Observed, Response, constant_response
+
+_SUCCESS_FOR = {"no": "yes", "false": "true", "0": "1"}
+#: Larger models separate pure noise, and then win. The manual has the figures.
+_CASES_PER_COLUMN, _LEAST_LIMIT = 5, 3.0
+
+
+class Proportions(NamedTuple):
+    """Each is (rows,)."""
+
+    y: Array
+    trials: Array
+
+
+@ROWS.implementation()
+def _logit_rows(
+    box: Box[Proportions], start: int, expected: bool, eta: Array, weight: Array, score: Array
+) -> float:
+    y, w, total = box[0].y[start:], box[0].trials[start:], 0.0
+    for i in each(len(eta)):
+        # Work with the smaller of the two probabilities, which keeps its relative accuracy.
+        size, positive = abs(eta[i]), eta[i] > 0.0
+        odds = exp(-size)
+        large = 1.0 / (1.0 + odds)
+        small, against = odds * large, where(positive, 1.0 - y[i], y[i])
+        excess = w[i] * (small - against)
+        score[i] = where(positive, excess, -excess)
+        weight[i] = w[i] * (small * large + LEAST_WEIGHT)
+        total += summed(w[i] * (log(large) - against * size))
+    return total
+
+
+@FIRTH.implementation()
+def _logit_firth(
+    box: Box[Proportions], eta: Array, leverage: Array, weight: Array, score: Array
+) -> float:
+    for i in each(len(eta)):
+        slope = np.tanh(0.5 * eta[i])
+        score[i] -= 0.5 * slope * leverage[i]
+        weight[i] += 0.25 * (1.0 - slope * slope) * leverage[i]
+    return 0.0
+
+
+@ROWS.implementation()
+def _probit_rows(
+    box: Box[Proportions], start: int, expected: bool, eta: Array, weight: Array, score: Array
+) -> float:
+    y, w, total = box[0].y[start:], box[0].trials[start:], 0.0
+    for i in each(len(eta)):
+        lower, upper = log_normal_cdf(eta[i]), log_normal_cdf(-eta[i])
+        density = -0.5 * eta[i] * eta[i] - LOG_ROOT_TWO_PI
+        rise, fall = np.exp(density - lower), np.exp(density - upper)
+        if expected:
+            information = rise * fall
+        else:
+            information = y[i] * rise * (rise + eta[i]) + (1.0 - y[i]) * fall * (fall - eta[i])
+        weight[i] = w[i] * (information + LEAST_WEIGHT)
+        score[i] = w[i] * (y[i] * rise - (1.0 - y[i]) * fall)
+        total += summed(w[i] * (y[i] * lower + (1.0 - y[i]) * upper))
+    return total
+
+
+@FIRTH.implementation()
+def _probit_firth(
+    box: Box[Proportions], eta: Array, leverage: Array, weight: Array, score: Array
+) -> float:
+    for i in each(len(eta)):
+        score[i] -= 0.5 * eta[i] * leverage[i]
+        weight[i] += 0.5 * leverage[i]
+    return 0.0
+
+
+class Binomial(Family):
+    name, twin = "binomial", "Binomial"
+    likelihoods = {
+        LOGIT: RowLikelihood(_logit_rows, _logit_firth, canonical=True, nanoseconds=10),
+        PROBIT: RowLikelihood(_probit_rows, _probit_firth, canonical=False, nanoseconds=250),
+    }
+    intercept_c = 4.0
+
+    def read(self, left: Left) -> Response:
+        first, precision = left.parts[0], left.weights("var_weights")
+        success, trials = None, np.ones(len(precision))
+        if len(left.parts) == 1 and first.levels is not None:
+            code, notices = _success(first, first.levels)
+            y, success = (first.values == code).astype(float), str(first.levels[code])
+        else:
+            counts = left.numbers(self.name, most_columns=2, signed=False)
+            if counts.shape[1] == 2:
+                trials = counts.sum(axis=1)
+                y = counts[:, 0] / np.where(trials > 0, trials, 1)
+            else:
+                y = _proportions(counts[:, 0], left.name)
+                success, counts = ("1", y) if _is_binary(y) else (None, y * precision)
+            notices = left.about_counts(counts, self.name, "Give the trials as var_weights")
+        weights = left.weights("freq_weights") * precision * trials
+        return Response(left.name, y, weights, weights, success, tuple(notices))
+
+    def is_constant(self, y: Array, offset: Array) -> bool:
+        return super().is_constant(y, offset) or bool(y.max() == 0 or y.min() == 1)
+
+    def fits_any_row(self, response: Response) -> bool:
+        return _is_binary(response.y)
+
+    def size_limit(self, response: Response) -> tuple[float, str]:
+        successes = float(response.weights @ response.y)
+        rarer = min(successes, response.nobs - successes)
+        return max(_LEAST_LIMIT, rarer / _CASES_PER_COLUMN), (
+            "one for every five cases of the rarer outcome, as larger models separate even "
+            "noise; max_terms replaces this limit"
+        )
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+    def row_data(self, y: Array, weights: Array) -> Proportions:
+        return Proportions(y, weights)
+
+    def _endog(self, response: Response, index: pd.Index, vectors: Mapping[str, Array]) -> Any:
+        trials = response.weights / (vectors.get("freq_weights", 1) * vectors.get("var_weights", 1))
+        if np.allclose(trials, 1):
+            return super()._endog(response, index, vectors)
+        counts = {"successes": trials * response.y, "failures": trials * (1 - response.y)}
+        return pd.DataFrame(counts, index).round(9)
+
+
+def _is_binary(y: Array) -> bool:
+    return bool(np.isin(y, (0, 1)).all())
+
+
+def _proportions(y: Array, name: str) -> Array:
+    if y.max() > 1:
+        raise ValueError(
+            f"The binomial response {name!r} must lie in [0, 1]; it reaches {y.max():g}. Write "
+            f"I({spelled(name)} == ...) for a code, or 'successes + failures ~' for counts."
+        )
+    return y
+
+
+def _success(part: Observed, levels: tuple[Any, ...]) -> tuple[int, list[Notice]]:
+    """Choose the level that counts as a success."""
+    name = part.label
+    if len(levels) == 1:
+        raise constant_response(name)
+    words = [str(level).strip().casefold() for level in levels]
+    if len(levels) > 2 or words[0] == words[1]:
+        raise ValueError(
+            f"A binomial response needs two distinct levels, but {name!r} has {listing(levels)}. "
+            f"Merge them, or pick the success with I({spelled(name)} == {levels[-1]!r})."
+        )
+    for failure in (0, 1):
+        if _SUCCESS_FOR.get(words[failure]) == words[1 - failure]:
+            return 1 - failure, []
+    text = (
+        f"{levels[1]!r} is taken as the success for {name!r}, being second in sorted order. "
+        f'To choose, write I({spelled(name)} == "{levels[0]}") or the like.'
+    )
+    return 1, [Notice(text, SpecificationWarning)] if part.from_text else []

@@ -1,0 +1,48 @@
+"""The Gaussian family, which least squares fits exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._compile import Array
+from ..numerics.mixtures import quantile
+from .base import Family, Predictive
+from .links import IDENTITY
+from .response import Left, Response
+
+
+class Gaussian(Family):
+    name, twin = "gaussian", "Gaussian"
+    likelihoods = {IDENTITY: None}
+    fitter = "least-squares"
+    has_scale = is_conjugate = predicts_observations = True
+
+    def read(self, left: Left) -> Response:
+        return left.plain(left.numbers(self.name)[:, 0])
+
+    def variance(self, mean: Array) -> Array:
+        return np.ones_like(mean)
+
+    def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
+        sd = np.sqrt(eta.sd**2 + eta.scale / precision[:, None])
+        return [quantile(eta.loc, sd, eta.weights, eta.dof, tail, upper) for upper in (False, True)]
+
+    def fit_in_statsmodels(
+        self,
+        response: Response,
+        exog: pd.DataFrame,
+        vectors: Mapping[str, Array],
+        scale: float | None,
+    ) -> Any:
+        if scale is not None or not vectors.keys() <= {"var_weights"}:
+            return super().fit_in_statsmodels(response, exog, vectors, scale)
+        import statsmodels.api as sm  # Slow to import.
+
+        endog = self._endog(response, exog.index, vectors)
+        return (
+            sm.WLS(endog, exog, vectors["var_weights"]) if vectors else sm.OLS(endog, exog)
+        ).fit()

@@ -1,0 +1,138 @@
+"""Links between a mean and its linear predictor. A link says nothing of the distribution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from .._compile import Array, loop
+from .._compile.lanes import across, blocks, each, highest
+from ..numerics.elementary import exp
+from ..numerics.mixtures import CACHE_CELLS
+from ..numerics.normal import LOG_ROOT_TWO_PI
+
+
+@dataclass(frozen=True)
+class Link:
+    name: ClassVar[str]  # Also that of statsmodels' class.
+    is_identity: ClassVar[bool] = False
+    #: Past this sd of the linear predictor, `moments` cannot be trusted, and caps it.
+    max_sd: ClassVar[float] = math.inf
+
+    def mean(self, eta: Array) -> Array:
+        raise NotImplementedError
+
+    def linear(self, mean: Array) -> Array:
+        raise NotImplementedError
+
+    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+        """Give the expectation of `mean` at a normal eta, and if asked its variance.
+
+        All are (rows, components).
+        """
+        raise NotImplementedError
+
+
+class Identity(Link):
+    name, is_identity = "Identity", True
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def linear(self, mean: Array) -> Array:
+        return mean
+
+    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+        return loc, sd**2
+
+
+class Log(Link):
+    name = "Log"
+    max_sd = 4.0  # exp(sd^2 / 2) comes from the normal approximation's far tail.
+
+    def mean(self, eta: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(eta)
+
+    def linear(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+        sd = np.minimum(sd, self.max_sd)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = np.exp(loc + sd**2 / 2)
+            return mean, mean**2 * np.expm1(sd**2) if spread else 0.0
+
+
+class Probit(Link):
+    name = "Probit"
+
+    def mean(self, eta: Array) -> Array:
+        return special.ndtr(eta)
+
+    def linear(self, mean: Array) -> Array:
+        return special.ndtri(mean)
+
+    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+        z = loc / np.sqrt(1 + sd**2)
+        mean = special.ndtr(z)
+        if not spread:
+            return mean, 0.0
+        return mean, mean * special.ndtr(-z) - 2 * special.owens_t(z, (1 + 2 * sd**2) ** -0.5)
+
+
+class Logit(Link):
+    name = "Logit"
+
+    def mean(self, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def linear(self, mean: Array) -> Array:
+        return special.logit(mean)
+
+    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+        loc, sd = (np.ascontiguousarray(part) for part in np.broadcast_arrays(loc, sd))
+        widest = sd.max(axis=1)
+        # The trapezoid rule's error falls as exp(-2 pi^2 / (sd step)), and 6.5 sd hold 1 - 1e-10.
+        step = np.maximum(0.9 / np.maximum(widest, 1), 0.03)
+        reach = ((6.5 + np.minimum(widest, 2)) / step).astype(np.int64)
+        middle, shift, square = np.zeros((3, *loc.shape))
+        _sum_logistic(loc, sd, step, reach, middle, shift, square)
+        return middle + shift, square - shift**2 if spread else 0.0
+
+
+@loop
+def _sum_logistic(
+    loc: Array, sd: Array, step: Array, reach: Array, middle: Array, shift: Array, square: Array
+) -> None:
+    """Sum the moments of expit(normal) about its median, `middle`.
+
+    Each row has nodes from -reach to reach, `step` apart. The rest are (rows, components).
+    """
+    for row in blocks(len(loc), 1 + CACHE_CELLS // loc.shape[1]):
+        centre, spread, median, first, second = (
+            loc[row],
+            sd[row],
+            middle[row],
+            shift[row],
+            square[row],
+        )
+        for c in each(loc.shape[1]):
+            median[..., c] = 1.0 / (1.0 + exp(-centre[..., c]))
+        furthest = highest(reach[row])
+        for node in range(-furthest, furthest + 1):
+            z = across(node * step[row])
+            weight = across(step[row] * (abs(node) <= reach[row])) * exp(
+                -0.5 * z * z - LOG_ROOT_TWO_PI
+            )
+            for c in each(loc.shape[1]):
+                change = 1.0 / (1.0 + exp(-centre[..., c] - z * spread[..., c])) - median[..., c]
+                first[..., c] += weight * change
+                second[..., c] += weight * change * change
+
+
+IDENTITY, LOG, LOGIT, PROBIT = Identity(), Log(), Logit(), Probit()

@@ -1,0 +1,114 @@
+"""A response, and the checks that families share in reading one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import DomainWarning
+
+from .._compile import Array
+from .._messages import Notice, listing
+
+_MAX_EXPANDED_ROWS = 10_000_000  # 80 MB for each column that a transform learns from.
+
+
+@dataclass(frozen=True)
+class Response:
+    """A response on the scale of its mean: binomial counts become proportions."""
+
+    name: str
+    y: Array
+    counts: Array  # The observations that each row stands for; their sum is n.
+    weights: Array  # What multiplies each row's log-likelihood.
+    success: str | None = None
+    notices: tuple[Notice, ...] = ()
+
+    @property
+    def nobs(self) -> float:
+        return float(self.counts.sum())
+
+    @cached_property
+    def repeats(self) -> Array | None:
+        """How often to repeat each row, to give it the means and knots of the expanded data."""
+        counts = self.counts
+        if (counts == 1).all() or (counts % 1).any() or counts.sum() > _MAX_EXPANDED_ROWS:
+            return None
+        return counts.astype(np.int64)
+
+
+class Observed(NamedTuple):
+    """One term on the left of the formula."""
+
+    label: str
+    values: Array  # (rows, columns) of floats, or each row's level.
+    levels: tuple[Any, ...] | None
+    from_text: bool  # Plain text, which the user did not declare to be a factor.
+
+
+@dataclass(frozen=True)
+class Left:
+    """The left of the formula and the weights, from which a family reads its response."""
+
+    parts: Sequence[Observed]
+    vectors: Mapping[str, Array]
+
+    @property
+    def name(self) -> str:
+        return " + ".join(part.label for part in self.parts)
+
+    def weights(self, role: str) -> Array:
+        return self.vectors.get(role, np.ones(len(self.parts[0].values)))
+
+    def numbers(self, family: str, most_columns: int = 1, signed: bool = True) -> Array:
+        """Give the parts side by side, as (rows, columns)."""
+        values = np.column_stack([_numeric(part, family) for part in self.parts])
+        if values.shape[1] > most_columns:
+            raise ValueError(
+                f"The response {self.name!r} has {values.shape[1]} columns. Only "
+                "family='binomial' takes two, as successes and failures. For a sum write I(a + b)."
+            )
+        if not signed and values.min() < 0:
+            raise ValueError(
+                f"The response {self.name!r} has negative values, such as {values.min():g}, which "
+                f"a {family} model cannot have. Recode it, or use family='gaussian'."
+            )
+        return values
+
+    def plain(self, y: Array, notices: Sequence[Notice] = ()) -> Response:
+        """Make a response in which only `freq_weights` count as observations."""
+        frequency = self.weights("freq_weights")
+        weights = frequency * self.weights("var_weights")
+        return Response(self.name, y, frequency, weights, notices=tuple(notices))
+
+    def about_counts(self, counts: Array, family: str, remedy: str) -> list[Notice]:
+        text = (
+            f"The response {self.name!r} has counts that are not whole numbers, so the {family} "
+            f"likelihood may misstate the evidence. {remedy}."
+        )
+        return [] if are_whole(counts) else [Notice(text, DomainWarning)]
+
+
+def are_whole(counts: Array) -> bool:
+    return bool(np.allclose(counts, np.rint(counts), rtol=1e-6, atol=1e-6))
+
+
+def constant_response(name: str) -> ValueError:
+    return ValueError(
+        f"The response {name!r} is constant in the rows used, so there is nothing to explain. "
+        "Check the column, and which rows have missing values."
+    )
+
+
+def _numeric(part: Observed, family: str) -> Array:
+    if part.levels is None:
+        return part.values
+    if all(isinstance(level, (bool, np.bool_)) for level in part.levels):
+        return np.array(part.levels, dtype=float)[part.values]
+    raise ValueError(
+        f"The response {part.label!r} has the levels {listing(part.levels)}, but a "
+        f"{family} model needs numbers here. Convert it, or for two levels use family='binomial'."
+    )

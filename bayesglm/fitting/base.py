@@ -1,0 +1,76 @@
+"""What a fitter must tell the searches."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import Array, Bound, expect
+from ..design.design import Design
+from .batch import Fits, Layout, count_columns, fit_each, room_for
+from .squares import Squares
+
+NANOSECOND = 1e-9
+
+
+class Standardised(NamedTuple):
+    """What a fitter is made from."""
+
+    design: Design
+    layout: Layout
+    X: Array  # (columns, rows) The base's first. All but the intercept are centred, of length 1.
+    weights: Array  # (rows,) The response's, over a known scale.
+    squares: Squares  # Of the response, less the offset, with unit variance.
+    known_scale: bool
+
+
+class Fitter:
+    """Turns a set of columns into statistics, and offers a quadratic screen. It can be pickled."""
+
+    layout: Layout
+    fit_one: Bound  # An implementation of FIT.
+    squares: Squares  # The screen: least squares that rank the models roughly as `fit` does.
+    #: Whether the screen is the fit itself, so that a search may work on it alone.
+    is_exact = False
+    #: Whether the screen approximates the fit about a point, which `near` moves.
+    is_local = False
+
+    def fit(self, models: Array, shapes: bool = True) -> Fits:
+        """Fit each model. Without `shapes`, only the statistics are filled."""
+        return self.maximise(models, shapes)
+
+    def maximise(self, models: Array, shapes: bool = True) -> Fits:
+        """Like `fit`, but keep the likelihood's maximum even where it is no usable estimate."""
+        widths = self.widths(models) if shapes else np.zeros(len(models), np.int64)
+        fits = room_for(widths)
+        fit_each(self.fit_one, self.layout, models, np.arange(len(models)), fits)
+        return fits
+
+    def widths(self, models: Array) -> Array:
+        """Count each model's columns, the base's among them."""
+        return self.layout.n_base + count_columns(models, self.layout.starts)
+
+    def with_intercept_prior(self, normal: bool) -> Fitter:
+        """Give the fitter whose shapes use the normal priors on the base, or flat ones."""
+        return self
+
+    def near(self, coefficients: Array) -> Fitter:
+        """Give the fitter whose screen is best at some coefficients, on the user's scale."""
+        return self
+
+    def seconds(self, columns: float) -> float:
+        """Predict the time to fit and sum one model of so many free columns, compiled."""
+        raise NotImplementedError
+
+    def interpreted_seconds(self, columns: float) -> float:
+        """Likewise, interpreted."""
+        raise NotImplementedError
+
+    def expect(self, models: float, columns: float) -> None:
+        """Declare fits that are about to start."""
+        expect(models * self.interpreted_seconds(columns))
+
+    @property
+    def is_compiled(self) -> bool:
+        return fit_each.runs_compiled(self.fit_one)

@@ -1,0 +1,239 @@
+"""Maximum likelihood by Newton's method with step-halving.
+
+A fit starts from the least-squares solution of a quadratic approximation that all models
+share. That is about as close as a neighbour's fit, and makes the result a function of the
+model alone, whatever was fitted before it and on whichever thread.
+
+Cross-products square the condition number. So when a pivot gets small, from collinear columns
+or from the vanishing weights of separated rows, the fit moves to an orthogonal basis.
+
+Separation is told from the shape of Newton's steps. Near a finite maximum they vanish; along
+a separating direction the likelihood stops rising while the linear predictor keeps moving by
+about one unit a step. No tolerance lies between the two.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import Array, Bound, Box, helper, routine
+from .._compile.lanes import each, highest, summed, where
+from ..numerics.linalg import (
+    ALIAS_TOLERANCE,
+    backward,
+    cholesky,
+    forward,
+    orthogonalise,
+    times_lower,
+    times_transposed,
+)
+from ..numerics.vector import copy, dot, fill
+from .base_part import BasePrior, describe
+from .objective import WEIGHT, evaluate
+from .squares import Squares, regress
+from .statistics import CONVERGED, FAILED, FIT, SEPARATED, report
+
+_ILL_CONDITIONED = -1  # A status that asks for a new basis.
+_SMALL_PIVOT = 1e-7  # Of a squared pivot over its diagonal: half the digits are gone.
+_MAX_BASES = 50  # Each regains seven digits, so more would mean that none helps.
+_ROUNDING = 1e-9  # The relative fall in the log-likelihood that a step may cause.
+_FLAT, _FLAT_STEPS = 1e-13, 3  # The likelihood has stopped rising: its gain, and for how long.
+#: Likewise where the predictor is so large that rounding leaves a slope. Any true gain would
+#: have fallen from this to _FLAT in ten steps.
+_CREEPING, _CREEPING_STEPS = 1e-9, 20
+# The rest are changes in the linear predictor.
+_STILL_MOVING = 0.02  # Far below the unit steps of separation, and far above rounding.
+_ARRIVED = 1e-5  # The step after this one would be about its square.
+_LONGEST_STEP = 30.0  # Past the predictor's own size. Further off, all weights underflow.
+
+
+class Likelihood(NamedTuple):
+    """What all the models share."""
+
+    objective: Bound  # An implementation of OBJECTIVE.
+    canonical: bool  # Whether the observed information is the expected one.
+    X: Array  # (columns, rows) The base's first.
+    peak: Array  # (columns,) Each one's largest magnitude.
+    weights: Array  # (rows,)
+    quadratic: Squares  # The approximation, in which coefficients are divided by `gain`.
+    gain: float
+    cold: Array  # (base columns,) The base model's coefficients.
+    cold_loglik: float
+    max_steps: int
+    base_prior: BasePrior
+
+
+class Basis(NamedTuple):
+    """The k columns in which a model is fitted: at first its own, and later orthogonal ones."""
+
+    X: Array  # (any, rows)
+    peak: Array  # By row of X.
+    columns: Array  # (k,) Rows of X.
+    kept: Array  # (k,) The model's own columns that they span, as the rest are aliased.
+    T: Array  # Lower triangular: those columns are T times these. Empty where they are these.
+
+
+class Work(NamedTuple):
+    beta: Array  # (k,) In the current basis.
+    step: Array  # (k,)
+    rows: Array  # (3, rows) See OBJECTIVE.
+    H: Array  # (k + 3, k + 2) See OBJECTIVE.
+
+
+@helper
+def set_up(data: Likelihood, free: Array) -> tuple[Basis, Work]:
+    """Give a model's own columns as a basis, and room to fit it."""
+    n_base = len(data.cold)
+    size = n_base + len(free)
+    columns, kept = np.empty(size, np.int64), np.empty(size, np.int64)
+    for j in range(size):
+        columns[j], kept[j] = j if j < n_base else n_base + free[j - n_base], j
+    rows, H = np.empty((3, len(data.weights))), np.empty((size + 3, size + 2))
+    basis = Basis(data.X, data.peak, columns, kept, np.empty((0, 0)))
+    return basis, Work(np.empty(size), np.empty(size), rows, H)
+
+
+@helper
+def rebased(basis: Basis, weight: Array, tolerance: float, max_rank: int, beta: Array) -> Basis:
+    """Make the columns orthonormal under `weight`, drop the aliased ones, and convert `beta`."""
+    count, n = len(basis.columns), len(weight)
+    root, Z, T = np.empty(n), np.empty((count, n)), np.zeros((count, count))
+    columns, kept, peak = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+    for i in each(n):
+        root[i] = np.sqrt(weight[i])
+    for j in range(count):
+        new, old = Z[j], basis.X[basis.columns[j]]
+        for i in each(n):
+            new[i] = old[i] * root[i]
+    rank = orthogonalise(Z, count, tolerance, max_rank, T, kept)
+    for i in each(n):
+        root[i] = where(root[i] > 0.0, 1.0 / root[i], 0.0)
+    for j in range(rank):
+        new, largest = Z[j], 0.0
+        for i in each(n):
+            new[i] *= root[i]
+            largest = max(largest, highest(abs(new[i])))
+        peak[j], columns[j], beta[j], kept[j] = largest, j, beta[kept[j]], basis.kept[kept[j]]
+    times_transposed(T, beta, rank)
+    if len(basis.T):
+        times_lower(basis.T, T, rank)
+        T = basis.T
+    return Basis(Z, peak, columns[:rank], kept[:rank], T)
+
+
+@routine
+def to_own_columns(basis: Basis, work: Work, n_base: int) -> float:
+    """Turn the information's factor in H into the L of `describe`, and give Q."""
+    size, H = len(basis.columns), work.H
+    times_transposed(H, work.beta, size)
+    copy(H[-1], work.beta, size)
+    if len(basis.T):
+        times_lower(basis.T, H, size)
+        for j in range(size):
+            copy(H[j], basis.T[j], j + 1)
+    return dot(work.beta[n_base:], work.beta[n_base:], size - n_base)
+
+
+@routine
+def _climb(
+    objective: Bound, basis: Basis, work: Work, least: float, max_steps: int
+) -> tuple[int, float]:
+    """Take Newton's steps, leaving the information's factor in H. A start below `least` fails."""
+    beta, step, rows, H = work
+    columns, weight, size = basis.columns, rows[WEIGHT], len(basis.columns)
+    best, flat_steps, creeping_steps = least, 0, 0
+    for attempt in range(max_steps):
+        loglik = evaluate(objective, (basis.X, columns, beta, False, rows, H))
+        if not loglik >= best - _ROUNDING * (1.0 + abs(best)):
+            if attempt == 0:
+                break
+            for j in each(size):
+                step[j] *= 0.5
+                beta[j] -= step[j]
+            continue
+        best = loglik
+        if cholesky(H, size) < _SMALL_PIVOT:
+            return _ILL_CONDITIONED, best
+        copy(step, H[-1], size)
+        forward(H, step, size)
+        decrement = dot(step, step, size)
+        flat_steps = flat_steps + 1 if decrement < _FLAT else 0
+        creeping_steps = creeping_steps + 1 if decrement < _CREEPING else 0
+        level = flat_steps == _FLAT_STEPS or creeping_steps == _CREEPING_STEPS
+        backward(H, step, size)
+        move = reach = 0.0  # Bounds on the change in the linear predictor, and on its size.
+        for j in each(size):
+            peak = basis.peak[columns[j]]
+            move, reach = move + summed(abs(step[j]) * peak), reach + summed(abs(beta[j]) * peak)
+        if move > _STILL_MOVING and level:
+            return SEPARATED, best
+        for j in each(size):
+            step[j] *= min(1.0, (_LONGEST_STEP + reach) / move) if move > 0.0 else 0.0
+            beta[j] += step[j]
+        if level:
+            return CONVERGED, best
+        if move < _ARRIVED:
+            # The weights are those from before this step, so it must be too small to matter.
+            information = 0.0
+            for i in each(len(weight)):
+                information += summed(weight[i])
+            if decrement < 1e-16 * information:
+                return CONVERGED, best
+    return FAILED, best
+
+
+@helper
+def _maximise(
+    data: Likelihood, basis: Basis, work: Work, collinear: bool, least: float
+) -> tuple[int, float, Basis]:
+    """Climb from `work.beta`, in a new basis whenever the present one loses its digits."""
+    if collinear:
+        most = len(data.cold) + data.quadratic.max_rank
+        basis = rebased(basis, data.weights, ALIAS_TOLERANCE, most, work.beta)
+    size = len(basis.columns)
+    for _ in range(_MAX_BASES):
+        status, loglik = _climb(data.objective, basis, work, least, data.max_steps)
+        if status == FAILED:
+            break
+        if status != _ILL_CONDITIONED:
+            if not data.canonical:  # The steps took the observed information.
+                evaluate(
+                    data.objective, (basis.X, basis.columns, work.beta, True, work.rows, work.H)
+                )
+                if cholesky(work.H, size) == 0.0:
+                    break
+            return status, loglik, basis
+        better = rebased(basis, work.rows[WEIGHT], 0.0, size, work.beta)
+        if len(better.columns) < size:
+            break
+        basis = better
+    return FAILED, -math.inf, basis
+
+
+@FIT.implementation(allocates=True)
+def fit_newton(
+    box: Box[Likelihood], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+) -> float:
+    data = box[0]
+    n_base, (own, work) = len(data.cold), set_up(data, free)
+    rank, solved, L, _ = regress(data.quadratic, free)
+    backward(L, L[rank], rank)
+    fill(work.beta, 0.0)
+    collinear = rank < len(own.columns)
+    for j in range(rank):
+        work.beta[solved[j]] = data.gain * L[rank, j]
+        collinear |= j >= n_base and L[j, j] ** 2 < _SMALL_PIVOT
+    status, loglik, basis = _maximise(data, own, work, collinear, data.cold_loglik)
+    if status == FAILED:  # The approximation misled. Start again from the base model.
+        fill(work.beta, 0.0)
+        copy(work.beta, data.cold, n_base)
+        status, loglik, basis = _maximise(data, own, work, collinear, -math.inf)
+
+    signal = 0.0 if status == FAILED else to_own_columns(basis, work, n_base)
+    report(stats, len(basis.kept) - n_base, signal, loglik, 0.0, status)
+    if status != FAILED:
+        describe(data.base_prior, work.H, basis.kept, stats, factor, theta, share)
+    return loglik

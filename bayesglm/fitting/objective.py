@@ -1,0 +1,48 @@
+"""The log-likelihood of coefficients, with its score and information, for Newton's method."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._compile import Array, Bound, Box, Interface
+from ..families.base import ROWS
+from ..numerics.vector import add_combination, add_products, clear, copy
+
+#: (X, columns, beta, expected, work, H) -> the log-likelihood of `beta` on k `columns` of X.
+#: H is (k + 3, k + 2), and receives the information, with the score as its last row. `work` is
+#: (3, rows), and receives each row's ETA, WEIGHT in the information, and SCORE.
+OBJECTIVE = Interface(
+    "float64[:, ::1], int64[::1], float64[::1], boolean, float64[:, ::1], float64[:, ::1]"
+)
+ETA, WEIGHT, SCORE = range(3)
+evaluate, call_rows = OBJECTIVE.call, ROWS.call
+
+BLOCK = 1024  # Rows at a time, so that a model's columns stay in cache.
+
+
+class IndependentRows(NamedTuple):
+    likelihood: Bound  # An implementation of ROWS.
+    offset: Array  # (rows,)
+
+
+@OBJECTIVE.implementation()
+def sum_over_rows(
+    box: Box[IndependentRows],
+    X: Array,
+    columns: Array,
+    beta: Array,
+    expected: bool,
+    work: Array,
+    H: Array,
+) -> float:
+    likelihood, offset = box[0]
+    total = 0.0
+    clear(H)
+    for start in range(0, len(offset), BLOCK):
+        end = min(start + BLOCK, len(offset))
+        eta, weight, score = work[ETA, start:end], work[WEIGHT, start:end], work[SCORE, start:end]
+        copy(eta, offset[start:], end - start)
+        add_combination(X, columns, start, beta, eta)
+        total += call_rows(likelihood, (start, expected, eta, weight, score))
+        add_products(X, columns, start, weight, score, H)
+    return total

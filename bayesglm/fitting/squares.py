@@ -1,0 +1,76 @@
+"""Least squares by orthogonal factors, on columns compressed to at most p + 2 dimensions."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import Array, helper
+from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
+from ..numerics.vector import copy, dot
+
+_BLOCK_ROWS = 2048  # Rows to factor at a time, which stay in the processor's cache.
+
+
+class Squares(NamedTuple):
+    """The free columns and then the response, with the base model projected out."""
+
+    columns: Array  # (free columns + 1, dimensions)
+    base: Array  # (base columns, base columns) Their lower triangular factor.
+    cross: Array  # (free columns + 1, base columns) What was projected out, in the base's basis.
+    m: float  # n - p0, or infinity where the variance is known to be 1.
+    floor: float  # The RSS below which a fit counts as exact.
+    max_rank: int
+
+
+def reduce(X: Array, y: Array, weights: Array, n_base: int) -> Squares:
+    """Compress a regression with unit variance. X is (columns, rows), the base's first."""
+    root, width = np.sqrt(weights), len(X) + 1
+    level = float(np.average(y, weights=weights))
+    step = max(_BLOCK_ROWS, 4 * width)
+    compressed = np.empty((width, 0))
+    for start in range(0, len(y), step):
+        rows = slice(start, start + step)
+        block = np.vstack([X[:, rows], y[rows] - level]) * root[rows]
+        compressed = np.hstack([compressed, block])
+        if compressed.shape[1] > width:
+            compressed = lower_factor(compressed)
+    basis, upper = np.linalg.qr(compressed[:n_base].T)
+    signs = np.sign(np.diag(upper))
+    basis, base = basis * signs, np.ascontiguousarray(upper.T * signs)
+    columns = np.array(compressed[n_base:], order="C")
+    cross = np.zeros((len(columns), n_base))
+    for _ in range(2):  # The second pass removes what rounding left.
+        part = columns @ basis
+        columns -= part @ basis.T
+        cross += part
+    cross[-1, 0] += level * base[0, 0]
+    return Squares(columns, base, cross, math.inf, 0.0, len(y) - n_base)
+
+
+@helper
+def regress(data: Squares, columns: Array) -> tuple[int, Array, Array, float]:
+    """Fit some free columns. Return the total rank, the positions kept, L and the RSS.
+
+    L is the factor of the base and the kept columns; its next row holds the response.
+    """
+    n_base, count, size = len(data.base), len(columns), data.columns.shape[1]
+    Z = np.empty((count + 1, size))
+    for j in range(count + 1):
+        copy(Z[j], data.columns[columns[j] if j < count else -1], size)
+    most = min(count, data.max_rank) + 1
+    free, chosen = np.empty((most, most)), np.empty(most, np.int64)
+    rank = orthogonalise(Z, count, ALIAS_TOLERANCE, data.max_rank, free, chosen)
+    total = n_base + rank
+    L, kept = np.empty((total + 1, total + 1)), np.empty(total, np.int64)
+    for j in range(n_base):
+        kept[j] = j
+        copy(L[j], data.base[j], n_base)
+    for j in range(rank + 1):
+        copy(L[n_base + j], data.cross[columns[chosen[j]] if j < rank else -1], n_base)
+        copy(L[n_base + j, n_base:], free[j], min(j + 1, rank))
+        if j < rank:
+            kept[n_base + j] = n_base + chosen[j]
+    return total, kept, L, dot(Z[count], Z[count], size)

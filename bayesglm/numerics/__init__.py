@@ -1,0 +1,1 @@
+"""Vectors, linear algebra, bit sets and distribution functions. Nothing here knows of models."""

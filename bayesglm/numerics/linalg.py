@@ -1,0 +1,160 @@
+"""Small dense factorisations. Compiled, a call to LAPACK would cost more than the work.
+
+Triangular factors are lower: row j of L holds column j of the design in the orthogonal basis.
+Each function uses the leading `size` rows and columns of its matrices, and what is above a
+diagonal is arbitrary.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .._compile import Array, compiled_as, routine
+from .._compile.lanes import each
+from .vector import add_multiple, copy, dot
+
+#: A column of length 1 is aliased when the earlier ones leave less of it than this.
+ALIAS_TOLERANCE = 1e-9
+#: Above this, two ways to orthogonalise agree to many digits, and no column is near aliased.
+_CLEARLY_APART = 1e-4
+
+
+def lower_factor(columns: Array) -> Array:
+    """Give L, by LAPACK's Householder QR, for a matrix that has a row for each column."""
+    return np.transpose(np.linalg.qr(columns.T, mode="r"))
+
+
+@routine
+def _gram_schmidt(
+    Z: Array, count: int, tolerance: float, max_rank: int, L: Array, kept: Array
+) -> int:
+    size, rank = Z.shape[1], 0
+    for j in range(len(Z)):
+        row = Z[j]
+        for i in range(rank):
+            L[rank, i] = dot(Z[i], row, size)
+            add_multiple(row, -L[rank, i], Z[i], size)
+        length = math.sqrt(dot(row, row, size))
+        if j < count and length > tolerance and rank < max_rank:
+            L[rank, rank], kept[rank], inverse = length, j, 1.0 / length
+            for i in each(size):
+                row[i] *= inverse
+            if rank < j:
+                copy(Z[rank], row, size)
+            rank += 1
+    return rank
+
+
+@compiled_as(_gram_schmidt)
+def orthogonalise(
+    Z: Array, count: int, tolerance: float, max_rank: int, L: Array, kept: Array
+) -> int:
+    """Orthonormalise the first `count` rows of Z in order, skipping aliased ones. Give the rank.
+
+    The basis ends up at the top of Z, and `kept` says which rows gave it. A further row of Z
+    (a response) becomes its residual, with its coordinates in row `rank` of L.
+    """
+    if 0 < count <= max_rank and len(Z) <= Z.shape[1]:
+        packed, reflectors, _, _ = lapack.dgeqrf(Z.T)
+        pivots = packed.diagonal()
+        if np.abs(pivots[:count]).min() > _CLEARLY_APART:
+            stretch = np.sign(pivots)
+            L[: len(Z), :count], kept[:count] = packed[:count].T * stretch[:count], range(count)
+            stretch[count:] = pivots[count:]
+            Z[:] = (lapack.dorgqr(packed, reflectors)[0] * stretch).T
+            return count
+    return _gram_schmidt(Z, count, tolerance, max_rank, L, kept)
+
+
+@routine
+def _cholesky(A: Array, size: int) -> float:
+    least = 1.0
+    for j in range(size):
+        pivot = A[j, j] - dot(A[j], A[j], j)
+        if not pivot > 0.0:
+            return 0.0
+        least = min(least, pivot / A[j, j])
+        A[j, j] = math.sqrt(pivot)
+        inverse = 1.0 / A[j, j]
+        for i in range(j + 1, size):
+            A[i, j] = (A[i, j] - dot(A[i], A[j], j)) * inverse
+    return least
+
+
+@compiled_as(_cholesky)
+def cholesky(A: Array, size: int) -> float:
+    """Factor in place. Return the least squared pivot over its diagonal, or 0 on failure."""
+    own = A[:size, :size]
+    L, failed = lapack.dpotrf(own, 1)
+    least = (L.diagonal() ** 2 / own.diagonal()).min(initial=1.0)
+    own[:] = L
+    return least if least > 0.0 and not failed else 0.0
+
+
+@routine
+def _forward(L: Array, x: Array, size: int) -> None:
+    for i in range(size):
+        x[i] = (x[i] - dot(L[i], x, i)) / L[i, i]
+
+
+@compiled_as(_forward)
+def forward(L: Array, x: Array, size: int) -> None:
+    """Replace x by the solution of L v = x."""
+    if size:
+        x[:size] = blas.dtrsv(L[:size, :size], x[:size], lower=1)
+
+
+@routine
+def _backward(L: Array, x: Array, size: int) -> None:
+    for i in range(size - 1, -1, -1):
+        x[i] /= L[i, i]
+        add_multiple(x, -x[i], L[i], i)
+
+
+@compiled_as(_backward)
+def backward(L: Array, x: Array, size: int) -> None:
+    """Replace x by the solution of L' v = x."""
+    if size:
+        x[:size] = blas.dtrsv(L[:size, :size], x[:size], lower=1, trans=1)
+
+
+@routine
+def _times_transposed(L: Array, x: Array, size: int) -> None:
+    for i in range(size):
+        add_multiple(x, x[i], L[i], i)
+        x[i] *= L[i, i]
+
+
+@compiled_as(_times_transposed)
+def times_transposed(L: Array, x: Array, size: int) -> None:
+    """Replace x by L' x."""
+    if size:
+        x[:size] = blas.dtrmv(L[:size, :size], x[:size], lower=1, trans=1)
+
+
+@routine
+def times_lower(A: Array, L: Array, size: int) -> None:
+    """Replace the lower triangular A by A L."""
+    for i in range(size):
+        times_transposed(L, A[i], i + 1)
+
+
+@routine
+def _scatter_inverse(L: Array, size: int, kept: Array, out: Array) -> None:
+    for i in range(size - 1, -1, -1):
+        row, inverse = out[kept[i]], 1.0 / L[i, i]
+        row[i] = 1.0
+        for j in range(i + 1, size):
+            add_multiple(row, -L[j, i], out[kept[j]], size)
+        for j in range(size):
+            row[j] *= inverse
+
+
+@compiled_as(_scatter_inverse)
+def scatter_inverse(L: Array, size: int, kept: Array, out: Array) -> None:
+    """Write the inverse of L' into the rows `kept` of `out`, which starts as zeros."""
+    if size:
+        out[kept[:size], :size] = blas.dtrsm(1.0, L[:size, :size], np.eye(size), lower=1, trans_a=1)

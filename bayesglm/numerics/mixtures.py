@@ -1,0 +1,119 @@
+"""Quantiles of mixtures of normal or t distributions.
+
+They are found by solving the distribution function, so no random numbers are used. Matrices are
+(mixtures, components), and all the mixtures share their weights.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._compile import Array, inline, loop
+from .._compile.lanes import across, blocks, each, maximum, minimum, summed, whole
+
+_INTERVALS = 2048  # Of the table, whose cubics are then good to about 1e-12.
+_KNEE = 3.0  # Half of the table lies within this many scales of the centre.
+_MAX_STEPS = 200  # Enough to bisect any range of floats.
+#: How many numbers NumPy should handle at a time, to stay in the processor's cache.
+CACHE_CELLS = 2**13
+
+
+class _Mixtures(NamedTuple):
+    loc: Array
+    scale: Array
+    weights: Array  # (components,)
+    first: Array  # (components,) Where each one's table starts in `cubics`.
+    cubics: Array  # (4, all tables' intervals) As from `cubics_through`.
+
+
+def cubics_through(values: Array, slopes: Array) -> Array:
+    """Give Hermite's cubic between each two whole places of the last axis, by rising power."""
+    rise, first = np.diff(values), slopes[..., :-1]
+    cubic = first + slopes[..., 1:] - 2 * rise
+    return np.array([values[..., :-1], first, rise - first - cubic, cubic])
+
+
+@inline
+def interpolate(cubics: Array, first: Any, place: Any) -> tuple[Any, Any]:
+    """Give the value and the slope at a place in the table that starts at interval `first`."""
+    at = whole(place)
+    s, at = place - at, at + first
+    linear, square, cubic = cubics[1][at], cubics[2][at], cubics[3][at]
+    value = cubics[0][at] + s * (linear + s * (square + s * cubic))
+    return value, linear + s * (2.0 * square + 3.0 * s * cubic)
+
+
+def log_t_density(x: Array, dof: Any) -> Array:
+    """scipy.stats has this too, but takes half a second to import."""
+    log_norm = np.log(special.poch(dof / 2, 0.5)) - np.log(dof * math.pi) / 2
+    return log_norm - (dof + 1) / 2 * np.log1p(x**2 / dof)
+
+
+@lru_cache(maxsize=64)
+def _cdf_table(dof: float) -> Array:
+    """Tabulate the distribution function against v = x / (3 + |x|), with one spare interval."""
+    v = np.linspace(-1, 1, _INTERVALS + 1)[1:-1]
+    x = _KNEE * v / (1 - np.abs(v))
+    if dof == math.inf:
+        cdf, log_density = special.ndtr(x), -(x**2 + math.log(2 * math.pi)) / 2
+    else:
+        cdf, log_density = special.stdtr(dof, x), log_t_density(x, dof)
+    slope = np.exp(log_density) * (_KNEE + np.abs(x)) ** 2 / _KNEE * (2 / _INTERVALS)
+    return cubics_through(np.concatenate([[0], cdf, [1, 1]]), np.pad(slope, (1, 2)))
+
+
+@loop
+def _distribution(mixtures: _Mixtures, rows: Array, x: Array, cdf: Array, density: Array) -> None:
+    """Fill the distribution function and the density of the mixtures `rows`, each at its x."""
+    loc, scale, weights, first, cubics = mixtures
+    for i in blocks(len(rows), 1 + CACHE_CELLS // len(weights)):
+        row, below, height = rows[i], 0.0, 0.0
+        for c in each(len(weights)):
+            gap, own = across(x[i]) - loc[row, c], scale[row, c]
+            inverse = 1.0 / (_KNEE * own + abs(gap) + 1e-300)
+            place = minimum(maximum(0.0, (1.0 + gap * inverse) * (_INTERVALS / 2)), _INTERVALS)
+            value, slope = interpolate(cubics, first[c], place)
+            below += summed(weights[c] * value)
+            height += summed(weights[c] * slope * (own * inverse) * inverse)
+        cdf[i], density[i] = below, height * (_KNEE * _INTERVALS / 2)
+
+
+def _solve(mixtures: _Mixtures, own: Array, p: float) -> Array:
+    """Run Newton's method within brackets. `own` has each component's own p-quantile."""
+    low, high, x = own.min(axis=1), own.max(axis=1), np.einsum("ij,j->i", own, mixtures.weights)
+    spread = np.einsum("ij,j->i", mixtures.scale, mixtures.weights)
+    out, rows, tolerance = x.copy(), np.arange(len(x)), 1e-12 * (high - low) + 1e-15 * np.abs(x)
+    for _ in range(_MAX_STEPS):
+        cdf, density = np.empty((2, len(rows)))
+        _distribution(mixtures, rows, x, cdf, density)
+        low, high, step = np.where(cdf < p, x, low), np.where(cdf < p, high, x), (p - cdf) / density
+        # The error after this step is about the square of these two.
+        close = (np.abs(p - cdf) < 1e-5 * min(p, 1 - p)) & (np.abs(step) < 1e-3 * spread[rows])
+        x = x + step
+        out[rows] = x = np.where(close | ((low < x) & (x < high)), x, 0.5 * (low + high))
+        going = ~close & (high - low > tolerance[rows])
+        if not going.any():
+            break
+        rows, x, low, high = rows[going], x[going], low[going], high[going]
+    return out
+
+
+def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper: bool) -> Array:
+    """Give, for each row of `loc` and `sd`, the point with probability p below it, or above."""
+    sign = -1.0 if upper else 1.0
+    if not sd.any():  # Equally weighted draws.
+        return sign * np.quantile(sign * loc, p, axis=1)
+    kinds, kind = np.unique(dof, return_inverse=True)
+    finite = np.minimum(kinds, 1e300)
+    z = np.where(kinds == math.inf, special.ndtri(p), special.stdtrit(np.minimum(finite, 1e15), p))
+    loc = np.ascontiguousarray(sign * loc)
+    scale = np.ascontiguousarray(sd * np.sqrt(np.maximum(finite - 2, 1) / finite)[kind])
+    cubics = np.hstack([_cdf_table(value) for value in kinds.tolist()])
+    mixtures = _Mixtures(loc, scale, weights / weights.sum(), kind * (_INTERVALS + 1), cubics)
+    with np.errstate(all="ignore"):
+        return sign * _solve(mixtures, loc + scale * z[kind], p)

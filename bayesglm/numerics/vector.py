@@ -1,0 +1,112 @@
+"""Operations on the first `size` entries of vectors, and on chosen rows of a matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._compile import Array, compiled_as, inline, routine
+from .._compile.lanes import each
+
+
+@routine
+def _dot(a: Array, b: Array, size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled_as(_dot)
+def dot(a: Array, b: Array, size: int) -> float:
+    return a[:size].dot(b[:size])
+
+
+@routine
+def add_multiple(target: Array, factor: float, source: Array, size: int) -> None:
+    for i in each(size):
+        target[i] += factor * source[i]
+
+
+@routine
+def copy(target: Array, source: Array, size: int) -> None:
+    """Slice assignment would take seconds to compile."""
+    for i in each(size):
+        target[i] = source[i]
+
+
+@routine
+def fill(target: Array, value: float) -> None:
+    for i in each(len(target)):
+        target[i] = value
+
+
+@inline
+def _times_row(square: Array, row: int, vector: Array, size: int) -> float:
+    return dot(square[row * size :], vector, size)
+
+
+@compiled_as(_times_row)
+def times_rows(square: Array, rows: Any, vector: Array, size: int) -> Any:
+    """Multiply a vector by the rows of a flattened square that `each` has picked."""
+    return square.reshape(size, size)[rows].dot(vector[:size])
+
+
+@inline
+def clear(matrix: Array) -> None:
+    for i in each(matrix.shape[0]):
+        for j in each(matrix.shape[1]):
+            matrix[i, j] = 0.0
+
+
+# Below, X is (all columns, all rows) of a design. `columns` picks some of its columns, and a
+# vector over rows covers len(vector) of them, from `start`.
+
+
+@inline
+def _add_combination(X: Array, columns: Array, start: int, beta: Array, out: Array) -> None:
+    for j in range(len(columns)):
+        add_multiple(out, beta[j], X[columns[j], start:], len(out))
+
+
+@compiled_as(_add_combination)
+def add_combination(X: Array, columns: Array, start: int, beta: Array, out: Array) -> None:
+    """Add X' beta to `out`."""
+    out += beta[: len(columns)].dot(X[columns, start : start + len(out)])
+
+
+@inline
+def _add_products(
+    X: Array, columns: Array, start: int, weight: Array, vector: Array, H: Array
+) -> None:
+    # Three columns meet three at a time, so each value loaded is used thrice.
+    last, size = len(columns) - 1, len(weight)
+    for a in range(last + 1):
+        H[-1, a] += dot(X[columns[a], start:], vector, size)
+    for a in range(0, last + 1, 3):
+        a0, a1 = X[columns[a], start:], X[columns[min(a + 1, last)], start:]
+        a2 = X[columns[min(a + 2, last)], start:]
+        for b in range(0, a + 1, 3):
+            b0, b1 = X[columns[b], start:], X[columns[min(b + 1, last)], start:]
+            b2 = X[columns[min(b + 2, last)], start:]
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
+            for i in range(size):
+                w0, w1, w2 = weight[i] * a0[i], weight[i] * a1[i], weight[i] * a2[i]
+                s00, s01, s02 = s00 + w0 * b0[i], s01 + w0 * b1[i], s02 + w0 * b2[i]
+                s10, s11, s12 = s10 + w1 * b0[i], s11 + w1 * b1[i], s12 + w1 * b2[i]
+                s20, s21, s22 = s20 + w2 * b0[i], s21 + w2 * b1[i], s22 + w2 * b2[i]
+            sums = (s00, s01, s02, s10, s11, s12, s20, s21, s22)
+            for cell in range(9):
+                H[a + cell // 3, b + cell % 3] += sums[cell]
+
+
+@compiled_as(_add_products)
+def add_products(
+    X: Array, columns: Array, start: int, weight: Array, vector: Array, H: Array
+) -> None:
+    """Add X W X' to the lower triangle of H, and X `vector` to its last row.
+
+    For k columns H is at least (k + 3, k + 2). What lies between the two parts is overwritten.
+    """
+    own, size = X[columns, start : start + len(weight)], len(columns)
+    H[:size, :size] += (own * weight).dot(own.T)
+    H[-1, :size] += own.dot(vector)

@@ -1,0 +1,44 @@
+"""Compile everything ahead of need, by running small problems that reach every kernel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._compile import announce_compiling, compile_from_now, may_compile
+from ._messages import unheard
+from .families import FAMILIES, name_of
+from .model import select
+from .priors import SpikeSlab
+
+
+def precompile() -> None:
+    """Compile all of bayesglm for this machine now, which takes a minute or two.
+
+    Nothing needs this: a small problem runs without compiling, and a large one compiles what it
+    uses. Call it while building an image, so that no later process waits. The code is kept beside
+    the package, or in ``NUMBA_CACHE_DIR``, and serves only the same kind of processor.
+    """
+    if not may_compile():
+        return
+    compile_from_now()
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(60, 8)), columns=list("abcdefgh"))
+    # With a term in every model, an aliased one, and one that separates.
+    data["y"] = (rng.random(60) < 0.5) * (data.b > 0.0) + 0.0
+    formula = "y ~ a + I(b > 0) + c + I(2 * c)"
+
+    def run(formula: str, **options: Any) -> None:
+        results = select(formula, data, seed=0, maxiter=256, progress=False, **options)
+        results.summary()
+        results.get_prediction().summary_frame()
+
+    with announce_compiling(), unheard():
+        for name in dict.fromkeys(map(name_of, FAMILIES.values())):
+            run(formula, family=name, always=["a"])
+        for prior in ("maruyama-george", "lori", SpikeSlab(1, intercept_sd=1, sigma0=1, nu=1)):
+            run(formula, prior=prior)
+        # A space too large to list, whose prior must be sampled too.
+        run("y ~ (.)^2", model_prior="uniform", method="mcmc")

@@ -1,0 +1,84 @@
+"""Score every admissible model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..._compile import Array
+from ...scoring import Scorer
+from ...space.walk import walk
+from ..cost import batch_size, typical_columns
+from ..schedule import Schedule
+from ..tally import Tally, merged, normalised, tally_of, term_means
+from .tree import Tree, is_at_hand, tree_seconds
+
+_NEGLIGIBLE_SECONDS = 0.01
+
+
+def enumeration_seconds(scorer: Scorer, count: float) -> tuple[float, bool]:
+    """Predict the time to enumerate once compiled, and say whether the tree is the faster way."""
+    one_by_one = count * scorer.fitter.seconds(typical_columns(scorer.space))
+    by_tree = tree_seconds(scorer, count)
+    return (
+        (by_tree, True) if by_tree <= max(one_by_one, _NEGLIGIBLE_SECONDS) else (one_by_one, False)
+    )
+
+
+def _takes_tree(scorer: Scorer, count: float) -> bool:
+    """Declare the work, and choose its way. The tree has no use unless it is compiled."""
+    scorer.fitter.expect(count, typical_columns(scorer.space))
+    return enumeration_seconds(scorer, count)[1] and is_at_hand()
+
+
+def _batches(scorer: Scorer, count: float) -> Iterator[Array]:
+    size = batch_size(scorer, typical_columns(scorer.space))
+    return walk(scorer.space, scorer.columns, int(min(size, max(count / 8, 128))))
+
+
+def _tally_batch(scorer: Scorer, keep: int, numbered: tuple[int, Array]) -> Tally:
+    number, models = numbered
+    fits = scorer.fit(models)
+    return tally_of(scorer, models, fits, scorer.log_weights(models, fits.stats), keep, number)
+
+
+def enumerate_models(scorer: Scorer, count: float, keep: int, schedule: Schedule) -> Tally:
+    schedule.begin("models", count)
+    if _takes_tree(scorer, count):
+        tree = Tree(scorer, keep)
+        return merged(schedule.map(tree, tree.pieces(count)), keep, schedule)
+    task, batches = partial(_tally_batch, scorer, keep), enumerate(_batches(scorer, count))
+    return merged(schedule.map(task, batches, scorer.fitter.is_compiled), keep, schedule)
+
+
+def _weigh_batch(scorers: Sequence[Scorer], models: Array) -> tuple[int, Array, Array]:
+    fits = scorers[0].fit(models, shapes=False)
+    totals, inclusion = np.empty(len(scorers)), np.empty((len(scorers), scorers[0].n_terms))
+    for i, scorer in enumerate(scorers):
+        totals[i], weights = normalised(scorer.log_weights(models, fits.stats))
+        inclusion[i] = term_means(models, weights, scorer.n_terms)["inclusion"]
+    return len(models), totals, inclusion
+
+
+def enumerate_for_all(
+    scorers: Sequence[Scorer], count: float, schedule: Schedule
+) -> tuple[Array, Array]:
+    """Give each prior's log total weight and inclusion probabilities, fitting each model once.
+
+    The scorers must share their kind of fit. The tree is rerun instead, as it never stops to fit.
+    """
+    widest = max(scorers, key=lambda scorer: scorer.space.max_rank)
+    if _takes_tree(widest, count):
+        tallies = [enumerate_models(scorer, count, 1, schedule) for scorer in scorers]
+        totals = np.array([tally.log_total for tally in tallies])
+        return totals, np.array([tally.means["inclusion"] for tally in tallies])
+    schedule.begin("models", count)
+    totals, inclusion = np.full(len(scorers), -1e300), np.zeros((len(scorers), widest.n_terms))
+    task, batches = partial(_weigh_batch, scorers), _batches(widest, count)
+    for done, own, new in schedule.map(task, batches, widest.fitter.is_compiled):
+        totals = np.logaddexp(totals, own)
+        inclusion += np.exp(own - totals)[:, None] * (new - inclusion)
+        schedule.advance(done)
+    return totals, inclusion

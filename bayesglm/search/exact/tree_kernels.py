@@ -1,0 +1,474 @@
+"""Enumerate Gaussian models depth first, in constant time for each.
+
+A node holds the triangular factor of the response and of the columns still undecided, after
+those already included. Including the next column drops its row, for free; excluding it takes
+Givens rotations over the few columns left. All steps are orthogonal, so collinearity costs no
+digits.
+
+Coefficients come back up the same tree. Given those below it, an included column's coefficient
+is a linear function of them plus noise, so one back-substitution extends the mean and covariance
+of a whole subtree.
+
+One model's arithmetic is a chain of divisions and logarithms, which leaves a processor waiting.
+So several subtrees, which differ in their first terms, are walked in step, one in each *lane*.
+The last axis of every array is the lane, and every innermost loop runs over it.
+
+Columns are numbered backwards: the next to be decided is the highest. Index 0 is the response
+in a factor, and minus the shrinkage z in the moments. Triangles are packed by rows.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile import Array, inline, loop, routine
+from ...fitting.statistics import signal_and_loglik
+from ...numerics.bits import count_bits
+from ...numerics.elementary import exp, log
+from ...numerics.linalg import ALIAS_TOLERANCE
+from ...numerics.vector import add_multiple, copy, fill
+from ...priors._base import LOG_FACTOR, POSTERIOR_U, VARIANCE_U, Noise, noise_moments
+from ...priors._table import Pieces, curve, locate
+from ...space.rules import Space, log_prior_step
+
+WEIGHT, NOISE, SCALE = range(3)  # Sums of w, of w E[s2 z] and of w E[s2].
+#: How a node is being left: as its prefix says; with its term; without it, as no lane could take
+#: it; or without it, after the subtree that has it.
+_GIVEN, _INCLUDED, _EXCLUDED, _BOTH = range(4)
+_HEADROOM = 100.0  # How far a log weight may pass the level before all the sums are rescaled.
+_NEGLIGIBLE = 1e-250  # A smaller weight could make subnormal products, which are slow.
+_TINY = 1e-140  # Added to a pivot, it makes the rotation of two zeros the identity.
+
+# Below, `size` is the free columns plus one, and `depths` the terms plus one.
+
+
+class Rules(NamedTuple):
+    """Which models there are."""
+
+    space: Space
+    parents: Array  # (terms,) As bits.
+    peers: Array  # (terms,) As bits: the terms of the same level.
+    decided: int  # The terms that a prefix decides.
+    dimensions: int  # The most rank that the rows allow.
+
+
+class Scoring(NamedTuple):
+    """How a leaf's sums of squares become its Bayes factor."""
+
+    m: float
+    floor: float
+    base: float
+    noise: Noise
+    pieces: Pieces
+    gap: Array
+
+
+class Path(NamedTuple):
+    """The way down. A lane whose log prior is minus infinity is only following the others."""
+
+    phase: Array  # (depths,)
+    factor_slot: Array  # (depths,) Slot r has r columns left, and starts at _corner(r).
+    sums_slot: Array  # (depths,)
+    model: Array  # (depths, lanes) As bits.
+    eligible: Array  # (depths, lanes) As bits.
+    rank: Array  # (depths, lanes), as are the next three.
+    explained: Array
+    residual: Array
+    log_prior: Array
+    factors: Array  # (_corner(size), lanes)
+    source: Array  # (size,) Where each column's row starts in `factors`.
+    inverse: Array  # (size, lanes) One over a column's pivot, or 0 where it is out or aliased.
+
+
+class Moments(NamedTuple):
+    """The sums of a subtree in each slot. The last slot holds those of all the passes."""
+
+    totals: Array  # (depths + 1, 3, lanes) WEIGHT, NOISE and SCALE.
+    means: Array  # (depths + 1, size, lanes)
+    spreads: Array  # (depths + 1, _row(size), lanes) Times the weight.
+
+
+class Sums(NamedTuple):
+    """The way up."""
+
+    moments: Moments
+    inside: Array  # (depths, lanes) The weight with each term,
+    outside: Array  # without it,
+    sizes: Array  # and with each number of terms.
+    level: Array  # (1,) The log weight that counts as 1.
+
+
+class Heap(NamedTuple):
+    """The highest keys seen, the least of them first. Each is (capacity,)."""
+
+    keys: Array
+    log_weights: Array
+    masks: Array
+
+
+class Rotation(NamedTuple):
+    carry: Array  # (size, lanes) What is left of the row being rotated away.
+    cosine: Array  # (lanes,)
+    sine: Array  # (lanes,)
+
+
+class Merger(NamedTuple):
+    gap: Array  # (size, lanes) Between the two means.
+    share: Array  # (lanes,) The newcomer's, of the weight.
+    pull: Array  # (lanes,) The weight of the gap's square.
+
+
+class Leaf(NamedTuple):
+    """Each is (lanes,)."""
+
+    log_weight: Array
+    signal: Array
+    u: Array
+    variance_u: Array
+    priority: Array
+
+
+class Room(NamedTuple):
+    """Each step's own scratch."""
+
+    wanted: Array  # (lanes,) As bits: the terms to take.
+    slopes: Array  # (size, lanes) Of one coefficient on those below it.
+    rotation: Rotation
+    merger: Merger
+    leaf: Leaf
+
+
+@inline
+def _row(i: int) -> int:
+    return i * (i + 1) // 2
+
+
+@inline
+def _corner(slot: int) -> int:
+    return slot * (slot + 1) * (slot + 2) // 6
+
+
+@routine
+def _offer(heap: Heap, key: float, log_weight: float, mask: int) -> None:
+    keys, at = heap.keys, 0
+    while 2 * at + 1 < len(keys):
+        child = 2 * at + 1
+        child += child + 1 < len(keys) and keys[child + 1] < keys[child]
+        if keys[child] >= key:
+            break
+        keys[at], heap.masks[at] = keys[child], heap.masks[child]
+        heap.log_weights[at], at = heap.log_weights[child], child
+    keys[at], heap.log_weights[at], heap.masks[at] = key, log_weight, mask
+
+
+@inline
+def _uniform(mask: int) -> float:
+    """Hash a model to (0, 1], with SplitMix64's finaliser."""
+    z = (np.uint64(mask) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float((np.int64(z >> np.uint64(11)) + 1) * 2.0**-53)
+
+
+@routine
+def _drop_column(
+    factors: Array, slot: int, r: int, kept: Array, rss: Array, room: Rotation
+) -> None:
+    """Write the factor without column r into slot r - 1. Lanes that keep it only copy theirs."""
+    old, new, lanes, cosine, sine = _corner(slot), _corner(r - 1), len(rss), room.cosine, room.sine
+    for j in range(r):
+        carry, top = room.carry[j], factors[old + _row(r) + j]
+        for lane in range(lanes):
+            carry[lane] = top[lane] if kept[lane] == 0.0 else 0.0
+    for i in range(r - 1, 0, -1):
+        source, target = old + _row(i), new + _row(i)
+        carry, before, after = room.carry[i], factors[source + i], factors[target + i]
+        for lane in range(lanes):
+            pivot = before[lane] + _TINY
+            after[lane] = math.sqrt(pivot * pivot + carry[lane] * carry[lane])
+        for lane in range(lanes):
+            inverse = 1.0 / after[lane]
+            cosine[lane], sine[lane] = (before[lane] + _TINY) * inverse, carry[lane] * inverse
+        for j in range(i):
+            carry, before, after = room.carry[j], factors[source + j], factors[target + j]
+            for lane in range(lanes):
+                x, y = before[lane], carry[lane]
+                after[lane] = cosine[lane] * x + sine[lane] * y
+                carry[lane] = cosine[lane] * y - sine[lane] * x
+    carry = room.carry[0]
+    for lane in range(lanes):
+        rss[lane] += carry[lane] * carry[lane]
+
+
+@inline
+def _decide(rules: Rules, path: Path, term: int, wanted: Array) -> tuple[bool, bool]:
+    """Carry the models and their priors down. Say if any lane lives, and if any takes the term."""
+    space, bit, parents, peers = rules.space, 1 << term, rules.parents[term], rules.peers[term]
+    models, eligibles, priors = path.model[term], path.eligible[term], path.log_prior[term]
+    model, eligible, prior = path.model[term + 1], path.eligible[term + 1], path.log_prior[term + 1]
+    copy(model, models, len(wanted))
+    copy(eligible, eligibles, len(wanted))
+    copy(prior, priors, len(wanted))
+    need, alive, taken = space.need[term], 0, 0
+    for lane in range(len(wanted)):
+        own, seen, take = model[lane], eligible[lane], wanted[lane] & bit
+        may = count_bits(own & parents) >= need
+        step = log_prior_step(
+            space, term, take != 0, count_bits(seen & peers), count_bits(own & peers)
+        )
+        barred = (take != 0) & ((not may) | (count_bits(own) >= space.max_terms))
+        prior[lane] = -math.inf if barred else prior[lane] + (step if may else 0.0)
+        model[lane], eligible[lane] = own | take, seen | bit * (may | (take != 0))
+        alive, taken = alive + (prior[lane] > -math.inf), taken | take
+    return alive > 0, taken != 0
+
+
+@inline
+def _descend(rules: Rules, path: Path, term: int, room: Room) -> bool:
+    """Decide a term: in, for the lanes that want it. Say if any lane lives on."""
+    space, wanted, lanes, width = rules.space, room.wanted, len(room.wanted), rules.space.starts[-1]
+    alive, taken = _decide(rules, path, term, wanted)
+    if not alive:
+        return False
+    rank, explained, rss = path.rank[term + 1], path.explained[term + 1], path.residual[term + 1]
+    copy(rank, path.rank[term], lanes)
+    copy(explained, path.explained[term], lanes)
+    copy(rss, path.residual[term], lanes)
+    slot, bit = path.factor_slot[term], 1 << term
+    for r in range(width - space.starts[term], width - space.starts[term + 1], -1):
+        inverse, dropped = path.inverse[r], 0
+        path.source[r] = row = _corner(slot) + _row(r)
+        pivot, fit = path.factors[row + r], path.factors[row]
+        if taken:
+            for lane in range(lanes):
+                keep = (abs(pivot[lane]) > ALIAS_TOLERANCE) & (wanted[lane] & bit != 0)
+                keep &= rank[lane] < rules.dimensions
+                inverse[lane] = 1.0 / pivot[lane] if keep else 0.0
+                dropped += not keep
+            for lane in range(lanes):
+                rank[lane] += inverse[lane] != 0.0
+                explained[lane] += fit[lane] * fit[lane] if inverse[lane] != 0.0 else 0.0
+        else:
+            fill(inverse, 0.0)
+        if dropped or not taken:
+            _drop_column(path.factors, slot, r, inverse, rss, room.rotation)
+            slot = r - 1
+    path.factor_slot[term + 1] = slot
+    if not taken or space.max_rank >= width:
+        return True
+    prior, within = path.log_prior[term + 1], 0
+    for lane in range(lanes):
+        prior[lane] = prior[lane] if rank[lane] <= space.max_rank else -math.inf
+        within += prior[lane] > -math.inf
+    return within > 0
+
+
+@inline
+def _extend(path: Path, moments: Moments, slot: int, r: int, slopes: Array) -> None:
+    """Add the moments of column r, from its row of the factor."""
+    means, spreads, inverse = moments.means[slot], moments.spreads[slot], path.inverse[r]
+    mean, variance, lanes = means[r], spreads[_row(r) + r], len(inverse)
+    noise = moments.totals[slot, NOISE]
+    for lane in range(lanes):
+        mean[lane], variance[lane] = 0.0, noise[lane] * inverse[lane] * inverse[lane]
+    for i in range(r):
+        slope, entry, other = slopes[i], path.factors[path.source[r] + i], means[i]
+        for lane in range(lanes):
+            slope[lane] = -entry[lane] * inverse[lane]
+            mean[lane] += slope[lane] * other[lane]
+    for i in range(r):
+        new = spreads[_row(r) + i]
+        fill(new, 0.0)
+        for j in range(r):
+            slope, entry = slopes[j], spreads[_row(max(i, j)) + min(i, j)]
+            for lane in range(lanes):
+                new[lane] += entry[lane] * slope[lane]
+        slope = slopes[i]
+        for lane in range(lanes):
+            variance[lane] += new[lane] * slope[lane]
+
+
+@routine
+def _merge(moments: Moments, into: int, other: int, r: int, room: Merger) -> None:
+    """Add one slot's moments, of the columns up to r, to another's."""
+    totals, means, spreads = moments
+    own, new, share, pull = totals[into, WEIGHT], totals[other, WEIGHT], room.share, room.pull
+    lanes = len(own)
+    for lane in range(lanes):
+        share[lane] = new[lane] / (own[lane] + new[lane] + 1e-300)
+        pull[lane] = own[lane] * share[lane]
+    for i in range(r + 1):
+        gap, mean, joining = room.gap[i], means[into, i], means[other, i]
+        for lane in range(lanes):
+            gap[lane] = joining[lane] - mean[lane]
+            mean[lane] += share[lane] * gap[lane]
+        for j in range(i + 1):
+            across, cell = room.gap[j], _row(i) + j
+            spread, more = spreads[into, cell], spreads[other, cell]
+            for lane in range(lanes):
+                spread[lane] += more[lane] + pull[lane] * gap[lane] * across[lane]
+    for i in range(3):
+        add_multiple(totals[into, i], 1.0, totals[other, i], lanes)
+
+
+@inline
+def _ascend(starts: Array, path: Path, sums: Sums, term: int, room: Room) -> None:
+    """Bring the sums of the subtree just finished up through a term."""
+    moments, phase, below = sums.moments, path.phase[term], path.sums_slot[term + 1]
+    model, weight = path.model[term + 1], moments.totals[below, WEIGHT]
+    inside, outside = sums.inside[term], sums.outside[term]
+    for lane in range(len(weight)):
+        share = weight[lane] if model[lane] >> term & 1 else 0.0
+        inside[lane] += share
+        outside[lane] += weight[lane] - share
+    last = starts[-1] - starts[term]
+    for r in range(starts[-1] - starts[term + 1] + 1, last + 1):
+        if phase <= _INCLUDED:
+            _extend(path, moments, below, r, room.slopes)
+        else:
+            fill(moments.means[below, r], 0.0)
+            fill(moments.spreads[below, _row(r) : _row(r + 1)].reshape(-1), 0.0)
+    if phase == _BOTH:
+        _merge(moments, path.sums_slot[term], below, last, room.merger)
+
+
+@routine
+def _rescale(values: Array, factor: float) -> None:
+    for i in range(len(values)):
+        values[i] *= factor
+
+
+@inline
+def _raise_level(sums: Sums, level: float) -> None:
+    factor, sums.level[0] = math.exp(sums.level[0] - level), level
+    _rescale(sums.moments.totals.reshape(-1), factor)
+    _rescale(sums.moments.spreads.reshape(-1), factor)
+    _rescale(sums.inside.reshape(-1), factor)
+    _rescale(sums.outside.reshape(-1), factor)
+    _rescale(sums.sizes.reshape(-1), factor)
+
+
+@inline
+def _score(scoring: Scoring, path: Path, leaf: Leaf) -> tuple[int, float]:
+    """Weigh the models at a leaf. Count them, and give the highest log weight."""
+    rank, explained, rss, prior = (
+        path.rank[-1],
+        path.explained[-1],
+        path.residual[-1],
+        path.log_prior[-1],
+    )
+    log_weight, signal, u, variance_u, _ = leaf
+    pieces, scored, peak = scoring.pieces, 0, -math.inf
+    for lane in range(len(rank)):
+        rss[lane] = rss[lane] if rss[lane] > scoring.floor else scoring.floor
+        signal[lane], loglik = signal_and_loglik(explained[lane], rss[lane], scoring.m)
+        log_weight[lane] = loglik - scoring.base
+    for lane in range(len(rank)):
+        if prior[lane] > -math.inf:
+            panel, place = locate(pieces, rank[lane], signal[lane], scoring.gap)
+            log_weight[lane] += curve(pieces, panel, LOG_FACTOR, place) + prior[lane]
+            u[lane] = curve(pieces, panel, POSTERIOR_U, place)
+            variance_u[lane] = curve(pieces, panel, VARIANCE_U, place)
+            scored, peak = scored + (log_weight[lane] > -math.inf), max(peak, log_weight[lane])
+        else:
+            log_weight[lane], u[lane], variance_u[lane] = -math.inf, 0.0, 0.0
+    return scored, peak
+
+
+@inline
+def _start_sums(noise: Noise, path: Path, leaf: Leaf, sums: Sums) -> None:
+    """Make each model of a leaf a subtree of its own."""
+    rank, explained, rss, model = (
+        path.rank[-1],
+        path.explained[-1],
+        path.residual[-1],
+        path.model[-1],
+    )
+    slot, level, lanes = path.sums_slot[-1], sums.level[0], len(rank)
+    totals, u, variance_u = sums.moments.totals[slot], leaf.u, leaf.variance_u
+    weight, scale, shrunk = totals[WEIGHT], totals[SCALE], totals[NOISE]
+    mean, spread = sums.moments.means[slot, 0], sums.moments.spreads[slot, 0]
+    for lane in range(lanes):
+        value = exp(leaf.log_weight[lane] - level)
+        weight[lane] = value if value > _NEGLIGIBLE else 0.0
+    for lane in range(lanes):
+        s2, s2_u = noise_moments(
+            noise, rank[lane], rss[lane], explained[lane], u[lane], variance_u[lane]
+        )
+        scale[lane], shrunk[lane] = weight[lane] * s2, weight[lane] * (s2 - s2_u)
+    for lane in range(lanes):
+        mean[lane], spread[lane] = u[lane] - 1.0, variance_u[lane] * weight[lane]
+    for lane in range(lanes):
+        sums.sizes[count_bits(model[lane]), lane] += weight[lane]
+
+
+@inline
+def _remember(top: Heap, sample: Heap, model: Array, leaf: Leaf) -> None:
+    log_weight, priority = leaf.log_weight, leaf.priority
+    least, least_priority, news = top.keys[0], sample.keys[0], 0
+    for lane in range(len(model)):
+        priority[lane] = log_weight[lane] - log(_uniform(model[lane]))
+        news += (log_weight[lane] > least) | (priority[lane] > least_priority)
+    for lane in range(len(model) if news else 0):
+        if log_weight[lane] > top.keys[0]:
+            _offer(top, log_weight[lane], log_weight[lane], model[lane])
+        if priority[lane] > sample.keys[0]:
+            _offer(sample, priority[lane], log_weight[lane], model[lane])
+
+
+@loop
+def search(
+    rules: Rules,
+    scoring: Scoring,
+    prefixes: Array,
+    path: Path,
+    sums: Sums,
+    heaps: tuple[Heap, Heap],
+    room: Room,
+) -> int:
+    """Visit each model that starts as one of `prefixes`, and count them.
+
+    `prefixes` is (passes, lanes), as bits, with -1 for an idle lane. `heaps` keep the best models
+    and the sample.
+    """
+    n_terms, starts, wanted, scored = len(rules.parents), rules.space.starts, room.wanted, 0
+    for given in prefixes:
+        for lane in range(len(wanted)):
+            path.log_prior[0, lane] = 0.0 if given[lane] >= 0 else -math.inf
+        depth, phase = 0, _GIVEN if rules.decided else _INCLUDED
+        while depth >= 0:
+            if depth < n_terms:
+                for lane in range(len(wanted)):
+                    wanted[lane] = given[lane] if phase == _GIVEN else -(phase == _INCLUDED)
+                if _descend(rules, path, depth, room):
+                    path.phase[depth] = phase
+                    # A second branch sums apart, so that it can be merged with the first.
+                    path.sums_slot[depth + 1] = (
+                        depth + 1 if phase == _BOTH else path.sums_slot[depth]
+                    )
+                    depth += 1
+                    phase = _GIVEN if depth < rules.decided else _INCLUDED
+                elif phase == _INCLUDED:
+                    phase = _EXCLUDED
+                else:  # Every prefix passes the limit on rank.
+                    break
+                continue
+            count, peak = _score(scoring, path, room.leaf)
+            scored += count
+            if peak > sums.level[0] + _HEADROOM:
+                _raise_level(sums, peak)
+            _start_sums(scoring.noise, path, room.leaf, sums)
+            _remember(heaps[0], heaps[1], path.model[-1], room.leaf)
+            # Climb to the nearest term whose other branch is still to come.
+            depth, phase = depth - 1, _BOTH
+            while depth >= 0:
+                _ascend(starts, path, sums, depth, room)
+                if path.phase[depth] == _INCLUDED:
+                    break
+                depth -= 1
+        if depth < 0:
+            _merge(sums.moments, n_terms + 1, 0, starts[-1], room.merger)
+    return scored

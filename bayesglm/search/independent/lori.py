@@ -1,0 +1,137 @@
+"""Set up LoRI's chains, and bring their draws back to the user's scale."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..._compile import Array, compile_from_now
+from ...numerics.bits import unpack
+from ...numerics.ridge import products_of
+from ...posterior import Posterior
+from ...priors import LoRI
+from ...problem import Problem
+from ...space.rules import Cursor
+from ..mcmc.chains import CHAINS, Draws, Run, Sampling, run_chains
+from ..mcmc.moves import dispersed, learn_moves, walker_at
+from ..schedule import Schedule
+from . import lori_kernels
+from .draws import most_visited, posterior_of_draws
+from .lori_kernels import Model, Record
+from .lori_partition import N_FIXED_MOVES, Partition
+
+_SWEEPS = 3  # For each draw of the coefficients, whose factor costs about as much.
+_LEAST_TRADES, _MOST_TRADES = 2, 12  # Each needs a factor of its own.
+
+
+class _State(NamedTuple):
+    partition: Partition
+    trial: Partition
+    cursor: Cursor
+    rng: np.random.Generator
+
+
+class LoRISampler:
+    """With `fixed`, a model, its terms stay in and the others out. `blind` ignores the data."""
+
+    def __init__(self, problem: Problem, fixed: Array | None = None, blind: bool = False) -> None:
+        compile_from_now()
+        prior, self.space, self.fixed = cast(LoRI, problem.prior), problem.space, fixed
+        self.n_terms, self.layout = len(problem.free), problem.regression.layout
+        if fixed is not None:
+            self.space = self.space._replace(need=0 * self.space.need, max_terms=self.n_terms)
+        squares = problem.regression.fitter.squares
+        self.base, self.cross = squares.base, squares.cross
+        self.norm = float(np.linalg.norm(squares.columns[-1]))
+        columns, y = squares.columns[:-1].copy(), squares.columns[-1] / self.norm
+        # The prior is the same in any rotation of a term, so take the one that is orthogonal.
+        self.rotations = []
+        for first, end in zip(self.space.starts[:-1], self.space.starts[1:], strict=True):
+            if end - first > 1:
+                rotation = np.linalg.eigh(columns[first:end] @ columns[first:end].T)[1]
+                columns[first:end] = rotation.T @ columns[first:end]
+                self.rotations.append((slice(first, end), rotation))
+        if blind:
+            columns, y = np.zeros((len(columns), 1)), np.ones(1)
+        self.moves = learn_moves(self.space, columns)
+        width, size = len(columns), min(columns.shape)
+        self.model = Model(
+            products_of(columns),
+            y,
+            columns @ y,
+            squares.m,
+            squares.floor / self.norm**2,
+            float(self.n_terms**prior.sparsity),
+            float(prior.concentration[0]),
+            float(prior.concentration[1]),
+            self.moves.set_terms.reshape(-1, 2),
+            fixed is None,
+            _SWEEPS,
+            int(np.clip(self.n_terms, _LEAST_TRADES, _MOST_TRADES)),
+        )
+        self.seconds = 1e-9 * (3000 + 800 * width + (width + size) * size**2 / 4)
+        self.least_draws = int(np.clip(2 ** round(math.log2(0.05 / self.seconds)), 256, 4096))
+
+    def start(self, chain: int, rng: np.random.Generator) -> _State:
+        terms = dispersed(self.space, chain, CHAINS, rng)
+        if self.fixed is not None:
+            terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
+        cursor = walker_at(self.space, self.moves, terms, int(self.space.starts[-1])).cursor
+        included = unpack(cursor.model[None], self.n_terms)[0]
+        kinds, label = np.unique(included, return_inverse=True)
+        room = self.n_terms + 8
+        kappa = np.pad(kinds * 10.0 ** rng.uniform(-1, 2), (0, room - len(kinds)))
+        members, scalars = np.bincount(label, minlength=room), np.array([0.5, 1.0, len(kinds)])
+        partition = Partition(label.astype(np.int64), members, kappa, np.ones(room), scalars)
+        return _State(partition, Partition(*map(np.copy, partition)), cursor, rng)
+
+    def advance(self, state: _State, iterations: int) -> tuple[_State, Draws]:
+        record = Record(
+            np.empty((iterations, len(state.cursor.model)), np.uint8),
+            np.empty((iterations, self.n_terms)),
+            np.empty((iterations, self.n_terms), np.int32),
+            np.empty((iterations, len(self.model.target))),
+            np.empty(iterations),
+        )
+        lori_kernels.advance(self.model, self.space, *state, record)
+        draws = record._asdict()
+        draws["variances"] *= self.norm**2
+        return state, draws
+
+    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> None:
+        """Nothing is tuned."""
+
+    def on_user_scale(self, draws: Draws, n_columns: int, rng: np.random.Generator) -> Array:
+        """Undo the rotations and the scaling, and draw the base coefficients given the rest."""
+        free, layout = draws["coefficients"] * self.norm, self.layout
+        for own, rotation in self.rotations:
+            free[:, own] = free[:, own] @ rotation.T
+        noise = np.sqrt(draws["variances"])[:, None] * rng.normal(size=(len(free), layout.n_base))
+        base = solve_triangular(self.base.T, (self.cross[-1] - free @ self.cross[:-1] + noise).T).T
+        scaled = np.hstack([base, free]) / layout.length
+        scaled[:, 0] -= scaled @ layout.centre
+        coefficients = np.zeros((len(free), n_columns))
+        coefficients[:, layout.position] = scaled
+        return coefficients
+
+
+def sample_lori(
+    problem: Problem, sampling: Sampling, keep: int, schedule: Schedule, fixed: Array | None = None
+) -> Posterior:
+    sampler = LoRISampler(problem, fixed)
+    run = run_chains(sampler, sampling, schedule)
+    rng = np.random.default_rng(sampling.seed)
+    coefficients = sampler.on_user_scale(run.draws, problem.regression.n_columns, rng)
+    evaluations = sampler.model.sweeps * sampler.n_terms + sampler.model.trades + N_FIXED_MOVES + 2
+    return posterior_of_draws(run, coefficients, most_visited(run, keep), evaluations)
+
+
+def sample_lori_prior(problem: Problem, schedule: Schedule) -> tuple[Run[_State], float]:
+    """Run the chains blind to the data. Also give the mean of rho."""
+    count = len(problem.free)
+    sampler = LoRISampler(problem, blind=True)
+    sampling = Sampling(0.005, int(np.clip(4e6 / count, 1024, 2**17)), 0)
+    return run_chains(sampler, sampling, schedule), 1 / (1 + sampler.model.rho_b)

@@ -1,0 +1,267 @@
+"""One chain for Geweke's spike and slab, integrating out whatever is not truncated.
+
+His sampler draws one coefficient at a time, and crawls where columns are collinear. Here, given
+the error variance, an iteration makes:
+
+1. Metropolis moves on the model with every coefficient integrated out as if unbounded. A move
+   then draws the coefficients together, and stands only if they respect their bounds.
+2. His Gibbs sweep, with the unbounded coefficients integrated out. It handles bounds that bite,
+   and gives the conditional probabilities from which models are estimated.
+
+The intercept is always integrated out, which adds one coordinate to each centred column.
+Columns are numbered with the free ones first, then those always included, then the response.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile import Array, helper, inline, kernel, routine
+from ...numerics.bits import has
+from ...numerics.linalg import backward
+from ...numerics.normal import draw_between, log_mass
+from ...numerics.ridge import Cholesky, Products, adopt, append, product, remove
+from ...numerics.vector import add_multiple, copy, dot, fill
+from ...space.rules import Space, log_prior
+from ..mcmc.moves import Moves, Walker, accepts, follow, propose, toggle
+
+
+class Slab(NamedTuple):
+    """The prior of each standardised column, as (columns,), and the rest of the model."""
+
+    sd: Array
+    mean: Array
+    lower: Array
+    upper: Array
+    bounded: Array
+    log_mass: Array
+    term: Array  # Each column's free term, or -1.
+    centres: Array  # (columns + 1,) The weighted means of the columns and of the response.
+    total_weight: float
+    intercept_variance: float
+    prior_ss: float
+    dof: float
+    moves: int  # Metropolis moves in an iteration; 0 holds the model fixed.
+
+
+class Record(NamedTuple):
+    """Each has a row for each iteration."""
+
+    before: Array  # (bytes,) The model before the sweep,
+    models: Array  # and after it.
+    chances: Array  # (terms,) Each one's conditional probability in the sweep.
+    coefficients: Array  # (1 + columns,)
+    variances: Array
+
+
+class _Given(NamedTuple):
+    """What depends on the error variance."""
+
+    variance: float
+    products: Products
+    ridge: Array
+    target: Array
+
+
+@inline
+def _evidence(slab: Slab, given: _Given, factor: Cholesky, row: int, theta: float) -> float:
+    """Give what one row of the factor adds to the log marginal likelihood, bounds aside."""
+    column = factor.columns[row]
+    occam = math.log(math.sqrt(given.ridge[column]) * factor.inverse[row]) - slab.log_mass[column]
+    return occam + 0.5 * (theta**2 / given.variance - (slab.mean[column] / slab.sd[column]) ** 2)
+
+
+@routine
+def _total_evidence(slab: Slab, given: _Given, factor: Cholesky, first: int, size: int) -> float:
+    total = 0.0
+    for row in range(first, size):
+        total += _evidence(slab, given, factor, row, factor.theta[row])
+    return total
+
+
+@inline
+def _active(slab: Slab, model: Array, column: int) -> bool:
+    return slab.term[column] < 0 or has(model, slab.term[column])
+
+
+@routine
+def _append_given(
+    slab: Slab, given: _Given, beta: Array, factor: Cholesky, size: int, column: int
+) -> None:
+    """Append a column, with the bounded coefficients' fit taken out of the response."""
+    target = given.target[column]
+    for other in range(len(beta)):
+        if slab.bounded[other] and beta[other] != 0.0:
+            target -= beta[other] * product(given.products, column, other)
+    append(factor, size, given.products, column, given.ridge[column], target)
+
+
+@helper
+def _draw(factor: Cholesky, size: int, sd: float, rng: np.random.Generator, out: Array) -> None:
+    for row in range(size):
+        out[row] = factor.theta[row] + sd * rng.standard_normal()
+    backward(factor.L, out, size)
+
+
+@helper
+def _block_moves(
+    slab: Slab,
+    given: _Given,
+    space: Space,
+    moves: Moves,
+    walker: Walker,
+    beta: Array,
+    factor: Cholesky,
+    spare: Cholesky,
+    rng: np.random.Generator,
+) -> None:
+    size, products, draw = 0, given.products, np.empty(len(beta))
+    for column in range(len(beta)):
+        if _active(slab, walker.cursor.model, column):
+            append(factor, size, products, column, given.ridge[column], given.target[column])
+            size += 1
+    value = _total_evidence(slab, given, factor, 0, size) + log_prior(space, walker.cursor)
+    for step in range(slab.moves + 1):
+        # The last move keeps the model, and only redraws its coefficients.
+        count, hastings = propose(space, moves, walker, rng) if step < slab.moves else (0, 0.0)
+        toggle(space, moves, walker, count)
+        new = log_prior(space, walker.cursor)
+        if new > -math.inf:
+            new_size, moved = follow(
+                space, walker, count, products, given.ridge, given.target, factor, spare, size
+            )
+            result = spare if moved else factor
+            new += _total_evidence(slab, given, result, 0, new_size)
+            if accepts(rng, new - value + hastings):
+                _draw(result, new_size, math.sqrt(given.variance), rng, draw)
+                inside = True
+                for row in range(new_size):
+                    column = result.columns[row]
+                    inside &= slab.lower[column] <= draw[row] <= slab.upper[column]
+                if inside:
+                    fill(beta, 0.0)
+                    for row in range(new_size):
+                        beta[result.columns[row]] = draw[row]
+                    if moved:
+                        adopt(factor, spare, new_size)
+                    value, size = new, new_size
+                    continue
+        toggle(space, moves, walker, count)
+
+
+@helper
+def _sweep(
+    slab: Slab,
+    given: _Given,
+    space: Space,
+    moves: Moves,
+    walker: Walker,
+    beta: Array,
+    factor: Cholesky,
+    rng: np.random.Generator,
+    chances: Array,
+) -> int:
+    """Update each term in turn, and leave in `factor` the unbounded columns that are in."""
+    size, model, sd = 0, walker.cursor.model, math.sqrt(given.variance)
+    for column in range(len(beta)):
+        if _active(slab, model, column) and not slab.bounded[column]:
+            _append_given(slab, given, beta, factor, size, column)
+            size += 1
+    first = 0
+    while first < len(beta):
+        term, was_in = slab.term[first], _active(slab, model, first)
+        end = space.starts[term + 1] if term >= 0 else first + 1
+        odds = math.inf if was_in else -math.inf
+        if term >= 0 and slab.moves:
+            walker.flipped[0], before = term, log_prior(space, walker.cursor)
+            toggle(space, moves, walker, 1)
+            odds = (log_prior(space, walker.cursor) - before) * (-1.0 if was_in else 1.0)
+            toggle(space, moves, walker, 1)
+        centre = spread = 0.0
+        undecided = abs(odds) < math.inf
+        if slab.bounded[first] and odds > -math.inf:
+            _append_given(slab, given, beta, factor, size, first)
+            pivot = factor.L[size, size]
+            theta = factor.theta[size] + beta[first] * (pivot - given.ridge[first] / pivot)
+            centre, spread = theta / pivot, sd / pivot
+            low, high = (slab.lower[first] - centre) / spread, (slab.upper[first] - centre) / spread
+            odds += _evidence(slab, given, factor, size, theta) + log_mass(low, high)
+        elif undecided:
+            for column in range(first, end if was_in else first):
+                remove(factor, size, column, factor)
+                size -= 1
+            for column in range(first, end):
+                _append_given(slab, given, beta, factor, size + column - first, column)
+            odds += _total_evidence(slab, given, factor, size, size + end - first)
+        chance = 1.0 / (1.0 + np.exp(-odds))
+        is_in = rng.random() < chance if undecided else was_in
+        if term >= 0:
+            chances[term] = chance
+        if is_in != was_in:
+            toggle(space, moves, walker, 1)
+        if slab.bounded[first] and (is_in or was_in):
+            new = 0.0
+            if is_in:
+                new = draw_between(rng, centre, spread, slab.lower[first], slab.upper[first])
+            add_multiple(factor.theta, beta[first] - new, factor.L[size], size)
+            beta[first] = new
+        elif undecided and is_in:
+            size += end - first
+        first = end
+    return size
+
+
+@kernel
+def advance(
+    slab: Slab,
+    shared: Products,
+    space: Space,
+    moves: Moves,
+    walker: Walker,
+    beta: Array,
+    variance: Array,
+    rng: np.random.Generator,
+    factors: tuple[Cholesky, Cholesky],
+    record: Record,
+) -> None:
+    """`beta` is (columns,) and `variance` (1,). The factors have room for one more column."""
+    before, models, chances, coefficients, variances = record
+    width, columns = len(beta), shared.columns
+    factor, spare = factors
+    products = Products(columns, shared.gram, shared.stored, shared.square, np.empty(width + 1))
+    ridge, target, residual = np.empty(width), np.empty(width), np.empty(columns.shape[1])
+    draw = np.empty(width)
+    for iteration in range(len(models)):
+        s2 = variance[0]
+        tail = 1.0 / math.sqrt(1.0 / slab.total_weight + slab.intercept_variance / s2)
+        for column in range(width + 1):
+            products.tail[column] = tail * slab.centres[column]
+        for column in range(width):
+            ridge[column] = s2 / slab.sd[column] ** 2
+            target[column] = product(products, column, width) + ridge[column] * slab.mean[column]
+        given = _Given(s2, products, ridge, target)
+        _block_moves(slab, given, space, moves, walker, beta, factor, spare, rng)
+        copy(before[iteration], walker.cursor.model, models.shape[1])
+        size = _sweep(slab, given, space, moves, walker, beta, factor, rng, chances[iteration])
+        copy(models[iteration], walker.cursor.model, models.shape[1])
+
+        _draw(factor, size, math.sqrt(s2), rng, draw)
+        for column in range(width):
+            beta[column] *= slab.bounded[column]
+        for row in range(size):
+            beta[factor.columns[row]] = draw[row]
+        copy(residual, columns[width], len(residual))
+        for column in range(width):
+            if beta[column] != 0.0:
+                add_multiple(residual, -beta[column], columns[column], len(residual))
+        level = slab.centres[width] - dot(slab.centres, beta, width)
+        precision = slab.total_weight / s2 + 1.0 / slab.intercept_variance
+        intercept = level * slab.total_weight / s2 / precision
+        intercept += rng.standard_normal() / math.sqrt(precision)
+        rss = dot(residual, residual, len(residual)) + slab.total_weight * (level - intercept) ** 2
+        variance[0] = variances[iteration] = (slab.prior_ss + rss) / rng.chisquare(slab.dof)
+        coefficients[iteration, 0] = intercept
+        copy(coefficients[iteration, 1:], beta, width)

@@ -1,0 +1,1 @@
+"""Markov chains over models: their running and errors, and the sampler for g-type priors."""

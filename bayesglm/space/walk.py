@@ -1,0 +1,78 @@
+"""List the admissible models."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._compile import Array, helper, kernel
+from ..numerics.bits import list_spans
+from ..numerics.linalg import ALIAS_TOLERANCE, orthogonalise
+from ..numerics.vector import copy
+from .rules import COLUMNS, SIZE, Cursor, Space, flip, new_cursor
+
+#: The time to list a model and find its prior, interpreted.
+INTERPRETED_SECONDS = 6e-5
+
+
+@helper
+def _rank_with(space: Space, columns: Array, model: Array, term: int) -> int:
+    chosen, size = np.empty(space.starts[-1], np.int64), columns.shape[1]
+    count = list_spans(model, space.starts, chosen)
+    for column in range(space.starts[term], space.starts[term + 1]):
+        chosen[count], count = column, count + 1
+    Z, most = np.empty((count, size)), space.max_rank + 1
+    for j in range(count):
+        copy(Z[j], columns[chosen[j]], size)
+    L = np.empty((most + 1, most + 1))
+    return orthogonalise(Z, count, ALIAS_TOLERANCE, most, L, chosen)
+
+
+@kernel
+def _walk(
+    space: Space, columns: Array, cursor: Cursor, terms: Array, path: Array, out: Array
+) -> int:
+    """Write out models made of `terms`, from the cursor's on, in lexicographic order.
+
+    Return how many. `path` holds the model as positions in `terms`; its last entry is set
+    when no model is left.
+    """
+    for written in range(len(out)):
+        copy(out[written], cursor.model, len(cursor.model))
+        depth = cursor.totals[SIZE]
+        at = path[depth - 1] + 1 if depth else 0
+        if depth == space.max_terms:
+            at = len(terms)
+        while True:
+            if at < len(terms) and cursor.have[terms[at]] >= space.need[terms[at]]:
+                term = terms[at]
+                width = cursor.totals[COLUMNS] + space.starts[term + 1] - space.starts[term]
+                if width <= space.max_rank or (
+                    width <= space.column_bound
+                    and _rank_with(space, columns, cursor.model, term) <= space.max_rank
+                ):
+                    break
+            elif at == len(terms):
+                if depth == 0:
+                    path[-1] = 1
+                    return written + 1
+                depth -= 1
+                at = path[depth]
+                flip(space, cursor, terms[at])
+            at += 1
+        path[depth] = at
+        flip(space, cursor, terms[at])
+    return len(out)
+
+
+def walk(space: Space, columns: Array, size: int, terms: Array | None = None) -> Iterator[Array]:
+    """Yield the admissible models in batches. `terms`, closed under parents, restricts them.
+
+    `columns`, as (free columns, dimensions), settle the rank of a model near the limit.
+    """
+    terms = np.arange(len(space.need)) if terms is None else terms
+    cursor, path = new_cursor(space), np.zeros(len(terms) + 1, np.int64)
+    while not path[-1]:
+        out = np.empty((size, len(cursor.model)), np.uint8)
+        yield out[: _walk(space, columns, cursor, terms, path, out)]

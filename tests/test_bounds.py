@@ -1,0 +1,64 @@
+"""Small, awkward problems that reach every compiled kernel.
+
+`make bounds-check` runs them with numba checking each index.
+"""
+
+import os
+
+import numpy as np
+import pytest
+from helpers import SLAB, simulated
+from numpy.testing import assert_allclose
+
+from bayesglm import priors, select
+from bayesglm.fitting.regression import _find_basis
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+FORMULA = "y ~ a*b + f + c + twin + d"
+
+
+def awkward(family, rows):
+    """With an aliased column, and outside the Gaussian family a level that separates."""
+    data = simulated(family, rows).assign(twin=lambda frame: frame.a - frame.c)
+    return data if family == "gaussian" else data.assign(y=data.y * (data.f != "u"))
+
+
+def use(res, data):
+    frame = res.get_prediction(data.head(3)).summary_frame()
+    assert np.isfinite(frame.iloc[:, [0, 2]]).all(axis=None) and "P(incl)" in str(res.summary())
+
+
+@pytest.mark.skipif(not os.environ.get("NUMBA_BOUNDSCHECK"), reason="needs NUMBA_BOUNDSCHECK=1")
+def test_indices_are_really_checked():
+    with pytest.raises(IndexError):
+        _find_basis(np.eye(3), 3, np.empty((1, 1)), np.empty(1, np.int64))
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "options"),
+    [
+        ("gaussian", 9, {}),
+        ("gaussian", 40, {"always": ["d"], "max_terms": 3}),
+        ("gaussian", 6, {"prior": "maruyama-george"}),
+        ("binomial", 45, {"always": ["d"]}),
+        ("probit", 45, {"heredity": "weak"}),
+        ("poisson", 1100, {}),
+    ],
+)
+def test_both_searches(family, rows, options):
+    data = awkward(family, rows)
+    exact, sampled = (
+        select(FORMULA, data, family, method=method, seed=0, **options)
+        for method in ("enumerate", "mcmc")
+    )
+    assert_allclose(sampled.inclusion_probs, exact.inclusion_probs, atol=4 * 0.01)
+    use(exact, data)
+
+
+@pytest.mark.parametrize("rows", [6, 40])
+@pytest.mark.parametrize(
+    "prior", [SLAB, priors.SpikeSlab(1, lower={"a": 0}, intercept_sd=5, sigma0=1, nu=1), "lori"]
+)
+def test_independent_priors(prior, rows):
+    data = awkward("gaussian", rows)
+    use(select(FORMULA, data, prior=prior, always=["d"], seed=0, maxiter=2000), data)
