@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs wheel-check studies benchmarks
+.PHONY: demo test lint docs bounds-check studies benchmarks
 
 demo: $(VENV)/.installed
 	@$(BIN)/python -c 'import bayesglm; df = bayesglm.datasets.load("ozone"); \
@@ -18,8 +18,9 @@ lint: $(VENV)/.installed-test
 docs: $(VENV)/.installed-test
 	$(BIN)/mkdocs build --strict
 
-wheel-check: $(VENV)/.installed-test
-	.ci/check-install $(BIN)/python wheel
+# Compiled code checks no index unless told to.
+bounds-check: $(VENV)/.installed-test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/test_bounds.py
 
 studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.studies $(ARGS)
