@@ -17,6 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.sigutils import normalize_signature
 from numba.extending import intrinsic
 
@@ -67,6 +68,7 @@ class Interface:
         return mark
 
 
+@global_compiler_lock
 @cache
 def _compiled_apart(function: Any, data: Any) -> Any:
     twin, arguments = function._twin, (types.CPointer(data), *function._interface.arguments)

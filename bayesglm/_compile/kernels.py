@@ -10,6 +10,7 @@ from __future__ import annotations
 import sys
 import types
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, cached_property, update_wrapper
 from typing import Any, Generic, ParamSpec, TypeVar, get_type_hints
 
@@ -50,11 +51,11 @@ class Twin:
 
     @cached_property
     def linked(self) -> Any:
-        """The copy of the function that numba reads."""
+        """The copy of the function that numba reads. Hold the compiler's lock to ask for it."""
         scope = {"min": smaller, "max": larger, **self.function.__globals__}
-        names = scope.keys() & self.function.__code__.co_names
-        self._copy.__globals__.update({name: compiled(scope[name]) for name in names})
-        return self._copy
+        copy, names = self._copy, scope.keys() & self.function.__code__.co_names
+        copy.__globals__.update({name: compiled(scope[name]) for name in names})
+        return copy
 
     @cached_property
     def dispatcher(self) -> Any:
@@ -72,10 +73,10 @@ class Twin:
 def compiled(value: Any) -> Any:
     """Give what stands for a value in compiled code."""
     twin = getattr(value, "_twin", None) if callable(value) else None
-    if isinstance(twin, Twin):
-        with global_compiler_lock:
-            return twin.dispatcher
-    return value if twin is None else compiled(twin)
+    if not isinstance(twin, Twin):
+        return value if twin is None else compiled(twin)
+    with nullcontext() if "dispatcher" in vars(twin) else global_compiler_lock:
+        return twin.dispatcher
 
 
 @cache
@@ -118,11 +119,11 @@ class Kernel(Generic[P, T]):
         update_wrapper(self, function)
         self._twin = Twin(function, **options)
 
-    def __call__(self, *arguments: P.args, **unused: P.kwargs) -> T:
+    def __call__(self, *arguments: P.args, **named: P.kwargs) -> T:
         if self.runs_compiled(*arguments):
-            return compiled(self)(*map(lowered, arguments), **unused)
+            return compiled(self)(*map(lowered, arguments), **named)
         with np.errstate(all="ignore"):  # As in compiled code.
-            return self._twin.function(*arguments, **unused)
+            return self._twin.function(*arguments, **named)
 
     def runs_compiled(self, *arguments: Any) -> bool:
         """Only those arguments that hold a callback matter."""

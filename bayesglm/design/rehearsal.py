@@ -35,6 +35,8 @@ _UFUNC_OF = {
 _CONTRACTIONS = ("matmul", "matvec", "vecmat", "vecdot")
 #: The place of the dtype among the arguments.
 _DTYPE_AT = {"astype": 0, "array": 1, "asarray": 1}
+#: Functions whose work grows with a number that they are given: bins, or digits.
+_MOST_COUNT = {"cut": MAX_LEVELS, "qcut": MAX_LEVELS, "round": _MAX_LENGTH, "around": _MAX_LENGTH}
 
 
 class _Steps(ast.NodeTransformer):
@@ -64,10 +66,8 @@ def rehearse(factor: Factor, variables: Mapping[str, Any], columns: Mapping[str,
     if factor.is_column:
         return
     scope = {**TYPES, **BUILT_IN, **variables, **inputs_of(factor, columns), "__builtins__": {}}
-    nodes, steps = (
-        [node for node in ast.walk(factor.tree()) if isinstance(node, ast.expr)],
-        _Steps(),
-    )
+    nodes = [node for node in ast.walk(factor.tree()) if isinstance(node, ast.expr)]
+    steps = _Steps()
     with np.errstate(all="ignore"):
         for node in reversed(nodes):  # Operands come first.
             if _explodes(*_operation(node, steps)):
@@ -92,22 +92,12 @@ def _operation(node: ast.expr, steps: _Steps) -> tuple[str, list[Any], dict[Any,
 def _explodes(name: str, arguments: list[Any], keywords: dict[Any, Any]) -> bool:
     if None in keywords or keywords.keys() & {"signature", "sig"}:  # These could hide a dtype.
         return True
-    dtypes = [
-        keywords.get("dtype"),
-        *(arguments[_DTYPE_AT[name] :][:1] if name in _DTYPE_AT else ()),
-    ]
-    if any(map(_is_wide, dtypes)):
+    dtype = arguments[_DTYPE_AT[name] :][:1] if name in _DTYPE_AT else []
+    if any(map(_is_wide, [keywords.get("dtype"), *dtype])):
         return True
-    if name in ("cut", "qcut"):
-        bins = [*arguments[1:2], keywords.get("bins"), keywords.get("q")]
-        return any(
-            isinstance(count, numbers.Real) and _largest(count) > MAX_LEVELS for count in bins
-        )
-    if name in ("round", "around"):
-        return any(
-            np.isscalar(x) and _largest(x) > _MAX_LENGTH
-            for x in [*arguments[1:], *keywords.values()]
-        )
+    if name in _MOST_COUNT:
+        counts = [x for x in [*arguments[1:], *keywords.values()] if isinstance(x, numbers.Real)]
+        return _largest(counts) > _MOST_COUNT[name]
     if name == "square":
         name, arguments = "power", [*arguments[:1], 2]
     if _cells(name, [*arguments, *keywords.values()]) > MAX_CELLS:
@@ -141,12 +131,15 @@ def _length(name: str, left: Any, right: Any) -> float:
                 return longest * _largest(times)
     if name == "remainder" and _longest(np.asarray(left)):
         return math.inf  # Formatting, whose width is inside the text.
-    if name in ("power", "left_shift") and all(
-        np.asarray(x).dtype.kind != "f" for x in (left, right)
-    ):
+    if name in ("power", "left_shift") and not any(map(_is_real, (left, right))):
         bits = math.log2(max(_largest(left), 1)) if name == "power" else 1
         return bits * _largest(right)
     return 0
+
+
+def _is_real(value: Any) -> bool:
+    """Floats overflow at once, where integers would grow."""
+    return bool(np.asarray(value).dtype.kind == "f")
 
 
 def _longest(value: Any) -> int:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, Bound, expect
+from .._compile import Array, Bound, expect, is_compiling
 from ..design.design import Design
-from .batch import Fits, Layout, count_columns, fit_each, room_for
+from .batch import Fits, Layout, count_columns, empty_fits, fit_each
 from .squares import Squares
 
 NANOSECOND = 1e-9
@@ -43,7 +43,7 @@ class Fitter:
     def maximise(self, models: Array, shapes: bool = True) -> Fits:
         """Like `fit`, but keep the likelihood's maximum even where it is no usable estimate."""
         widths = self.widths(models) if shapes else np.zeros(len(models), np.int64)
-        fits = room_for(widths)
+        fits = empty_fits(widths)
         fit_each(self.fit_one, self.layout, models, np.arange(len(models)), fits)
         return fits
 
@@ -70,6 +70,8 @@ class Fitter:
     def expect(self, models: float, columns: float) -> None:
         """Declare fits that are about to start."""
         expect(models * self.interpreted_seconds(columns))
+        if is_compiling() and models > 1:  # Here, as a worker thread would not hear Ctrl-C.
+            self.maximise(np.zeros((0, (len(self.layout.starts) - 1) // 8 + 1), np.uint8), False)
 
     @property
     def is_compiled(self) -> bool:

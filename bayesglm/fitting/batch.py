@@ -46,8 +46,8 @@ def count_columns(models: Array, starts: Array) -> Array:
     return sum_over(models, np.diff(starts))
 
 
-def room_for(sizes: Array) -> Fits:
-    """Make empty fits for models that have so many columns each."""
+def empty_fits(sizes: Array) -> Fits:
+    """Make room for models that have so many columns each."""
     start, corner = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
     stats = np.zeros((len(sizes), N_STATISTICS))
     stats[:, STATUS] = FAILED  # Stays so if a fit is cut short.

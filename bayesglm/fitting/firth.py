@@ -13,7 +13,7 @@ from ..numerics.linalg import ALIAS_TOLERANCE, backward, cholesky, forward
 from ..numerics.vector import add_combination, add_multiple, add_products, clear, copy, fill
 from .base_part import describe
 from .newton import Likelihood, rebased, set_up, to_own_columns
-from .objective import ETA, SCORE, WEIGHT, evaluate
+from .objective import ETA, INFORMATION, SCORE, evaluate
 from .statistics import FAILED, FIT, N_STATISTICS, SHRINK_SIGNAL, STATUS
 
 _MAX_STEPS = 2000  # Convergence is linear, and slow where leverages are near 1.
@@ -54,7 +54,7 @@ def fit_firth(
     beta[0] = data.cold[0]
     basis = rebased(own, data.weights, ALIAS_TOLERANCE, n_base + data.quadratic.max_rank, beta)
     Z, columns, size = basis.X, basis.columns, len(basis.columns)
-    eta, weight, score = rows[ETA], rows[WEIGHT], rows[SCORE]
+    eta, weight, score = rows[ETA], rows[INFORMATION], rows[SCORE]
     damped, whitened = np.empty((size + 3, size + 2)), np.empty((size, n))
     leverage, move, largest = np.empty(n), np.empty(n), 1.0
     for _ in range(_MAX_STEPS):

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .._compile import NEVER, Array, Bound, loop
+from .._compile import NEVER, Array, Bound, expect, loop
 from ..numerics.bits import set_of
 from ..numerics.linalg import lower_factor
 from .base import NANOSECOND, Fitter, Standardised
@@ -18,9 +18,10 @@ from .least_squares import least_squares_seconds
 from .newton import Likelihood, fit_newton
 from .objective import BLOCK, IndependentRows, call_rows, sum_over_rows
 from .squares import Squares, reduce
-from .statistics import CONVERGED, FAILED, LOGLIK, SEPARATED, STATUS
+from .statistics import CONVERGED, FAILED, LOGLIK, RANK, SEPARATED, STATUS
 
 _MAX_NEWTON_STEPS = 300  # Separation takes about forty.
+_SEPARATED_EFFORT = 12  # A separated model and its Firth fit, in ordinary fits.
 _VECTOR_ROWS = 32  # Four of the widest vectors, so that no loop has a remainder.
 #: The full model is a good start for the rest while it has this many rows for each column, and is
 #: cheap up to this many columns.
@@ -95,6 +96,12 @@ class NewtonFitter(Fitter):
             if full.stats[0, STATUS] == CONVERGED:
                 self._use(self._moved_to(self._standardised(estimates(full))))
 
+    def maximise(self, models: Array, shapes: bool = True) -> Fits:
+        fits = super().maximise(models, shapes)
+        if len(ranks := fits.stats[fits.stats[:, STATUS] == SEPARATED, RANK]):
+            expect(_SEPARATED_EFFORT * len(ranks) * self.interpreted_seconds(ranks.mean()))
+        return fits
+
     def fit(self, models: Array, shapes: bool = True) -> Fits:
         fits = self.maximise(models, shapes)
         separated = np.flatnonzero(fits.stats[:, STATUS] == SEPARATED)
@@ -115,10 +122,9 @@ class NewtonFitter(Fitter):
         return least_squares_seconds(self.squares, columns) + (rows + k**3) * NANOSECOND
 
     def interpreted_seconds(self, columns: float) -> float:
-        blocks = math.ceil(len(self._rows.offset) / BLOCK)
-        return (
-            2e-4 + 3e-4 * blocks + 4e-5 * (self.layout.n_base + columns) + 2 * self.seconds(columns)
-        )
+        blocks, n_base = math.ceil(len(self._rows.offset) / BLOCK), self.layout.n_base
+        calls = 2e-4 + 3e-4 * blocks + 4e-5 * (n_base + columns) + 2e-6 * n_base**2
+        return calls + 2 * self.seconds(columns)
 
     def _standardised(self, coefficients: Array) -> Array:
         """Convert the coefficients of the leading standardised columns from the user's scale."""

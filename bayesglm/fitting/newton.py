@@ -32,7 +32,7 @@ from ..numerics.linalg import (
 )
 from ..numerics.vector import copy, dot, fill
 from .base_part import BasePrior, describe
-from .objective import WEIGHT, evaluate
+from .objective import INFORMATION, evaluate
 from .squares import Squares, regress
 from .statistics import CONVERGED, FAILED, FIT, SEPARATED, report
 
@@ -143,7 +143,7 @@ def _climb(
 ) -> tuple[int, float]:
     """Take Newton's steps, leaving the information's factor in H. A start below `least` fails."""
     beta, step, rows, H = work
-    columns, weight, size = basis.columns, rows[WEIGHT], len(basis.columns)
+    columns, weight, size = basis.columns, rows[INFORMATION], len(basis.columns)
     best, flat_steps, creeping_steps = least, 0, 0
     for attempt in range(max_steps):
         loglik = evaluate(objective, (basis.X, columns, beta, False, rows, H))
@@ -206,7 +206,7 @@ def _maximise(
                 if cholesky(work.H, size) == 0.0:
                     break
             return status, loglik, basis
-        better = rebased(basis, work.rows[WEIGHT], 0.0, size, work.beta)
+        better = rebased(basis, work.rows[INFORMATION], 0.0, size, work.beta)
         if len(better.columns) < size:
             break
         basis = better

@@ -10,11 +10,11 @@ from ..numerics.vector import add_combination, add_products, clear, copy
 
 #: (X, columns, beta, expected, work, H) -> the log-likelihood of `beta` on k `columns` of X.
 #: H is (k + 3, k + 2), and receives the information, with the score as its last row. `work` is
-#: (3, rows), and receives each row's ETA, WEIGHT in the information, and SCORE.
+#: (3, rows), and receives each row's ETA, INFORMATION and SCORE.
 OBJECTIVE = Interface(
     "float64[:, ::1], int64[::1], float64[::1], boolean, float64[:, ::1], float64[:, ::1]"
 )
-ETA, WEIGHT, SCORE = range(3)
+ETA, INFORMATION, SCORE = range(3)
 evaluate, call_rows = OBJECTIVE.call, ROWS.call
 
 BLOCK = 1024  # Rows at a time, so that a model's columns stay in cache.
@@ -40,7 +40,11 @@ def sum_over_rows(
     clear(H)
     for start in range(0, len(offset), BLOCK):
         end = min(start + BLOCK, len(offset))
-        eta, weight, score = work[ETA, start:end], work[WEIGHT, start:end], work[SCORE, start:end]
+        eta, weight, score = (
+            work[ETA, start:end],
+            work[INFORMATION, start:end],
+            work[SCORE, start:end],
+        )
         copy(eta, offset[start:], end - start)
         add_combination(X, columns, start, beta, eta)
         total += call_rows(likelihood, (start, expected, eta, weight, score))
