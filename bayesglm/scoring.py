@@ -94,10 +94,8 @@ class Scorer:
     def log_bf(self, stats: Array, max_rank: int | None = None) -> Array:
         """Give minus infinity for a fit that failed, or that passes the limit on rank."""
         most = self.space.max_rank if max_rank is None else max_rank
-        out, good = (
-            np.full(len(stats), -np.inf),
-            (stats[:, STATUS] != FAILED) & (stats[:, RANK] <= most),
-        )
+        good = (stats[:, STATUS] != FAILED) & (stats[:, RANK] <= most)
+        out = np.full(len(stats), -np.inf)
         own = stats[good].T
         out[good] = log_ratio(self.origin, own) + self.table(own[RANK], own[SIGNAL], LOG_FACTOR)
         return out

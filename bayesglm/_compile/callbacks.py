@@ -70,12 +70,15 @@ class Interface:
 
 @global_compiler_lock
 @cache
-def _compiled_apart(function: Any, data: Any) -> Any:
+def _compiled_apart(function: Any, data: Any) -> tuple[Any, Any]:
+    """Give the code that boxes data of some type, and the function's code for it."""
+    # By signature, as numba 0.60 tells long tuples apart by memory that it never wrote.
+    fill = compiled(_fill_box).compile((types.float64[::1], data))
     twin, arguments = function._twin, (types.CPointer(data), *function._interface.arguments)
     callback: Any = CFunc(twin.linked, (arguments, types.float64), {}, dict(twin.options))
     callback._cache = twin.cache
     callback.compile()
-    return callback
+    return fill, callback
 
 
 @intrinsic
@@ -117,8 +120,8 @@ class Bound(Lowerable):
     def lowered(self) -> tuple[int, int]:
         if not self._made:
             data, box = _boxable(lowered(self.data)), np.zeros(_BOX_BYTES // 8)
-            compiled(_fill_box)(box, data)
-            code = _compiled_apart(self.function, numba.typeof(data))
+            fill, code = _compiled_apart(self.function, numba.typeof(data))
+            fill(box, data)
             # If two threads get here, one box wins, and is never freed while in use.
             self._made.setdefault("addresses", ((code.address, box.ctypes.data), code, box))
         return self._made["addresses"][0]

@@ -114,13 +114,8 @@ def _sum_logistic(
     Each row has nodes from -reach to reach, `step` apart. The rest are (rows, components).
     """
     for row in blocks(len(loc), 1 + CACHE_CELLS // loc.shape[1]):
-        centre, spread, median, first, second = (
-            loc[row],
-            sd[row],
-            middle[row],
-            shift[row],
-            square[row],
-        )
+        centre, spread = loc[row], sd[row]
+        median, first, second = middle[row], shift[row], square[row]
         for c in each(loc.shape[1]):
             median[..., c] = 1.0 / (1.0 + exp(-centre[..., c]))
         furthest = highest(reach[row])

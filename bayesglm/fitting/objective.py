@@ -40,11 +40,8 @@ def sum_over_rows(
     clear(H)
     for start in range(0, len(offset), BLOCK):
         end = min(start + BLOCK, len(offset))
-        eta, weight, score = (
-            work[ETA, start:end],
-            work[INFORMATION, start:end],
-            work[SCORE, start:end],
-        )
+        own = slice(start, end)
+        eta, weight, score = work[ETA, own], work[INFORMATION, own], work[SCORE, own]
         copy(eta, offset[start:], end - start)
         add_combination(X, columns, start, beta, eta)
         total += call_rows(likelihood, (start, expected, eta, weight, score))

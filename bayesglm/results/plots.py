@@ -117,11 +117,8 @@ def models(analysis: Analysis, count: int, ax: Any) -> Any:
 
 
 def sizes(analysis: Analysis, ax: Any) -> Any:
-    ax, posterior, prior = (
-        _axes(ax, 6.5, 3.8),
-        analysis.posterior.sizes,
-        analysis.prior_mass.sizes(),
-    )
+    ax = _axes(ax, 6.5, 3.8)
+    posterior, prior = analysis.posterior.sizes, analysis.prior_mass.sizes()
     last = max(_MOST_TERMS, int(np.searchsorted(np.cumsum(posterior), 0.9999) * 1.25))
     size = np.arange(len(posterior))[: last + 1]
     ax.bar(size, posterior[size], color=BLUE, label="posterior")

@@ -65,11 +65,8 @@ def count_models(space: Space, enough: float) -> tuple[float, bool]:
         if (so_far := float(models.weights.sum())) > enough:
             return max(so_far, least), False
         if len(models.weights) > room:
-            models, exact, room = (
-                _thinned(models, min(room // 2, _SAMPLE), rng),
-                False,
-                min(room, 2 * _SAMPLE),
-            )
+            room = min(room, 2 * _SAMPLE)
+            models, exact = _thinned(models, room // 2, rng), False
     return max(_completed(space, models, is_parent), least), exact
 
 

@@ -19,8 +19,9 @@ from ...space.count import count_models, subsets
 from ...space.rules import Space
 from ...space.walk import walk
 from ..tally import SAMPLE_SIZE, Ranked, Tally
-from . import tree_kernels as kernels
-from .tree_kernels import SCALE, WEIGHT, Heap, Moments
+from . import tree_state as state
+from .tree_kernels import search
+from .tree_state import SCALE, WEIGHT, Heap, Moments
 
 _MAX_TERMS = 62  # A model is the bits of one signed word.
 _MAX_COLUMNS = 80  # The factors take the cube of this in each lane: 45 MB.
@@ -29,7 +30,7 @@ _PIECE_WORK = 5e7  # In squared columns over nodes; about a tenth of a second.
 
 
 def is_at_hand() -> bool:
-    return kernels.search.runs_compiled()
+    return search.runs_compiled()
 
 
 def _work_below(space: Space) -> Array:
@@ -83,11 +84,9 @@ class Tree:
         self.root = root[np.tril_indices(self.size)]
         is_parent = np.zeros((count, count), bool)
         is_parent[np.repeat(np.arange(count), np.diff(space.parent_start)), space.parents] = True
-        peers, dimensions = (
-            _bits(space.level[:, None] == space.level),
-            scorer.fitter.squares.max_rank,
-        )
-        self.rules = kernels.Rules(space, _bits(is_parent), peers, self.decided, dimensions)
+        peers = _bits(space.level[:, None] == space.level)
+        dimensions = scorer.fitter.squares.max_rank
+        self.rules = state.Rules(space, _bits(is_parent), peers, self.decided, dimensions)
 
         # Fill the table first: a gap found in a piece would repeat that piece.
         widths, reached = np.sort(np.diff(space.starts))[::-1], {0}
@@ -120,7 +119,7 @@ class Tree:
     def __call__(self, prefixes: Array) -> Tally:
         return self.scorer.table.run(lambda pieces, gap: self._tally(prefixes, pieces, gap))
 
-    def _at_root(self) -> kernels.Path:
+    def _at_root(self) -> state.Path:
         size, depths = self.size, self.scorer.n_terms + 1
         phase, factor_slot, sums_slot = np.zeros((3, depths), np.int64)
         model, eligible, rank = np.zeros((3, depths, LANES), np.int64)
@@ -128,33 +127,33 @@ class Tree:
         factors = np.zeros((math.comb(size + 2, 3), LANES))
         factors[-len(self.root) :], factor_slot[0] = self.root[:, None], size - 1
         residual[0] = self.root[0] ** 2
-        state = model, eligible, rank, explained, residual, log_prior
+        by_lane = model, eligible, rank, explained, residual, log_prior
         by_column = np.zeros(size, np.int64), np.zeros((size, LANES))
-        return kernels.Path(phase, factor_slot, sums_slot, *state, factors, *by_column)
+        return state.Path(phase, factor_slot, sums_slot, *by_lane, factors, *by_column)
 
-    def _room(self) -> kernels.Room:
+    def _room(self) -> state.Room:
         (slopes, carry, gap), lanes = np.zeros((3, self.size, LANES)), np.zeros((9, LANES))
-        rotation, merger = kernels.Rotation(carry, *lanes[:2]), kernels.Merger(gap, *lanes[2:4])
-        return kernels.Room(
-            np.zeros(LANES, np.int64), slopes, rotation, merger, kernels.Leaf(*lanes[4:])
+        rotation, merger = state.Rotation(carry, *lanes[:2]), state.Merger(gap, *lanes[2:4])
+        return state.Room(
+            np.zeros(LANES, np.int64), slopes, rotation, merger, state.Leaf(*lanes[4:])
         )
 
     def _tally(self, prefixes: Array, pieces: Pieces, gap: Array) -> Tally:
         scorer, squares, depths = self.scorer, self.scorer.fitter.squares, self.scorer.n_terms + 1
-        scoring = kernels.Scoring(
+        scoring = state.Scoring(
             squares.m, squares.floor, scorer.origin.base, scorer.noise, pieces, gap
         )
         moments = Moments(
             *(np.zeros((depths + 1, n, LANES)) for n in (3, self.size, len(self.root)))
         )
         inside, outside, sizes = np.zeros((3, depths, LANES))
-        sums = kernels.Sums(moments, inside, outside, sizes, np.full(1, -1e300))
+        sums = state.Sums(moments, inside, outside, sizes, np.full(1, -1e300))
         most = max(1, prefixes.size * 2 ** (scorer.n_terms - self.decided))
         top, sample = (
             Heap(np.full(count, -np.inf), np.zeros(count), np.zeros(count, np.int64))
             for count in (min(self.keep, most), min(SAMPLE_SIZE + 1, most))
         )
-        scored = compiled(kernels.search)(
+        scored = compiled(search)(
             self.rules, scoring, prefixes, self._at_root(), sums, (top, sample), self._room()
         )
         total = moments.totals[-1, WEIGHT].sum()

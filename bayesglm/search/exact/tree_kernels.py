@@ -20,7 +20,6 @@ in a factor, and minus the shrinkage z in the moments. Triangles are packed by r
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,114 +30,30 @@ from ...numerics.elementary import exp, log
 from ...numerics.linalg import ALIAS_TOLERANCE
 from ...numerics.vector import add_multiple, copy, fill
 from ...priors._base import LOG_FACTOR, POSTERIOR_U, VARIANCE_U, Noise, noise_moments
-from ...priors._table import Pieces, curve, locate
-from ...space.rules import Space, log_prior_step
+from ...priors._table import curve, locate
+from ...space.rules import log_prior_step
+from .tree_state import (
+    NOISE,
+    SCALE,
+    WEIGHT,
+    Heap,
+    Leaf,
+    Merger,
+    Moments,
+    Path,
+    Room,
+    Rotation,
+    Rules,
+    Scoring,
+    Sums,
+)
 
-WEIGHT, NOISE, SCALE = range(3)  # Sums of w, of w E[s2 z] and of w E[s2].
 #: How a node is being left: as its prefix says; with its term; without it, as no lane could take
 #: it; or without it, after the subtree that has it.
 _GIVEN, _INCLUDED, _EXCLUDED, _BOTH = range(4)
 _HEADROOM = 100.0  # How far a log weight may pass the level before all the sums are rescaled.
 _NEGLIGIBLE = 1e-250  # A smaller weight could make subnormal products, which are slow.
 _TINY = 1e-140  # Added to a pivot, it makes the rotation of two zeros the identity.
-
-# Below, `size` is the free columns plus one, and `depths` the terms plus one.
-
-
-class Rules(NamedTuple):
-    """Which models there are."""
-
-    space: Space
-    parents: Array  # (terms,) As bits.
-    peers: Array  # (terms,) As bits: the terms of the same level.
-    decided: int  # The terms that a prefix decides.
-    dimensions: int  # The most rank that the rows allow.
-
-
-class Scoring(NamedTuple):
-    """How a leaf's sums of squares become its Bayes factor."""
-
-    m: float
-    floor: float
-    base: float
-    noise: Noise
-    pieces: Pieces
-    gap: Array
-
-
-class Path(NamedTuple):
-    """The way down. A lane whose log prior is minus infinity is only following the others."""
-
-    phase: Array  # (depths,)
-    factor_slot: Array  # (depths,) Slot r has r columns left, and starts at _corner(r).
-    sums_slot: Array  # (depths,)
-    model: Array  # (depths, lanes) As bits.
-    eligible: Array  # (depths, lanes) As bits.
-    rank: Array  # (depths, lanes), as are the next three.
-    explained: Array
-    residual: Array
-    log_prior: Array
-    factors: Array  # (_corner(size), lanes)
-    source: Array  # (size,) Where each column's row starts in `factors`.
-    inverse: Array  # (size, lanes) One over a column's pivot, or 0 where it is out or aliased.
-
-
-class Moments(NamedTuple):
-    """The sums of a subtree in each slot. The last slot holds those of all the passes."""
-
-    totals: Array  # (depths + 1, 3, lanes) WEIGHT, NOISE and SCALE.
-    means: Array  # (depths + 1, size, lanes)
-    spreads: Array  # (depths + 1, _row(size), lanes) Times the weight.
-
-
-class Sums(NamedTuple):
-    """The way up."""
-
-    moments: Moments
-    inside: Array  # (depths, lanes) The weight with each term,
-    outside: Array  # without it,
-    sizes: Array  # and with each number of terms.
-    level: Array  # (1,) The log weight that counts as 1.
-
-
-class Heap(NamedTuple):
-    """The highest keys seen, the least of them first. Each is (capacity,)."""
-
-    keys: Array
-    log_weights: Array
-    masks: Array
-
-
-class Rotation(NamedTuple):
-    carry: Array  # (size, lanes) What is left of the row being rotated away.
-    cosine: Array  # (lanes,)
-    sine: Array  # (lanes,)
-
-
-class Merger(NamedTuple):
-    gap: Array  # (size, lanes) Between the two means.
-    share: Array  # (lanes,) The newcomer's, of the weight.
-    pull: Array  # (lanes,) The weight of the gap's square.
-
-
-class Leaf(NamedTuple):
-    """Each is (lanes,)."""
-
-    log_weight: Array
-    signal: Array
-    u: Array
-    variance_u: Array
-    priority: Array
-
-
-class Room(NamedTuple):
-    """Each step's own scratch."""
-
-    wanted: Array  # (lanes,) As bits: the terms to take.
-    slopes: Array  # (size, lanes) Of one coefficient on those below it.
-    rotation: Rotation
-    merger: Merger
-    leaf: Leaf
 
 
 @inline
@@ -354,12 +269,8 @@ def _raise_level(sums: Sums, level: float) -> None:
 @inline
 def _score(scoring: Scoring, path: Path, leaf: Leaf) -> tuple[int, float]:
     """Weigh the models at a leaf. Count them, and give the highest log weight."""
-    rank, explained, rss, prior = (
-        path.rank[-1],
-        path.explained[-1],
-        path.residual[-1],
-        path.log_prior[-1],
-    )
+    rank, explained, rss = path.rank[-1], path.explained[-1], path.residual[-1]
+    prior = path.log_prior[-1]
     log_weight, signal, u, variance_u, _ = leaf
     pieces, scored, peak = scoring.pieces, 0, -math.inf
     for lane in range(len(rank)):
@@ -381,12 +292,8 @@ def _score(scoring: Scoring, path: Path, leaf: Leaf) -> tuple[int, float]:
 @inline
 def _start_sums(noise: Noise, path: Path, leaf: Leaf, sums: Sums) -> None:
     """Make each model of a leaf a subtree of its own."""
-    rank, explained, rss, model = (
-        path.rank[-1],
-        path.explained[-1],
-        path.residual[-1],
-        path.model[-1],
-    )
+    rank, explained, rss = path.rank[-1], path.explained[-1], path.residual[-1]
+    model = path.model[-1]
     slot, level, lanes = path.sums_slot[-1], sums.level[0], len(rank)
     totals, u, variance_u = sums.moments.totals[slot], leaf.u, leaf.variance_u
     weight, scale, shrunk = totals[WEIGHT], totals[SCALE], totals[NOISE]
