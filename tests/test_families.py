@@ -96,3 +96,16 @@ def test_a_new_family_works_in_both_searches(data):
 def test_a_link_that_a_family_lacks_is_refused():
     with pytest.raises(ValueError, match="no likelihood for the Log link"):
         Binomial(LOG)
+
+
+@ROWS.implementation()
+def failing_rows(box, start, expected, eta, weight, score):
+    raise MemoryError("No room.")
+
+
+def test_an_error_deep_in_compiled_code_reaches_the_caller(data, monkeypatch):
+    monkeypatch.setitem(
+        Exponential.likelihoods, LOG, RowLikelihood(failing_rows, no_penalty, False, 10)
+    )
+    with pytest.raises(MemoryError, match="No room"):
+        bayesglm.select("y ~ a + b", data, "exponential")

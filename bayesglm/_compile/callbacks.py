@@ -14,9 +14,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.sigutils import normalize_signature
 from numba.extending import intrinsic
@@ -36,8 +34,7 @@ _BOX_BYTES = 4096  # Room for about fifty arrays.
 class Interface:
     """The arguments of a kind of callback, in numba's notation. Each returns a float.
 
-    An implementation takes one more argument, first: a `Box` with its data. Compiled, it
-    cannot raise an exception.
+    An implementation takes one more argument, first: a `Box` with its data.
     """
 
     def __init__(self, arguments: str) -> None:
@@ -45,10 +42,15 @@ class Interface:
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             code, box = (builder.extract_value(values[0], i) for i in range(2))
-            given = [builder.inttoptr(box, ir.IntType(8).as_pointer())]
+            given = [builder.inttoptr(box, context.get_value_type(types.voidptr))]
             given += [builder.extract_value(values[1], i) for i in range(len(kinds))]
-            kind = ir.FunctionType(ir.DoubleType(), [value.type for value in given])
-            return builder.call(builder.inttoptr(code, kind.as_pointer()), given)
+            # numba's own convention. C's would drop an error, and leave a fit half written.
+            convention, shape = context.call_conv, (types.float64, (types.voidptr, *kinds))
+            callee = builder.inttoptr(code, convention.get_function_type(*shape).as_pointer())
+            status, result = convention.call_function(builder, callee, *shape, given)
+            with builder.if_then(status.is_error, likely=False):
+                convention.return_status_propagate(builder, status)
+            return result
 
         def typed(context: Any, bound: Any, given: Any) -> Any:
             return types.float64(bound, types.Tuple(kinds)), lower
@@ -62,7 +64,8 @@ class Interface:
 
     def implementation(self, allocates: bool = False) -> Callable[[F], F]:
         def mark(function: Any) -> Any:
-            function._twin, function._interface = Twin(function, _nrt=allocates), self
+            function._twin = Twin(function, _nrt=allocates, no_cpython_wrapper=True)
+            function._interface = self
             return function
 
         return mark
@@ -70,15 +73,17 @@ class Interface:
 
 @global_compiler_lock
 @cache
-def _compiled_apart(function: Any, data: Any) -> tuple[Any, Any]:
-    """Give the code that boxes data of some type, and the function's code for it."""
+def _compiled_apart(function: Any, data: Any) -> tuple[Any, int]:
+    """Give the code that boxes data of some type, and the address of the function's for it."""
     # By signature, as numba 0.60 tells long tuples apart by memory that it never wrote.
     fill = compiled(_fill_box).compile((types.float64[::1], data))
-    twin, arguments = function._twin, (types.CPointer(data), *function._interface.arguments)
-    callback: Any = CFunc(twin.linked, (arguments, types.float64), {}, dict(twin.options))
-    callback._cache = twin.cache
-    callback.compile()
-    return fill, callback
+    dispatcher, arguments = (
+        compiled(function),
+        (types.CPointer(data), *function._interface.arguments),
+    )
+    dispatcher.compile(types.float64(*arguments))
+    code = dispatcher.overloads[arguments]
+    return fill, code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
 
 
 @intrinsic
@@ -120,8 +125,8 @@ class Bound(Lowerable):
     def lowered(self) -> tuple[int, int]:
         if not self._made:
             data, box = _boxable(lowered(self.data)), np.zeros(_BOX_BYTES // 8)
-            fill, code = _compiled_apart(self.function, numba.typeof(data))
+            fill, address = _compiled_apart(self.function, numba.typeof(data))
             fill(box, data)
             # If two threads get here, one box wins, and is never freed while in use.
-            self._made.setdefault("addresses", ((code.address, box.ctypes.data), code, box))
+            self._made.setdefault("addresses", ((address, box.ctypes.data), box))
         return self._made["addresses"][0]

@@ -35,8 +35,8 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "cont
 class Twin:
     """What is known of a marked function's compiled form."""
 
-    def __init__(self, function: Any, **options: Any) -> None:
-        self.function, self.options = function, OPTIONS | options
+    def __init__(self, function: Any, stands_alone: bool = True, **options: Any) -> None:
+        self.function, self.stands_alone, self.options = function, stands_alone, OPTIONS | options
 
     @cached_property
     def _copy(self) -> Any:
@@ -60,7 +60,7 @@ class Twin:
     @cached_property
     def dispatcher(self) -> Any:
         made = numba.njit(nogil=True, no_cfunc_wrapper=True, **self.options)(self.linked)
-        if not self.options.get("no_cpython_wrapper"):  # The others are kept inside their callers.
+        if self.stands_alone:  # The others are kept inside their callers.
             made._cache = self.cache
         # Otherwise numba compiles a kernel anew for each constant that it is called with.
         resolve = made.get_call_template
@@ -175,7 +175,7 @@ def loop(function: Callable[P, T]) -> Kernel[P, T]:
 
 def _inner(**options: Any) -> Callable[[F], F]:
     def mark(function: F) -> F:
-        function._twin = Twin(function, **FOR_LINKING, **options)  # type: ignore[attr-defined]
+        function._twin = Twin(function, False, **FOR_LINKING, **options)  # type: ignore[attr-defined]
         return function
 
     return mark
