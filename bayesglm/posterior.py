@@ -44,3 +44,8 @@ class Posterior:
     coefficients: Array | None = None
     variances: Array | None = None
     groups: Array | None = None
+
+    @property
+    def all_converged(self) -> bool:
+        """Whether both the chains and the search for hyperparameters did."""
+        return self.converged and self.settled

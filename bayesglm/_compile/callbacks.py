@@ -77,10 +77,8 @@ def _compiled_apart(function: Any, data: Any) -> tuple[Any, int]:
     """Give the code that boxes data of some type, and the address of the function's for it."""
     # By signature, as numba 0.60 tells long tuples apart by memory that it never wrote.
     fill = compiled(_fill_box).compile((types.float64[::1], data))
-    dispatcher, arguments = (
-        compiled(function),
-        (types.CPointer(data), *function._interface.arguments),
-    )
+    dispatcher = compiled(function)
+    arguments = (types.CPointer(data), *function._interface.arguments)
     dispatcher.compile(types.float64(*arguments))
     code = dispatcher.overloads[arguments]
     return fill, code.library.get_pointer_to_function(code.fndesc.llvm_func_name)

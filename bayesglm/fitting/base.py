@@ -8,6 +8,7 @@ import numpy as np
 
 from .._compile import Array, Bound, expect, is_compiling
 from ..design.design import Design
+from ..numerics.bits import bytes_for
 from .batch import Fits, Layout, count_columns, empty_fits, fit_each
 from .squares import Squares
 
@@ -71,7 +72,7 @@ class Fitter:
         """Declare fits that are about to start."""
         expect(models * self.interpreted_seconds(columns))
         if is_compiling() and models > 1:  # Here, as a worker thread would not hear Ctrl-C.
-            self.maximise(np.zeros((0, (len(self.layout.starts) - 1) // 8 + 1), np.uint8), False)
+            self.maximise(np.zeros((0, bytes_for(len(self.layout.starts) - 1)), np.uint8), False)
 
     @property
     def is_compiled(self) -> bool:

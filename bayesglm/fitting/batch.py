@@ -11,7 +11,7 @@ from .._compile import Array, Bound, helper, kernel, routine
 from .._compile.lanes import each
 from ..numerics.bits import list_spans, sum_over
 from ..numerics.vector import add_multiple, copy
-from .statistics import FAILED, FIT, N_STATISTICS, STATUS
+from .statistics import FIT, N_STATISTICS
 
 call_fit = FIT.call
 
@@ -50,7 +50,6 @@ def empty_fits(sizes: Array) -> Fits:
     """Make room for models that have so many columns each."""
     start, corner = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
     stats = np.zeros((len(sizes), N_STATISTICS))
-    stats[:, STATUS] = FAILED  # Stays so if a fit is cut short.
     theta, share = np.zeros((2, start[-1]))
     return Fits(
         stats, start, corner, np.zeros(start[-1], np.int64), theta, share, np.zeros(corner[-1])

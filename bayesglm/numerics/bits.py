@@ -1,7 +1,6 @@
 """Sets as rows of bits, packed into bytes with the least significant bit first.
 
-A set of `count` possible members takes `count // 8 + 1` bytes. The spare bit keeps a set that can
-have no member from being a row of no bytes.
+A spare bit keeps a set that can have no member from being a row of no bytes.
 """
 
 from __future__ import annotations
@@ -14,6 +13,11 @@ from numba import types
 from numba.extending import intrinsic
 
 from .._compile import Array, compiled_as, inline, routine
+
+
+def bytes_for(count: int) -> int:
+    """Give the length of a set with `count` possible members."""
+    return count // 8 + 1
 
 
 def pack(included: Array) -> Array:

@@ -305,7 +305,7 @@ class BayesGLMResults:
     @property
     def converged(self) -> bool:
         """Whether sampling met ``mcse_tol``, and global empirical Bayes found its ``g``."""
-        return self._analysis.posterior.converged and self._analysis.posterior.settled
+        return self._analysis.posterior.all_converged
 
     @property
     def n_models(self) -> int:

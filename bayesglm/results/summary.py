@@ -43,7 +43,7 @@ def _header(analysis: Analysis) -> ReportTable:
     family, prior = choices.family, problem.prior
     normal = choices.normal_intercept or prior._intercept_argument
     dispersion, sampled = analysis.findings.dispersion, posterior.iterations > 0
-    converged = posterior.converged and posterior.settled
+    converged = posterior.all_converged
     left = {
         "Dep. variable": response.name,
         "Success": response.success,

@@ -177,7 +177,7 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
             if i not in found:
                 own = replace(options, method=_method(problem, options))
                 posterior = search(problem, own, schedule)
-                found[i] = posterior.inclusion, posterior.converged and posterior.settled
+                found[i] = posterior.inclusion, posterior.all_converged
     return [found[i] for i in range(len(problems))]
 
 

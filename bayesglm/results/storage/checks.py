@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._messages import check_choice, check_count, check_number
 from ..._records import check_array, check_texts, require
+from ...numerics.bits import bytes_for
 from ...posterior import Posterior
 from ...problem import Problem
 from ..findings import Findings
@@ -18,7 +19,7 @@ def check_posterior(posterior: Posterior, problem: Problem) -> None:
     check_choice("method", posterior.method, ("enumerate", "mcmc", "single"))
     for name in ("top", "sample"):
         models = getattr(posterior, name)
-        check_array(name, models, (None, count // 8 + 1), kind="u")
+        check_array(name, models, (None, bytes_for(count)), kind="u")
         sound = models.itemsize == 1 and not (models[:, -1] >> count % 8).any()
         require(sound, "a model has a term that does not exist")
     kept, sampled = len(posterior.top), len(posterior.sample)

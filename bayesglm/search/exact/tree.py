@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from ..._compile import Array, compiled
 from ...fitting.base import NANOSECOND
 from ...fitting.statistics import SIGNAL
-from ...numerics.bits import set_of, unpack
+from ...numerics.bits import bytes_for, set_of, unpack
 from ...numerics.linalg import lower_factor
 from ...priors._table import Pieces
 from ...scoring import Scorer
@@ -167,7 +167,7 @@ class Tree:
 
     def _ranked(self, heap: Heap) -> Ranked:
         models = heap.masks.astype("<i8").view(np.uint8).reshape(-1, 8)
-        models = models[:, : self.scorer.n_terms // 8 + 1]
+        models = models[:, : bytes_for(self.scorer.n_terms)]
         return Ranked(models, heap.log_weights, heap.keys).best(len(models))
 
     def _on_user_scale(self, sums: Moments, total: float, scale: float) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.bits import distinct
+from ...numerics.bits import bytes_for, distinct
 from ...space.rules import Space, log_priors
 from ..tally import highest_first, normalised
 from .metropolis import Catalogue
@@ -25,7 +25,7 @@ class Known(NamedTuple):
 
     @classmethod
     def none(cls, space: Space) -> Known:
-        return cls(np.zeros((0, len(space.need) // 8 + 1), np.uint8), np.zeros(0), np.zeros(0))
+        return cls(np.zeros((0, bytes_for(len(space.need))), np.uint8), np.zeros(0), np.zeros(0))
 
     def best(self, count: int) -> Known:
         order = highest_first(self.log_weights, count)

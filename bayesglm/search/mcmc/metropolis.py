@@ -18,7 +18,7 @@ import numpy as np
 from ..._compile import Array, Bound, inline, kernel, routine
 from ...fitting.batch import call_fit
 from ...fitting.statistics import FAILED, N_STATISTICS, RANK, SIGNAL, STATUS, signal_and_loglik
-from ...numerics.bits import list_spans
+from ...numerics.bits import bytes_for, list_spans
 from ...numerics.ridge import Cholesky, Products, adopt, append, new_cholesky
 from ...numerics.vector import copy, dot
 from ...priors._base import LOG_FACTOR
@@ -99,7 +99,7 @@ class Record(NamedTuple):
 def room_for(space: Space, screen: Screen) -> Room:
     columns = np.empty(space.starts[-1], np.int64)
     fit = columns, np.empty(N_STATISTICS), np.empty((0, 0)), np.empty(0)
-    departed = np.empty(len(space.need) // 8 + 1, np.uint8)
+    departed = np.empty(bytes_for(len(space.need)), np.uint8)
     return Room(new_cholesky(screen.capacity), new_cholesky(screen.capacity), departed, fit)
 
 
@@ -184,7 +184,6 @@ def _log_bf(
     if memory.keys[slot] != key:
         columns, stats, no_square, no_vector = room.fit
         own, log_bf = columns[: list_spans(model, starts, columns)], -math.inf
-        stats[STATUS] = FAILED
         call_fit(target.fit, (own, stats, no_square, no_vector, no_vector))
         if stats[STATUS] == FAILED:
             memory.counts[FAILURES] += 1
