@@ -293,14 +293,16 @@ class Problem:
         )
 
     def _hierarchy(self) -> Space:
-        parents, need = [], []
+        parents, need, starts = [], [], self.regression.layout.starts
+        if not any(self._parents):
+            return build_space(starts, [()] * len(self.free), [0] * len(self.free))
         for term in self.free:
             every = self._parents[term]
             own = [self._number[parent] for parent in every if parent in self._number]
             parents.append(own)
             weak = self.choices.heredity == "weak"
             need.append(int(0 < len(own) == len(every)) if weak else len(own))
-        return build_space(self.regression.layout.starts, parents, need)
+        return build_space(starts, parents, need)
 
     @property
     def model_prior(self) -> ModelPrior | None:

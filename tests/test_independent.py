@@ -17,6 +17,7 @@ import bayesglm
 from bayesglm import BayesGLM, priors, select
 from bayesglm.search.independent.lori import LoRISampler
 from bayesglm.search.independent.spike_slab import SlabSampler
+from bayesglm.search.schedule import Schedule
 
 GEWEKE = pd.read_csv(EXPECTED / "geweke_exact.csv", keep_default_na=False)
 
@@ -173,7 +174,9 @@ def test_spike_slab_gets_it_right():
     prior = priors.SpikeSlab(
         0.5, mean={"a": 0.4}, lower={"b": 0}, intercept_sd=0.7, sigma0=1.5, nu=8
     )
-    sampler = SlabSampler(BayesGLM.from_formula("y ~ a + b + c", data, prior=prior)._problem)
+    sampler = SlabSampler(
+        BayesGLM.from_formula("y ~ a + b + c", data, prior=prior)._problem, Schedule()
+    )
     X, state, chain = data[list("abc")].to_numpy(), sampler.start(0, rng), []
     for _ in range(20_000):
         state, draws = sampler.advance(state, 1)
@@ -196,7 +199,7 @@ def test_lori_gets_it_right(p):
     """The same, on the response's direction, which is all that the improper variance leaves."""
     rng = np.random.default_rng(0)
     sampler = LoRISampler(
-        BayesGLM(rng.normal(size=4), rng.normal(size=(4, p)), prior="lori")._problem
+        BayesGLM(rng.normal(size=4), rng.normal(size=(4, p)), prior="lori")._problem, Schedule()
     )
     columns, state, chain = sampler.model.products.columns, sampler.start(3, rng), []
     span = np.linalg.svd(columns)[2][:3]

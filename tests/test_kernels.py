@@ -99,13 +99,13 @@ def test_the_updated_factor(stored, route, monkeypatch):
     remove, append = route(ridge.remove), route(ridge.append)
     X, y, extra = rng.normal(size=(12, 9)), rng.normal(size=9), rng.random(12)
     products, factor, present = (
-        ridge.products_of(X, np.array([5, 2, 7])),
+        ridge.storing(ridge.products_of(X), np.array([5, 2, 7])),
         ridge.new_cholesky(12),
         [],
     )
     for column in rng.integers(12, size=200):
         if column in present:
-            remove(factor, len(present), column, factor)
+            remove(factor, len(present), column)
             present.remove(column)
         else:
             append(factor, len(present), products, column, extra[column], X[column] @ y)

@@ -19,7 +19,7 @@ def _catalogue(request, monkeypatch):
     """In a small space the catalogue does nearly all the work, and would hide a faulty move."""
     whole = Known.catalogue
     if request.param == "by moves alone":
-        monkeypatch.setattr(Known, "catalogue", lambda known, hashes: whole(known.best(0), hashes))
+        monkeypatch.setattr(Known, "catalogue", lambda known: whole(known.best(0)))
 
 
 @pytest.mark.usefixtures("_catalogue")

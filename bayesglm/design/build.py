@@ -176,6 +176,8 @@ def _without_constant_factors(
 ) -> list[Term]:
     """Drop each term that is only another term, or the level, times a constant."""
     constant = {f for f, v in variables.items() if (v.values == v.values[0]).all()}
+    if not constant:
+        return list(terms)
     written = {frozenset(term) for term in (*[()] * has_level, *terms)}
     return [
         term

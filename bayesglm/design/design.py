@@ -92,8 +92,9 @@ class Design:
 
     def columns_of(self, terms: Iterable[int]) -> Array:
         """List the rows of `X` that belong to some terms."""
-        spans = (range(self.starts[term], self.starts[term + 1]) for term in terms)
-        return np.array([column for span in spans for column in span], dtype=np.int64)
+        chosen = np.fromiter(terms, np.int64)
+        first, widths = self.starts[chosen], self.starts[chosen + 1] - self.starts[chosen]
+        return np.repeat(first - (widths.cumsum() - widths), widths) + np.arange(widths.sum())
 
     def places_of(self, terms: Iterable[int]) -> Array:
         """List the places of some terms' coefficients among `names`."""

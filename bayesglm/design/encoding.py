@@ -15,6 +15,7 @@ import pandas as pd
 import patsy
 
 from .._compile import Array
+from .frames import as_one_matrix
 from .limits import MAX_LEVELS, check_size
 from .syntax import Term, label_of
 from .tokens import Factor
@@ -49,8 +50,15 @@ class Encoding:
 
     def columns(self, values: Mapping[Factor, Array], rows: int) -> Array:
         """Build the design, with one row of the result for each of its columns."""
+        products = list(itertools.chain.from_iterable(self.products))
+        if all(len(product) == 1 and product[0].contrasts is None for product in products):
+            # Wide data are mostly plain columns, and a second copy would double their memory.
+            own = [values[product[0].factor] for product in products]
+            if all(column.shape[1] == 1 for column in own):
+                if (whole := as_one_matrix(own)) is not None:
+                    return whole
         design, at = np.empty((sum(self.widths), rows)), 0
-        for product in itertools.chain.from_iterable(self.products):
+        for product in products:
             blocks = [
                 values[p.factor].T if p.contrasts is None else p.contrasts.T[:, values[p.factor]]
                 for p in product
@@ -79,6 +87,10 @@ def encode_terms(
             )
     fewest = (math.prod(sizes[f] - (f in categorical) for f in term) for term in terms)
     check_size(rows, sum(fewest))
+    if not categorical and all(len(term) == 1 for term in terms):  # Quickly, as they may be many.
+        parts = [Part(factor, size, None) for factor, size in sizes.items()]
+        names = [name for part in parts for name in _names(part.factor, part.width, None)]
+        return Encoding([((part,),) for part in parts], rows), names
     if categorical:
         codings = _codings(terms, variables, sizes, has_level)
     else:

@@ -6,7 +6,7 @@ integers only if a float would lose their last digits.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -20,6 +20,7 @@ from .._messages import listing, nearest
 Column = Any  # An Array or a pandas Categorical.
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_BLOCK_CELLS = 2**20  # Converted at a time: 8 MB.
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -71,6 +72,39 @@ def series_of(frame: pd.DataFrame, name: str) -> pd.Series:
 def read_column(frame: pd.DataFrame, name: str) -> tuple[Column, Array]:
     """Copy out one column, with the mask of its missing values."""
     return plain(series_of(frame, name), name)
+
+
+def read_numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, tuple[Array, bool]]:
+    """Copy out, as rows of one matrix, those columns that need no more care than that.
+
+    Also say of each whether it held integers. Column by column, pandas takes far longer.
+    """
+    kinds = [dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes]
+    once = ~frame.columns.duplicated(keep=False)
+    places = {name: at for at, name in enumerate(frame.columns) if once[at] and kinds[at] in "fiu"}
+    names = [name for name in names if name in places]
+    matrix, step = np.empty((len(names), len(frame))), 1 + _BLOCK_CELLS // max(len(frame), 1)
+    is_small = np.empty(len(names), bool)
+    for first in range(0, len(names), step):
+        own = slice(first, first + step)
+        matrix[own] = frame.iloc[:, [places[name] for name in names[own]]].to_numpy(float).T
+        is_small[own] = (np.abs(matrix[own]) < 2.0**53).all(axis=1)  # Nor is any value missing.
+    found = zip(names, matrix, is_small.tolist(), strict=True)
+    return {name: (row, kinds[places[name]] != "f") for name, row, small in found if small}
+
+
+def as_one_matrix(vectors: Sequence[Array]) -> Array | None:
+    """Give the matrix whose rows they are, in order, if they are views of one."""
+    whole = vectors[0].base if len(vectors) else None
+    if not isinstance(whole, np.ndarray) or whole.ndim != 2 or not whole.flags.c_contiguous:
+        return None
+    size, origin = whole.strides[0], vectors[0].ctypes.data
+    for at, own in enumerate(vectors):
+        is_row = own.base is whole and own.nbytes == size and own.flags.c_contiguous
+        if not (is_row and own.__array_interface__["data"][0] == origin + at * size):
+            return None
+    first, rest = divmod(origin - whole.ctypes.data, size)
+    return None if rest else whole[first : first + len(vectors)]
 
 
 def plain(series: pd.Series, name: str) -> tuple[Column, Array]:

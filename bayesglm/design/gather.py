@@ -21,6 +21,7 @@ from .frames import (
     missing_column,
     plain,
     read_column,
+    read_numbers,
     series_of,
 )
 from .gaps import Rows, filled
@@ -84,10 +85,13 @@ def gather(
     if not len(frame):
         raise ValueError("The data has no rows. Check how it was read or filtered.")
 
-    found = {name: read(name) for name in columns_of(factors)}
-    columns = {name: own[0] for name, own in found.items()}
+    used = columns_of(factors)
+    numbers = read_numbers(frame, used)
+    found = {name: read(name) for name in used if name not in numbers}
+    columns = {name: (numbers.get(name) or found[name])[0] for name in used}
     gaps = {name: own[1] for name, own in found.items() if own[1].any()}
-    integers = tuple(n for n in columns_of(f for f in factors if not f.is_column) if read(n)[3])
+    computed = columns_of(factor for factor in factors if not factor.is_column)
+    integers = tuple(name for name in computed if (numbers.get(name) or found[name])[-1])
     rows = Rows(columns, gaps, frame.index.copy())
     complete, whole, notices = find_gaps(parsed, rows, vectors, variables, missing)
     source = Source(

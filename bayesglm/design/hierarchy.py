@@ -50,6 +50,8 @@ def _as_power(factor: Factor) -> tuple[_Base, int]:
 
 def parents(terms: Sequence[Term]) -> list[tuple[int, ...]]:
     """List, for each term, the positions of its parents."""
+    if all(len(term) == 1 and term[0].is_column for term in terms):
+        return [()] * len(terms)
     atom = cache(_as_power)
     powers: list[Counter[_Base]] = []
     where: dict[_Powers, list[int]] = {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,8 @@ class Source:
 
     def fitted(self, factor: Factor, repeats: Array | None = None) -> Fitted:
         """Give the rows on which to evaluate a factor."""
+        if factor.is_column and self.columns[factor.columns[0]].dtype == float:
+            return self._every_column
         if factor.label not in self.read_whole or self.used is None:
             rows = Rows(self.columns, {}, self.index).only(factor.columns)
             return Fitted(rows, None, repeats, self.integers)
@@ -55,6 +58,11 @@ class Source:
         return Fitted(
             Rows(self.whole, self.gaps, labels).only(factor.columns), used, repeats, self.integers
         )
+
+    @cached_property
+    def _every_column(self) -> Fitted:
+        """Plain numbers, which may be very many, read their own column and learn nothing."""
+        return Fitted(Rows(self.columns, {}, self.index))
 
     def rows(self, keep: Array) -> Source:
         return replace(

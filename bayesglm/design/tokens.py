@@ -33,6 +33,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _PLACEHOLDER = re.compile(r"_column_(\d+)_")
+_ONE_COLUMN = "_column_0_"
 _EXPRESSION_KEYWORDS = frozenset(
     ["and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"]
 )
@@ -63,11 +64,11 @@ class Factor:
 
     @classmethod
     def of_column(cls, name: str) -> Factor:
-        return cls(placeholder(0), (name,), name)
+        return cls(_ONE_COLUMN, (name,), name)
 
     @property
     def is_column(self) -> bool:
-        return self.code == placeholder(0)
+        return self.code == _ONE_COLUMN
 
     def tree(self) -> ast.expr:
         return ast.parse(self.code, mode="eval").body

@@ -23,7 +23,8 @@ class Standardised(NamedTuple):
 
     design: Design
     layout: Layout
-    X: Array  # (columns, rows) The base's first. See `regression.standardise`.
+    X: Array  # (columns, rows) The base's first. See `regression.standardise`. If
+    # the fitter `is_exact`, it needs `squares` alone, and those may have overwritten X.
     weights: Array  # (rows,) The response's, over a known scale.
     squares: Squares  # Of the fitter's `geometry`, with unit variance.
     known_scale: bool

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
-from .._compile import Array, expect, loop
+from .._compile import Array, expect, kernel
 from .._messages import Notice, listing
 from ..design.design import Design
 from ..numerics.bits import set_of
@@ -37,9 +37,9 @@ class Regression:
         kind = FITTERS[design.family.fitter(scale)]
         weights = design.response.weights / (scale or 1.0)
         fixed, candidates = design.columns_of(always), design.columns_of(free)
-        X, _, own = kind.geometry(design, standardise(design, fixed, weights)[0], weights)
-        lost = _aliased(X * np.sqrt(own), len(own))
-        lost |= np.cumsum(~lost) > len(own)  # The base can be no more than saturated.
+        X, _, plain = kind.geometry(design, standardise(design, fixed, weights)[0], weights)
+        lost = _aliased(X * np.sqrt(plain), len(plain))
+        lost |= np.cumsum(~lost) > len(plain)  # The base can be no more than saturated.
         aliased, fixed = list(fixed[lost[lead:]]), fixed[~lost[lead:]]
         self.n_base = lead + len(fixed)
         columns = np.concatenate([fixed, candidates])
@@ -48,7 +48,8 @@ class Regression:
         position = np.append(np.arange(lead), columns + lead)
         self.layout = Layout(self.n_base, starts, position, centre * lead, length)
 
-        squares = reduce(*kind.geometry(design, X, weights), self.n_base, design.intercept)
+        own = kind.geometry(design, X, weights)
+        squares = reduce(*own, self.n_base, design.intercept, overwrite=kind.is_exact)
         given = Standardised(design, self.layout, X, weights, squares, scale is not None)
         self.fitter = kind(given)
         self.columns = squares.columns[:-1]
@@ -129,7 +130,7 @@ def standardise(design: Design, columns: Array, weights: Array) -> tuple[Array, 
     return X, centre, length
 
 
-@loop
+@kernel
 def _find_basis(Z: Array, max_rank: int, L: Array, kept: Array) -> int:
     return orthogonalise(Z, len(Z), ALIAS_TOLERANCE, max_rank, L, kept)
 
@@ -139,8 +140,10 @@ def _aliased(columns: Array, max_rank: int) -> Array:
     lost, head = np.zeros(len(columns), dtype=bool), min(len(columns), max_rank)
     if head and np.abs(np.diag(lower_factor(columns[:head]))).min() < 1e-6:
         L, kept = np.empty((head + 1, head + 1)), np.empty(head + 1, np.int64)
-        expect(3e-6 * len(columns) * head)
-        rank = _find_basis(columns.copy(), max_rank, L, kept)
+        for count in sorted({min(4 * head, len(columns)), len(columns)}):  # A few usually do.
+            expect(3e-6 * count * head)
+            if (rank := _find_basis(columns[:count].copy(), max_rank, L, kept)) == max_rank:
+                break
         lost[: kept[rank - 1] if rank == max_rank else len(columns)] = True
         lost[kept[:rank]] = False
     if len(columns) > max_rank > 2:

@@ -12,6 +12,7 @@ from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
 from ..numerics.vector import copy, dot
 
 _BLOCK_ROWS = 2048  # Rows to factor at a time, which stay in the processor's cache.
+_BLOCK_CELLS = 2**16  # Likewise, of the columns that are scaled or projected at a time.
 
 
 class Squares(NamedTuple):
@@ -25,30 +26,51 @@ class Squares(NamedTuple):
     max_rank: int
 
 
-def reduce(X: Array, y: Array, weights: Array, n_base: int, intercept: bool) -> Squares:
-    """Compress a regression with unit variance. X is (columns, rows), the base's first."""
-    root, width = np.sqrt(weights), len(X) + 1
+def reduce(
+    X: Array, y: Array, weights: Array, n_base: int, intercept: bool, overwrite: bool = False
+) -> Squares:
+    """Compress a regression with unit variance. X is (columns, rows), the base's first.
+
+    With `overwrite`, the result of a wide X may take its memory.
+    """
+    root, free = np.sqrt(weights), len(X) - n_base
     level = float(np.average(y, weights=weights)) if intercept else 0.0
-    step = max(_BLOCK_ROWS, 4 * width)
-    compressed = np.empty((width, 0))
-    for start in range(0, len(y), step):
-        rows = slice(start, start + step)
-        block = np.vstack([X[:, rows], y[rows] - level]) * root[rows]
-        compressed = np.hstack([compressed, block])
-        if compressed.shape[1] > width:
-            compressed = lower_factor(compressed)
-    basis, upper = np.linalg.qr(compressed[:n_base].T)
+    if len(y) > len(X) + 1:
+        compressed = _compressed(X, y - level, root)
+        first, columns = compressed[:n_base], np.array(compressed[n_base:], order="C")
+    else:
+        first = X[:n_base] * root
+        columns = X[: free + 1] if overwrite and n_base else np.empty((free + 1, len(y)))
+        for own in _blocks(free, len(y)):
+            columns[own] = X[n_base:][own] * root
+        columns[free] = (y - level) * root
+    basis, upper = np.linalg.qr(first.T)
     signs = np.sign(np.diag(upper))
     basis, base = basis * signs, np.ascontiguousarray(upper.T * signs)
-    columns = np.array(compressed[n_base:], order="C")
     cross = np.zeros((len(columns), n_base))
-    for _ in range(2):  # The second pass removes what rounding left.
-        part = columns @ basis
-        columns -= part @ basis.T
-        cross += part
+    for own in _blocks(*columns.shape):
+        for _ in range(2):  # The second pass removes what rounding left.
+            part = columns[own] @ basis
+            columns[own] -= part.dot(basis.T)
+            cross[own] += part
     if intercept:
         cross[-1, 0] += level * base[0, 0]
     return Squares(columns, base, cross, math.inf, 0.0, len(y) - n_base)
+
+
+def _blocks(count: int, length: int) -> list[slice]:
+    step = 1 + _BLOCK_CELLS // length
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def _compressed(X: Array, y: Array, root: Array) -> Array:
+    width = len(X) + 1
+    step, compressed = max(_BLOCK_ROWS, 4 * width), np.empty((width, 0))
+    for start in range(0, len(y), step):
+        rows = slice(start, start + step)
+        block = np.vstack([X[:, rows], y[rows]]) * root[rows]
+        compressed = lower_factor(np.hstack([compressed, block]))
+    return compressed
 
 
 @helper

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._compile import Array, compiled_as, routine
+from .._compile import Array, compiled_as, helper, routine
 from .._compile.lanes import each
 from .vector import add_multiple, copy, dot
 
@@ -20,6 +20,7 @@ from .vector import add_multiple, copy, dot
 ALIAS_TOLERANCE = 1e-9
 #: Above this, two ways to orthogonalise agree to many digits, and no column is near aliased.
 _CLEARLY_APART = 1e-4
+_VECTORS = 32  # Numbers in one turn of a compiled loop. A part of a turn is slower than a whole.
 
 
 def lower_factor(columns: Array) -> Array:
@@ -27,21 +28,26 @@ def lower_factor(columns: Array) -> Array:
     return np.transpose(np.linalg.qr(columns.T, mode="r"))
 
 
-@routine
+@helper
 def _gram_schmidt(
     Z: Array, count: int, tolerance: float, max_rank: int, L: Array, kept: Array
 ) -> int:
-    size, rank = Z.shape[1], 0
+    size, rank, ends = Z.shape[1], 0, np.empty(len(Z), np.int64)
     for j in range(len(Z)):
         row = Z[j]
         for i in range(rank):
-            L[rank, i] = dot(Z[i], row, size)
-            add_multiple(row, -L[rank, i], Z[i], size)
+            L[rank, i] = dot(Z[i], row, ends[i])
+            add_multiple(row, -L[rank, i], Z[i], ends[i])
         length = math.sqrt(dot(row, row, size))
         if j < count and length > tolerance and rank < max_rank:
             L[rank, rank], kept[rank], inverse = length, j, 1.0 / length
             for i in each(size):
                 row[i] *= inverse
+            # Compressed columns are triangular, and two thirds of the work would be on zeros.
+            end = size
+            while end > _VECTORS and row[end - 1] == 0.0:
+                end -= 1
+            ends[rank] = min(end + -end % _VECTORS, size)
             if rank < j:
                 copy(Z[rank], row, size)
             rank += 1
@@ -150,7 +156,8 @@ def _scatter_inverse(L: Array, size: int, kept: Array, out: Array) -> None:
         row, inverse = out[kept[i]], 1.0 / L[i, i]
         row[i] = 1.0
         for j in range(i + 1, size):
-            add_multiple(row, -L[j, i], out[kept[j]], size)
+            first = j - j % _VECTORS  # Before its diagonal, a row of the inverse is zero.
+            add_multiple(row[first:], -L[j, i], out[kept[j], first:], size - first)
         for j in range(size):
             row[j] *= inverse
 

@@ -8,9 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compile import Array, inline, routine
+from .linalg import backward
 from .vector import copy, dot
 
 _MAX_GRAM_CELLS = 2**22
+#: As multiples of the ridge: the most that an aliased column's squared pivot is taken to be, and
+#: the most that rounding makes of its Rayleigh quotient.
+_SUSPECT, _AT_RIDGE = 1e5, 1.01
 
 
 class Products(NamedTuple):
@@ -30,18 +34,35 @@ class Cholesky(NamedTuple):
     inverse: Array  # (capacity,) Reciprocals of L's diagonal.
     theta: Array  # (capacity,)
     columns: Array  # (capacity,)
+    ranks: Array  # (capacity,) Up to each row, as `rank_of` last found them.
     rotations: Array  # (capacity, 2) Room for the cosines and sines of a removal.
+    slopes: Array  # (capacity,) Room for one column's regression on those before it.
 
 
-def products_of(columns: Array, busiest: Array | None = None) -> Products:
-    """Store every product if they fit, and otherwise those of the first of `busiest`."""
-    count, chosen = len(columns), np.arange(len(columns))
-    if count**2 > _MAX_GRAM_CELLS:
-        chosen = chosen[:0] if busiest is None else busiest[: _MAX_GRAM_CELLS // count]
-    stored = np.full(count, -1)
-    stored[chosen] = np.arange(len(chosen))
-    square = np.einsum("ij,ij->i", columns, columns)
-    return Products(columns, columns[chosen] @ columns.T, stored, square, np.zeros(count))
+def rows_stored(columns: int) -> int:
+    """Give how many of so many columns can have their products stored."""
+    return min(_MAX_GRAM_CELLS // max(columns, 1), columns)
+
+
+def products_of(columns: Array) -> Products:
+    """Store every product if they fit, and otherwise none."""
+    count, square = len(columns), np.einsum("ij,ij->i", columns, columns)
+    if rows_stored(count) == count:
+        return Products(columns, columns @ columns.T, np.arange(count), square, np.zeros(count))
+    return Products(columns, np.zeros((0, count)), np.full(count, -1), square, np.zeros(count))
+
+
+def storing(products: Products, wanted: Array) -> Products:
+    """Store the products of the first of `wanted`, as many as fit, unless they are at hand."""
+    wanted = wanted[: rows_stored(len(products.columns))]
+    old = products.stored[wanted]
+    if (old >= 0).all():
+        return products
+    gram, stored = np.empty((len(wanted), len(products.columns))), np.full_like(products.stored, -1)
+    wanted, known = wanted[np.argsort(old < 0, kind="stable")], np.count_nonzero(old >= 0)
+    gram[:known], stored[wanted] = products.gram[old[old >= 0]], np.arange(len(wanted))
+    np.matmul(products.columns[wanted[known:]], products.columns.T, out=gram[known:])
+    return products._replace(gram=gram, stored=stored)
 
 
 def new_cholesky(capacity: int) -> Cholesky:
@@ -50,7 +71,9 @@ def new_cholesky(capacity: int) -> Cholesky:
         np.empty(capacity),
         np.empty(capacity),
         np.empty(capacity, np.int64),
+        np.empty(capacity, np.int64),
         np.empty((capacity, 2)),
+        np.empty(capacity),
     )
 
 
@@ -83,18 +106,21 @@ def append(
     factor.theta[size], factor.columns[size] = target * factor.inverse[size], column
 
 
+@inline
+def row_of(factor: Cholesky, column: int) -> int:
+    row = 0
+    while factor.columns[row] != column:
+        row += 1
+    return row
+
+
 @routine
-def remove(source: Cholesky, size: int, column: int, target: Cholesky) -> None:
-    """Write `source` without a column into `target`, which may be the same, by Givens rotations."""
-    gone = 0
-    while source.columns[gone] != column:
-        copy(target.L[gone], source.L[gone], gone + 1)
-        target.inverse[gone], target.theta[gone] = source.inverse[gone], source.theta[gone]
-        target.columns[gone] = source.columns[gone]
-        gone += 1
-    turns, spare = target.rotations, source.theta[gone]
+def remove(factor: Cholesky, size: int, column: int) -> None:
+    """Take a column out, by Givens rotations. Only the rows from its own on are touched."""
+    gone, turns = row_of(factor, column), factor.rotations
+    spare = factor.theta[gone]
     for i in range(gone, size - 1):
-        old, new = source.L[i + 1], target.L[i]
+        old, new = factor.L[i + 1], factor.L[i]
         copy(new, old, gone)
         carry = old[gone]
         for j in range(gone, i):
@@ -102,19 +128,36 @@ def remove(source: Cholesky, size: int, column: int, target: Cholesky) -> None:
             carry = turns[j, 0] * old[j + 1] - turns[j, 1] * carry
         new[i] = math.sqrt(carry * carry + old[i + 1] * old[i + 1])
         inverse = 1.0 / new[i]
-        cosine, sine, following = carry * inverse, old[i + 1] * inverse, source.theta[i + 1]
+        cosine, sine, following = carry * inverse, old[i + 1] * inverse, factor.theta[i + 1]
         turns[i, 0], turns[i, 1] = cosine, sine
-        target.theta[i], spare = (
+        factor.theta[i], spare = (
             cosine * spare + sine * following,
             cosine * following - sine * spare,
         )
-        target.inverse[i], target.columns[i] = inverse, source.columns[i + 1]
+        factor.inverse[i], factor.columns[i] = inverse, factor.columns[i + 1]
 
 
-@inline
-def adopt(factor: Cholesky, source: Cholesky, size: int) -> None:
-    """Make `factor` a copy of `source`."""
-    for i in range(size):
-        copy(factor.L[i], source.L[i], i + 1)
-        factor.inverse[i], factor.theta[i] = source.inverse[i], source.theta[i]
-        factor.columns[i] = source.columns[i]
+@routine
+def copy_rows(target: Cholesky, source: Cholesky, first: int, size: int) -> None:
+    for i in range(first, size):
+        copy(target.L[i], source.L[i], i + 1)
+        target.inverse[i], target.theta[i] = source.inverse[i], source.theta[i]
+        target.columns[i], target.ranks[i] = source.columns[i], source.ranks[i]
+
+
+@routine
+def rank_of(factor: Cholesky, first: int, size: int, ridge: float) -> int:
+    """Give the rank of X, where every column has the same tiny `ridge`. Rows from `first` are new.
+
+    A pivot's size depends on the order of the columns. So a small one is judged by the Rayleigh
+    quotient of its direction, which is the ridge itself in any order if its column is aliased.
+    """
+    rank, slopes = factor.ranks[first - 1] if first else 0, factor.slopes
+    for row in range(first, size):
+        rank, pivot = rank + 1, factor.L[row, row] ** 2
+        if pivot < _SUSPECT * ridge:
+            copy(slopes, factor.L[row], row)
+            backward(factor.L, slopes, row)
+            rank -= pivot < _AT_RIDGE * ridge * (1.0 + dot(slopes, slopes, row))
+        factor.ranks[row] = rank
+    return rank

@@ -29,6 +29,7 @@ from .skew import SkewedComponents
 from .survival import Curves
 
 _POSSIBLE = 1e-6  # A term less probable than this changes no prediction that is printed.
+_SURELY_DRAWN = 0.01  # Such a term counts even if it is aliased, and so always at zero.
 
 
 @dataclass(frozen=True)
@@ -182,8 +183,13 @@ class Analysis:
 
     @cached_property
     def _relations(self) -> list[Relations]:
-        terms = np.flatnonzero(self.by_term(self.posterior.inclusion, 1) > _POSSIBLE).tolist()
-        return relations_among(self.problem.design, terms, bool(self.problem.regression.aliased))
+        design = self.problem.design
+        # A term that was never drawn has a probability, but no part in any prediction.
+        varying = np.append(0, np.cumsum(self.posterior.variance[design.intercept :] > 0))
+        possible = self.by_term(self.posterior.inclusion, 1) > _POSSIBLE
+        likely = self.by_term(self.posterior.inclusion, 1) > _SURELY_DRAWN
+        terms = np.flatnonzero(possible & (likely | (np.diff(varying[design.starts]) > 0))).tolist()
+        return relations_among(design, terms, bool(self.problem.regression.aliased))
 
     def rows(self, exog: Any, vectors: dict[str, Any], **options: Any) -> NewRows:
         relations = () if exog is None else self._relations

@@ -18,6 +18,8 @@ def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], l
     limited = space.max_terms < len(widths) or space.max_rank < problem.regression.rank
     if posterior.method == "single" or not limited:
         return by_rank, by_count
+    if not len(space.parents) and space.max_terms and widths.max() <= space.max_rank:
+        return by_rank, by_count
     smallest: list[list[int]] = []  # The least model that holds each term.
     for term in range(len(widths)):
         lines = [smallest[parent] for parent in parents_of(space, term)]

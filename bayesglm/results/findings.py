@@ -18,12 +18,14 @@ from ..fitting.statistics import EXACT, RANK, RSS, STATUS
 from ..numerics.bits import pack
 from ..posterior import Posterior
 from ..problem import Problem
+from ..search.mcmc.errors import group_means
 from ..search.run import Options
 from ..space.rules import log_priors
 from .exclusion import excluded_terms
 from .separation import null_remedy, separation
 
 _PRESSING_MASS = 0.1
+_FAR_APART = 0.1  # Of two groups' probabilities: more than a short run alone explains.
 _INFLATED = 2.0  # An error variance this many times that of least squares is not shrinkage.
 _MANY_SETTLED = 0.2  # Of the degrees of freedom. Log Bayes factors are then a quarter too large.
 #: Degrees of freedom on which one estimate in ten is under a half, and under a fifth, of the truth.
@@ -37,7 +39,7 @@ class Findings(NamedTuple):
 
 
 def findings(problem: Problem, posterior: Posterior, options: Options) -> Findings:
-    notices = [*_about_sampling(posterior, options), *_about_exact_fit(problem, posterior)]
+    notices = [*_about_sampling(problem, posterior, options), *_about_exact_fit(problem, posterior)]
     if posterior.method != "single":
         notices += _about_space(problem, posterior)
     about, separated = separation(problem, posterior)
@@ -53,12 +55,26 @@ def findings(problem: Problem, posterior: Posterior, options: Options) -> Findin
     return Findings(notices, separated, dispersion)
 
 
-def _about_sampling(posterior: Posterior, options: Options) -> Iterator[Notice]:
+def _about_groups(problem: Problem, posterior: Posterior, options: Options) -> str:
+    if posterior.chain_inclusion is None or not problem.free:
+        return ""
+    low, high = np.sort(group_means(posterior.chain_inclusion), axis=0)[[0, -1]]
+    term = int(np.argmax(high - low))
+    if high[term] - low[term] < max(_FAR_APART, 2 * options.mcse_tol):
+        return ""
+    return (
+        f" Two groups of chains that learnt apart give {problem.free_labels[term]!r} "
+        f"{low[term]:.2f} and {high[term]:.2f}, so there may be modes that neither has found."
+    )
+
+
+def _about_sampling(problem: Problem, posterior: Posterior, options: Options) -> Iterator[Notice]:
     if not posterior.converged:
         yield Notice(
-            f"Sampling stopped at maxiter, after {posterior.iterations:,} draws, before it could "
-            f"meet mcse_tol={options.mcse_tol:g}; the largest Monte Carlo error is "
-            f"{posterior.mcse.max(initial=0):.2g}. Raise maxiter, or narrow the space.",
+            f"Sampling stopped after {posterior.iterations:,} draws without meeting "
+            f"mcse_tol={options.mcse_tol:g}; the largest Monte Carlo error is "
+            f"{posterior.mcse.max(initial=0):.2g}.{_about_groups(problem, posterior, options)} "
+            "Raise maxiter, or narrow the space.",
             ConvergenceWarning,
         )
     if not posterior.settled:

@@ -21,14 +21,17 @@ def typical_columns(space: Space) -> float:
 
 def batch_size(scorer: Scorer, columns: float) -> int:
     """Choose how many models of about so many columns to fit at a time."""
-    cells = max(2 * columns + scorer.layout.n_base, 1) ** 2
+    cells = max(2 * columns + scorer.layout.n_base, 1) ** 2 + scorer.n_terms / 64
     most = min(_BATCH_SECONDS / scorer.fitter.seconds(columns), _BATCH_CELLS / cells)
     return int(np.clip(most, 1, _BATCH_MODELS))
 
 
 def batches_of(scorer: Scorer, models: Array) -> list[slice]:
+    return batches_for(scorer, len(models), float(scorer.fitter.widths(models).mean()))
+
+
+def batches_for(scorer: Scorer, count: int, columns: float) -> list[slice]:
     """Cut up models that are about to be fitted, in enough pieces to share among threads."""
-    columns = float(scorer.fitter.widths(models).mean())
-    scorer.fitter.expect(len(models), columns - scorer.layout.n_base)
-    size = min(batch_size(scorer, columns), max(len(models) // 4, 64))
-    return [slice(at, at + size) for at in range(0, len(models), size)]
+    scorer.fitter.expect(count, columns - scorer.layout.n_base)
+    size = min(batch_size(scorer, columns), max(count // 4, 64))
+    return [slice(at, at + size) for at in range(0, count, size)]

@@ -20,7 +20,8 @@ from ..space.count import count_models
 from ..space.rules import COLUMNS, SIZE, Space, log_prior, log_priors, parents_of
 from ..space.walk import INTERPRETED_SECONDS, walk
 from .independent import PRIOR_SAMPLERS
-from .mcmc.moves import Moves, Walker, accepts, learn_moves, propose, toggle, walker_at
+from .mcmc.learning import plain_moves
+from .mcmc.moves import Moves, Walker, accepts, propose, toggle, walker_at
 from .schedule import Schedule
 from .tally import normalised, term_means
 
@@ -117,7 +118,7 @@ def _by_drawing(
             return included[:, allowed].mean(axis=1), mass
     compile_from_now()
     space = space._replace(column_bound=space.max_columns)
-    moves = learn_moves(space, np.zeros((widths.sum(), 1)))
+    moves = plain_moves(space)
     walker = walker_at(space, moves, np.zeros(0, np.int64), 0)
     inclusion, sizes = np.zeros(count), np.zeros(count + 1)
     for _ in range(20):

@@ -116,8 +116,7 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
 
     def under(scorer: Scorer) -> Posterior:
         if count is None:
-            aliased = bool(problem.regression.aliased)
-            return sample_models(scorer, aliased, options.sampling, options.keep, schedule)
+            return sample_models(scorer, options.sampling, options.keep, schedule)
         tally = enumerate_models(scorer, count, options.keep, schedule)
         return tally.posterior(scorer, "enumerate")
 

@@ -76,6 +76,10 @@ class Schedule(ExitStack):
             self.enter_context(announce_compiling())
         return self
 
+    def local(self) -> Schedule:
+        """Give threads of this machine, for work that is not worth sending to a cluster."""
+        return Schedule(self._n_jobs, local=True)
+
     def map(
         self, function: Callable[[Any], T], items: Iterable[Any], threads: bool = True
     ) -> Iterator[T]:

@@ -18,16 +18,18 @@ from .._compile import Array
 from ..fitting.batch import Fits
 from ..fitting.statistics import FAILED, SEPARATED, STATUS
 from ..numerics.bits import unpack
+from ..numerics.lists import as_bits, sums_over
 from ..posterior import Posterior
 from ..scoring import Scorer
 from ..space.rules import log_priors
-from .cost import batches_of
+from .cost import batches_for
 from .moments import empty_spread, moments, square_like
 from .schedule import Schedule
 
 SAMPLE_SIZE = 4096
 _TIE = 1e-11  # Between log weights: more than rounding, and less than any tolerance.
 _MAX_SAMPLE_CELLS = 2**25  # In the covariance factors of the sample's models: 256 MB.
+_MAX_SAMPLE_BYTES = 2**24  # In the models themselves, which matters past 32,000 terms.
 
 
 def highest_first(keys: Array, count: int) -> Array:
@@ -53,15 +55,19 @@ class Ranked(NamedTuple):
         return Ranked(*map(np.concatenate, zip(self, other, strict=True))).best(count)
 
 
+def _sample_size(models: Array) -> int:
+    return min(SAMPLE_SIZE, _MAX_SAMPLE_BYTES // models.shape[1])
+
+
 def by_priority(models: Array, log_weights: Array, seed: int) -> Ranked:
     keys = log_weights + np.random.default_rng(seed).exponential(size=len(models))
-    return Ranked(models, log_weights, keys).best(SAMPLE_SIZE + 1)
+    return Ranked(models, log_weights, keys).best(_sample_size(models) + 1)
 
 
 def weighted_sample(ranked: Ranked, log_total: float, columns: Array) -> tuple[Array, Array]:
     """Cut a priority sample to what memory allows, and weigh it. `columns` are its widths."""
     size = int(np.searchsorted(np.cumsum(columns**2), _MAX_SAMPLE_CELLS))
-    size = min(max(size, 16), SAMPLE_SIZE)
+    size = min(max(size, 16), _sample_size(ranked.models))
     weights = np.exp(ranked.log_weights[:size] - log_total)
     if size < len(ranked.keys):
         light = ranked.log_weights[:size] < ranked.keys[size]
@@ -99,7 +105,7 @@ class Tally:
         self.means = {name: own * x + new * other.means[name] for name, x in self.means.items()}
         self.log_total = log_total
         self.top = self.top.merged(other.top, keep)
-        self.sample = self.sample.merged(other.sample, SAMPLE_SIZE + 1)
+        self.sample = self.sample.merged(other.sample, _sample_size(other.sample.models) + 1)
 
     def posterior(self, scorer: Scorer, method: str) -> Posterior:
         if self.log_total == -np.inf:
@@ -145,10 +151,14 @@ def _ties_in_order(top: Ranked, n_terms: int) -> Array:
 
 
 def term_means(models: Array, weights: Array, n_terms: int) -> dict[str, Any]:
-    included = unpack(models, n_terms)
+    used = np.flatnonzero(models.any(axis=0))  # Of many terms, a batch has few.
+    included, terms = unpack(models[:, used], 8 * len(used)), (8 * used[:, None] + range(8)).ravel()
+    inclusion, exclusion = np.outer([0, weights.sum()], np.ones(8 * models.shape[1]))
+    inclusion[terms] = np.einsum("i,ij->j", weights, included)
+    exclusion[terms] = np.einsum("i,ij->j", weights, ~included)
     return {
-        "inclusion": np.einsum("i,ij->j", weights, included),
-        "exclusion": np.einsum("i,ij->j", weights, ~included),
+        "inclusion": inclusion[:n_terms],
+        "exclusion": exclusion[:n_terms],
         "sizes": np.bincount(np.count_nonzero(included, axis=1), weights, n_terms + 1),
     }
 
@@ -198,11 +208,14 @@ def merged(tallies: Iterable[Tally], keep: int, schedule: Schedule | None = None
 
 
 def _fit_and_tally(scorer: Scorer, batch: tuple[int, Array, Array]) -> Tally:
-    number, models, log_weights = batch
+    number, lists, log_weights = batch
+    models = as_bits(lists, scorer.n_terms)
     return tally_of(scorer, models, scorer.fit(models), log_weights, 1, number)
 
 
 def average(scorer: Scorer, models: Array, log_weights: Array, schedule: Schedule) -> Tally:
-    """Fit some models whose weights are known, and sum them."""
-    batches = [(i, models[b], log_weights[b]) for i, b in enumerate(batches_of(scorer, models))]
+    """Fit some models, given as lists, whose weights are known, and sum them."""
+    columns = float(sums_over(models, np.diff(scorer.space.starts)).mean())
+    cuts = batches_for(scorer, len(models), columns + scorer.layout.n_base)
+    batches = [(i, models[b], log_weights[b]) for i, b in enumerate(cuts)]
     return merged(schedule.map(partial(_fit_and_tally, scorer), batches), 1)

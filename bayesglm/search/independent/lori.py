@@ -14,8 +14,10 @@ from ...posterior import Posterior
 from ...priors import LoRI
 from ...problem import Problem
 from ...space.rules import Cursor
-from ..mcmc.chains import CHAINS, Draws, Run, Sampling, run_chains
-from ..mcmc.moves import dispersed, learn_moves, walker_at
+from ..mcmc.chains import Draws, Run, Sampling, run_chains
+from ..mcmc.errors import GROUPS
+from ..mcmc.learning import Kinship, dispersed
+from ..mcmc.moves import walker_at
 from ..schedule import Schedule
 from . import lori_kernels
 from .draws import most_visited, posterior_of_draws
@@ -24,6 +26,7 @@ from .lori_partition import N_FIXED_MOVES, Partition
 
 _SWEEPS = 3  # For each draw of the coefficients, whose factor costs about as much.
 _LEAST_TRADES, _MOST_TRADES = 2, 12  # Each needs a factor of its own.
+_PARTNERS = 4  # Of each term, with which it may trade places.
 
 
 class _State(NamedTuple):
@@ -36,7 +39,9 @@ class _State(NamedTuple):
 class LoRISampler:
     """With `fixed`, a model, its terms stay in and the others out. `blind` ignores the data."""
 
-    def __init__(self, problem: Problem, fixed: Array | None = None, blind: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, schedule: Schedule, fixed: Array | None = None, blind: bool = False
+    ) -> None:
         compile_from_now()
         prior, self.space, self.fixed = cast(LoRI, problem.prior), problem.space, fixed
         self.n_terms, self.layout = len(problem.free), problem.regression.layout
@@ -55,10 +60,13 @@ class LoRISampler:
                 self.rotations.append((slice(first, end), rotation))
         if blind:
             columns, y = np.zeros((len(columns), 1)), np.ones(1)
-        self.moves = learn_moves(self.space, columns)
+        products = products_of(columns)
+        with schedule.local() as threads:
+            kinship = Kinship(self.space, products, threads)
+        self.moves, self.hints = kinship.moves, kinship.hidden_sets(columns, y, squares.m)
         width, size = len(columns), min(columns.shape)
         self.model = Model(
-            products_of(columns),
+            products,
             y,
             columns @ y,
             squares.m,
@@ -66,7 +74,7 @@ class LoRISampler:
             float(self.n_terms**prior.sparsity),
             float(prior.concentration[0]),
             float(prior.concentration[1]),
-            self.moves.set_terms.reshape(-1, 2),
+            kinship.pairs(_PARTNERS),
             fixed is None,
             _SWEEPS,
             int(np.clip(self.n_terms, _LEAST_TRADES, _MOST_TRADES)),
@@ -75,7 +83,7 @@ class LoRISampler:
         self.least_draws = int(np.clip(2 ** round(math.log2(0.05 / self.seconds)), 256, 4096))
 
     def start(self, chain: int, rng: np.random.Generator) -> _State:
-        terms = dispersed(self.space, chain, CHAINS, rng)
+        terms = dispersed(self.space, chain, rng, self.hints)
         if self.fixed is not None:
             terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
         cursor = walker_at(self.space, self.moves, terms, int(self.space.starts[-1])).cursor
@@ -100,8 +108,9 @@ class LoRISampler:
         draws["variances"] *= self.norm**2
         return state, draws
 
-    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> None:
-        """Nothing is tuned."""
+    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> list[_State]:
+        """Nothing is tuned, so one sampler serves every group."""
+        return states
 
     def on_user_scale(self, draws: Draws, n_columns: int, rng: np.random.Generator) -> Array:
         """Undo the rotations and the scaling, and draw the base coefficients given the rest."""
@@ -120,8 +129,8 @@ class LoRISampler:
 def sample_lori(
     problem: Problem, sampling: Sampling, keep: int, schedule: Schedule, fixed: Array | None = None
 ) -> Posterior:
-    sampler = LoRISampler(problem, fixed)
-    run = run_chains(sampler, sampling, schedule)
+    sampler = LoRISampler(problem, schedule, fixed)
+    run = run_chains([sampler] * GROUPS, sampling, schedule)
     rng = np.random.default_rng(sampling.seed)
     coefficients = sampler.on_user_scale(run.draws, problem.regression.n_columns, rng)
     evaluations = sampler.model.sweeps * sampler.n_terms + sampler.model.trades + N_FIXED_MOVES + 2
@@ -131,6 +140,6 @@ def sample_lori(
 def sample_lori_prior(problem: Problem, schedule: Schedule) -> tuple[Run[_State], float]:
     """Run the chains blind to the data. Also give the mean of rho."""
     count = len(problem.free)
-    sampler = LoRISampler(problem, blind=True)
+    sampler = LoRISampler(problem, schedule, blind=True)
     sampling = Sampling(0.005, int(np.clip(4e6 / count, 1024, 2**17)), 0)
-    return run_chains(sampler, sampling, schedule), 1 / (1 + sampler.model.rho_b)
+    return run_chains([sampler] * GROUPS, sampling, schedule), 1 / (1 + sampler.model.rho_b)

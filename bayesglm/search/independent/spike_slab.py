@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -12,13 +13,16 @@ from ..._compile import Array, compile_from_now
 from ...fitting.regression import standardise
 from ...fitting.squares import reduce
 from ...numerics.bits import distinct, pack, unpack
+from ...numerics.lists import from_bits
 from ...numerics.normal import log_masses
 from ...numerics.ridge import new_cholesky, products_of
 from ...posterior import Posterior
 from ...priors import SpikeSlab
 from ...problem import Problem
-from ..mcmc.chains import CHAINS, Draws, Run, Sampling, run_chains
-from ..mcmc.moves import Walker, dispersed, learn_moves, walker_at
+from ..mcmc.chains import Draws, Run, Sampling, run_chains
+from ..mcmc.errors import GROUPS
+from ..mcmc.learning import Kinship, co_moving, dispersed, with_chances, with_sets
+from ..mcmc.moves import Walker, walker_at
 from ..schedule import Schedule
 from . import spike_slab_kernels
 from .draws import posterior_of_draws
@@ -37,7 +41,7 @@ class _State(NamedTuple):
 class SlabSampler:
     """With `fixed`, a model, only its coefficients are sampled."""
 
-    def __init__(self, problem: Problem, fixed: Array | None = None) -> None:
+    def __init__(self, problem: Problem, schedule: Schedule, fixed: Array | None = None) -> None:
         compile_from_now()
         design, prior, self.space = problem.design, cast(SpikeSlab, problem.prior), problem.space
         self.n_terms, self.fixed = len(problem.free), fixed
@@ -67,13 +71,17 @@ class SlabSampler:
             prior.nu + design.response.nobs,
             int(np.clip(self.n_terms, 6, 200)) if self.n_terms and fixed is None else 0,
         )
-        self.moves = learn_moves(self.space, self.products.columns)
+        with schedule.local() as threads:
+            kinship = Kinship(self.space, self.products, threads)
+        response = self.products.columns[-1]
+        self.hints = kinship.hidden_sets(self.products.columns[:-1], response, design.response.nobs)
+        self.moves = with_sets(self.space, kinship.moves, self.hints)
         self.seconds = 1e-9 * (len(sd) + 2) * (1500 + 5 * min(len(sd), 50) ** 2)
         self.least_draws = int(np.clip(2 ** round(math.log2(0.05 / self.seconds)), 256, 8192))
 
     def start(self, chain: int, rng: np.random.Generator) -> _State:
         slab, y = self.slab, self.products.columns[-1]
-        terms = dispersed(self.space, chain, CHAINS, rng)
+        terms = dispersed(self.space, chain, rng, self.hints)
         if self.fixed is not None:
             terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
         walker = walker_at(self.space, self.moves, terms, len(slab.sd))
@@ -93,8 +101,12 @@ class SlabSampler:
         )
         return state, {"inclusion": chances, **record._asdict()}
 
-    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> None:
-        self.moves = learn_moves(self.space, self.products.columns, draws["models"])
+    def learn(self, states: list[_State], draws: Draws, stages_left: int) -> list[_State]:
+        if self.slab.moves:
+            sets = [*self.hints, *co_moving(from_bits(draws["models"]), self.n_terms)]
+            moves = with_chances(self.space, self.moves, draws["chances"].mean(axis=0))
+            self.moves = with_sets(self.space, moves, sets)
+        return states
 
     def on_user_scale(self, draws: Array) -> Array:
         slopes = draws[:, 1:] / self.length
@@ -131,8 +143,8 @@ def _conditional_estimates(run: Run, hashes: Array, keep: int) -> tuple[Array, A
 def sample_spike_slab(
     problem: Problem, sampling: Sampling, keep: int, schedule: Schedule, fixed: Array | None = None
 ) -> Posterior:
-    sampler = SlabSampler(problem, fixed)
-    run = run_chains(sampler, sampling, schedule)
+    sampler = SlabSampler(problem, schedule, fixed)
+    run = run_chains([copy.copy(sampler) for _ in range(GROUPS)], sampling, schedule)
     top = run.draws["models"][:1], np.ones(1)
     if sampler.slab.moves:
         top = _conditional_estimates(run, sampler.moves.hashes, keep)

@@ -23,7 +23,7 @@ from ..._compile import Array, helper, inline, kernel, routine
 from ...numerics.bits import has
 from ...numerics.linalg import backward
 from ...numerics.normal import draw_between, log_mass
-from ...numerics.ridge import Cholesky, Products, adopt, append, product, remove
+from ...numerics.ridge import Cholesky, Products, append, copy_rows, product, remove
 from ...numerics.vector import add_multiple, copy, dot, fill
 from ...space.rules import Space, log_prior
 from ..mcmc.moves import Moves, Walker, accepts, follow, propose, toggle
@@ -127,28 +127,28 @@ def _block_moves(
     for step in range(slab.moves + 1):
         # The last move keeps the model, and only redraws its coefficients.
         count, hastings = propose(space, moves, walker, rng) if step < slab.moves else (0, 0.0)
+        if count == 0 and step < slab.moves:
+            continue
         toggle(space, moves, walker, count)
         new = log_prior(space, walker.cursor)
         if new > -math.inf:
-            new_size, moved = follow(
+            new_size, touched = follow(
                 space, walker, count, products, given.ridge, given.target, factor, spare, size
             )
-            result = spare if moved else factor
-            new += _total_evidence(slab, given, result, 0, new_size)
+            new += _total_evidence(slab, given, factor, 0, new_size)
             if accepts(rng, new - value + hastings):
-                _draw(result, new_size, math.sqrt(given.variance), rng, draw)
+                _draw(factor, new_size, math.sqrt(given.variance), rng, draw)
                 inside = True
                 for row in range(new_size):
-                    column = result.columns[row]
+                    column = factor.columns[row]
                     inside &= slab.lower[column] <= draw[row] <= slab.upper[column]
                 if inside:
                     fill(beta, 0.0)
                     for row in range(new_size):
-                        beta[result.columns[row]] = draw[row]
-                    if moved:
-                        adopt(factor, spare, new_size)
+                        beta[factor.columns[row]] = draw[row]
                     value, size = new, new_size
                     continue
+            copy_rows(factor, spare, touched, size)
         toggle(space, moves, walker, count)
 
 
@@ -191,7 +191,7 @@ def _sweep(
             odds += _evidence(slab, given, factor, size, theta) + log_mass(low, high)
         elif undecided:
             for column in range(first, end if was_in else first):
-                remove(factor, size, column, factor)
+                remove(factor, size, column)
                 size -= 1
             for column in range(first, end):
                 _append_given(slab, given, beta, factor, size + column - first, column)

@@ -8,73 +8,83 @@ from functools import partial
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.bits import pack, unpack
-from ...scoring import Scorer
-from ...space.rules import log_priors
-from ..cost import batches_of
-from ..schedule import Schedule
-from ..tally import normalised
+from ...numerics.lists import MEMBER, NONE, members_of, stacked, tidied
+from .chains import Draws
 from .known import Known
 from .metropolis import Plan
-from .moves import Moves
-from .stepper import State, Stepper
+from .moves import MAX_FLIPS, Moves
+from .scans import Scanner
+from .stepper import State
 
 _LEADERS = 3  # A climb ends once it knows the neighbours of this many of the best models,
 _MAX_CENTRES = 20  # or has looked about this many in all.
-_MAX_FLIPS, _MAX_SETS = 2000, 500  # The neighbours of one model, which bound the time of a look.
+#: A look takes about this long, within these numbers of single flips, and as many sets.
+_LOOK_SECONDS, _LEAST_FLIPS, _MAX_FLIPS = 0.01, 64, 500
 
-_DIFFUSE = 0.05  # A best model with more of the known weight than this would have been drawn.
+_DIFFUSE = 0.05  # Where the best model has more of the draws than this, peaks need no hunting.
 _ROUNDS = 4
-_STEPS_PER_TERM, _MAX_STEPS = 200, 20_000  # Of one annealing run.
+_ITERATIONS, _MAX_STEPS = 16, 20_000  # One annealing run has the steps of so many iterations.
 _COOLING = 8.0  # At its end, a move that halves the weight is accepted once in 500.
 
 
 class Hunt:
-    """Adds to `known`, and counts in `evaluated` the fits that it makes outside the chains."""
+    """Adds to `known`."""
 
-    def __init__(self, scorer: Scorer, schedule: Schedule) -> None:
-        self.scorer, self.schedule = scorer, schedule
-        self.known, self.evaluated = Known.none(scorer.space), 0
-        self._centres: set[bytes] = set()
+    def __init__(self, scanner: Scanner) -> None:
+        self._scanner, self.known = scanner, Known.none()
+        self._centres: set[int] = set()
 
-    def remember(self, models: Array, log_bf: Array) -> None:
-        self.known = self.known.with_more(self.scorer.space, models, log_bf)
+    def remember(self, draws: Draws) -> None:
+        self.known = self.known.with_more(draws)
 
-    def anneal(self, stepper: Stepper, states: list[State]) -> list[State]:
+    def anneal(self, states: list[State], draws: Draws) -> list[State]:
         """Cool the chains, where the posterior is so diffuse that draws may miss its peak."""
-        if not stepper.plan.runs or normalised(self.known.log_weights)[1].max(initial=0) > _DIFFUSE:
+        stepper, plan = self._scanner.stepper, self._scanner.stepper.plan
+        if not plan.runs or np.isin(draws["keys"], self.known.keys[:1]).mean() > _DIFFUSE:
             return states
-        steps = min(_STEPS_PER_TERM * self.scorer.n_terms, _MAX_STEPS)
+        steps = min(_ITERATIONS * plan.runs * plan.length, _MAX_STEPS)
         cooled = replace(stepper, plan=Plan(1, steps, 0.0, True, _COOLING))
+        found: list[Draws] = []
         for _ in range(_ROUNDS):
-            results = list(self.schedule.map(partial(cooled.advance, iterations=1), states))
-            states = [state for state, _ in results]
-            found = ([draws[name] for _, draws in results] for name in ("models", "log_bf"))
-            self.remember(*map(np.concatenate, found))
+            results = list(self._scanner.threads.map(partial(cooled.advance, iterations=1), states))
+            states, found = [state for state, _ in results], found + [own for _, own in results]
+        self.remember({name: stacked([own[name] for own in found]) for name in Known._fields})
         return states
 
-    def climb(self, moves: Moves) -> None:
+    def climb(self) -> None:
         """Score the neighbours of the best models, which a chain may step past."""
+        moves = self._scanner.stepper.moves
         for _ in range(_MAX_CENTRES):
-            fresh = [m for m in self.known.models[:_LEADERS] if m.tobytes() not in self._centres]
-            if not fresh:
+            leaders = self.known.keys[:_LEADERS].tolist()
+            if not (fresh := [at for at, key in enumerate(leaders) if key not in self._centres]):
                 return
-            self._centres.add(fresh[0].tobytes())
-            models = self.known.unknown_among(self._neighbours(fresh[0], moves))
-            if len(models):
-                parts = [models[batch] for batch in batches_of(self.scorer, models)]
-                self.remember(
-                    models, np.concatenate(list(self.schedule.map(self.scorer.score, parts)))
-                )
-                self.evaluated += len(models)
+            model, key = self.known.models[fresh[0]], leaders[fresh[0]]
+            self._centres.add(key)
+            flips = self._flips(model, moves)
+            keys = key ^ np.bitwise_xor.reduce(np.append(moves.hashes, 0)[flips], axis=1)
+            if (new := ~np.isin(keys, self.known.keys)).any():
+                found = self._scanner.fits(model[None], flips[new])[:, 0]
+                self.remember(Known(_flipped(model, flips[new]), keys[new], *found)._asdict())
 
-    def _neighbours(self, model: Array, moves: Moves) -> Array:
-        """Flip each of a model's own terms, the likeliest others, and the learnt sets."""
-        centre = unpack(model[None], self.scorer.n_terms)
-        terms = np.lexsort((-moves.log_weight, ~centre[0]))[:_MAX_FLIPS]
-        sets = np.split(moves.set_terms, moves.set_start[1:-1])[:_MAX_SETS]
-        flips = np.zeros((len(terms) + len(sets), self.scorer.n_terms), bool)
-        for row, chosen in zip(flips, [*terms, *sets], strict=True):
-            row[chosen] = True
-        models = pack(centre ^ flips)
-        return models[log_priors(self.scorer.space, models) > -np.inf]
+    def _flips(self, model: Array, moves: Moves) -> Array:
+        """List a model's own terms, the likeliest others, and the learnt sets."""
+        most = int(
+            np.clip(
+                _LOOK_SECONDS / self._scanner.seconds(model[None], True), _LEAST_FLIPS, _MAX_FLIPS
+            )
+        )
+        merit = moves.log_odds.copy()
+        merit[members_of(model)] = np.inf
+        terms, sizes = np.argsort(-merit, kind="stable")[:most], np.diff(moves.set_start)[:most]
+        flips = np.full((len(terms) + len(sizes), MAX_FLIPS), NONE, MEMBER)
+        flips[: len(terms), 0] = terms
+        flips[len(terms) :][np.arange(MAX_FLIPS) < sizes[:, None]] = moves.set_terms[: sizes.sum()]
+        return flips
+
+
+def _flipped(model: Array, flips: Array) -> Array:
+    """Give the model after each row of flips."""
+    both = np.sort(np.hstack([np.broadcast_to(model, (len(flips), len(model))), flips]), axis=1)
+    twice = both[:, 1:] == both[:, :-1]
+    both[:, 1:][twice] = both[:, :-1][twice] = NONE
+    return tidied(both)

@@ -1,4 +1,4 @@
-"""The best models that any chain has met."""
+"""The best models that some chains have met."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.bits import bytes_for, distinct
-from ...space.rules import Space, log_priors
+from ...numerics.lists import MEMBER, stacked, tidied
 from ..tally import highest_first, normalised
-from .metropolis import Catalogue
+from .chains import Draws
+from .weights import Catalogue
 
 #: The catalogue travels to every worker, so it is held to 8 MB, within these counts of models.
 _MAX_BYTES, _LEAST, _MOST = 2**23, 1000, 2**16
@@ -19,34 +19,26 @@ _MAX_BYTES, _LEAST, _MOST = 2**23, 1000, 2**16
 class Known(NamedTuple):
     """Distinct models, the most probable first."""
 
-    models: Array  # (models, bytes)
-    log_bf: Array  # (models,)
-    log_weights: Array  # (models,) With the prior.
+    models: Array  # (models, any) As lists.
+    keys: Array  # (models,), as are the rest.
+    log_bf: Array
+    log_weights: Array  # With the prior.
 
     @classmethod
-    def none(cls, space: Space) -> Known:
-        return cls(np.zeros((0, bytes_for(len(space.need))), np.uint8), np.zeros(0), np.zeros(0))
+    def none(cls) -> Known:
+        return cls(np.zeros((0, 0), MEMBER), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
     def best(self, count: int) -> Known:
         order = highest_first(self.log_weights, count)
-        return Known(*(part[order] for part in self))
+        return Known(tidied(self.models[order]), *(part[order] for part in self[1:]))
 
-    def with_more(self, space: Space, models: Array, log_bf: Array) -> Known:
-        models, first, _ = distinct(np.concatenate([self.models, models]))
-        log_bf = np.concatenate([self.log_bf, log_bf])[first]
-        room = max(min(_MAX_BYTES // models.shape[1], _MOST), _LEAST)
-        return Known(models, log_bf, log_bf + log_priors(space, models)).best(room)
+    def with_more(self, more: Draws) -> Known:
+        joined = Known(*(stacked([own, more[name]]) for name, own in self._asdict().items()))
+        first = np.unique(joined.keys, return_index=True)[1]
+        room = np.clip(_MAX_BYTES // max(joined.models[:1].nbytes, 1), _LEAST, _MOST)
+        return Known(*(part[first] for part in joined)).best(room)
 
-    def unknown_among(self, models: Array) -> Array:
-        count = len(self.models)
-        _, first, _ = distinct(np.concatenate([self.models, models]))
-        return models[first[first >= count] - count]
-
-    def catalogue(self, hashes: Array) -> Catalogue:
-        models, keys = self.models, np.zeros(len(self.models), np.int64)
-        for byte in np.flatnonzero(models.any(axis=0)):
-            for bit, value in enumerate(hashes[8 * byte : 8 * byte + 8]):
-                keys[models[:, byte] >> bit & 1 == 1] ^= value
-        order = np.argsort(keys)
+    def catalogue(self) -> Catalogue:
+        order = np.argsort(self.keys)
         cumulative = np.cumsum(normalised(self.log_weights[order])[1])
-        return Catalogue(keys[order], models[order], self.log_bf[order], cumulative)
+        return Catalogue(self.keys[order], self.models[order], self.log_bf[order], cumulative)

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.bits import unpack
-from ...priors._table import Pieces
+from ...numerics.lists import MEMBER, NONE, tidied
 from ...scoring import Scorer
+from ...space.rules import SIZE
 from . import metropolis
-from .chains import CHAINS, Draws
-from .metropolis import Catalogue, Chain, Memory, Plan, Record, Screen, Target
-from .moves import Moves, dispersed, walker_at
+from .chains import Draws
+from .metropolis import N_COUNTS, Chain, Plan, Record
+from .moves import Moves, walker_at
+from .weights import Catalogue, Memory, Screen, Target, room_for
 
 _MEMORY_SLOTS = 2**13  # 128 kB for each chain, which stays in the processor's cache.
 #: A chain starts with at most a column for every three rows, and this many: more are slow to fit.
 _ROWS_PER_COLUMN, _MAX_START_COLUMNS = 3, 200
 _RANKS_AHEAD = 2  # A chain that has reached one rank will soon reach those beside it.
+_SPARE_TERMS = 32  # Room in a record past twice the present size. With too little, it is redone.
 
 
 class State(NamedTuple):
@@ -38,33 +41,50 @@ class Stepper:
     catalogue: Catalogue
     plan: Plan
 
-    def start(self, number: int, rng: np.random.Generator, memory: Memory | None = None) -> State:
+    def start(self, terms: Array, rng: np.random.Generator, memory: Memory | None = None) -> State:
         scorer, space = self.scorer, self.scorer.space
         most = min(space.max_rank, max(scorer.setting.n // _ROWS_PER_COLUMN, 1), _MAX_START_COLUMNS)
-        walker = walker_at(space, self.moves, dispersed(space, number, CHAINS, rng), int(most))
-        # No key falls in a slot other than its own, so these match nothing.
-        keys = np.arange(1, _MEMORY_SLOTS + 1)
-        memory = memory or Memory(keys, np.zeros(_MEMORY_SLOTS), np.zeros(4, np.int64))
-        return State(Chain(walker, memory, scorer.score(walker.cursor.model[None])), rng)
+        walker = walker_at(space, self.moves, terms, int(most))
+        log_bf = scorer.score(walker.cursor.model[None])
+        return State(Chain(walker, memory or new_memory(_MEMORY_SLOTS), log_bf), rng)
+
+    def with_target(self, task: Callable[[Target], None]) -> None:
+        """Call `task` until it meets no gap in the prior's table."""
+        scorer = self.scorer
+        known = partial(Target, self.catalogue, scorer.fitter.fit_one, scorer.origin)
+        scorer.table.run(lambda pieces, gap: task(known(pieces, gap)), margin=_RANKS_AHEAD)
 
     def advance(self, state: State, iterations: int) -> tuple[State, Draws]:
-        (chain, rng), scorer, space = state, self.scorer, self.scorer.space
-        room = metropolis.room_for(space, self.screen)
-        record = Record(np.empty((iterations, len(room.departed)), np.uint8), np.empty(iterations))
+        (chain, rng), space = state, self.scorer.space
+        room, size = room_for(space, self.screen), int(chain.walker.cursor.totals[SIZE])
         saved, position = [array.copy() for array in _arrays(chain)], rng.bit_generator.state
+        (sizes, keys), (log_bf, log_weights) = (
+            np.zeros((2, iterations), t) for t in (np.int64, float)
+        )
 
-        def attempt(pieces: Pieces, gap: Array) -> None:
-            target = Target(self.catalogue, scorer.fitter.fit_one, scorer.origin, pieces, gap)
+        def attempt(target: Target) -> None:
+            # The draws must not depend on when the table was filled, or on the room for them.
+            rng.bit_generator.state, models[:] = position, NONE
+            for array, before in zip(_arrays(chain), saved, strict=True):
+                array[:] = before
+            record = Record(models, sizes, keys, log_bf, log_weights)
             metropolis.advance(
                 target, self.screen, space, self.moves, self.plan, chain, room, rng, record
             )
-            if gap[0] >= 0:  # The draws must not depend on when the table was filled.
-                rng.bit_generator.state = position
-                for array, before in zip(_arrays(chain), saved, strict=True):
-                    array[:] = before
 
-        scorer.table.run(attempt, margin=_RANKS_AHEAD)
-        return state, {"inclusion": unpack(record.models, scorer.n_terms), **record._asdict()}
+        while True:
+            models = np.empty((iterations, min(2 * size + _SPARE_TERMS, len(space.need))), MEMBER)
+            self.with_target(attempt)
+            if (size := int(sizes.max(initial=0))) <= models.shape[1]:
+                break
+        models = tidied(models) if iterations else models
+        draws = {"models": models, "keys": keys, "log_bf": log_bf, "log_weights": log_weights}
+        return state, {"inclusion": models, **draws}
+
+
+def new_memory(slots: int) -> Memory:
+    """No key falls in a slot other than its own, so these keys match nothing."""
+    return Memory(np.arange(1, slots + 1), np.zeros(slots), np.zeros(N_COUNTS, np.int64))
 
 
 def _arrays(value: Any) -> Iterator[Array]:

@@ -6,13 +6,14 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._compile import Array
-from ...numerics.bits import distinct
+from ...numerics.lists import as_bits
 from ...space.rules import Space, log_priors, with_bernoulli
-from .chains import CHAINS, Draws
+from .chains import CHAINS, Draws, evenly
 from .known import Known
 
 _ENOUGH_ARRIVALS, _ENOUGH_SHARE = 30, 0.25  # Either puts the share within about a fifth.
 _ROUGH_HITS = 200  # Fewer leave an error of over 7%, even if independent.
+_MAX_RATIOS = 8192  # More draws do little for an estimate that is rough anyway.
 
 
 def log_total_weight(
@@ -24,8 +25,9 @@ def log_total_weight(
     other half shows what share of the posterior that is. Where hardly any model comes twice, a
     product of Bernoullis takes the place of that set.
     """
-    models, first, which = distinct(np.concatenate([early.models, draws["models"]]))
-    log_weights = np.concatenate([early.log_bf, draws["log_bf"]])[first] + log_priors(space, models)
+    keys = np.concatenate([early.keys, draws["keys"]])
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    log_weights = np.concatenate([early.log_weights, draws["log_weights"]])[first]
     before, which = np.split(which, [len(early.models)])
     halves, weight, hits, arrivals = np.array_split(which, 2), [], 0, 0
     for own, other in (halves, halves[::-1]):
@@ -40,5 +42,7 @@ def log_total_weight(
     eligible = np.ones(len(space.need))
     np.minimum.at(eligible, space.children, np.repeat(inclusion, np.diff(space.child_start)))
     prob = np.clip(inclusion / eligible.clip(1e-3), 1 / len(which), 1 - 1 / len(which))
-    ratios = (log_priors(with_bernoulli(space, prob), models) - log_weights)[which]
-    return float(np.log(len(which)) - logsumexp(ratios)), True
+    some = evenly(len(which), _MAX_RATIOS)
+    models = as_bits(draws["models"][some], len(prob))
+    ratios = log_priors(with_bernoulli(space, prob), models) - draws["log_weights"][some]
+    return float(np.log(len(some)) - logsumexp(ratios)), True
