@@ -13,7 +13,7 @@ from .._compile import Array, Box, inline
 from .._compile.lanes import each, maximum, minimum, summed, where
 from .._messages import Notice, listing, spelled
 from ..numerics.elementary import exp, log, log1p
-from ..numerics.normal import LOG_ROOT_TWO_PI, log_normal_cdf
+from ..numerics.normal import LOG_ROOT_TWO_PI, mills_ratio
 from .base import CASES_PER_COLUMN, FIRTH, LEAST_LIMIT, LEAST_WEIGHT, ROWS, Family, RowLikelihood
 from .links import CLOGLOG, LOGIT, PROBIT, chance_of_any
 from .response import Left, Observed, Response, constant_response
@@ -77,16 +77,19 @@ def _probit_rows(
 ) -> float:
     y, w, total = box[0].y[start:], box[0].trials[start:], 0.0
     for i in each(len(eta)):
-        lower, upper = log_normal_cdf(eta[i]), log_normal_cdf(-eta[i])
-        density = -0.5 * eta[i] * eta[i] - LOG_ROOT_TWO_PI
-        rise, fall = np.exp(density - lower), np.exp(density - upper)
-        if expected:
-            information = rise * fall
-        else:
-            information = y[i] * rise * (rise + eta[i]) + (1.0 - y[i]) * fall * (fall - eta[i])
-        weight[i] = w[i] * (information + LEAST_WEIGHT)
-        score[i] = w[i] * (y[i] * rise - (1.0 - y[i]) * fall)
-        total += summed(w[i] * (y[i] * lower + (1.0 - y[i]) * upper))
+        # As for the logit. `steep` and `gentle` are the slopes of the two log probabilities.
+        size, positive = abs(eta[i]), eta[i] > 0.0
+        log_density, ratio = -0.5 * size * size - LOG_ROOT_TWO_PI, mills_ratio(size)
+        density, against = exp(log_density), where(positive, 1.0 - y[i], y[i])
+        small = density * ratio
+        both = 1.0 / (ratio * (1.0 - small))
+        steep, gentle = both * (1.0 - small), both * small
+        observed = against * steep * (steep - size) + (1.0 - against) * gentle * (gentle + size)
+        weight[i] = w[i] * (where(expected, steep * gentle, observed) + LEAST_WEIGHT)
+        excess = w[i] * ((1.0 - against) * gentle - against * steep)
+        score[i] = where(positive, excess, -excess)
+        logs = against * (log_density + log(ratio)) + (1.0 - against) * log(1.0 - small)
+        total += summed(w[i] * logs)
     return total
 
 
@@ -144,7 +147,7 @@ class Binomial(Family):
     name, twin = "binomial", "Binomial"
     likelihoods = {
         LOGIT: RowLikelihood(_logit_rows, _logit_firth, canonical=True, nanoseconds=10),
-        PROBIT: RowLikelihood(_probit_rows, _probit_firth, canonical=False, nanoseconds=250),
+        PROBIT: RowLikelihood(_probit_rows, _probit_firth, canonical=False, nanoseconds=20),
         CLOGLOG: RowLikelihood(_cloglog_rows, _cloglog_firth, canonical=False, nanoseconds=30),
     }
     intercept_c = 4.0

@@ -48,6 +48,7 @@ _CREEPING, _CREEPING_STEPS = 1e-9, 20
 # The rest are changes in the linear predictor.
 _STILL_MOVING = 0.01  # Separation takes steps of 0.03 to 1, by the link; rounding, far less.
 _ARRIVED = 1e-5  # The step after this one would be about its square.
+_POLISHED = 1e-8  # Likewise, as a root mean square. The information is then as close as that.
 _LONGEST_STEP = 30.0  # Past the predictor's own size. Further off, all weights underflow.
 
 
@@ -190,14 +191,17 @@ def to_own_columns(basis: Basis, work: Work, n_base: int) -> float:
 
 @routine
 def _climb(
-    objective: Bound, concave: bool, basis: Basis, work: Work, least: float, max_steps: int
-) -> tuple[int, float]:
-    """Take Newton's steps, leaving the information's factor in H. A start below `least` fails."""
+    objective: Bound, kind: Kind, basis: Basis, work: Work, least: float, max_steps: int
+) -> tuple[int, float, bool]:
+    """Take Newton's steps from a start that is not below `least`.
+
+    An information's factor is left in H. The last result says whether it is the expected one.
+    """
     beta, step, rows, H = work
     columns, weight, size = basis.columns, rows[INFORMATION], len(basis.columns)
-    best, flat_steps, creeping_steps = least, 0, 0
+    best, flat_steps, creeping_steps, expected = least, 0, 0, False
     for attempt in range(max_steps):
-        loglik = measure(objective, basis, beta, False, work)
+        loglik = measure(objective, basis, beta, expected, work)
         if not loglik >= best - ROUNDING * (1.0 + abs(best)):
             if attempt == 0:
                 break
@@ -205,10 +209,10 @@ def _climb(
                 step[j] *= 0.5
                 beta[j] -= step[j]
             continue
-        best, is_positive = loglik, concave
+        best, is_positive = loglik, kind.concave or expected
         while cholesky(H, size) < _SMALL_PIVOT:
             if is_positive:
-                return _ILL_CONDITIONED, best
+                return _ILL_CONDITIONED, best, False
             is_positive = True
             measure(objective, basis, beta, True, work)
         copy(step, H[-1], size)
@@ -223,20 +227,21 @@ def _climb(
             peak = basis.peak[columns[j]]
             move, reach = move + summed(abs(step[j]) * peak), reach + summed(abs(beta[j]) * peak)
         if move > _STILL_MOVING and level:
-            return SEPARATED, best
+            return SEPARATED, best, expected
         for j in each(size):
             step[j] *= min(1.0, (_LONGEST_STEP + reach) / move) if move > 0.0 else 0.0
             beta[j] += step[j]
         if level:
-            return CONVERGED, best
-        if move < _ARRIVED:
-            # The weights are those from before this step, so it must be too small to matter.
-            information = 0.0
-            for i in each(len(weight)):
-                information += summed(weight[i])
-            if decrement < 1e-16 * information:
-                return CONVERGED, best
-    return FAILED, best
+            return CONVERGED, best, expected
+        information = 0.0
+        for i in each(len(weight) if move < _STILL_MOVING else 0):
+            information += summed(weight[i])
+        # The weights are those from before this step, so it must be too small to matter.
+        if move < _ARRIVED and decrement < _POLISHED**2 * information:
+            return CONVERGED, best, expected
+        # If the next pass should be the last, it may as well give the information that is wanted.
+        expected = not (kind.canonical or expected) and decrement < _POLISHED * information
+    return FAILED, best, False
 
 
 @helper
@@ -248,13 +253,13 @@ def _maximise(
         basis = unaliased(data, basis, work)
     size = len(basis.columns)
     for _ in range(_MAX_BASES):
-        status, loglik = _climb(
-            data.objective, data.kind.concave, basis, work, least, data.max_steps
+        status, loglik, expected = _climb(
+            data.objective, data.kind, basis, work, least, data.max_steps
         )
         if status == FAILED or (status == SEPARATED and not data.kind.separable):
             break
         if status != _ILL_CONDITIONED:
-            if not data.kind.canonical:  # The steps took the observed information.
+            if not (data.kind.canonical or expected):  # The steps took the observed information.
                 measure(data.objective, basis, work.beta, True, work)
                 if cholesky(work.H, size) == 0.0:
                     break

@@ -6,11 +6,48 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
-from .._compile import Array, compiled_as, helper, routine
+from .._compile import Array, compiled_as, helper, ordered, routine
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+#: Mills's ratio times t + _MILLS_SHIFT is smooth in (t - shift) / (t + shift) right out to infinity,
+#: and a polynomial of this degree follows it to about 1e-14.
+_MILLS_SHIFT, _MILLS_DEGREE = 5.0, 19
+
+
+def _exact_mills_ratio(t: Any) -> Any:
+    return math.sqrt(math.pi / 2) * special.erfcx(t / math.sqrt(2.0))
+
+
+def _mills_powers() -> tuple[float, ...]:
+    def smooth(u: Array) -> Array:
+        return _exact_mills_ratio(_MILLS_SHIFT * (1 + u) / (1 - u)) * 2 * _MILLS_SHIFT / (1 - u)
+
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, _MILLS_DEGREE)).tolist())
+
+
+_MILLS = _mills_powers()
+
+
+@ordered
+def _mills_ratio(t: float) -> float:
+    inverse, c = 1.0 / (t + _MILLS_SHIFT), _MILLS
+    u = (t - _MILLS_SHIFT) * inverse
+    u2 = u * u
+    u4 = u2 * u2
+    total = (c[16] + u * c[17]) + u2 * (c[18] + u * c[19])
+    total = total * u4 + ((c[12] + u * c[13]) + u2 * (c[14] + u * c[15]))
+    total = total * u4 + ((c[8] + u * c[9]) + u2 * (c[10] + u * c[11]))
+    total = total * u4 + ((c[4] + u * c[5]) + u2 * (c[6] + u * c[7]))
+    return (total * u4 + ((c[0] + u * c[1]) + u2 * (c[2] + u * c[3]))) * inverse
+
+
+@compiled_as(_mills_ratio)
+def mills_ratio(t: Any) -> Any:
+    """Give the upper tail over the density, for t >= 0. Compiled, it vectorises, as erfc cannot."""
+    return _exact_mills_ratio(t)
 
 
 @routine

@@ -64,8 +64,16 @@ def clear(matrix: Array) -> None:
 
 @inline
 def _add_combination(X: Array, columns: Array, start: int, beta: Array, out: Array) -> None:
-    for j in range(len(columns)):
-        add_multiple(out, beta[j], X[columns[j], start:], len(out))
+    # Four columns go at a time, so that `out` is read and written a quarter as often.
+    last = len(columns) - 1
+    for a in range(0, last + 1, 4):
+        j1, j2, j3 = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        x0, x1 = X[columns[a], start:], X[columns[j1], start:]
+        x2, x3 = X[columns[j2], start:], X[columns[j3], start:]
+        b0, b1 = beta[a], beta[j1] if a < j1 else 0.0
+        b2, b3 = beta[j2] if j1 < j2 else 0.0, beta[j3] if j2 < j3 else 0.0
+        for i in range(len(out)):
+            out[i] += (b0 * x0[i] + b1 * x1[i]) + (b2 * x2[i] + b3 * x3[i])
 
 
 @compiled_as(_add_combination)
@@ -75,28 +83,38 @@ def add_combination(X: Array, columns: Array, start: int, beta: Array, out: Arra
 
 
 @inline
+def _add_block(H: Array, row: int, column: int, sums: tuple[float, ...]) -> None:
+    for cell in range(9):
+        H[row + cell // 3, column + cell % 3] += sums[cell]
+
+
+@inline
 def _add_products(
     X: Array, columns: Array, start: int, weight: Array, vector: Array, H: Array
 ) -> None:
     # Three columns meet three at a time, so each value loaded is used thrice.
     last, size = len(columns) - 1, len(weight)
-    for a in range(last + 1):
-        H[-1, a] += dot(X[columns[a], start:], vector, size)
     for a in range(0, last + 1, 3):
         a0, a1 = X[columns[a], start:], X[columns[min(a + 1, last)], start:]
         a2 = X[columns[min(a + 2, last)], start:]
-        for b in range(0, a + 1, 3):
-            b0, b1 = X[columns[b], start:], X[columns[min(b + 1, last)], start:]
-            b2 = X[columns[min(b + 2, last)], start:]
+        s00 = s10 = s11 = s20 = s21 = s22 = v0 = v1 = v2 = 0.0
+        for i in range(size):  # With themselves, and with the vector.
+            w0, w1, w2 = weight[i] * a0[i], weight[i] * a1[i], weight[i] * a2[i]
+            s00, s10, s11 = s00 + w0 * a0[i], s10 + w1 * a0[i], s11 + w1 * a1[i]
+            s20, s21, s22 = s20 + w2 * a0[i], s21 + w2 * a1[i], s22 + w2 * a2[i]
+            v0, v1, v2 = v0 + vector[i] * a0[i], v1 + vector[i] * a1[i], v2 + vector[i] * a2[i]
+        _add_block(H, a, a, (s00, 0.0, 0.0, s10, s11, 0.0, s20, s21, s22))
+        for j in range(min(3, last + 1 - a)):
+            H[-1, a + j] += (v0, v1, v2)[j]
+        for b in range(0, a, 3):
+            b0, b1, b2 = X[columns[b], start:], X[columns[b + 1], start:], X[columns[b + 2], start:]
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
             for i in range(size):
                 w0, w1, w2 = weight[i] * a0[i], weight[i] * a1[i], weight[i] * a2[i]
                 s00, s01, s02 = s00 + w0 * b0[i], s01 + w0 * b1[i], s02 + w0 * b2[i]
                 s10, s11, s12 = s10 + w1 * b0[i], s11 + w1 * b1[i], s12 + w1 * b2[i]
                 s20, s21, s22 = s20 + w2 * b0[i], s21 + w2 * b1[i], s22 + w2 * b2[i]
-            sums = (s00, s01, s02, s10, s11, s12, s20, s21, s22)
-            for cell in range(9):
-                H[a + cell // 3, b + cell % 3] += sums[cell]
+            _add_block(H, a, b, (s00, s01, s02, s10, s11, s12, s20, s21, s22))
 
 
 @compiled_as(_add_products)
