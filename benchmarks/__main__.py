@@ -4,11 +4,8 @@ python -m benchmarks [--external FOLDER] [SECTION ...]
 """
 
 import argparse
-import json
 import os
-import shutil
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
@@ -23,41 +20,11 @@ import statsmodels.api as sm
 import bayesglm
 
 from . import mixing
+from .children import HERE, child, cost, has_package, ours
 from .measure import timed
 from .problems import in_family, overdispersed, ozone35, problem, true_columns
+from .real import against_baseline, against_susie, needles
 from .start_up import start_up
-
-HERE = Path(__file__).parent
-# A child's recorded peak starts from its parent's, so a small process stands between them.
-LAUNCH = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True)
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(peak / (2**20 if sys.platform == "darwin" else 2**10))
-"""
-
-
-def child(command, **environment):
-    launch = [sys.executable, "-c", LAUNCH, *map(str, command)]
-    done = subprocess.run(launch, env=os.environ | environment, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    *_, report, peak = done.stdout.splitlines()
-    return json.loads(report) | {"MB": float(peak)}
-
-
-def ours(name, external, n_jobs=-1):
-    command = [sys.executable, "-m", "benchmarks.measure", name, n_jobs, *filter(None, [external])]
-    return child(command, **{"OPENBLAS_NUM_THREADS": "1"} if n_jobs == 1 else {})
-
-
-def cost(found):
-    return f"{found['seconds']:.2f} s, {found['MB']:.0f} MB"
-
-
-def has_bas():
-    probe = ["Rscript", "-e", "library(BAS)"]
-    return shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode
 
 
 def bas(arguments, models, prior="ch-g", seed=1):
@@ -102,7 +69,7 @@ def check(label, gap, tolerance):
 
 
 def against_peer(external):
-    with_bas = has_bas()
+    with_bas = has_package("BAS")
     print("Peer: BAS" if with_bas else "BAS was not found. Peer: a loop of statsmodels fits")
     peer = bas if with_bas else statsmodels_loop
     sizes = {"gaussian-20": 2**20, "poisson-15": 2**15, "logistic-15": 2**15, "headline": 0}
@@ -172,6 +139,11 @@ def null_information(external):
         print(f"n_jobs={n_jobs}: {model:.2f} s; null {null:.2f} s, {null / model:.1f} times")
 
 
+def probit(external):
+    logit, own = (ours(name, external, 1)["seconds"] for name in ("logistic-15", "probit-15"))
+    print(f"One thread: {own:.2f} s, {own / logit:.2f} times the logit's")
+
+
 def families(external):
     """Time each family in turn with the Poisson, on one thread, and Gamma beside BAS."""
     ozone, names = problem("poisson-15", external), ["poisson", "negative-binomial", "gamma", "cox"]
@@ -192,7 +164,7 @@ def families(external):
         poisson, *rest = np.median(rounds[1:], axis=0)  # The first round compiles.
         ratios = (f"{name} {own / poisson:.1f}" for name, own in zip(names[1:], rest, strict=True))
         print(f"{label}: Poisson {poisson:.2f} s; times that, {', '.join(ratios)}", flush=True)
-    if has_bas():
+    if has_package("BAS"):
         gamma = in_family(ozone, "gamma")
         theirs, (one, every) = (
             bas(gamma, 2**15),
@@ -268,6 +240,10 @@ SECTIONS = [
     exact_values,
     null_information,
     families,
+    probit,
+    against_baseline,
+    against_susie,
+    needles,
     wide,
     tall,
     scaling,
@@ -280,7 +256,7 @@ if __name__ == "__main__":
     by_name = {section.__name__: section for section in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(by_name))
-    parser.add_argument("--external", help="the folder with ozone35.csv and protein.csv")
+    parser.add_argument("--external", help="the folder of data sets; see docs/performance.md")
     given = parser.parse_args()
     if unknown := set(given.sections) - set(by_name):
         parser.error(f"unknown sections: {', '.join(unknown)}")

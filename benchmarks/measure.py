@@ -11,7 +11,7 @@ import numpy as np
 
 import bayesglm
 
-from .problems import problem
+from .problems import problem, simulated
 
 
 def timed(task, patience=6.0):
@@ -25,22 +25,34 @@ def timed(task, patience=6.0):
 
 
 def load_kernels(arguments):
-    """Run a small problem of the same kind, which compiles the kernels or reads their cache."""
+    """Run small problems of the same kind, which compile the kernels or read their cache."""
     data = bayesglm.datasets.load("birthwt")
     kind = {
         name: arguments[name] for name in ("family", "prior", "information") if name in arguments
     }
     for method in ("mcmc", "auto"):  # After sampling, small problems are compiled too.
         bayesglm.select("low ~ age + lwt + smoke", data, method=method, progress=False, **kind)
+    if arguments.get("method") != "enumerate" and "prior" not in kind:
+        wide = simulated(60, 110, "binomial", 2, 9.0) | kind  # Which is separable.
+        bayesglm.select(**wide, maxiter=256, seed=0, progress=False).summary()
 
 
 def main(name, n_jobs, external=None):
-    arguments = problem(name, external)
+    arguments, processor = problem(name, external), []
     load_kernels(arguments)
-    options = {"n_jobs": int(n_jobs), "progress": False}
-    seconds, res = timed(lambda seed: bayesglm.select(**arguments, **options, seed=seed))
-    report = {"seconds": seconds, "models": res.n_models, "converged": res.converged}
-    print(json.dumps(report | {"inclusion": res.inclusion_probs.to_dict()}))
+
+    def run(seed):
+        began = time.process_time()
+        res = bayesglm.select(**arguments, n_jobs=int(n_jobs), progress=False, seed=seed)
+        if name == "breast-cancer":  # Whose summary must look into the separation.
+            res.summary()
+        processor.append(time.process_time() - began)
+        # Holding one result while making the next would double the peak.
+        found = {"models": res.n_models, "converged": res.converged}
+        return found | {"inclusion": res.inclusion_probs.to_dict()}
+
+    seconds, report = timed(run, patience=20.0)
+    print(json.dumps(report | {"seconds": seconds, "processor": float(np.median(processor))}))
 
 
 if __name__ == "__main__":

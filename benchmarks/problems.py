@@ -53,6 +53,20 @@ def protein(external):
     return X.iloc[:, 1:].assign(y=data["prot.act4"])
 
 
+def needle(seed, n, p, size):
+    """Some columns, placed at random, explain the response by their sum, and nothing otherwise."""
+    rng = np.random.default_rng(seed)
+    X, signal, own = rng.normal(size=(n, p)), rng.normal(size=n), rng.choice(p, size, replace=False)
+    X[:, own] += signal[:, None] / 40 - X[:, own].mean(axis=1, keepdims=True)
+    data = pd.DataFrame(X).add_prefix("x").assign(y=signal + 0.5 * rng.normal(size=n))
+    return {"formula": "y ~ .", "data": data}, [f"x{j}" for j in own]
+
+
+def real(external, file, response="y", family="gaussian"):
+    data = pd.read_csv(Path(external) / file, keep_default_na=False)
+    return {"formula": f"{response} ~ .", "data": data, "family": family}
+
+
 def in_family(counts, family):
     """Turn a Poisson problem into one of the same size. Counts become times, with many ties."""
     if family != "cox":
@@ -88,6 +102,14 @@ def problem(name, external):
             | {"formula": f"type ~ . + {PIMA_PAIRS}", "data": load("pima"), "family": "binomial"}
         ),
         "logistic-15-null": lambda: problem("logistic-15", external) | {"information": "null"},
+        "probit-15": lambda: problem("logistic-15", external) | {"family": "probit"},
+        "ames": lambda: real(external, "ames.csv.gz", "log(Sale_Price)"),
+        "breast-cancer": lambda: real(external, "wdbc.csv", "target", "binomial"),
+        "n3": lambda: real(external, "n3.csv.gz"),
+        "riboflavin": lambda: real(external, "riboflavin.csv.gz"),
+        "leukemia": lambda: real(external, "leukemia.csv.gz", family="binomial"),
+        "wide-20000": lambda: simulated(500, 20_000, "gaussian", 10, 0.4),
+        "wide-100000": lambda: simulated(500, 100_000, "gaussian", 10, 0.4),
         "headline": lambda: headline,
         "headline-no-heredity": lambda: headline | {"heredity": "none"},
         "wide-gaussian": lambda: simulated(500, 5000, "gaussian", 10, 0.4),

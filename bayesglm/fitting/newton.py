@@ -30,7 +30,7 @@ from ..numerics.linalg import (
     times_lower,
     times_transposed,
 )
-from ..numerics.vector import add_multiple, copy, dot, fill
+from ..numerics.vector import add_multiple, aligned_empty, copy, dot, fill
 from .base_part import BasePrior, describe
 from .objective import CONTRASTS, INFORMATION, evaluate
 from .squares import Squares, regress
@@ -103,7 +103,7 @@ def set_up(data: Likelihood, free: Array, stats: Array) -> tuple[Basis, Work]:
     columns, kept = np.empty(size, np.int64), np.empty(size, np.int64)
     for j in range(size):
         columns[j], kept[j] = j if j < n_base else n_base + free[j - n_base], j
-    rows = np.empty((CONTRASTS + size * data.kind.contrasts, len(data.weights)))
+    rows = aligned_empty(CONTRASTS + size * data.kind.contrasts, len(data.weights))
     dispersion = data.dispersion if data.dispersion else stats[GIVEN_DISPERSION]
     basis = Basis(data.X, data.peak, columns, kept, np.empty((0, 0)), dispersion)
     H = np.empty((size + 3, size + 2))

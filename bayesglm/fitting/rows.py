@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._compile import Array, Bound, loop
+from ..numerics.vector import aligned_zeros
 from .base import Standardised
 from .batch import Stack
 from .correction import Correction
@@ -86,9 +87,7 @@ class RowsFitter(NewtonFitter):
 def _padded(rows: Array) -> Array:
     """Pad each row with zeros to whole vectors, and start it on a cache line."""
     count, length = len(rows), rows.shape[1] + -rows.shape[1] % _VECTOR_ROWS
-    memory = np.zeros(count * length + 8)
-    start = -memory.ctypes.data % 64 // 8
-    padded = memory[start : start + count * length].reshape(count, length)
+    padded = aligned_zeros((count, length))
     padded[:, : rows.shape[1]] = rows
     return padded
 

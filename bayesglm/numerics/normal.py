@@ -12,7 +12,7 @@ from scipy import special
 from .._compile import Array, compiled_as, helper, ordered, routine
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-#: Mills's ratio times t + _MILLS_SHIFT is smooth in (t - shift) / (t + shift) right out to infinity,
+#: Mills's ratio times t + shift is smooth in (t - shift) / (t + shift) right out to infinity,
 #: and a polynomial of this degree follows it to about 1e-14.
 _MILLS_SHIFT, _MILLS_DEGREE = 5.0, 19
 

@@ -4,8 +4,28 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._compile import Array, compiled_as, inline, routine
+import numpy as np
+
+from .._compile import Array, compiled_as, helper, inline, routine
 from .._compile.lanes import each
+
+_LINE = 64  # Bytes.
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:
+    """Start on a cache line. NumPy does not, and then every wide load straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _LINE, np.uint8)
+    start = -memory.ctypes.data % _LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+@helper
+def aligned_empty(rows: int, length: int) -> Array:
+    """Likewise for a kernel, and without the zeros."""
+    memory = np.empty(rows * length + _LINE // 8)
+    start = (_LINE - np.int64(memory.ctypes.data) % _LINE) // 8
+    return memory[start : start + rows * length].reshape(rows, length)
 
 
 @routine

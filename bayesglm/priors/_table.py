@@ -13,22 +13,22 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from .._compile import Array, inline
 from .._compile.lanes import minimum
 from ..numerics.elementary import from_bits, to_bits
+from ..numerics.polynomials import POWERS, polynomials
 from ._base import LOG_FACTOR, POSTERIOR_U, GPrior, Setting
 
 T = TypeVar("T")
 
-_TERMS = 10
 _OCTAVES, _BLOCK = 160, 8
 _FIRST_SPLIT, _LAST_SPLIT = 2, 12
-_POINTS = chebyshev.chebpts1(_TERMS)
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 1))
+_POINTS = chebyshev.chebpts1(POWERS)
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, POWERS - 1))
 _TO_POWERS = np.array(
-    [np.pad(chebyshev.cheb2poly(row), (0, _TERMS - 1 - i)) for i, row in enumerate(np.eye(_TERMS))]
+    [np.pad(chebyshev.cheb2poly(row), (0, POWERS - 1 - i)) for i, row in enumerate(np.eye(POWERS))]
 )
 _MANTISSA = 2**52 - 1
 
@@ -39,11 +39,11 @@ class Pieces(NamedTuple):
     inverse_pivot: Array  # (ranks + 1,)
     first: Array  # (ranks + 1, octaves + 1) The octave's first panel, or 0 for a gap.
     split: Array  # Likewise: the log2 of its number of panels.
-    powers: Array  # (panels, curves, powers) Panel 0 is NaN.
+    powers: Array  # (panels, powers, curves) Panel 0 is NaN.
 
 
 @inline
-def _place(pieces: Pieces, k: Any, signal: Any) -> tuple[Any, Any]:
+def place_in(pieces: Pieces, k: Any, signal: Any) -> tuple[Any, Any]:
     """Find the panel, and the place in it from -1 to 1, for one model or many."""
     k = minimum(len(pieces.first) - 1, k)
     bits = to_bits(1.0 + signal * pieces.inverse_pivot[k])
@@ -56,23 +56,16 @@ def _place(pieces: Pieces, k: Any, signal: Any) -> tuple[Any, Any]:
 @inline
 def locate(pieces: Pieces, k: int, signal: float, gap: Array) -> tuple[int, float]:
     """Find one model's panel and place. The first gap's rank and signal are left in `gap`."""
-    panel, place = _place(pieces, k, signal)
+    panel, place = place_in(pieces, k, signal)
     if panel == 0 and gap[0] < 0:
         gap[0], gap[1] = k, signal
     return panel, place
 
 
 @inline
-def _polynomial(c: Array, x: Any) -> Any:
-    x2 = x * x
-    x4 = x2 * x2
-    high = (c[4] + x * c[5]) + x2 * (c[6] + x * c[7]) + x4 * (c[8] + x * c[9])
-    return (c[0] + x * c[1]) + x2 * (c[2] + x * c[3]) + x4 * high
-
-
-@inline
-def curve(pieces: Pieces, panel: int, row: int, x: float) -> float:
-    return _polynomial(pieces.powers[panel, row], x)
+def curves(pieces: Pieces, panel: int, x: float) -> Any:
+    """Give all four, which takes no longer than one."""
+    return polynomials(pieces.powers, panel, x)
 
 
 class Table:
@@ -99,9 +92,10 @@ class Table:
         ranks = ranks.astype(np.int64)
         while True:
             pieces = self.pieces
-            panel, place = _place(pieces, ranks, signals)
+            panel, place = place_in(pieces, ranks, signals)
             if panel.all():
-                return _polynomial(pieces.powers[panel, rows].T, place)
+                powers = np.moveaxis(pieces.powers[panel, :, rows], 0, -1)
+                return polynomial.polyval(place, powers, tensor=False)
             gaps = np.flatnonzero(panel == 0)
             gaps = gaps[np.unique(ranks[gaps], return_index=True)[1]]
             self.fill(zip(ranks[gaps].tolist(), signals[gaps].tolist(), strict=True))
@@ -126,7 +120,7 @@ class Table:
         """Give each octave's split, and the block's panels."""
         defined = self.prior._defined(self.setting, k)
         if k == 0 or not defined:
-            constant = np.zeros((_BLOCK, 4, _TERMS))
+            constant = np.zeros((_BLOCK, 4, POWERS))
             constant[:, LOG_FACTOR, 0] = 0.0 if defined else -np.inf
             return np.zeros(_BLOCK, np.int64), constant
         pivot = self.prior._pivot(self.setting, k)
@@ -163,11 +157,11 @@ class Table:
         ranks = 2 + max((k for k, _ in blocks), default=-1)
         first = np.zeros((ranks, _OCTAVES + 1), np.int64)
         split, inverse = np.zeros_like(first), np.ones(ranks)
-        powers, at = [np.full((1, 4, _TERMS), np.nan)], 1
+        powers, at = [np.full((1, 4, POWERS), np.nan)], 1
         for (k, block), (splits, panels) in blocks.items():
             own = slice(block * _BLOCK, (block + 1) * _BLOCK)
             first[k, own], split[k, own] = at + np.cumsum(2**splits) - 2**splits, splits
             inverse[k] = 1 / self.prior._pivot(self.setting, k)
             powers.append(panels)
             at += len(panels)
-        return Pieces(inverse, first, split, np.ascontiguousarray(np.concatenate(powers)))
+        return Pieces(inverse, first, split, np.concatenate(powers).swapaxes(1, 2).copy())

@@ -12,6 +12,7 @@ from ...fitting.base import NANOSECOND
 from ...fitting.statistics import SIGNAL
 from ...numerics.bits import bytes_for, set_of, unpack
 from ...numerics.linalg import lower_factor
+from ...numerics.vector import aligned_zeros
 from ...priors._table import Pieces
 from ...scoring import Scorer
 from ...space.count import count_models, subsets
@@ -85,7 +86,8 @@ class Tree:
         is_parent[np.repeat(np.arange(count), np.diff(space.parent_start)), space.parents] = True
         peers = _bits(space.level[:, None] == space.level)
         dimensions = scorer.fitter.squares.max_rank
-        self.rules = state.Rules(space, _bits(is_parent), peers, self.decided, dimensions)
+        by_size = (space.urn[0] + space.urn[1, ::-1] - space.urn[2, -1]) * (not len(space.parents))
+        self.rules = state.Rules(space, _bits(is_parent), peers, by_size, self.decided, dimensions)
 
         # Fill the table first: a gap found in a piece would repeat that piece.
         widths, reached = np.sort(np.diff(space.starts))[::-1], {0}
@@ -121,21 +123,23 @@ class Tree:
     def _at_root(self) -> state.Path:
         size, depths = self.size, self.scorer.n_terms + 1
         phase, factor_slot, sums_slot = np.zeros((3, depths), np.int64)
-        model, eligible, rank = np.zeros((3, depths, LANES), np.int64)
-        explained, residual, log_prior = np.zeros((3, depths, LANES))
-        factors = np.zeros((math.comb(size + 2, 3), LANES))
+        model, eligible, rank = aligned_zeros((3, depths, LANES), np.int64)
+        explained, residual, log_prior = aligned_zeros((3, depths, LANES))
+        factors = aligned_zeros((math.comb(size + 2, 3), LANES))
         factors[-len(self.root) :], factor_slot[0] = self.root[:, None], size - 1
         residual[0] = self.root[0] ** 2
         by_lane = model, eligible, rank, explained, residual, log_prior
-        by_column = np.zeros(size, np.int64), np.zeros((size, LANES))
+        by_column = np.zeros(size, np.int64), aligned_zeros((size, LANES))
         return state.Path(phase, factor_slot, sums_slot, *by_lane, factors, *by_column)
 
     def _room(self) -> state.Room:
-        (slopes, carry, gap), lanes = np.zeros((3, self.size, LANES)), np.zeros((9, LANES))
-        rotation, merger = state.Rotation(carry, *lanes[:2]), state.Merger(gap, *lanes[2:4])
-        return state.Room(
-            np.zeros(LANES, np.int64), slopes, rotation, merger, state.Leaf(*lanes[4:])
+        (slopes, carry, gap), lanes = (
+            aligned_zeros((3, self.size, LANES)),
+            aligned_zeros((10, LANES)),
         )
+        rotation, merger = state.Rotation(carry, *lanes[:2]), state.Merger(gap, *lanes[2:4])
+        wanted, panel = aligned_zeros((2, LANES), np.int64)
+        return state.Room(wanted, slopes, rotation, merger, state.Leaf(panel, *lanes[4:]))
 
     def _tally(self, prefixes: Array, pieces: Pieces, gap: Array) -> Tally:
         scorer, squares, depths = self.scorer, self.scorer.fitter.squares, self.scorer.n_terms + 1
@@ -143,9 +147,9 @@ class Tree:
             squares.m, squares.floor, scorer.origin.base, scorer.noise, pieces, gap
         )
         moments = Moments(
-            *(np.zeros((depths + 1, n, LANES)) for n in (3, self.size, len(self.root)))
+            *(aligned_zeros((depths + 1, n, LANES)) for n in (3, self.size, len(self.root)))
         )
-        inside, outside, sizes = np.zeros((3, depths, LANES))
+        inside, outside, sizes = aligned_zeros((3, depths, LANES))
         sums = state.Sums(moments, inside, outside, sizes, np.full(1, -1e300))
         most = max(1, prefixes.size * 2 ** (scorer.n_terms - self.decided))
         top, sample = (

@@ -30,8 +30,8 @@ from ...numerics.elementary import exp, log
 from ...numerics.linalg import ALIAS_TOLERANCE
 from ...numerics.vector import add_multiple, copy, fill
 from ...priors._base import LOG_FACTOR, POSTERIOR_U, VARIANCE_U, Noise, noise_moments
-from ...priors._table import curve, locate
-from ...space.rules import log_prior_step
+from ...priors._table import curves, locate, place_in
+from ...space.rules import Space, log_prior_step
 from .tree_state import (
     NOISE,
     SCALE,
@@ -119,6 +119,22 @@ def _drop_column(
 
 
 @inline
+def _decide_freely(space: Space, path: Path, term: int, wanted: Array) -> tuple[bool, bool]:
+    """Like `_decide`, where no term has parents. What the size adds to the prior is left out."""
+    models, priors, bit = path.model[term], path.log_prior[term], 1 << term
+    model, prior, alive, taken = path.model[term + 1], path.log_prior[term + 1], 0, 0
+    log_in, log_out, most = space.log_in[term], space.log_out[term], space.max_terms
+    for lane in range(len(wanted)):
+        take = wanted[lane] & bit
+        model[lane], taken = models[lane] | take, taken | take
+    for lane in range(len(wanted)):
+        own = priors[lane] + (log_in if model[lane] & bit else log_out)
+        prior[lane] = own = -math.inf if count_bits(model[lane]) > most else own
+        alive += own > -math.inf
+    return alive > 0, taken != 0
+
+
+@inline
 def _decide(rules: Rules, path: Path, term: int, wanted: Array) -> tuple[bool, bool]:
     """Carry the models and their priors down. Say if any lane lives, and if any takes the term."""
     space, bit, parents, peers = rules.space, 1 << term, rules.parents[term], rules.peers[term]
@@ -145,7 +161,10 @@ def _decide(rules: Rules, path: Path, term: int, wanted: Array) -> tuple[bool, b
 def _descend(rules: Rules, path: Path, term: int, room: Room) -> bool:
     """Decide a term: in, for the lanes that want it. Say if any lane lives on."""
     space, wanted, lanes, width = rules.space, room.wanted, len(room.wanted), rules.space.starts[-1]
-    alive, taken = _decide(rules, path, term, wanted)
+    if len(space.parents):
+        alive, taken = _decide(rules, path, term, wanted)
+    else:
+        alive, taken = _decide_freely(space, path, term, wanted)
     if not alive:
         return False
     rank, explained, rss = path.rank[term + 1], path.explained[term + 1], path.residual[term + 1]
@@ -235,17 +254,21 @@ def _ascend(starts: Array, path: Path, sums: Sums, term: int, room: Room) -> Non
     moments, phase, below = sums.moments, path.phase[term], path.sums_slot[term + 1]
     model, weight = path.model[term + 1], moments.totals[below, WEIGHT]
     inside, outside = sums.inside[term], sums.outside[term]
-    for lane in range(len(weight)):
-        share = weight[lane] if model[lane] >> term & 1 else 0.0
-        inside[lane] += share
-        outside[lane] += weight[lane] - share
+    if phase == _GIVEN:
+        for lane in range(len(weight)):
+            share = weight[lane] if model[lane] >> term & 1 else 0.0
+            inside[lane] += share
+            outside[lane] += weight[lane] - share
+    else:
+        add_multiple(inside if phase == _INCLUDED else outside, 1.0, weight, len(weight))
     last = starts[-1] - starts[term]
     for r in range(starts[-1] - starts[term + 1] + 1, last + 1):
         if phase <= _INCLUDED:
             _extend(path, moments, below, r, room.slopes)
         else:
             fill(moments.means[below, r], 0.0)
-            fill(moments.spreads[below, _row(r) : _row(r + 1)].reshape(-1), 0.0)
+            for cell in range(_row(r), _row(r + 1)):
+                fill(moments.spreads[below, cell], 0.0)
     if phase == _BOTH:
         _merge(moments, path.sums_slot[term], below, last, room.merger)
 
@@ -267,26 +290,35 @@ def _raise_level(sums: Sums, level: float) -> None:
 
 
 @inline
-def _score(scoring: Scoring, path: Path, leaf: Leaf) -> tuple[int, float]:
-    """Weigh the models at a leaf. Count them, and give the highest log weight."""
+def _score(
+    scoring: Scoring, by_size: Array, path: Path, leaf: Leaf, level: float
+) -> tuple[int, float]:
+    """Weigh the models at a leaf. Count them, and give the level, raised if they pass it by far."""
     rank, explained, rss = path.rank[-1], path.explained[-1], path.residual[-1]
-    prior = path.log_prior[-1]
-    log_weight, signal, u, variance_u, _ = leaf
-    pieces, scored, peak = scoring.pieces, 0, -math.inf
+    prior, model = path.log_prior[-1], path.model[-1]
+    panel, place, log_weight, signal, u, variance_u, _ = leaf
+    pieces, scored, risen = scoring.pieces, 0, 0
     for lane in range(len(rank)):
         rss[lane] = rss[lane] if rss[lane] > scoring.floor else scoring.floor
         signal[lane], loglik = signal_and_loglik(explained[lane], rss[lane], scoring.m)
-        log_weight[lane] = loglik - scoring.base
+        log_weight[lane] = loglik - scoring.base + prior[lane]
+    for lane in range(len(rank)):
+        panel[lane], place[lane] = place_in(pieces, rank[lane], signal[lane])
     for lane in range(len(rank)):
         if prior[lane] > -math.inf:
-            panel, place = locate(pieces, rank[lane], signal[lane], scoring.gap)
-            log_weight[lane] += curve(pieces, panel, LOG_FACTOR, place) + prior[lane]
-            u[lane] = curve(pieces, panel, POSTERIOR_U, place)
-            variance_u[lane] = curve(pieces, panel, VARIANCE_U, place)
-            scored, peak = scored + (log_weight[lane] > -math.inf), max(peak, log_weight[lane])
+            if panel[lane] == 0:
+                locate(pieces, rank[lane], signal[lane], scoring.gap)
+            own = curves(pieces, panel[lane], place[lane])
+            log_weight[lane] += own[LOG_FACTOR] + by_size[np.uint64(count_bits(model[lane]))]
+            u[lane], variance_u[lane] = own[POSTERIOR_U], own[VARIANCE_U]
         else:
-            log_weight[lane], u[lane], variance_u[lane] = -math.inf, 0.0, 0.0
-    return scored, peak
+            u[lane] = variance_u[lane] = 0.0
+    for lane in range(len(rank)):
+        scored += log_weight[lane] > -math.inf
+        risen += log_weight[lane] > level + _HEADROOM
+    for lane in range(len(rank) if risen else 0):
+        level = max(level, log_weight[lane])
+    return scored, level
 
 
 @inline
@@ -363,10 +395,10 @@ def search(
                 else:  # Every prefix passes the limit on rank.
                     break
                 continue
-            count, peak = _score(scoring, path, room.leaf)
+            count, level = _score(scoring, rules.by_size, path, room.leaf, sums.level[0])
             scored += count
-            if peak > sums.level[0] + _HEADROOM:
-                _raise_level(sums, peak)
+            if level > sums.level[0]:
+                _raise_level(sums, level)
             _start_sums(scoring.noise, path, room.leaf, sums)
             _remember(heaps[0], heaps[1], path.model[-1], room.leaf)
             # Climb to the nearest term whose other branch is still to come.

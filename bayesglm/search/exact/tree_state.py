@@ -20,6 +20,9 @@ class Rules(NamedTuple):
     space: Space
     parents: Array  # (terms,) As bits.
     peers: Array  # (terms,) As bits: the terms of the same level.
+    by_size: (
+        Array  # (depths,) What a model's size adds to its log prior, where no term has parents.
+    )
     decided: int  # The terms that a prefix decides.
     dimensions: int  # The most rank that the rows allow.
 
@@ -93,6 +96,8 @@ class Merger(NamedTuple):
 class Leaf(NamedTuple):
     """Each is (lanes,)."""
 
+    panel: Array  # Of the prior's table,
+    place: Array  # and within it.
     log_weight: Array
     signal: Array
     u: Array

@@ -14,7 +14,7 @@ from ...numerics.lists import MEMBER, NONE
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, new_cholesky, rank_of
 from ...numerics.vector import dot
 from ...priors._base import LOG_FACTOR
-from ...priors._table import Pieces, curve, locate
+from ...priors._table import Pieces, curves, locate
 from ...scoring import Origin, log_ratio
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
 from .moves import Moves, Walker, follow, move_to, toggle
@@ -123,7 +123,7 @@ def log_bf_of(target: Target, space: Space, walker: Walker, memory: Memory, room
             log_bf = log_ratio(target.origin, stats)
             if target.origin.tabulated:
                 panel, place = locate(target.pieces, int(stats[RANK]), stats[SIGNAL], target.gap)
-                log_bf += curve(target.pieces, panel, LOG_FACTOR, place)
+                log_bf += curves(target.pieces, panel, place)[LOG_FACTOR]
         memory.keys[slot], memory.log_bf[slot] = key, log_bf
     return memory.log_bf[slot]
 
@@ -145,7 +145,7 @@ def _screened(
         loglik += screen.offsets[walker.members[at]]
     rank = min(rank_of(factor, first, size, RIDGE), most)
     panel, place = locate(target.pieces, rank, signal, target.gap)
-    return loglik + curve(target.pieces, panel, LOG_FACTOR, place)
+    return loglik + curves(target.pieces, panel, place)[LOG_FACTOR]
 
 
 @routine
