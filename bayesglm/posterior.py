@@ -37,6 +37,8 @@ class Posterior:
     estimates: dict[str, Any] = field(default_factory=dict)  # Of hyperparameters.
     settled: bool = True  # Whether the search for those came to rest.
     converged: bool = True  # Whether the chains met mcse_tol.
+    #: Whether they failed it for modes that they may not reach. Only the findings need this.
+    may_miss_modes: bool = field(default=False, metadata={"saved": False})
     iterations: int = 0
     chain_inclusion: Array | None = None
     rough_top_prob: bool = False

@@ -12,6 +12,7 @@ from ._messages import unheard
 from .families import every_family
 from .model import select
 from .priors import SpikeSlab
+from .search.mcmc.group import MANY_TERMS
 
 
 def precompile() -> None:
@@ -44,5 +45,8 @@ def precompile() -> None:
         run(f"amount ~ {terms}", family="gamma", method="mcmc")
         for prior in ("maruyama-george", "lori", SpikeSlab(1, intercept_sd=1, sigma0=1, nu=1)):
             run(f"y ~ {terms}", prior=prior)
+        # With so many terms, neighbours are scanned and dependent columns are sought.
+        wide = data.join(pd.DataFrame(rng.normal(size=(60, MANY_TERMS))).add_prefix("x"))
+        select("y ~ .", wide, seed=0, maxiter=256, progress=False)
         # A space too large to list, whose prior must be sampled too.
         run("y ~ (.)^2", model_prior="uniform", method="mcmc")

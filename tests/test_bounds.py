@@ -6,6 +6,7 @@
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import SLAB, fit, simulated
 from numpy.testing import assert_allclose
@@ -59,6 +60,15 @@ def test_both_searches(family, rows, options):
     )
     assert_allclose(sampled.inclusion_probs, exact.inclusion_probs, atol=4 * 0.01)
     use(exact, data)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_more_terms_than_rows(family):
+    data = awkward(family, 40)
+    data = data.join(pd.DataFrame(np.random.default_rng(0).normal(size=(40, 110))).add_prefix("x"))
+    res = fit(". + a:b", data, family, seed=0, maxiter=1000)
+    assert res.cov_params(column=["a", "x1"]).shape == (2, 2)
+    use(res, data)
 
 
 @pytest.mark.parametrize("rows", [6, 40])

@@ -2,6 +2,7 @@
 
 import functools
 
+import mpmath as mp
 import numba
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from scipy import integrate, signal, special, stats
 from bayesglm import select
 from bayesglm._compile import compiled
 from bayesglm.families.links import LOG, LOGIT, PROBIT
-from bayesglm.numerics import elementary, linalg, normal, ridge, vector
+from bayesglm.numerics import bits, elementary, linalg, lists, normal, ridge, vector
 from bayesglm.numerics.counts import count_quantiles
 from bayesglm.numerics.mixtures import quantile
 from bayesglm.search.mcmc.errors import standard_errors
@@ -212,3 +213,45 @@ def test_standard_errors_of_autocorrelated_and_of_stuck_chains():
     assert standard_errors(blocks, 128).mean() == pytest.approx(10 / np.sqrt(8 * 4096), rel=0.05)
     blocks[0] += 4
     assert_allclose(standard_errors(blocks, 128), 0.5, rtol=0.2)
+
+
+def test_a_gap_between_the_groups_is_the_error():
+    blocks = 0.5 + np.random.default_rng(0).normal(size=(8, 32, 50)) / 100
+    blocks[4:] += 0.1
+    assert_allclose(standard_errors(blocks, 128), 0.05, rtol=0.05)
+
+
+def test_the_factors_rank_is_that_of_its_columns_in_any_order(route):
+    rng = np.random.default_rng(0)
+    levels = np.eye(5)[[0, 1, 1, *rng.integers(2, 5, 2000)]]
+    X = np.column_stack([levels, levels[:, 0], rng.normal(size=(2003, 2))]).T
+    X = np.vstack([X, X[-1] + 1e-4 * rng.normal(size=2003)])
+    X -= X.mean(axis=1, keepdims=True)
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    products, factor = ridge.products_of(X), ridge.new_cholesky(9)
+    append, rank_of = route(ridge.append), route(ridge.rank_of)
+    for _ in range(30):
+        order = rng.permutation(9)
+        for size, column in enumerate(order):
+            append(factor, size, products, column, 1e-9, 0.0)
+            rank = np.linalg.matrix_rank(X[order[: size + 1]], 1e-9)
+            assert rank_of(factor, size, size + 1, 1e-9) == rank
+
+
+def test_sets_as_lists():
+    included = np.random.default_rng(0).random((50, 21)) < np.linspace(0, 1, 50)[:, None]
+    rows = lists.from_bits(bits.pack(included))
+    assert [set(lists.members_of(row)) for row in rows] == [
+        set(np.flatnonzero(x)) for x in included
+    ]
+    joined = lists.stacked([lists.tidied(rows[:9]), rows[9:]])
+    assert (lists.as_bits(joined, 21) == np.packbits(included, axis=1, bitorder="little")).all()
+    assert (lists.indicators(joined, np.array([20, 0, 7]), 21) == included[:, [20, 0, 7]]).all()
+    assert (lists.occurrences(joined, 21) == included.sum(axis=0)).all()
+
+
+def test_mills_ratio(route):
+    for t in [0.0, 1e-9, 0.3, 1.0, 2.5, 7.0, 38.0, 1e3, 1e6]:
+        with mp.workdps(40):
+            exact = float(mp.ncdf(-t) / mp.npdf(t))
+        assert route(normal.mills_ratio)(t) == pytest.approx(exact, rel=1e-13)

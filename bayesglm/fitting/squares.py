@@ -12,6 +12,9 @@ from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
 from ..numerics.vector import copy, dot
 
 _BLOCK_ROWS = 2048  # Rows to factor at a time, which stay in the processor's cache.
+#: A larger factorisation wakes OpenBLAS's threads, which then spin on the cores that a small search
+#: needs for a tenth of a second. So small problems go in smaller blocks.
+_QUIET_CELLS = 8000
 _BLOCK_CELLS = 2**16  # Likewise, of the columns that are scaled or projected at a time.
 
 
@@ -66,6 +69,8 @@ def _blocks(count: int, length: int) -> list[slice]:
 def _compressed(X: Array, y: Array, root: Array) -> Array:
     width = len(X) + 1
     step, compressed = max(_BLOCK_ROWS, 4 * width), np.empty((width, 0))
+    if 4 * width**2 < _QUIET_CELLS and len(y) <= step:
+        step = _QUIET_CELLS // width - width
     for start in range(0, len(y), step):
         rows = slice(start, start + step)
         block = np.vstack([X[:, rows], y[rows]]) * root[rows]

@@ -22,7 +22,7 @@ def _exact_mills_ratio(t: Any) -> Any:
 
 
 def _mills_powers() -> tuple[float, ...]:
-    def smooth(u: Array) -> Array:
+    def smooth(u: Any) -> Any:
         return _exact_mills_ratio(_MILLS_SHIFT * (1 + u) / (1 - u)) * 2 * _MILLS_SHIFT / (1 - u)
 
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, _MILLS_DEGREE)).tolist())

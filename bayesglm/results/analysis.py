@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._compile import Array
 from ..design.estimable import Relations, relations_among
 from ..design.new_rows import NewRows
-from ..numerics.bits import unpack
 from ..posterior import Posterior
 from ..problem import Problem
 from ..scoring import Scorer
@@ -144,32 +142,6 @@ class Analysis:
     def marginal(self, column: int) -> Marginal:
         return Marginal.of(self.mixture, column, self._column_inclusion[column])
 
-    def covariance(self) -> Array:
-        covariance, variance = self.posterior.covariance, self.posterior.variance
-        if covariance is None:
-            covariance = self.mixture.covariance()
-            stretch = np.sqrt(variance / np.maximum(np.diag(covariance), 1e-300))
-            stretch[np.diag(covariance) <= 0] = 0
-            covariance *= np.outer(stretch, stretch)
-        covariance = covariance.copy()
-        np.fill_diagonal(covariance, variance)
-        return covariance
-
-    def joint_inclusion(self) -> Array:
-        posterior, free = self.posterior, self.problem.free
-        included = np.ones((len(posterior.sample), len(self.terms)))
-        included[:, free] = unpack(posterior.sample, len(free))
-        joint = included.T @ (posterior.sample_weights[:, None] * included)
-        # Keep the sample's covariance, about the inclusion probabilities that are known better.
-        exact, rough = self.by_term(posterior.inclusion, 1).to_numpy(), np.diag(joint).copy()
-        nested, apart = joint >= np.minimum.outer(rough, rough) * (1 - 1e-12), joint == 0
-        joint = (joint + joint.T) / 2 + np.outer(exact, exact) - np.outer(rough, rough)
-        most = np.minimum.outer(exact, exact)
-        joint = np.where(apart, 0, np.where(nested, most, joint))
-        joint = np.clip(joint, np.maximum(np.add.outer(exact, exact) - 1, 0), most)
-        np.fill_diagonal(joint, exact)
-        return joint
-
     @cached_property
     def seen(self) -> tuple[float, float]:
         """The range of the response on the link's scale, less the offset; or that of the fit."""
@@ -229,11 +201,3 @@ class Analysis:
         precision = design.response.weights / design.source.vectors.get("freq_weights", 1)
         variance = np.maximum(design.family.variance(self.expected, self.dispersion), 1e-300)
         return (design.response.y - self.expected) * np.sqrt(precision / variance)
-
-
-def share_together(groups: Array) -> Array:
-    """Give the share of draws in which each two terms have the same label."""
-    draws, count = groups.shape
-    where = np.tile(np.arange(count), draws), (groups + count * np.arange(draws)[:, None]).ravel()
-    member = sparse.csr_array((np.ones(groups.size), where), shape=(count, groups.size))
-    return (member @ member.T).toarray() / draws

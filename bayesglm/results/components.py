@@ -52,7 +52,8 @@ class Components(Protocol):
 
     def draw(self, size: int, rng: np.random.Generator) -> Array: ...
 
-    def covariance(self) -> Array: ...
+    def covariance(self, columns: Array) -> Array:
+        """Give it for some distinct columns."""
 
 
 class _Group(NamedTuple):
@@ -242,9 +243,14 @@ class ModelComponents:
             out[np.ix_(rows, position)] = (theta * (1 - share * u) + noise) @ square.T
         return out
 
-    def covariance(self) -> Array:
-        zeros = np.zeros((self._scorer.n_columns,) * 2)
-        return moments(self._scorer, self._fits, self._model_weights, zeros)[1]
+    def covariance(self, columns: Array) -> Array:
+        place = np.full(self._scorer.n_columns, len(columns))  # The others share a last one.
+        place[columns] = np.arange(len(columns))
+        fits, zeros = (
+            self._fits._replace(position=place[self._fits.position]),
+            np.zeros((len(columns) + 1,) * 2),
+        )
+        return moments(self._scorer, fits, self._model_weights, zeros)[1][:-1, :-1]
 
 
 class DrawComponents:
@@ -268,5 +274,5 @@ class DrawComponents:
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self._draws[rng.choice(len(self._draws), size, replace=size > len(self._draws))]
 
-    def covariance(self) -> Array:
-        return np.cov(self._draws.T)
+    def covariance(self, columns: Array) -> Array:
+        return np.atleast_2d(np.cov(self._draws[:, columns].T))

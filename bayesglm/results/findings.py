@@ -70,11 +70,17 @@ def _about_groups(problem: Problem, posterior: Posterior, options: Options) -> s
 
 def _about_sampling(problem: Problem, posterior: Posterior, options: Options) -> Iterator[Notice]:
     if not posterior.converged:
+        remedy = "Raise maxiter, or narrow the space."
+        if posterior.may_miss_modes:
+            remedy = (
+                "The posterior has isolated peaks that chains find only by luck, so more draws may "
+                "not help. Use method='enumerate', max_terms or a sparser model_prior."
+            )
         yield Notice(
             f"Sampling stopped after {posterior.iterations:,} draws without meeting "
             f"mcse_tol={options.mcse_tol:g}; the largest Monte Carlo error is "
             f"{posterior.mcse.max(initial=0):.2g}.{_about_groups(problem, posterior, options)} "
-            "Raise maxiter, or narrow the space.",
+            f"{remedy}",
             ConvergenceWarning,
         )
     if not posterior.settled:

@@ -15,8 +15,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._messages import Notice, check_count, listing, warn
 from ..priors._names import as_prior
 from ..search.run import inclusion_under
-from . import plots, single
-from .analysis import Analysis, share_together
+from . import pairs, plots, single
+from .analysis import Analysis
 from .prediction import PredictionResults, tail_of
 from .separation import about_other_priors
 from .storage import files
@@ -72,7 +72,7 @@ class BayesGLMResults:
     def inclusion_bf(self) -> pd.Series:
         """Each term's posterior odds over its prior odds.
 
-        NaN for a term in ``always``, and infinite for one that no draw left out.
+        NaN for a term in ``always``, and infinite for one that no draw could leave out.
         """
         posterior, prior = self._analysis.posterior, self._analysis.prior_mass.inclusion
         with np.errstate(all="ignore"):
@@ -85,16 +85,29 @@ class BayesGLMResults:
         sizes = self._analysis.posterior.sizes
         return pd.Series(sizes, pd.RangeIndex(len(sizes), name="n_terms"), copy=True)
 
-    def joint_inclusion(self) -> pd.DataFrame:
+    def joint_inclusion(self, terms: Any = None) -> pd.DataFrame:
         """Give the probability that both terms of a pair are in the model.
+
+        Parameters
+        ----------
+        terms : list of str, optional
+            By default all of them, which past 10,000 is refused.
 
         Returns
         -------
         DataFrame
             By term and term, from the sample. The diagonal is `inclusion_probs`.
         """
-        terms = self._analysis.terms
-        return pd.DataFrame(self._analysis.joint_inclusion(), terms, terms)
+        chosen = np.arange(len(self._analysis.terms))
+        if terms is not None:
+            chosen = np.array(self._analysis.problem.design.find_all(terms, "terms"), np.int64)
+        pairs.check_side(
+            len(chosen),
+            "joint_inclusion()",
+            "Pass some terms, such as terms=results.inclusion_probs.nlargest(50).index",
+        )
+        labels = self._analysis.terms[chosen]
+        return pd.DataFrame(pairs.joint_inclusion(self._analysis, chosen), labels, labels)
 
     @property
     def group_probs(self) -> pd.DataFrame:
@@ -102,9 +115,10 @@ class BayesGLMResults:
         groups, problem = self._analysis.posterior.groups, self._analysis.problem
         if groups is None:
             raise _NoGroups("Only prior='lori' sorts terms into groups. See joint_inclusion().")
+        pairs.check_side(len(problem.free), "group_probs", "Fit again with fewer terms")
         order = np.argsort(problem.free)
         labels = self._analysis.terms[sorted(problem.free)]
-        return pd.DataFrame(share_together(groups[:, order]), labels, labels)
+        return pd.DataFrame(pairs.share_together(groups[:, order]), labels, labels)
 
     @property
     def params(self) -> pd.Series:
@@ -116,8 +130,13 @@ class BayesGLMResults:
         """The posterior standard deviation of each coefficient. Whole space."""
         return pd.Series(np.sqrt(self._analysis.posterior.variance), self._analysis.columns)
 
-    def cov_params(self) -> pd.DataFrame:
+    def cov_params(self, *, column: Any = None) -> pd.DataFrame:
         """Give the posterior covariance of the coefficients.
+
+        Parameters
+        ----------
+        column : list of str, optional
+            Some of the names in `params`. By default all of them, which past 10,000 is refused.
 
         Returns
         -------
@@ -125,8 +144,14 @@ class BayesGLMResults:
             Whole space; past 512 columns, the correlations come from the sample. The diagonal
             is always `bse` squared.
         """
-        columns = self._analysis.columns
-        return pd.DataFrame(self._analysis.covariance(), columns, columns)
+        names = self._analysis.columns
+        chosen = np.arange(len(names)) if column is None else pairs.places_of(column, names)
+        pairs.check_side(
+            len(chosen),
+            "cov_params()",
+            "Pass some names, such as column=results.bse.nlargest(50).index",
+        )
+        return pd.DataFrame(pairs.covariance(self._analysis, chosen), names[chosen], names[chosen])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give equal-tailed intervals of the model-averaged posterior, point mass at 0 included.
@@ -290,7 +315,7 @@ class BayesGLMResults:
             found = inclusion_under(problems, analysis.options)
         if short := [label for label, (_, met) in zip(labels, found, strict=True) if not met]:
             text = (
-                f"The search did not converge under {listing(short)}: it reached maxiter before "
+                f"The search did not converge under {listing(short)}: it stopped short of "
                 "mcse_tol, or found no empirical Bayes g. Fit with that prior for the remedy."
             )
             warn([Notice(text, ConvergenceWarning)])

@@ -27,7 +27,7 @@ class _Sums(NamedTuple):
 
 
 class _Room(NamedTuple):
-    """Each is (columns,). All but the last serve for one model's columns at a time."""
+    """All but the last serve for one model's columns at a time."""
 
     gap: Array  # The mean, and then the mean less the centre.
     pull: Array  # What shrinking by u = 1 would take from the mean.
@@ -112,8 +112,9 @@ def moments(
     sums = _Sums(np.zeros(width), np.zeros(width), spread)
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
     if len(order):
-        shrinkage, (gap, pull, scaled) = scorer.shrinkage(fits), np.empty((3, width))
-        room = _Room(gap, pull, scaled, np.empty(width, np.int64), np.zeros(width, bool))
+        most = 2 * int(np.diff(fits.start).max())  # A model's columns, and the centre's.
+        shrinkage, (gap, pull, scaled) = scorer.shrinkage(fits), np.empty((3, most))
+        room = _Room(gap, pull, scaled, np.empty(most, np.int64), np.zeros(width, bool))
         _add_moments(fits, shrinkage, weights, order, room, sums)
         scale = (weights * dispersions(fits.stats, shrinkage))[order].sum()
     if spread.shape[1] > 1:

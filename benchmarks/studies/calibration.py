@@ -3,10 +3,13 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 
 import bayesglm
+from bayesglm.model_priors import Bernoulli
+from bayesglm.priors import FixedG
 
-from ..problems import chain_correlated, problem
+from ..problems import chain_correlated, problem, simulated
 from .common import FAMILIES, mean, replicate, table
 
 P = 6
@@ -126,6 +129,19 @@ def null_calibration(given):
     report(2 if given.quick else 2000, list(itertools.product(FAMILIES, (100, 1000))), "null")
 
 
+def _copies(directions=200, copies=6, prob=0.002, g=50.0):
+    """Copies of orthogonal columns. With a known variance, the directions are independent."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(directions + 1, directions))
+    basis = np.linalg.qr(noise - noise.mean(axis=0))[0]
+    z = np.append(np.linspace(2.5, 6, 8), rng.normal(size=directions - 8))
+    factor, none = np.exp(z**2 / 2 * g / (1 + g)) / np.sqrt(1 + g), (1 - prob) ** copies
+    data = pd.DataFrame(np.tile(basis, copies)).add_prefix("x").assign(y=basis @ z)
+    priors = {"prior": FixedG(g), "model_prior": Bernoulli(prob), "scale": 1}
+    exact = np.tile(prob * factor / (none + (1 - none) * factor), copies)
+    return {"formula": "y ~ .", "data": data} | priors, exact
+
+
 def _sampled(rng, arguments):
     res = bayesglm.select(**arguments | {"method": "mcmc"}, seed=rng, n_jobs=1)
     return [res.inclusion_probs, res.inclusion_mcse]
@@ -140,20 +156,27 @@ def monte_carlo_error(given):
             "family": "gaussian",
             "method": "enumerate",
         }
-    for name, arguments in spaces.items():
-        exact = bayesglm.select(**arguments).inclusion_probs.to_numpy()
+        limited = {"max_terms": 3, "method": "enumerate"}
+        spaces["50 rows, 300 columns, 3 terms"] = simulated(50, 300, "gaussian", 3, 0.8) | limited
+    known = {name: (own, bayesglm.select(**own).inclusion_probs) for name, own in spaces.items()}
+    if not given.quick:
+        known["201 rows, 1,200 columns, in closed form"] = _copies()
+    for name, (arguments, exact) in known.items():
+        exact = np.asarray(exact)
         values, errors = replicate(_sampled, count, arguments).transpose(1, 0, 2)
-        z = ((values - exact) / errors)[:, (exact > 0.02) & (exact < 0.98)]
+        every, uncertain = (values - exact) / errors, (exact > 0.02) & (exact < 0.98)
+        z, rest = every[:, uncertain], every[:, ~uncertain]
         rows.append(
             [
                 name,
                 z.shape[1],
                 mean(100 * (abs(z) < 2).mean(axis=1), 1),
                 f"{np.sqrt((z**2).mean()):.2f}",
+                f"{100 * (abs(rest) < 2).mean():.1f}" if rest.size else "",
             ]
         )
     table(
-        f"Sampling against enumeration, {count} seeds",
-        ["problem", "terms", "within 2 errors, %", "RMS of z"],
+        f"Sampling against the exact answer, {count} seeds",
+        ["problem", "terms", "within 2 errors, %", "RMS of z", "other terms within 2, %"],
         rows,
     )

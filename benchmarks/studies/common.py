@@ -15,7 +15,7 @@ def _one(function, seed, arguments):
         # Some simulated samples are separated, crowd a size limit or hold an outlier, by chance.
         warnings.simplefilter("ignore", PerfectSeparationWarning)
         warnings.simplefilter("ignore", SpecificationWarning)
-        warnings.filterwarnings("ignore", ".*(far outside anything fitted|all but unknown)")
+        warnings.filterwarnings("ignore", ".*(far outside anything fitted|all but unknown|Aliased)")
         return function(np.random.default_rng(seed), *arguments)
 
 

@@ -38,7 +38,8 @@ class _Refusal(ValueError):
 
 
 def _fields(item: Any) -> dict[str, Any]:
-    return {field.name: getattr(item, field.name) for field in fields(item)}
+    saved = (field.name for field in fields(item) if field.metadata.get("saved", True))
+    return {name: getattr(item, name) for name in saved}
 
 
 def _described(prior: Any, namespace: dict[str, Any]) -> dict[str, Any] | None:

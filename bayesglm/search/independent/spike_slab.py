@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._compile import Array, compile_from_now
+from ...fitting.batch import count_columns
 from ...fitting.regression import standardise
 from ...fitting.squares import reduce
 from ...numerics.bits import distinct, pack, unpack
@@ -29,6 +30,7 @@ from .draws import posterior_of_draws
 from .spike_slab_kernels import Record, Slab
 
 _MAX_SWEEP_CELLS = 2**21  # Gibbs steps from which models are estimated. They must be sorted.
+_MAX_COLUMNS = 4000  # Of a model. Its factors take the square of that in memory: 256 MB.
 
 
 class _State(NamedTuple):
@@ -47,6 +49,14 @@ class SlabSampler:
         self.n_terms, self.fixed = len(problem.free), fixed
         if fixed is not None:
             self.space = self.space._replace(need=0 * self.space.need, max_terms=self.n_terms)
+        always = len(design.columns_of(problem.always))
+        widest = int(np.diff(self.space.starts).max(initial=1))
+        if self.space.column_bound > _MAX_COLUMNS + widest and fixed is None:
+            self.space = self.space._replace(column_bound=_MAX_COLUMNS + widest)
+        most = (
+            self.space.column_bound if fixed is None else count_columns(fixed, self.space.starts)[0]
+        )
+        self.capacity = always + int(most) + 1
         terms, weights = [*problem.free, *problem.always], design.response.weights
         self.position, y = design.columns_of(terms), design.response.y - design.offset
         X, centre, length = standardise(design, self.position, weights)
@@ -84,7 +94,9 @@ class SlabSampler:
         terms = dispersed(self.space, chain, rng, self.hints)
         if self.fixed is not None:
             terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
-        walker = walker_at(self.space, self.moves, terms, len(slab.sd))
+        walker = walker_at(
+            self.space, self.moves, terms, len(slab.sd) if self.fixed is not None else _MAX_COLUMNS
+        )
         active = np.append(unpack(walker.cursor.model[None], self.n_terms)[0], True)[slab.term]
         beta = np.where(active, np.clip(0, slab.lower, slab.upper), 0.0)
         variance = (slab.prior_ss + y @ y) / slab.dof * 0.5 ** (chain % 4)
@@ -95,10 +107,16 @@ class SlabSampler:
         chances = np.empty((iterations, self.n_terms))
         coefficients, variances = np.empty((iterations, len(state.beta) + 1)), np.empty(iterations)
         record = Record(before, models, chances, coefficients, variances)
-        factors = new_cholesky(len(state.beta) + 1), new_cholesky(len(state.beta) + 1)
+        factors = new_cholesky(self.capacity), new_cholesky(self.capacity)
         spike_slab_kernels.advance(
             self.slab, self.products, self.space, self.moves, *state, factors, record
         )
+        columns = count_columns(models, self.space.starts).max(initial=0)
+        if columns > _MAX_COLUMNS and self.space.column_bound < self.space.starts[-1]:
+            raise ValueError(
+                f"Under SpikeSlab the models have grown past the limit of {_MAX_COLUMNS:,} "
+                "columns. Use a sparser model_prior, or max_terms."
+            )
         return state, {"inclusion": chances, **record._asdict()}
 
     def learn(self, states: list[_State], draws: Draws, stages_left: int) -> list[_State]:

@@ -24,7 +24,7 @@ from ...numerics.bits import has
 from ...numerics.linalg import backward
 from ...numerics.normal import draw_between, log_mass
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, product, remove
-from ...numerics.vector import add_multiple, copy, dot, fill
+from ...numerics.vector import add_multiple, copy, dot
 from ...space.rules import Space, log_prior
 from ..mcmc.moves import Moves, Walker, accepts, follow, propose, toggle
 
@@ -89,12 +89,12 @@ def _active(slab: Slab, model: Array, column: int) -> bool:
 
 @routine
 def _append_given(
-    slab: Slab, given: _Given, beta: Array, factor: Cholesky, size: int, column: int
+    slab: Slab, given: _Given, beta: Array, held: Array, factor: Cholesky, size: int, column: int
 ) -> None:
-    """Append a column, with the bounded coefficients' fit taken out of the response."""
+    """Append a column, with the fit of the bounded columns `held` taken out of the response."""
     target = given.target[column]
-    for other in range(len(beta)):
-        if slab.bounded[other] and beta[other] != 0.0:
+    for other in held:
+        if beta[other] != 0.0:
             target -= beta[other] * product(given.products, column, other)
     append(factor, size, given.products, column, given.ridge[column], target)
 
@@ -143,7 +143,8 @@ def _block_moves(
                     column = factor.columns[row]
                     inside &= slab.lower[column] <= draw[row] <= slab.upper[column]
                 if inside:
-                    fill(beta, 0.0)
+                    for row in range(touched, size):
+                        beta[spare.columns[row]] = 0.0
                     for row in range(new_size):
                         beta[factor.columns[row]] = draw[row]
                     value, size = new, new_size
@@ -166,9 +167,13 @@ def _sweep(
 ) -> int:
     """Update each term in turn, and leave in `factor` the unbounded columns that are in."""
     size, model, sd = 0, walker.cursor.model, math.sqrt(given.variance)
+    held, n_held = np.empty(len(beta), np.int64), 0  # Bounded columns that are or were in.
+    for column in range(len(beta)):
+        if slab.bounded[column] and beta[column] != 0.0:
+            held[n_held], n_held = column, n_held + 1
     for column in range(len(beta)):
         if _active(slab, model, column) and not slab.bounded[column]:
-            _append_given(slab, given, beta, factor, size, column)
+            _append_given(slab, given, beta, held[:n_held], factor, size, column)
             size += 1
     first = 0
     while first < len(beta):
@@ -183,7 +188,7 @@ def _sweep(
         centre = spread = 0.0
         undecided = abs(odds) < math.inf
         if slab.bounded[first] and odds > -math.inf:
-            _append_given(slab, given, beta, factor, size, first)
+            _append_given(slab, given, beta, held[:n_held], factor, size, first)
             pivot = factor.L[size, size]
             theta = factor.theta[size] + beta[first] * (pivot - given.ridge[first] / pivot)
             centre, spread = theta / pivot, sd / pivot
@@ -194,7 +199,9 @@ def _sweep(
                 remove(factor, size, column)
                 size -= 1
             for column in range(first, end):
-                _append_given(slab, given, beta, factor, size + column - first, column)
+                _append_given(
+                    slab, given, beta, held[:n_held], factor, size + column - first, column
+                )
             odds += _total_evidence(slab, given, factor, size, size + end - first)
         chance = 1.0 / (1.0 + np.exp(-odds))
         is_in = rng.random() < chance if undecided else was_in
@@ -207,6 +214,8 @@ def _sweep(
             if is_in:
                 new = draw_between(rng, centre, spread, slab.lower[first], slab.upper[first])
             add_multiple(factor.theta, beta[first] - new, factor.L[size], size)
+            if beta[first] == 0.0 and new != 0.0:
+                held[n_held], n_held = first, n_held + 1
             beta[first] = new
         elif undecided and is_in:
             size += end - first
@@ -227,7 +236,7 @@ def advance(
     factors: tuple[Cholesky, Cholesky],
     record: Record,
 ) -> None:
-    """`beta` is (columns,) and `variance` (1,). The factors have room for one more column."""
+    """`beta` is (columns,) and `variance` (1,). The factors hold any model and one more column."""
     before, models, chances, coefficients, variances = record
     width, columns = len(beta), shared.columns
     factor, spare = factors

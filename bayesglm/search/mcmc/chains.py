@@ -172,7 +172,7 @@ class _Chains(Generic[State]):
         _, empty = groups[0].advance(self.states[0], 0)
         self.indicators = empty.pop("inclusion").dtype == MEMBER
         size = sum(rows.itemsize * math.prod(rows.shape[1:]) for rows in empty.values())
-        self.room = int(np.clip(_KEPT_BYTES / size, 64, _MAX_KEPT)) // CHAINS
+        self.room = int(np.clip(_KEPT_BYTES / size, 512, _MAX_KEPT)) // CHAINS
 
     def run(
         self, blocks: int, length: int, done: int = 0, stride: int = 1

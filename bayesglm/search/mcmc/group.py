@@ -77,13 +77,13 @@ class Group:
         warming, self._warming = self._warming, stages_left > 0
         restarts, counts = stages_left > _SETTLING_STAGES, total_counts(states)
         hunt.remember(draws)
-        if warming:
+        if stages_left % 2:
             self._move_screen(models)
         best = as_bits(hunt.known.models[:1], self.n_terms)
         self.screens = self.screens and tuning.can_screen(scorer, stepper.screen, best)
-        if self.screens and not scorer.fitter.is_exact:
-            self._correct_screen(draws)
         self._pace.adjust(stepper.plan, counts - self._counts)
+        if self.screens and self._pace.longest < np.inf and not scorer.fitter.is_exact:
+            self._correct_screen(draws)
         stepper.plan, self.seconds = self._pace.plan(scorer, models, self.screens, restarts)
         self._counts = counts
         self._learn_moves(models)

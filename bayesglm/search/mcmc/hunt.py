@@ -8,18 +8,24 @@ from functools import partial
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.lists import MEMBER, NONE, members_of, stacked, tidied
+from ...numerics.lists import MEMBER, NONE, from_bits, members_of, stacked, tidied
+from ...space.count import count_models
+from ...space.rules import log_priors
+from ...space.walk import walk
+from ..cost import batch_size, typical_columns
 from .chains import Draws
 from .known import Known
 from .metropolis import Plan
 from .moves import MAX_FLIPS, Moves
 from .scans import Scanner
 from .stepper import State
+from .weights import EVALUATED
 
 _LEADERS = 3  # A climb ends once it knows the neighbours of this many of the best models,
 _MAX_CENTRES = 20  # or has looked about this many in all.
 #: A look takes about this long, within these numbers of single flips, and as many sets.
 _LOOK_SECONDS, _LEAST_FLIPS, _MAX_FLIPS = 0.01, 64, 500
+_EXHAUST_SECONDS = 0.2  # About what the least sampling takes.
 
 _DIFFUSE = 0.05  # Where the best model has more of the draws than this, peaks need no hunting.
 _ROUNDS = 4
@@ -61,10 +67,26 @@ class Hunt:
             model, key = self.known.models[fresh[0]], leaders[fresh[0]]
             self._centres.add(key)
             flips = self._flips(model, moves)
-            keys = key ^ np.bitwise_xor.reduce(np.append(moves.hashes, 0)[flips], axis=1)
+            keys = key ^ _keys(flips, moves.hashes)
             if (new := ~np.isin(keys, self.known.keys)).any():
                 found = self._scanner.fits(model[None], flips[new])[:, 0]
                 self.remember(Known(_flipped(model, flips[new]), keys[new], *found)._asdict())
+
+    def exhaust(self) -> bool:
+        """Score every model, if they are few enough, and say whether they were."""
+        scorer, hashes = self._scanner.stepper.scorer, self._scanner.stepper.moves.hashes
+        most = _EXHAUST_SECONDS / self._scanner.seconds(self.known.models[:1], True)
+        count, finished = count_models(scorer.space, most)
+        if not finished or count > most:
+            return False
+        for bits in walk(
+            scorer.space, scorer.columns, batch_size(scorer, typical_columns(scorer.space))
+        ):
+            models, log_bf = from_bits(bits), scorer.score(bits)
+            log_weights = log_bf + log_priors(scorer.space, bits)
+            self.remember(Known(models, _keys(models, hashes), log_bf, log_weights)._asdict())
+        self._scanner.counts[EVALUATED] += int(count)
+        return True
 
     def _flips(self, model: Array, moves: Moves) -> Array:
         """List a model's own terms, the likeliest others, and the learnt sets."""
@@ -80,6 +102,10 @@ class Hunt:
         flips[: len(terms), 0] = terms
         flips[len(terms) :][np.arange(MAX_FLIPS) < sizes[:, None]] = moves.set_terms[: sizes.sum()]
         return flips
+
+
+def _keys(models: Array, hashes: Array) -> Array:
+    return np.bitwise_xor.reduce(np.append(hashes, 0)[models], axis=1)
 
 
 def _flipped(model: Array, flips: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import logsumexp
@@ -17,7 +18,9 @@ from . import misses, tuning
 from .chains import CHAINS, PER_GROUP, Draws, Run, Sampling, evenly, run_chains
 from .errors import GROUPS
 from .group import MANY_TERMS, Group, total_counts
+from .known import Known
 from .learning import Kinship
+from .stepper import State
 from .total import log_total_weight
 from .weights import EVALUATED, FAILURES
 
@@ -38,32 +41,22 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
         kinship = Kinship(space, screen.products, threads)
         groups = [Group(scorer, screen, kinship, schedule, threads) for _ in range(GROUPS)]
         run = run_chains(groups, sampling, schedule)
-        for number, group in enumerate(groups):
-            own = np.arange(len(run.draws["keys"])) % CHAINS // PER_GROUP == number
-            group.hunt.remember({name: rows[own] for name, rows in run.draws.items()})
-        apart = [group.hunt.known for group in groups]
-        # The groups have now been compared, and may pool what they know.
-        hunt, early = groups[0].hunt, groups[0].early
-        for other in groups[1:]:
-            hunt.remember(other.hunt.known._asdict())
-            early = early.with_more(other.early._asdict())
-        states = hunt.anneal(run.states, run.draws)
-        hunt.climb()
+        early = reduce(Known.with_more, (group.early._asdict() for group in groups), Known.none())
         log_total, rough = log_total_weight(space, early, run.draws, run.inclusion)
-        missed = misses.for_undrawn(hunt.known, log_total, run)
-        missed += misses.for_unfound(hunt.known, apart, log_total, run)
+        known, missed, states = _pooled(groups, run, log_total)
         inclusion, exclusion, moved = _with_rare_terms(groups[0], run)
     posterior = _averaged(groups[0].stepper.scorer, run.draws, sampling.mcse_tol, schedule)
-    log_total, top = max(log_total, float(logsumexp(hunt.known.log_weights))), hunt.known.best(keep)
-    mcse = np.maximum(run.mcse, np.maximum(missed, np.minimum(moved, sampling.mcse_tol) / 2))
+    log_total, top = max(log_total, float(logsumexp(known.log_weights))), known.best(keep)
     counts = total_counts(states) + sum(group.scanner.counts for group in groups)
     sizes = np.bincount((run.draws["models"] != NONE).sum(axis=1), minlength=scorer.n_terms + 1)
+    may_miss = bool(missed.max() >= sampling.mcse_tol)
     return replace(
         replace(posterior, **run.diagnostics()),
         inclusion=inclusion,
         exclusion=exclusion,
-        mcse=mcse,
-        converged=run.converged and bool(mcse.max() < sampling.mcse_tol),
+        mcse=np.max([run.mcse, missed, np.minimum(moved, sampling.mcse_tol) / 2], axis=0),
+        converged=run.converged and not may_miss,
+        may_miss_modes=may_miss,
         sizes=sizes / sizes.sum(),
         top=as_bits(top.models, scorer.n_terms),
         top_log_bf=top.log_bf,
@@ -73,6 +66,25 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
         n_models=int(counts[EVALUATED]) + CHAINS,
         n_failed=posterior.n_failed + int(counts[FAILURES]),
     )
+
+
+def _pooled(groups: list[Group], run: Run, log_total: float) -> tuple[Known, Array, list[State]]:
+    """Pool what the groups know, now that they have been compared, and hunt on from there.
+
+    Also give the error from modes that they may have missed, and the chains as they end.
+    """
+    owners = np.arange(len(run.draws["keys"])) % CHAINS // PER_GROUP
+    for number, group in enumerate(groups):
+        group.hunt.remember({name: rows[owners == number] for name, rows in run.draws.items()})
+    apart, hunt = [group.hunt.known for group in groups], groups[0].hunt
+    for known in apart[1:]:
+        hunt.remember(known._asdict())
+    states = hunt.anneal(run.states, run.draws)
+    hunt.climb()
+    unfound = misses.for_unfound(hunt.known, apart, log_total, run)
+    if unfound.any() and hunt.exhaust():
+        unfound[:] = 0
+    return hunt.known, unfound + misses.for_undrawn(hunt.known, log_total, run), states
 
 
 def _averaged(scorer: Scorer, draws: Draws, mcse_tol: float, schedule: Schedule) -> Posterior:

@@ -1,0 +1,82 @@
+"""Tables of pairs: of coefficients, or of terms. Their memory is the square of their side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._compile import Array
+from .._messages import listing, nearest
+from ..numerics.lists import from_bits, indicators
+from .analysis import Analysis
+
+MAX_SIDE = 10_000  # The table then takes 800 MB, and several times that while it is made.
+
+
+def check_side(side: int, what: str, remedy: str) -> None:
+    if side > MAX_SIDE:
+        raise ValueError(
+            f"{what} would be {side:,} by {side:,}, which takes {8e-9 * side**2:.1f} GB; "
+            f"the limit is {MAX_SIDE:,} a side. {remedy}."
+        )
+
+
+def places_of(column: Any, names: pd.Index) -> Array:
+    """Find coefficients by name, each once, in the order given."""
+    wanted = list(
+        dict.fromkeys([column] if isinstance(column, str) or not np.iterable(column) else column)
+    )
+    places = names.get_indexer(wanted)
+    if (places < 0).any():
+        name = wanted[int(np.argmax(places < 0))]
+        raise ValueError(
+            f"column names {name!r}, which is not a coefficient.{nearest(str(name), names)} "
+            f"They are {listing(names)}."
+        )
+    return places
+
+
+def covariance(analysis: Analysis, columns: Array) -> Array:
+    """`columns` are distinct."""
+    whole, variance = analysis.posterior.covariance, analysis.posterior.variance[columns]
+    if whole is None and len(columns):
+        table = analysis.mixture.covariance(columns)
+        stretch = np.sqrt(variance / np.maximum(np.diag(table), 1e-300))
+        stretch[np.diag(table) <= 0] = 0
+        table = table * np.outer(stretch, stretch)
+    else:
+        table = np.zeros((0, 0)) if whole is None else whole[np.ix_(columns, columns)]
+    np.fill_diagonal(table, variance)
+    return table
+
+
+def joint_inclusion(analysis: Analysis, terms: Array) -> Array:
+    """`terms` are distinct, and numbered as in the design."""
+    posterior, free = analysis.posterior, analysis.problem.free
+    number = np.full(len(analysis.terms), -1)
+    number[free] = np.arange(len(free))
+    is_free, included = number[terms] >= 0, np.ones((len(posterior.sample), len(terms)))
+    included[:, is_free] = indicators(
+        from_bits(posterior.sample), number[terms[is_free]], len(free)
+    )
+    joint = included.T @ (posterior.sample_weights[:, None] * included)
+    # Keep the sample's covariance, about the inclusion probabilities that are known better.
+    exact, rough = analysis.by_term(posterior.inclusion, 1).to_numpy()[terms], np.diag(joint).copy()
+    nested, apart = joint >= np.minimum.outer(rough, rough) * (1 - 1e-12), joint == 0
+    joint = (joint + joint.T) / 2 + np.outer(exact, exact) - np.outer(rough, rough)
+    most = np.minimum.outer(exact, exact)
+    joint = np.where(apart, 0, np.where(nested, most, joint))
+    joint = np.clip(joint, np.maximum(np.add.outer(exact, exact) - 1, 0), most)
+    np.fill_diagonal(joint, exact)
+    return joint
+
+
+def share_together(groups: Array) -> Array:
+    """Give the share of draws in which each two terms have the same label."""
+    draws, count = groups.shape
+    where = np.tile(np.arange(count), draws), (groups + count * np.arange(draws)[:, None]).ravel()
+    member = sparse.csr_array((np.ones(groups.size), where), shape=(count, groups.size))
+    return (member @ member.T).toarray() / draws
