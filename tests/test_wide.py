@@ -70,7 +70,7 @@ def test_lori_starts_at_them_and_says_that_its_chains_stay_apart():
         res = BayesGLM(signal + 0.5 * rng.normal(size=150), X, prior="lori").fit(
             seed=0, maxiter=256
         )
-    assert (res.inclusion_probs + 2 * res.inclusion_mcse).iloc[own].min() > 0.95
+    assert not res.converged and res.inclusion_mcse.iloc[own].min() > 0.1
 
 
 def test_neighbours_are_the_most_correlated(monkeypatch):

@@ -16,7 +16,7 @@ from ...problem import Problem
 from ...space.rules import Cursor
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.learning import Kinship, dispersed
+from ..mcmc.learning import Kinship, dispersed, with_ancestors
 from ..mcmc.moves import walker_at
 from ..schedule import Schedule
 from . import lori_kernels
@@ -26,6 +26,7 @@ from .lori_partition import N_FIXED_MOVES, Partition
 
 _SWEEPS = 3  # For each draw of the coefficients, whose factor costs about as much.
 _LEAST_TRADES, _MOST_TRADES = 2, 12  # Each needs a factor of its own.
+_LEAST_LEFT = 1e-3  # Of the response, for a start. An exact fit would give an infinite kappa.
 _PARTNERS = 4  # Of each term, with which it may trade places.
 
 
@@ -84,16 +85,29 @@ class LoRISampler:
 
     def start(self, chain: int, rng: np.random.Generator) -> _State:
         terms = dispersed(self.space, chain, rng, self.hints)
+        if self.hints and chain == 1:  # Alone, as terms that start together share a kappa.
+            terms = np.array(with_ancestors(self.space, self.hints[0]))
         if self.fixed is not None:
             terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
         cursor = walker_at(self.space, self.moves, terms, int(self.space.starts[-1])).cursor
         included = unpack(cursor.model[None], self.n_terms)[0]
         kinds, label = np.unique(included, return_inverse=True)
         room = self.n_terms + 8
-        kappa = np.pad(kinds * 10.0 ** rng.uniform(-1, 2), (0, room - len(kinds)))
+        size = 10.0 ** rng.uniform(-1, 2)
+        if self.hints and chain == 1 and self.fixed is None:
+            size = max(size, self._kappa_for(self.hints[0]))
+        kappa = np.pad(kinds * size, (0, room - len(kinds)))
         members, scalars = np.bincount(label, minlength=room), np.array([0.5, 1.0, len(kinds)])
         partition = Partition(label.astype(np.int64), members, kappa, np.ones(room), scalars)
         return _State(partition, Partition(*map(np.copy, partition)), cursor, rng)
+
+    def _kappa_for(self, terms: tuple[int, ...]) -> float:
+        """Columns that nearly cancel need huge coefficients, which a usual kappa forbids."""
+        own = np.concatenate([np.arange(*self.space.starts[j : j + 2]) for j in terms])
+        columns, y = self.model.products.columns[own], self.model.y
+        beta = np.linalg.lstsq(columns.T, y, rcond=None)[0]
+        left = max(np.sum((y - beta @ columns) ** 2), _LEAST_LEFT)
+        return float(np.mean(beta**2) * self.model.m / left)
 
     def advance(self, state: _State, iterations: int) -> tuple[_State, Draws]:
         record = Record(
