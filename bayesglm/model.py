@@ -174,7 +174,8 @@ class BayesGLM:
             Sampling stops once every inclusion probability's Monte Carlo error is below this.
         maxiter : int, optional
             The most draws, over all chains; each draw follows many steps. Reaching it gives a
-            ``ConvergenceWarning``. The default allows a few minutes.
+            ``ConvergenceWarning``. The default allows a few minutes, or less if the chains stay
+            in separate modes.
         seed : int or numpy.random.Generator, optional
             The same seed gives the same result for any `n_jobs`. If none is given, one is drawn
             and shown in the summary.

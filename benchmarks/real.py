@@ -26,6 +26,9 @@ def against_baseline(external):
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
+        # From NumPy 2.5 a polynomial's roots are always complex, which that commit cannot take.
+        rule = Path(folder, "bayesglm", "priors", "_quadrature.py")
+        rule.write_text(rule.read_text().replace(".roots()", ".roots().real"))
         shutil.copytree(HERE, Path(folder) / HERE.name)
         for name in ("ames", "breast-cancer"):
             old, new = ours(name, external, folder=folder), ours(name, external)
@@ -61,13 +64,11 @@ def against_susie(external):
 
 
 def needles(external):
-    for rows, columns, size in [(300, 2000, k) for k in (3, 4, 5, 7)] + [
-        (300, 10_000, 5),
-        (100, 2000, 5),
-    ]:
+    shapes = [(300, 2000, size) for size in (3, 4, 5, 7)] + [(300, 10_000, 5), (100, 2000, 5)]
+    for rows, columns, size in shapes:
         found = 0
         for seed in range(20):
             arguments, terms = needle(seed, rows, columns, size)
-            res = bayesglm.select(**arguments, seed=seed, progress=False)
+            res = bayesglm.select(**arguments, seed=seed, maxiter=4096, progress=False)
             found += res.inclusion_probs[terms].min() > 0.9
         print(f"{size} of {columns:,} columns, {rows} rows: found in {found} of 20", flush=True)

@@ -52,7 +52,11 @@ class BayesGLMResults:
 
     @property
     def inclusion_probs(self) -> pd.Series:
-        """The posterior probability that each term is in the model. Whole space."""
+        """The posterior probability that each term is in the model. Whole space.
+
+        After sampling, that of a term which was hardly ever in, or out, is the mean of its
+        probability given the other terms.
+        """
         return self._analysis.by_term(self._analysis.posterior.inclusion, 1)
 
     @property

@@ -133,10 +133,8 @@ class Tree:
         return state.Path(phase, factor_slot, sums_slot, *by_lane, factors, *by_column)
 
     def _room(self) -> state.Room:
-        (slopes, carry, gap), lanes = (
-            aligned_zeros((3, self.size, LANES)),
-            aligned_zeros((10, LANES)),
-        )
+        slopes, carry, gap = aligned_zeros((3, self.size, LANES))
+        lanes = aligned_zeros((10, LANES))
         rotation, merger = state.Rotation(carry, *lanes[:2]), state.Merger(gap, *lanes[2:4])
         wanted, panel = aligned_zeros((2, LANES), np.int64)
         return state.Room(wanted, slopes, rotation, merger, state.Leaf(panel, *lanes[4:]))

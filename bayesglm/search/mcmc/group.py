@@ -31,7 +31,7 @@ MANY_TERMS = 100
 #: Scans take about this share of the time of the draws that they follow, within these numbers.
 _SCAN_SHARE, _LEAST_SCANS, _MOST_SCANS = 0.25, 4, 64
 _CORRECTING = 512  # Draws from which the screen's errors are learnt.
-_FORGETTING = 0.5  # What a stage of warm-up keeps of the guess before it, and so of other modes.
+_FORGETTING = 0.5  # What a round keeps of the guess before it, and so of other modes.
 
 
 class Group:
@@ -77,7 +77,7 @@ class Group:
         warming, self._warming = self._warming, stages_left > 0
         restarts, counts = stages_left > _SETTLING_STAGES, total_counts(states)
         hunt.remember(draws)
-        if stages_left % 2:
+        if stages_left % 2:  # At every other stage of warm-up.
             self._move_screen(models)
         best = as_bits(hunt.known.models[:1], self.n_terms)
         self.screens = self.screens and tuning.can_screen(scorer, stepper.screen, best)
@@ -110,12 +110,9 @@ class Group:
             self.stepper.screen = plain._replace(offsets=offsets)
 
     def _learn_moves(self, models: Array) -> None:
-        # Half a visit either way, as no term is known to be certain.
-        visits, prior = (
-            occurrences(models, self.n_terms),
-            0.5 * min(1, MANY_TERMS / self.n_terms) ** 2,
-        )
-        guess = (visits + prior) / (len(models) + 2 * prior)
+        # Half a visit either way, as no term is certain; and less among many, where scans serve.
+        prior = 0.5 * min(1, MANY_TERMS / self.n_terms) ** 2
+        guess = (occurrences(models, self.n_terms) + prior) / (len(models) + 2 * prior)
         if self._scans:
             seconds = self.n_terms * self.scanner.seconds(models, real=False)
             count = np.clip(
@@ -125,10 +122,8 @@ class Group:
             guess = (guess + self.scanner.chances(some, np.arange(self.n_terms), real=False)[0]) / 2
         if len(self._guess):
             guess += _FORGETTING * (self._guess - guess)
-        self._guess, self.stepper.moves = (
-            guess,
-            with_chances(self._scorer.space, self.stepper.moves, guess),
-        )
+        self._guess = guess
+        self.stepper.moves = with_chances(self._scorer.space, self.stepper.moves, guess)
         if len(self.hunt.known.models):
             self._hints = [*self._hidden_sets(self.hunt.known.models[0]), *self._at_base]
         self._offer_sets(co_moving(models, self.n_terms))
@@ -147,11 +142,8 @@ class Group:
         return self._kinship.hidden_sets(squares.columns[:-1], residual, squares.m - len(own))
 
     def _move_screen(self, models: Array) -> None:
-        scorer, best, screen = (
-            self._scorer,
-            self.hunt.known.best(_CENTRAL_MODELS),
-            self.stepper.screen,
-        )
+        scorer, screen = self._scorer, self.stepper.screen
+        best = self.hunt.known.best(_CENTRAL_MODELS)
         if scorer.fitter.is_local and len(best.models):
             tally = average(scorer, best.models, best.log_weights, self._schedule)
             scorer.fitter = scorer.fitter.near(tally.means["mean"])

@@ -27,7 +27,7 @@ _LEAST_LEAVE = 0.03  # A term that looks certain may only seem so. A wide one ge
 _MAX_ACTIVE, _ACTIVE_SHARE, _MAX_DRAWS = 100, 0.01, 2048
 #: The correlation from which terms are worth flipping together: of their columns, and in draws.
 _ALIKE, _CO_MOVING = 0.3, 0.25
-_FEW_ACTIVE = 40
+_FEW_ACTIVE = 40  # These go without the BLAS, whose threads would then spin on the chains' cores.
 _MAX_START = 64  # Terms in a chain's first model. Larger ones only lengthen the warm-up.
 _FEW_COLUMNS = 12  # Among so few, chains come upon every set by themselves.
 
@@ -112,7 +112,6 @@ def co_moving(models: Array, count: int) -> Sets:
     terms = np.argsort(-doubt, kind="stable")[: min(_MAX_ACTIVE, (doubt > _ACTIVE_SHARE).sum())]
     # Sums of zeros and ones are exact, so these choices cannot depend on the BLAS.
     ones = indicators(models, terms, count).astype(float)
-    # Few terms go without it, as it would leave its threads spinning on the chains' cores.
     both = ones.T @ ones if len(terms) > _FEW_ACTIVE else np.einsum("ij,ik->jk", ones, ones)
     totals = ones.sum(axis=0)
     covariance = len(ones) * both - np.outer(totals, totals)

@@ -4,7 +4,7 @@ A term is offered in proportion to its odds where those are low, and put up for 
 proportion to their inverse where they are high. If terms were independent, every birth, death and
 swap would then be accepted, however many terms there are (as in Griffin, Latuszynski and Steel,
 "In Search of Lost Mixing Time"). The other kinds reach what dependence hides. `learning` sets the
-odds, which affect speed and never the answer. No step takes longer for there being more terms.
+odds, which affect speed and never the answer. No step costs more as the terms grow.
 """
 
 from __future__ import annotations

@@ -41,11 +41,11 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
         kinship = Kinship(space, screen.products, threads)
         groups = [Group(scorer, screen, kinship, schedule, threads) for _ in range(GROUPS)]
         run = run_chains(groups, sampling, schedule)
+        posterior = _averaged(groups[0].stepper.scorer, run.draws, sampling.mcse_tol, schedule)
         early = reduce(Known.with_more, (group.early._asdict() for group in groups), Known.none())
         log_total, rough = log_total_weight(space, early, run.draws, run.inclusion)
         known, missed, states = _pooled(groups, run, log_total)
         inclusion, exclusion, moved = _with_rare_terms(groups[0], run)
-    posterior = _averaged(groups[0].stepper.scorer, run.draws, sampling.mcse_tol, schedule)
     log_total, top = max(log_total, float(logsumexp(known.log_weights))), known.best(keep)
     counts = total_counts(states) + sum(group.scanner.counts for group in groups)
     sizes = np.bincount((run.draws["models"] != NONE).sum(axis=1), minlength=scorer.n_terms + 1)

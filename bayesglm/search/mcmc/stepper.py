@@ -58,9 +58,8 @@ class Stepper:
         (chain, rng), space = state, self.scorer.space
         room, size = room_for(space, self.screen), int(chain.walker.cursor.totals[SIZE])
         saved, position = [array.copy() for array in _arrays(chain)], rng.bit_generator.state
-        (sizes, keys), (log_bf, log_weights) = (
-            np.zeros((2, iterations), t) for t in (np.int64, float)
-        )
+        sizes, keys = np.zeros((2, iterations), np.int64)
+        log_bf, log_weights = np.zeros((2, iterations))
 
         def attempt(target: Target) -> None:
             # The draws must not depend on when the table was filled, or on the room for them.

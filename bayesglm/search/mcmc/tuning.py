@@ -25,6 +25,7 @@ _STEPS_PER_MEMBER = 8
 #: and has a further step for every so many terms, within limits, to find what was not foreseen.
 #: With fewer, trips among the models outside the catalogue are so rare that errors come out low.
 _TERMS_PER_STEP, _LEAST_EXPLORING, _MOST_EXPLORING = 16, 96, 128
+_UNDER_HEREDITY = 2  # Times as many, as most steps then lead to no admissible model.
 _OFFERED = 0.6  # The usual share of steps that offer anything. The rest take no time.
 #: A run ends with a real fit and a chance to jump. There are as many as take this share of time.
 _ENDS_SHARE, _MAX_RUNS = 0.2, 8
@@ -104,6 +105,7 @@ class Pace:
         fit, step = scorer.fitter.seconds(columns), _OFFERED * step_seconds(scorer, columns)
         steps = _STEPS_PER_MEMBER * (size + 1)
         steps += np.clip(scorer.n_terms / _TERMS_PER_STEP, _LEAST_EXPLORING, _MOST_EXPLORING)
+        steps *= _UNDER_HEREDITY if len(scorer.space.parents) else 1
         if not (screens and self.longest):
             direct = float(min(steps, _MOST_DIRECT))
             return Plan(0, 0, direct, greedy), direct * _OFFERED * fit
