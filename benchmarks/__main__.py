@@ -196,8 +196,8 @@ def tall(external):
 
 
 def scaling(external):
-    pairs = {"gaussian": [(10**5, 20), (10**6, 20), (500, 500), (500, 5000)]}
-    pairs["binomial"] = [(10**4, 10), (10**5, 10), (500, 500), (500, 5000)]
+    pairs = {"gaussian": [(10**5, 20), (10**6, 20)]}
+    pairs["binomial"] = [(10**4, 10), (10**5, 10)]
     for family, shapes in pairs.items():
         for n, p in shapes:
             found = ours(f"{family}:{n}:{p}", external)

@@ -30,7 +30,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=", ".join(by_name))
     parser.add_argument("--quick", action="store_true", help="two replications of each")
-    parser.add_argument("--external", help="the folder with protein.csv and wdbc.csv")
+    parser.add_argument("--external", help="the folder of data sets; see docs/performance.md")
     given = parser.parse_args()
     if unknown := set(given.studies) - set(by_name):
         parser.error(f"unknown studies: {', '.join(unknown)}")
