@@ -49,14 +49,12 @@ class SlabSampler:
         self.n_terms, self.fixed = len(problem.free), fixed
         if fixed is not None:
             self.space = self.space._replace(need=0 * self.space.need, max_terms=self.n_terms)
-        always = len(design.columns_of(problem.always))
-        widest = int(np.diff(self.space.starts).max(initial=1))
-        if self.space.column_bound > _MAX_COLUMNS + widest and fixed is None:
-            self.space = self.space._replace(column_bound=_MAX_COLUMNS + widest)
-        most = (
-            self.space.column_bound if fixed is None else count_columns(fixed, self.space.starts)[0]
-        )
-        self.capacity = always + int(most) + 1
+            most = int(count_columns(fixed, self.space.starts)[0])
+        else:  # One term past the limit, so that a chain is seen to pass it and is never held back.
+            widest = int(np.diff(self.space.starts).max(initial=1))
+            most = min(self.space.column_bound, _MAX_COLUMNS + widest)
+            self.space = self.space._replace(column_bound=most)
+        self.capacity = len(design.columns_of(problem.always)) + most + 1
         terms, weights = [*problem.free, *problem.always], design.response.weights
         self.position, y = design.columns_of(terms), design.response.y - design.offset
         X, centre, length = standardise(design, self.position, weights)
@@ -94,9 +92,8 @@ class SlabSampler:
         terms = dispersed(self.space, chain, rng, self.hints)
         if self.fixed is not None:
             terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
-        walker = walker_at(
-            self.space, self.moves, terms, len(slab.sd) if self.fixed is not None else _MAX_COLUMNS
-        )
+        most = _MAX_COLUMNS if self.fixed is None else len(slab.sd)
+        walker = walker_at(self.space, self.moves, terms, most)
         active = np.append(unpack(walker.cursor.model[None], self.n_terms)[0], True)[slab.term]
         beta = np.where(active, np.clip(0, slab.lower, slab.upper), 0.0)
         variance = (slab.prior_ss + y @ y) / slab.dof * 0.5 ** (chain % 4)

@@ -1,7 +1,7 @@
 """One chain over models under a g-type prior. An iteration mixes three exact steps.
 
 1. If the model is in the catalogue of known models, it is redrawn from the catalogue by
-   weight. That is a Gibbs step, costs no fit, and joins all the modes that the chain's group has found.
+   weight. That is a Gibbs step, costs no fit, and joins all the modes that its group has found.
 2. Many cheap Metropolis steps run on a screen: least squares by an updated Cholesky factor, on
    a quadratic approximation if the family is not Gaussian. One real fit then accepts or rejects
    the whole run (Liu's surrogate transition), so the screen affects speed but never the answer.
