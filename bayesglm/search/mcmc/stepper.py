@@ -77,7 +77,12 @@ class Stepper:
             if (size := int(sizes.max(initial=0))) <= models.shape[1]:
                 break
         models = tidied(models) if iterations else models
-        draws = {"models": models, "keys": keys, "log_bf": log_bf, "log_weights": log_weights}
+        draws: Draws = {
+            "models": models,
+            "keys": keys,
+            "log_bf": log_bf,
+            "log_weights": log_weights,
+        }
         return state, {"inclusion": models, **draws}
 
 
