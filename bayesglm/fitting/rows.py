@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._compile import Array, Bound, loop
-from ..numerics.vector import aligned_zeros
+from ..numerics.vector import TURN, aligned_zeros
 from .base import Standardised
 from .batch import Stack
 from .correction import Correction
@@ -18,7 +18,6 @@ from .objective import (
     sum_over_rows,
 )
 
-_VECTOR_ROWS = 32  # Four of the widest vectors, so that no loop has a remainder.
 _MAX_ETA = 100.0  # From the mean linear predictor. Further out, an expansion's weights overflow.
 _LEAST_SHARE = 1e-6  # Of a typical row's weight. With less, a working response is all but infinite.
 
@@ -86,7 +85,7 @@ class RowsFitter(NewtonFitter):
 
 def _padded(rows: Array) -> Array:
     """Pad each row with zeros to whole vectors, and start it on a cache line."""
-    count, length = len(rows), rows.shape[1] + -rows.shape[1] % _VECTOR_ROWS
+    count, length = len(rows), rows.shape[1] + -rows.shape[1] % TURN
     padded = aligned_zeros((count, length))
     padded[:, : rows.shape[1]] = rows
     return padded

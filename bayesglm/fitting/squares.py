@@ -9,13 +9,14 @@ import numpy as np
 
 from .._compile import Array, helper
 from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
+from ..numerics.slices import slices
 from ..numerics.vector import copy, dot
 
 _BLOCK_ROWS = 2048  # Rows to factor at a time, which stay in the processor's cache.
+_BLOCK_CELLS = 2**16  # Likewise, of the columns that are scaled or projected at a time.
 #: A larger factorisation wakes OpenBLAS's threads, which then spin on the cores that a small search
 #: needs for a tenth of a second. So small problems go in smaller blocks.
 _QUIET_CELLS = 8000
-_BLOCK_CELLS = 2**16  # Likewise, of the columns that are scaled or projected at a time.
 
 
 class Squares(NamedTuple):
@@ -62,8 +63,7 @@ def reduce(
 
 
 def _blocks(count: int, length: int) -> list[slice]:
-    step = 1 + _BLOCK_CELLS // length
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    return slices(count, 1 + _BLOCK_CELLS // length)
 
 
 def _compressed(X: Array, y: Array, root: Array) -> Array:
@@ -71,8 +71,7 @@ def _compressed(X: Array, y: Array, root: Array) -> Array:
     step, compressed = max(_BLOCK_ROWS, 4 * width), np.empty((width, 0))
     if 4 * width**2 < _QUIET_CELLS and len(y) <= step:
         step = _QUIET_CELLS // width - width
-    for start in range(0, len(y), step):
-        rows = slice(start, start + step)
+    for rows in slices(len(y), step):
         block = np.vstack([X[:, rows], y[rows]]) * root[rows]
         compressed = lower_factor(np.hstack([compressed, block]))
     return compressed

@@ -14,13 +14,12 @@ from scipy.linalg import blas, lapack
 
 from .._compile import Array, compiled_as, helper, routine
 from .._compile.lanes import each
-from .vector import add_multiple, copy, dot
+from .vector import TURN, add_multiple, copy, dot
 
 #: A column of length 1 is aliased when the earlier ones leave less of it than this.
 ALIAS_TOLERANCE = 1e-9
 #: Above this, two ways to orthogonalise agree to many digits, and no column is near aliased.
 _CLEARLY_APART = 1e-4
-_VECTORS = 32  # Numbers in one turn of a compiled loop. A part of a turn is slower than a whole.
 
 
 def lower_factor(columns: Array) -> Array:
@@ -45,9 +44,9 @@ def _gram_schmidt(
                 row[i] *= inverse
             # Compressed columns are triangular, and two thirds of the work would be on zeros.
             end = size
-            while end > _VECTORS and row[end - 1] == 0.0:
+            while end > TURN and row[end - 1] == 0.0:
                 end -= 1
-            ends[rank] = min(end + -end % _VECTORS, size)
+            ends[rank] = min(end + -end % TURN, size)
             if rank < j:
                 copy(Z[rank], row, size)
             rank += 1
@@ -156,7 +155,7 @@ def _scatter_inverse(L: Array, size: int, kept: Array, out: Array) -> None:
         row, inverse = out[kept[i]], 1.0 / L[i, i]
         row[i] = 1.0
         for j in range(i + 1, size):
-            first = j - j % _VECTORS  # Before its diagonal, a row of the inverse is zero.
+            first = j - j % TURN  # Before its diagonal, a row of the inverse is zero.
             add_multiple(row[first:], -L[j, i], out[kept[j], first:], size - first)
         for j in range(size):
             row[j] *= inverse

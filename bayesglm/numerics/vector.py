@@ -10,6 +10,8 @@ from .._compile import Array, compiled_as, helper, inline, routine
 from .._compile.lanes import each
 
 _LINE = 64  # Bytes.
+#: Numbers in one turn of a compiled loop: four of the widest vectors. Part of a turn is slower.
+TURN = 32
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:

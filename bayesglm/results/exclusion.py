@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics.linalg import ALIAS_TOLERANCE
 from ..posterior import Posterior
 from ..problem import Problem
-from ..space.rules import parents_of
+from ..space.rules import columns_of, parents_of
 
 
 def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], list[int]]:
@@ -31,8 +31,7 @@ def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], l
         if len(model) > space.max_terms:
             by_count.append(term)
         elif widths[model].sum() > space.max_rank:
-            own = np.concatenate([np.arange(*space.starts[j : j + 2]) for j in model])
-            rank = np.linalg.matrix_rank(problem.regression.columns[own], ALIAS_TOLERANCE)
-            if rank > space.max_rank:
+            own = problem.regression.columns[columns_of(space, model)]
+            if np.linalg.matrix_rank(own, ALIAS_TOLERANCE) > space.max_rank:
                 by_rank.append(term)
     return by_rank, by_count

@@ -5,11 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from .._compile import Array
+from ..numerics.lists import sums_over
+from ..numerics.slices import slices
 from ..scoring import Scorer
 from ..space.rules import Space
 
 _BATCH_SECONDS = 0.05  # Short enough to hear Ctrl-C, and long enough to hide Python.
 _BATCH_CELLS, _BATCH_MODELS = 2**21, 4096  # A few megabytes.
+_BITS_PER_CELL = 64  # A model takes a bit for every term.
+_LEAST_SHARED = 64  # Fewer models are not worth a thread.
 
 
 def typical_columns(space: Space) -> float:
@@ -19,9 +23,14 @@ def typical_columns(space: Space) -> float:
     return float(min(min(count / 2, space.max_terms) * per_term, space.max_columns))
 
 
+def columns_in(scorer: Scorer, models: Array) -> float:
+    """Give the mean free columns of some models, which are lists."""
+    return float(sums_over(models, np.diff(scorer.space.starts)).mean())
+
+
 def batch_size(scorer: Scorer, columns: float) -> int:
     """Choose how many models of about so many columns to fit at a time."""
-    cells = max(2 * columns + scorer.layout.n_base, 1) ** 2 + scorer.n_terms / 64
+    cells = max(2 * columns + scorer.layout.n_base, 1) ** 2 + scorer.n_terms / _BITS_PER_CELL
     most = min(_BATCH_SECONDS / scorer.fitter.seconds(columns), _BATCH_CELLS / cells)
     return int(np.clip(most, 1, _BATCH_MODELS))
 
@@ -33,5 +42,4 @@ def batches_of(scorer: Scorer, models: Array) -> list[slice]:
 def batches_for(scorer: Scorer, count: int, columns: float) -> list[slice]:
     """Cut up models that are about to be fitted, in enough pieces to share among threads."""
     scorer.fitter.expect(count, columns - scorer.layout.n_base)
-    size = min(batch_size(scorer, columns), max(count // 4, 64))
-    return [slice(at, at + size) for at in range(0, count, size)]
+    return slices(count, min(batch_size(scorer, columns), max(count // 4, _LEAST_SHARED)))

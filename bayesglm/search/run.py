@@ -76,7 +76,7 @@ class Options:
 
     def local_schedule(self) -> Schedule:
         """For light work after the fit, which is not worth sending to a cluster."""
-        return Schedule(self.n_jobs, local=True)
+        return self.schedule().local()
 
 
 def _count_if_enumerated(problem: Problem, method: str) -> float | None:

@@ -18,11 +18,11 @@ from .._compile import Array
 from ..fitting.batch import Fits
 from ..fitting.statistics import FAILED, SEPARATED, STATUS
 from ..numerics.bits import unpack
-from ..numerics.lists import as_bits, sums_over
+from ..numerics.lists import as_bits
 from ..posterior import Posterior
 from ..scoring import Scorer
 from ..space.rules import log_priors
-from .cost import batches_for
+from .cost import batches_for, columns_in
 from .moments import empty_spread, moments, square_like
 from .schedule import Schedule
 
@@ -215,7 +215,6 @@ def _fit_and_tally(scorer: Scorer, batch: tuple[int, Array, Array]) -> Tally:
 
 def average(scorer: Scorer, models: Array, log_weights: Array, schedule: Schedule) -> Tally:
     """Fit some models, given as lists, whose weights are known, and sum them."""
-    columns = float(sums_over(models, np.diff(scorer.space.starts)).mean())
-    cuts = batches_for(scorer, len(models), columns + scorer.layout.n_base)
+    cuts = batches_for(scorer, len(models), columns_in(scorer, models) + scorer.layout.n_base)
     batches = [(i, models[b], log_weights[b]) for i, b in enumerate(cuts)]
     return merged(schedule.map(partial(_fit_and_tally, scorer), batches), 1)

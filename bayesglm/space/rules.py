@@ -154,5 +154,10 @@ def log_priors(space: Space, models: Array) -> Array:
     return out
 
 
+def columns_of(space: Space, terms: Sequence[int]) -> Array:
+    """List the free columns of one or more terms."""
+    return np.concatenate([np.arange(*space.starts[j : j + 2]) for j in terms])
+
+
 def parents_of(space: Space, term: int) -> Array:
     return space.parents[space.parent_start[term] : space.parent_start[term + 1]]

@@ -20,9 +20,7 @@ class Rules(NamedTuple):
     space: Space
     parents: Array  # (terms,) As bits.
     peers: Array  # (terms,) As bits: the terms of the same level.
-    by_size: (
-        Array  # (depths,) What a model's size adds to its log prior, where no term has parents.
-    )
+    by_size: Array  # (depths,) What a size adds to the log prior, if no term has parents.
     decided: int  # The terms that a prefix decides.
     dimensions: int  # The most rank that the rows allow.
 

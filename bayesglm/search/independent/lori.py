@@ -13,7 +13,7 @@ from ...numerics.ridge import products_of
 from ...posterior import Posterior
 from ...priors import LoRI
 from ...problem import Problem
-from ...space.rules import Cursor
+from ...space.rules import Cursor, columns_of
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
 from ..mcmc.learning import Kinship, dispersed, with_ancestors
@@ -103,8 +103,7 @@ class LoRISampler:
 
     def _kappa_for(self, terms: tuple[int, ...]) -> float:
         """Columns that nearly cancel need huge coefficients, which a usual kappa forbids."""
-        own = np.concatenate([np.arange(*self.space.starts[j : j + 2]) for j in terms])
-        columns, y = self.model.products.columns[own], self.model.y
+        columns, y = self.model.products.columns[columns_of(self.space, terms)], self.model.y
         beta = np.linalg.lstsq(columns.T, y, rcond=None)[0]
         left = max(np.sum((y - beta @ columns) ** 2), _LEAST_LEFT)
         return float(np.mean(beta**2) * self.model.m / left)

@@ -27,6 +27,8 @@ CHAINS = 8  # Enough to show chains that disagree, and to fill a laptop's cores.
 PER_GROUP = CHAINS // GROUPS
 _ACROSS = PER_GROUP + 1  # A step through the chains that meets them all, and both groups soon.
 _WARM_UP = (16, 16, 16, 16, 8, 4)  # Stages, as divisors of the least number of draws.
+#: In blocks. Even the longer lets a group learn soon of a mode in which a chain is caught.
+_SHORT_ROUND, _LONG_ROUND = 8, 16
 _MAX_BLOCKS = 64  # Of each chain's block means. Past that, neighbours are merged.
 _KEPT_BYTES, _MAX_KEPT = 2**27, 2**18  # Of the stored draws, which are thinned to fit.
 _CALL_SECONDS = 0.05  # Short enough to hear Ctrl-C.
@@ -234,8 +236,7 @@ def run_chains(
             pairs = blocks.means[:, ::2] + blocks.means[:, 1::2]
             blocks, length = blocks._replace(means=pairs / 2), 2 * length
         wanted = min(done * 1.1 * min(worst / sampling.mcse_tol, 1e6) ** 2, most)
-        # Short rounds let a group learn soon of a mode in which one of its chains is caught.
-        more = 8 if wanted < done + 8 * length else 16
+        more = _SHORT_ROUND if wanted < done + _SHORT_ROUND * length else _LONG_ROUND
         more = min(more, _MAX_BLOCKS - blocks.means.shape[1], (most - done) // length)
         expected = done if converged else max(wanted, done + more * length)
         schedule.advance(0, CHAINS * (warm_up + expected), f"MC error {worst:.3g}")

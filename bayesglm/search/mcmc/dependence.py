@@ -65,11 +65,8 @@ def _note_tile(
                     if value > bar[owner]:
                         at = len(columns) - 1
                         while at and closeness[at - 1] < value:
-                            closeness[at], columns[at], at = (
-                                closeness[at - 1],
-                                columns[at - 1],
-                                at - 1,
-                            )
+                            closeness[at], columns[at] = closeness[at - 1], columns[at - 1]
+                            at -= 1
                         closeness[at], columns[at] = value, guest
                         bar[owner] = closeness[-1]
 
@@ -103,7 +100,8 @@ def _trace(products: Products, nearest: Array, first: int, factor: Cholesky, pat
         for step in range(_STEPS):
             best, gain = NONE, 0.0
             for member in path[: step + 1]:
-                for other in nearest[member]:
+                for place in range(nearest.shape[1]):
+                    other = np.int64(nearest[member, place])  # Or `append` is compiled twice.
                     if other != NONE:
                         append(factor, step, products, other, 0.0, product(products, other, seed))
                         own = factor.theta[step] ** 2

@@ -31,10 +31,11 @@ def standard_errors(blocks: Array, block_length: int, indicators: bool = False) 
     total = chains * len(parts)
     pooled = batches.reshape(total, -1).var(axis=0, ddof=1) / total
     within = batches.var(axis=1, ddof=1).mean(axis=0) / total
-    between = blocks.mean(axis=1).var(axis=0, ddof=1) / chains
+    by_chain = blocks.mean(axis=1)
+    between = by_chain.var(axis=0, ddof=1) / chains
     variance = np.where(between > _CHAINS_DISAGREE * within, between, pooled)
-    grouped = blocks.mean(axis=1).reshape(GROUPS, chains // GROUPS, -1)
-    apart = grouped.mean(axis=1).var(axis=0, ddof=1) / GROUPS
+    apart = group_means(by_chain).var(axis=0, ddof=1) / GROUPS
+    grouped = by_chain.reshape(GROUPS, chains // GROUPS, -1)
     expected = np.maximum(grouped.var(axis=1, ddof=1).mean(axis=0) / chains, within)
     variance = np.maximum(variance, apart * (apart > _GROUPS_DISAGREE**2 * expected))
     draws, mean = chains * count * block_length, blocks.mean(axis=(0, 1))

@@ -56,7 +56,7 @@ def below(rng: np.random.Generator, count: int) -> int:
     return int(rng.random() * count)
 
 
-@inline
+@routine
 def toggle(space: Space, moves: Moves, walker: Walker, count: int) -> None:
     """Flip the first `count` terms of `walker.flipped`. Doing so again undoes it."""
     for at in range(count):
@@ -104,7 +104,7 @@ def _thinned(space: Space, flipped: Array, count: int, rng: np.random.Generator)
     columns = 0
     for term in flipped[:count]:
         columns += space.starts[term + 1] - space.starts[term]
-    return count if columns == count or rng.random() * columns**2 < count**2 else 0
+    return count if columns == count or rng.random() * columns * columns < count * count else 0
 
 
 @inline
@@ -154,9 +154,8 @@ def propose(
         if not _degree(moves, old):
             return 0, 0.0
         new = flipped[1] = _partner(moves, old, rng)
-        return _thinned(space, flipped, 2 * (not has(model, new)), rng), math.log(
-            _degree(moves, old) / _degree(moves, new)
-        )
+        count = _thinned(space, flipped, 2 * (not has(model, new)), rng)
+        return count, math.log(_degree(moves, old) / _degree(moves, new))
     if rng.random() > moves.leave[old]:
         return 0, 0.0
     if kind == DEATH:

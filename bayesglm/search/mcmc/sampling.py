@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import reduce
 
@@ -89,7 +90,8 @@ def _pooled(groups: list[Group], run: Run, log_total: float) -> tuple[Known, Arr
 
 def _averaged(scorer: Scorer, draws: Draws, mcse_tol: float, schedule: Schedule) -> Posterior:
     """Refit the models drawn. A slow chain's draws repeat each other, so not all are needed."""
-    some = evenly(len(draws["keys"]), int(np.clip(mcse_tol**-2, _LEAST_AVERAGED, 2**30)))
+    count = len(draws["keys"])
+    some = evenly(count, max(math.ceil(max(mcse_tol, count**-0.5) ** -2), _LEAST_AVERAGED))
     _, first, visits = np.unique(draws["keys"][some], return_index=True, return_counts=True)
     log_visits = np.where(draws["log_bf"][some[first]] > -np.inf, np.log(visits), -np.inf)
     models = draws["models"][some[first]]

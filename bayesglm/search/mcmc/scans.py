@@ -15,15 +15,18 @@ import numpy as np
 from scipy.special import expit
 
 from ..._compile import Array
-from ...numerics.lists import MEMBER, NONE, indicators, occurrences
+from ...fitting.statistics import FAILED, STATUS
+from ...numerics.lists import MEMBER, NONE, as_bits, indicators, occurrences
 from ...numerics.ridge import storing
-from ...space.rules import Space
+from ...numerics.slices import slices
+from ...space.rules import Space, log_priors
+from ..cost import columns_in
 from ..schedule import Schedule
 from . import tuning
 from .metropolis import N_COUNTS
 from .moves import walker_at
-from .stepper import Stepper, new_memory
-from .weights import EVALUATED, Screen, Target, room_for, scan_fits, scan_screen
+from .stepper import Stepper
+from .weights import EVALUATED, FAILURES, Screen, room_for, scan_screen
 
 _CALL_SECONDS = 0.05  # Predicted. Short enough to hear Ctrl-C.
 _SHARED_SECONDS = 0.001  # Shorter work is not worth handing to a thread.
@@ -46,14 +49,14 @@ class Scanner:
     def seconds(self, models: Array, real: bool) -> float:
         """Predict the time to weigh one neighbour of such models."""
         scorer = self.stepper.scorer
-        columns = tuning.columns_in(scorer, models)
+        columns = columns_in(scorer, models)
         return scorer.fitter.seconds(columns) if real else tuning.step_seconds(scorer, columns) / 2
 
     def chances(self, models: Array, terms: Array, real: bool) -> Array:
         """Give the terms' mean chances of being in and of being out, as (2, terms)."""
         sums, count, flips = np.zeros((2, len(terms))), 0, np.append(NONE, terms).astype(MEMBER)
         together = int(np.clip(_CELLS // len(flips), _TOGETHER, None))
-        for batch in (models[own] for own in _slices(len(models), together)):
+        for batch in (models[own] for own in slices(len(models), together)):
             values = self.fits(batch, flips[:, None])[1] if real else self.screened(batch, flips)
             weighed = values[:, 0] > -np.inf
             gains, count = values[weighed, 1:] - values[weighed, :1], count + int(weighed.sum())
@@ -80,7 +83,7 @@ class Scanner:
         values, total = np.empty((kinds, len(models), len(flips))), len(models) * len(flips)
         size = 1 + int(np.clip(total / 4, _SHARED_SECONDS / seconds, _CALL_SECONDS / seconds))
         together = max(size // len(flips), 1)
-        pieces = list(product(_slices(len(models), together), _slices(len(flips), size)))
+        pieces = list(product(slices(len(models), together), slices(len(flips), size)))
         if len(pieces) > 1:  # Compile where Ctrl-C is heard.
             weigh(models[:0], flips)
         found = self.threads.map(lambda piece: weigh(models[piece[0]], flips[piece[1]]), pieces)
@@ -89,16 +92,14 @@ class Scanner:
         return values
 
     def _fit(self, models: Array, flips: Array) -> tuple[Array, Array]:
-        space, moves = self.stepper.scorer.space, self.stepper.moves
-        walker, room = walker_at(space, moves, _NO_TERMS, 0), room_for(space, self.stepper.screen)
-        values, memory = np.empty((2, len(models), len(flips))), new_memory(2)
-
-        def attempt(target: Target) -> None:
-            memory.keys[:], memory.counts[:] = new_memory(2).keys, 0
-            scan_fits(target, space, moves, walker, memory, room, models, flips, values)
-
-        self.stepper.with_target(attempt)
-        return values, memory.counts
+        scorer, counts = self.stepper.scorer, np.zeros(N_COUNTS, np.int64)
+        sets = as_bits(models, scorer.n_terms)[:, None] ^ as_bits(flips, scorer.n_terms)
+        sets = sets.reshape(-1, sets.shape[2])
+        log_bf, log_prior = np.full(len(sets), -np.inf), log_priors(scorer.space, sets)
+        stats = scorer.fit(sets[log_prior > -np.inf], shapes=False).stats
+        log_bf[log_prior > -np.inf] = scorer.log_bf(stats)
+        counts[[EVALUATED, FAILURES]] = len(stats), np.count_nonzero(stats[:, STATUS] == FAILED)
+        return np.reshape([log_bf, log_bf + log_prior], (2, len(models), len(flips))), counts
 
     def _screen(self, screen: Screen, models: Array, terms: Array) -> tuple[Array, Array]:
         space, moves = self.stepper.scorer.space, self.stepper.moves
@@ -111,10 +112,6 @@ class Scanner:
         )
         counts[EVALUATED] = values.size
         return values, counts
-
-
-def _slices(count: int, size: int) -> list[slice]:
-    return [slice(at, at + size) for at in range(0, count, size)]
 
 
 def busiest(space: Space, models: Array, least: float = 0.0) -> Array:

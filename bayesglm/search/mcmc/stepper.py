@@ -46,7 +46,7 @@ class Stepper:
         most = min(space.max_rank, max(scorer.setting.n // _ROWS_PER_COLUMN, 1), _MAX_START_COLUMNS)
         walker = walker_at(space, self.moves, terms, int(most))
         log_bf = scorer.score(walker.cursor.model[None])
-        return State(Chain(walker, memory or new_memory(_MEMORY_SLOTS), log_bf), rng)
+        return State(Chain(walker, memory or _new_memory(), log_bf), rng)
 
     def with_target(self, task: Callable[[Target], None]) -> None:
         """Call `task` until it meets no gap in the prior's table."""
@@ -86,9 +86,10 @@ class Stepper:
         return state, {"inclusion": models, **draws}
 
 
-def new_memory(slots: int) -> Memory:
+def _new_memory() -> Memory:
     """No key falls in a slot other than its own, so these keys match nothing."""
-    return Memory(np.arange(1, slots + 1), np.zeros(slots), np.zeros(N_COUNTS, np.int64))
+    keys = np.arange(1, _MEMORY_SLOTS + 1)
+    return Memory(keys, np.zeros(_MEMORY_SLOTS), np.zeros(N_COUNTS, np.int64))
 
 
 def _arrays(value: Any) -> Iterator[Array]:

@@ -9,9 +9,10 @@ import numpy as np
 from ..._compile import Array
 from ...fitting.base import NANOSECOND
 from ...fitting.statistics import RSS
-from ...numerics.lists import NONE, indicators, occurrences, sums_over
+from ...numerics.lists import NONE, indicators, occurrences
 from ...numerics.ridge import products_of
 from ...scoring import Scorer
+from ..cost import columns_in
 from .metropolis import RUNS_ACCEPTED, RUNS_MOVED, Plan
 from .weights import RIDGE, Screen
 
@@ -67,10 +68,6 @@ def offsets_for(models: Array, errors: Array, n_terms: int) -> Array:
     offsets = np.full(n_terms, slopes[-1])
     offsets[terms] += slopes[:-1]
     return offsets
-
-
-def columns_in(scorer: Scorer, models: Array) -> float:
-    return float(sums_over(models, np.diff(scorer.space.starts)).mean())
 
 
 def step_seconds(scorer: Scorer, columns: float) -> float:

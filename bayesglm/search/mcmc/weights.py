@@ -210,34 +210,3 @@ def scan_screen(
                 )
                 copy_rows(room.factor, room.spare, touched, size)
                 toggle(space, moves, walker, count)
-
-
-@loop
-def scan_fits(
-    target: Target,
-    space: Space,
-    moves: Moves,
-    walker: Walker,
-    memory: Memory,
-    room: Room,
-    models: Array,
-    flips: Array,
-    values: Array,
-) -> None:
-    """Weigh models by real fits, with each row of `flips`, which are lists, flipped.
-
-    `values` is (2, models, flips), for the log Bayes factors and the log weights.
-    """
-    for i in range(len(models)):
-        move_to(space, moves, walker, models[i])
-        for at in range(len(flips)):
-            count = 0
-            for term in flips[at]:
-                walker.flipped[count] = term
-                count += term != NONE
-            toggle(space, moves, walker, count)
-            log_bf = prior = log_prior(space, walker.cursor)
-            if prior > -math.inf:
-                log_bf = log_bf_of(target, space, walker, memory, room)
-            values[0, i, at], values[1, i, at] = log_bf, log_bf + prior
-            toggle(space, moves, walker, count)
