@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_NOT_THE_USER = ("bayesglm", "functools")  # The latter runs cached properties.
+#: The second runs cached properties, and the last two run the estimators.
+_NOT_THE_USER = ("bayesglm", "functools", "sklearn", "joblib")
 _heard = ContextVar("heard", default=True)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -18,6 +19,7 @@ from .problem import Choices, Problem
 from .results.analysis import Analysis
 from .results.findings import findings
 from .results.results import BayesGLMResults, results_of
+from .results.storage import files
 from .search.run import Options, search
 
 _WEIGHTS = (
@@ -198,7 +200,7 @@ class BayesGLM:
             posterior = search(self._problem, options, schedule)
         found = findings(self._problem, posterior, options)
         warn(found.notices)
-        return results_of(Analysis(self._problem, posterior, options, found))
+        return results_of(Analysis(self._problem, posterior, options, found), self)
 
 
 def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -> BayesGLMResults:
@@ -233,6 +235,29 @@ def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -
     fitting["seed"] = Options.checked(**fitting).seed  # Before the design, which may take long.
     with announce_compiling() if fitting["progress"] else nullcontext():
         return BayesGLM.from_formula(formula, data, family, **keywords).fit(**fitting)
+
+
+def load(
+    path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None
+) -> BayesGLMResults:
+    """Open a file that ``save`` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    namespace : dict, optional
+        The functions from outside bayesglm that the formula or a `GMixture` used, each under the
+        name that it had there, as in ``{"bend": bend, "pd.cut": pandas.cut}``. A whole module
+        vouches only for those of its functions that are known to be harmless.
+
+    Returns
+    -------
+    BayesGLMResults
+    """
+    analysis, model = files.load(path, namespace), BayesGLM.__new__(BayesGLM)
+    model._problem = analysis.problem
+    return results_of(analysis, model)
 
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:

@@ -25,7 +25,8 @@ from .priors import FixedG
 from .priors._base import Prior, Setting
 from .priors._names import as_prior
 from .scoring import Scorer
-from .space.rules import Space, build_space, with_bernoulli, with_beta_binomial
+from .space.rules import Space, build_space, sizes_allowed, with_bernoulli
+from .space.sizes import b_for_mean_size, largest_level, with_beta_binomial, with_size_weights
 
 _MODEL_PRIORS: dict[str, ModelPrior] = {"beta-binomial": BetaBinomial(), "uniform": Uniform()}
 
@@ -134,7 +135,8 @@ class Choices:
 
 
 class Problem:
-    """A design and choices. `always` and `free` hold positions among the design's terms.
+    """A design and choices. `always` and `free` hold positions among the design's terms,
+    and `number` leads back from those to the free terms.
 
     `information` and `scale` are what the choices of those names came to. A saved file gives them.
     """
@@ -151,7 +153,7 @@ class Problem:
         self.always = design.find_all(choices.always, "always")
         self._parents = [()] * len(design.labels) if choices.heredity == "none" else design.parents
         self.free = self._order_free()
-        self._number = {term: number for number, term in enumerate(self.free)}
+        self.number = {term: number for number, term in enumerate(self.free)}
         if choices.intercept_prior and not (design.intercept or self.always):
             raise ValueError(
                 "intercept_prior cannot apply, as the model has no intercept and no terms in "
@@ -164,6 +166,7 @@ class Problem:
         self.information = information or self._information()
         self.limit_reason = ""
         self.space = self._limited(self._weighted(self._hierarchy()))
+        self._check_least_size()
         by_term = partial(self._by_term, range(len(design.labels)))
         self.term_values = self.prior._term_values(by_term, design.labels, np.diff(design.starts))
 
@@ -249,7 +252,7 @@ class Problem:
 
     def model_named(self, names: Any, argument: str) -> Array:
         terms = self.design.find_all(names, argument)
-        return set_of((self._number[t] for t in terms if t in self._number), len(self.free))
+        return set_of((self.number[t] for t in terms if t in self.number), len(self.free))
 
     def _order_free(self) -> list[int]:
         always, labels = set(self.always), self.design.labels
@@ -298,7 +301,7 @@ class Problem:
             return build_space(starts, [()] * len(self.free), [0] * len(self.free))
         for term in self.free:
             every = self._parents[term]
-            own = [self._number[parent] for parent in every if parent in self._number]
+            own = [self.number[parent] for parent in every if parent in self.number]
             parents.append(own)
             weak = self.choices.heredity == "weak"
             need.append(int(0 < len(own) == len(every)) if weak else len(own))
@@ -313,9 +316,13 @@ class Problem:
 
     def _weighted(self, space: Space) -> Space:
         prior = self.model_prior
-        if prior and prior._beta:
-            return with_beta_binomial(space, *prior._beta)
-        if prior and prior._chances is not None:
+        if prior is None:
+            return space
+        if beta := prior._beta(partial(b_for_mean_size, space)):
+            return with_beta_binomial(space, *beta)
+        if weights := prior._size_weights(largest_level(space)):
+            return with_size_weights(space, weights)
+        if prior._chances is not None:
             return with_bernoulli(
                 space, self._by_term(self.free, prior._chances, "Bernoulli's prob")
             )
@@ -324,7 +331,7 @@ class Problem:
     def _limited(self, space: Space) -> Space:
         prior, regression, setting = self.prior._g_type, self.regression, self.setting
         if self.choices.max_terms is not None:
-            space = space._replace(max_terms=min(self.choices.max_terms, len(self.free)))
+            space = space._replace(max_terms=min(self.choices.max_terms, space.max_terms))
         if prior is None:
             return space
         if (spare := regression.fitter.spare_rows) < math.inf and prior._needs_spare_rows:
@@ -344,6 +351,16 @@ class Problem:
         bound = most + setting.n_columns - regression.rank
         known = min(most + len(regression.aliased), bound)
         return space._replace(max_rank=most, max_columns=known, column_bound=bound)
+
+    def _check_least_size(self) -> None:
+        space, least = self.space, int(sizes_allowed(self.space)[0])
+        narrowest = np.sort(np.diff(space.starts))[:least].sum() if least else 0
+        if least > space.max_terms or narrowest > space.max_columns:
+            why = "max_terms" if least > space.max_terms else self.limit_reason
+            raise ValueError(
+                f"The model prior gives weight only to models of {least} or more terms, and the "
+                f"limit on size allows none of them ({why}). Give smaller models some weight."
+            )
 
     def _by_term(
         self, terms: Sequence[int], given: Any, argument: str, default: float | None = None

@@ -37,7 +37,10 @@ def log_likelihood(family, y, eta):
 
 
 def model_priors(terms, heredity="strong", kind=(1, 1), max_terms=99, always=()):
-    """Give each admissible model's prior. `kind` is "uniform", a dict, or a beta's pair."""
+    """Give each admissible model's prior.
+
+    `kind` is "uniform", a dict, a beta's pair, or a function that weighs sizes.
+    """
     parts = {term: set(term.split(":")) for term in [*terms, *always]}
     below = {t: [s for s in parts if parts[s] < parts[t] and heredity != "none"] for t in terms}
     parents = {
@@ -59,9 +62,12 @@ def model_priors(terms, heredity="strong", kind=(1, 1), max_terms=99, always=())
             found[model] = 1.0
             if isinstance(kind, dict):
                 found[model] = np.prod([kind[t] if t in model else 1 - kind[t] for t in eligible])
-            for depth in {level(t) for t in eligible} if isinstance(kind, tuple) else ():
+            for depth in {level(t) for t in eligible}:
                 e, s = (sum(level(t) == depth for t in some) for some in (eligible, model))
-                found[model] *= special.beta(kind[0] + s, kind[1] + e - s) / special.beta(*kind)
+                if isinstance(kind, tuple):
+                    found[model] *= special.beta(kind[0] + s, kind[1] + e - s) / special.beta(*kind)
+                elif callable(kind):
+                    found[model] *= kind(s) / special.comb(e, s) / sum(map(kind, range(e + 1)))
     total = sum(found.values())
     return {model: value / total for model, value in found.items()}
 

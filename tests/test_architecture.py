@@ -14,7 +14,8 @@ ROOT = Path(bayesglm.__file__).parent
 #: Within each package, a part imports only from itself and those before it.
 ORDER = {
     "bayesglm": """_messages _compile _records datasets numerics families design fitting priors
-        model_priors space scoring problem posterior search results model precompilation""",
+        model_priors space scoring problem posterior search results model estimators
+        precompilation""",
     "bayesglm.search": """schedule cost moments tally exact mcmc independent empirical_bayes
         prior_mass run""",
 }

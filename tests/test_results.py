@@ -43,8 +43,11 @@ TABLES = [
     "fittedvalues",
     "resid_response",
     "resid_pearson",
+    "resid",
 ]
-PLOTS = ["plot_inclusion", "plot_models", "plot_sizes", "plot_coefficients", "plot_diagnostics"]
+PLOTS = [
+    f"plot_{name}" for name in "inclusion models sizes coefficients forest diagnostics".split()
+]
 
 
 @pytest.fixture(autouse=True)
@@ -96,6 +99,11 @@ def exercise(res, data, path, prior=None):
         assert sub.top_models().post_prob.tolist() == [1] and "this one model" in notes(sub)
         assert list(sub.to_statsmodels().params.index) == list(sub.params.index[sub.bse > 0])
     assert res.sensitivity(["aic"]).aic.between(0, 1).all()
+    plain, given = res.summary_frame(), res.summary_frame(conditional=True)
+    assert_allclose(plain[["mean", "sd", "median"]].T, [res.params, res.bse, res.param_medians])
+    gap = given["mean"] * given.inclusion_prob - res.params
+    assert (abs(gap) <= 0.1 * res.bse + 1e-9).all() and res.resid.equals(res.resid_response)
+    assert (res.credible_sets(0.8).prob >= 0.8).all() and np.isfinite(res.log_score(data[:3])).all()
     summary = res.summary()
     assert isinstance(summary, Summary) and max(map(len, str(summary).splitlines())) <= 100
     assert (
@@ -225,6 +233,16 @@ def test_no_name_starts_a_formula_in_a_spreadsheet(gap, start):
     for delimiter in ",;\t":
         cells = [cell for row in csv.reader(text.splitlines(), delimiter=delimiter) for cell in row]
         assert not any(cell.strip(' "').startswith(start + "SUM") for cell in cells)
+
+
+def test_results_know_their_model(tmp_path):
+    model = BayesGLM.from_formula("y ~ a + b", simulated())
+    res = model.fit()
+    res.save(tmp_path / "fit")
+    assert res.model is model and res.submodel("best").model is model
+    for copy in (bayesglm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res))):
+        assert isinstance(copy.model, BayesGLM)
+        assert_allclose(copy.model.fit().params, res.params)
 
 
 def test_only_what_was_kept_can_be_listed():

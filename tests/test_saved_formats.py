@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import EXPECTED, notes
 from numpy.testing import assert_allclose
+from reference import Reference
 
 import bayesglm
 
@@ -127,3 +128,13 @@ def test_format_3_keeps_the_rows_that_a_lag_read():
         "ozone ~ ozone.shift(1) + hum.fillna(50) + I(temp > temp.median())", data
     ).fit()
     assert_allclose(res.predict(data)[want.fittedvalues.index], want.fittedvalues)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("by-size", lambda s: 0.5**s), ("mean-size", (1, 3))])
+def test_format_5_keeps_a_prior_on_sizes(name, kind, hald):
+    res, terms = bayesglm.load(EXPECTED / "format5" / f"{name}.bayesglm"), ["x1", "x2", "x3", "x4"]
+    want = Reference(hald, terms, kind=kind)
+    for own in (res, res.model.fit()):
+        assert_allclose(own.inclusion_probs, want.inclusion, atol=1e-6)
+    prior = [sum(p for model, p in want.prior.items() if term in model) for term in terms]
+    assert_allclose(res.prior_inclusion_probs, prior)

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array
 from .._messages import Notice, listing, spelled
 from ..families import Family
-from ..families.response import Left, Observed, Response, constant_response
+from ..families.response import Left, Response, constant_response
 from .design import Design
 from .encoding import encode_terms
 from .evaluate import Expression
@@ -62,6 +62,7 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
             parents=parents(terms),
             left_out=[label_of(term) for term in formula.terms if term not in kept],
             notices=notices,
+            left=left,
         )
         varying = np.diff(np.append(0, np.cumsum(~design.idle))[design.starts]) > 0
         if varying.all():
@@ -93,7 +94,7 @@ def _response(
 ) -> tuple[Response, list[Variable], list[Notice]]:
     notices: list[Notice] = []
     left = _learn(formula.response, source, notices)
-    parts = [Observed(v.label, v.values, v.levels, v.from_text) for v in left]
+    parts = [variable.observed(variable.values) for variable in left]
     return family.read(Left(parts, source.vectors, source.index)), left, notices
 
 

@@ -34,10 +34,24 @@ def respelled(values: Column, gaps: Array, fitted: Column, name: str) -> Column:
     return recoded(values, as_in(texts_of(fitted), texts)) if texts else values
 
 
+def is_closed(fitted: Column, uses_codes: bool) -> bool:
+    """Say whether an expression could do nothing with a new level, which has no place in order."""
+    return isinstance(fitted, pd.Categorical) and (fitted.ordered or uses_codes)
+
+
+def without_unseen(values: Column, fitted: pd.Categorical) -> tuple[Column, Array]:
+    """Put the commonest fitted level in place of any new one, and mark those rows."""
+    found = pd.Categorical(values)
+    places = positions_among(found.categories, tuple(fitted.categories))
+    codes = np.array([-1 if at is None else at for at in places])[found.codes]
+    known = np.where(codes < 0, np.bincount(fitted.codes).argmax(), codes)
+    return pd.Categorical.from_codes(known, dtype=fitted.dtype), codes < 0
+
+
 def conformed(values: Column, fitted: Column, name: str, uses_codes: bool) -> Column:
     """Convert a column that an expression will read, or refuse it."""
     if isinstance(fitted, pd.Categorical):
-        return _as_category(values, fitted, name, is_closed=fitted.ordered or uses_codes)
+        return _as_category(values, fitted, name, is_closed(fitted, uses_codes))
     if isinstance(values, pd.Categorical):
         values = plain(pd.Series(np.asarray(values)), name)[0]
     kind, found = fitted.dtype.kind, values.dtype.kind
@@ -56,12 +70,12 @@ def conformed(values: Column, fitted: Column, name: str, uses_codes: bool) -> Co
     )
 
 
-def _as_category(values: Column, fitted: pd.Categorical, name: str, is_closed: bool) -> Column:
-    """A new level has no place in an order. Otherwise it is left for the factor to judge."""
+def _as_category(values: Column, fitted: pd.Categorical, name: str, closed: bool) -> Column:
+    """Unless `closed`, a new level is left for the factor to judge."""
     found, levels = pd.Categorical(values).remove_unused_categories(), fitted.categories
     places: list[Any] = positions_among(found.categories, tuple(levels))
     if unseen := [level for level, at in zip(found.categories, places, strict=True) if at is None]:
-        if is_closed:
+        if closed:
             raise unseen_error(name, unseen, levels)
         more = iter(range(len(levels), len(levels) + len(unseen)))
         places = [next(more) if at is None else at for at in places]

@@ -44,6 +44,7 @@ class Design:
     parents: list[tuple[int, ...]]  # By term.
     left_out: list[str]
     notices: list[Notice]
+    left: Sequence[Variable] | str  # The response's parts, or why a file's cannot be evaluated.
 
     def __post_init__(self) -> None:
         index = self.source.index
@@ -78,6 +79,23 @@ class Design:
         """The average row, to which a baseline hazard belongs."""
         return np.average(self.X, axis=1, weights=self.response.counts)
 
+    @property
+    def terms_by_factor(self) -> dict[Factor, list[int]]:
+        terms: dict[Factor, list[int]] = {}
+        for term, products in enumerate(self.encoding.products):
+            for factor in dict.fromkeys(part.factor for parts in products for part in parts):
+                terms.setdefault(factor, []).append(term)
+        return terms
+
+    @property
+    def terms_by_column(self) -> dict[str, list[int]]:
+        """The terms that read each column of the data."""
+        found: dict[str, set[int]] = {}
+        for factor, terms in self.terms_by_factor.items():
+            for name in factor.columns:
+                found.setdefault(name, set()).update(terms)
+        return {name: sorted(terms) for name, terms in found.items()}
+
     def only(self, terms: Sequence[int]) -> Design:
         """Keep some terms, with the columns that they have here."""
         encoding = Encoding([self.encoding.products[term] for term in terms], self.rows)
@@ -99,6 +117,12 @@ class Design:
     def places_of(self, terms: Iterable[int]) -> Array:
         """List the places of some terms' coefficients among `names`."""
         return self.intercept + self.columns_of(terms)
+
+    def without_labels(self, term: int, name: str) -> str:
+        """Cut the name of a term's column down to its levels, as f[T.b] to [T.b]."""
+        for part in self.encoding.products[term][-1]:
+            name = name.replace(part.factor.label + "[", "[", 1)
+        return name
 
     def with_intercept(self, X: Array) -> Array:
         """Give columns that are laid out as `X` is a row for each of `names`."""

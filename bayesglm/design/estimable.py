@@ -19,6 +19,7 @@ class Relations(NamedTuple):
 
     columns: Array  # (k,) Rows of the design's X.
     centre: Array  # (k,)
+    spread: Array  # (k,)
     weights: Array  # (relations, k)
 
     def broken_by(self, X: Array) -> Array:
@@ -56,4 +57,4 @@ def _relations(design: Design, columns: Array) -> Relations:
     spread[spread == 0] = 1
     directions, sizes, _ = np.linalg.svd(lower_factor(own / spread[:, None]))
     lost = sizes < ALIAS_TOLERANCE * sizes.max(initial=1)
-    return Relations(columns, centre, directions[:, lost].T / spread)
+    return Relations(columns, centre, spread, directions[:, lost].T / spread)

@@ -29,7 +29,7 @@ from .limits import check_size
 from .missing import find_gaps
 from .scope import capture, free_names
 from .source import Source, check_vector, read_vector
-from .spelling import as_in, merged, renamed, texts_of, unpadded
+from .spelling import as_among, merged, renamed, unpadded
 from .syntax import Formula, columns_of, parse
 from .tokens import Factor, pieces, scan
 from .transforms import BUILT_IN
@@ -71,8 +71,7 @@ def gather(
         return values, gaps, notices, values.dtype == float and is_integer(series)
 
     def respell(names: Collection[str], text: str) -> str:
-        levels = (level for name in names for level in texts_of(read(name)[0]))
-        return as_in(levels, [text]).get(text, text)
+        return as_among((read(name)[0] for name in names), text)
 
     own_strata = callable(scope.get("strata"))
     parsed = parse(formula, known, _dot(frame, given, vectors), respell, own_strata)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,21 +13,23 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._compile import Array
 from .._messages import Notice, listing
 from ..families import check_exposure
+from ..families.response import Left, Response
 from .arrays import new_frame
-from .conform import conformed, respelled
+from .conform import conformed, is_closed, respelled, without_unseen
 from .design import Design, total_offset
 from .estimable import Relations
 from .evaluate import Result
-from .frames import check_finite, missing_column, read_column
+from .frames import Column, check_finite, missing_column, read_column
 from .gaps import Rows, take
 from .pooling import on_new_rows
 from .source import check_vector, read_vector
 from .spelling import renamed, unpadded
 from .steps import Kind
 from .syntax import columns_of
-from .variables import Variable
+from .variables import UnseenLevel, Variable
 
 _CHUNK_CELLS = 2**20
+UNSEEN = ("raise", "nan", "commonest")
 
 
 class Chunk(NamedTuple):
@@ -44,7 +47,8 @@ class NewRows:
 
     `relations` are those that a row must obey for the fit to determine its prediction. Unless
     `stratified`, the rows' strata are not read. If `relative`, and the model has a baseline hazard,
-    the design is measured from the average fitted row.
+    the design is measured from the average fitted row. `left` are the parts of the response, if the
+    rows must have that too. `unseen` is the user's choice for new levels, where there is one.
     """
 
     def __init__(
@@ -56,7 +60,11 @@ class NewRows:
         relations: Sequence[Relations] = (),
         stratified: bool = False,
         relative: bool = True,
+        unseen: str | None = None,
+        left: Sequence[Variable] = (),
     ) -> None:
+        self._unseen, self._left, self._accepts = unseen, left, unseen in UNSEEN[1:]
+        self._replaced: dict[str, Array] = {}  # By factor or column: the rows with a new level.
         self._relative = relative and design.family.has_baseline
         self._strata = design.strata if stratified else []
         self.design, self.fitted, self._relations = design, exog is None, relations
@@ -78,7 +86,8 @@ class NewRows:
 
     def _read_frame(self, exog: Any, given: Mapping[str, Any]) -> pd.DataFrame:
         source = self.design.source
-        variables = [*self.design.variables.values(), *self.design.offsets, *self._strata]
+        factors = [*self.design.variables.values(), *self._strata]
+        variables = [*factors, *self.design.offsets, *self._left]
         names = columns_of(variable.expression.factor for variable in variables)
         others = [*source.named.values(), *(v for v in given.values() if isinstance(v, str))]
         frame = renamed(unpadded(new_frame(exog, source.array_columns)), [*names, *others])
@@ -99,7 +108,7 @@ class NewRows:
                     "codes" in s.attributes or s.name in ("as__numeric", "as__integer")
                     for s in expression.steps
                 )
-                own = {n: conformed(v, source.columns[n], n, codes) for n, v in own.items()}
+                own = {name: self._conformed(v, name, codes) for name, v in own.items()}
             self._inputs[factor] = Rows(own, {n: gaps[n] for n in own}, frame.index)
             is_plain = (
                 expression.kinds <= {Kind.ROW, Kind.LEARNER}
@@ -114,7 +123,40 @@ class NewRows:
             self._results[factor] = result = on_new_rows(expression, self._inputs[factor], wanted)
             self._notices[factor] = result.notices
             self.complete &= ~result.gaps
+        self.index = frame.index
+        if self._accepts:
+            self._find_unseen([*factors, *self._left] if self._unseen == "nan" else factors)
         return frame
+
+    def _find_unseen(self, variables: Sequence[Variable]) -> None:
+        for variable in variables:
+            if variable.levels and len(rows := np.flatnonzero(self.complete)):
+                self._note_unseen(variable.label, rows[self._coded(variable, rows, -1) < 0])
+        if self._unseen == "nan" and len(rows := np.flatnonzero(self.complete)):
+            self.complete[rows] = self._stratum(rows) >= 0
+
+    @contextmanager
+    def _advised(self) -> Iterator[None]:
+        try:
+            yield
+        except UnseenLevel as error:
+            advice = " To get NaN for them, pass unseen='nan'." * (self._unseen is not None)
+            raise ValueError(f"{error}{advice}") from None
+
+    def _conformed(self, values: Column, name: str, uses_codes: bool) -> Column:
+        fitted = self.design.source.columns[name]
+        if not (self._accepts and is_closed(fitted, uses_codes)):
+            with self._advised():
+                return conformed(values, fitted, name, uses_codes)
+        values, is_new = without_unseen(values, fitted)
+        self._note_unseen(name, np.flatnonzero(is_new))
+        return values
+
+    def _note_unseen(self, name: str, rows: Array) -> None:
+        if self._unseen == "nan":
+            self.complete[rows] = False
+        elif len(rows):
+            self._replaced[name] = rows
 
     def _read_matrix(self, exog: Any) -> pd.DataFrame:
         names, lead = self.design.names, int(self.design.intercept)
@@ -166,9 +208,9 @@ class NewRows:
                 X = self.matrix.take(part, axis=1)
                 offsets = [variable.values[part] for variable in design.offsets]
             else:
-                values = {f: self._encoded(v, part) for f, v in design.variables.items()}
+                values = {f: self.encoded(v, part) for f, v in design.variables.items()}
                 X = design.encoding.columns(values, len(part))
-                offsets = [self._encoded(variable, part) for variable in design.offsets]
+                offsets = [self.encoded(variable, part) for variable in design.offsets]
             check_finite(X.T, "the design", self.index[part])
             for relations in self._relations:
                 self._undetermined[part] |= relations.broken_by(X)
@@ -184,30 +226,62 @@ class NewRows:
         levels, stratum = self.design.cells
         if self.fitted:
             return stratum[part]
-        codes = [self._encoded(variable, part) for variable in self._strata]
+        codes = [self.encoded(variable, part) for variable in self._strata]
         found = pd.MultiIndex.from_arrays(levels.T).get_indexer(pd.MultiIndex.from_arrays(codes))
-        if (found < 0).any():
+        if (found < 0).any() and self._unseen != "nan":
             raise ValueError(
                 f"No fitted row is in the stratum of the row(s) at index "
-                f"{listing(self.index[part[found < 0]])}, so it has no baseline. Remove them."
+                f"{listing(self.index[part[found < 0]])}, so it has no baseline. Remove them, or "
+                "pass unseen='nan'."
             )
         return found
 
-    def _encoded(self, variable: Variable, part: Array) -> Array:
+    def inputs(self, variable: Variable, part: Array) -> Rows:
+        """Give the columns that a factor reads, in some rows."""
+        if not self.fitted:
+            return self._inputs[variable.expression.factor].at(part)
+        rows, used = variable.expression.fitted[:2]
+        return rows.only(variable.expression.factor.columns).at(
+            part if used is None else used[part]
+        )
+
+    def encoded(self, variable: Variable, part: Array) -> Array:
+        """Give a factor's values in some complete rows."""
+        if self.fitted:
+            return variable.values[part]
+        replaces = variable.levels and variable.label in self._replaced
+        commonest = np.bincount(variable.values).argmax() if replaces else None
+        with self._advised():
+            return self._coded(variable, part, commonest)
+
+    def _coded(self, variable: Variable, part: Array, unseen: Any) -> Array:
         factor = variable.expression.factor
         if factor in self._results:
-            return variable.encode(
-                take(self._results[factor].data, part, len(self.index)), self.index[part]
-            )
+            data = take(self._results[factor].data, part, len(self.index))
+            return variable.encode(data, self.index[part], unseen)
         rows = self._inputs[factor].at(part)
         data, _, notices = variable.expression(rows)
         self._notices[factor] = self._notices.get(factor) or notices
-        return variable.encode(data, rows.labels)
+        return variable.encode(data, rows.labels, unseen)
+
+    def response(self, part: Array) -> Response:
+        """Read and check the response of some complete rows."""
+        parts = [variable.observed(self.encoded(variable, part)) for variable in self._left]
+        vectors = {role: vector[part] for role, vector in self.vectors.items()}
+        return self.design.family.read(Left(parts, vectors, self.index[part]))
 
     @property
     def notices(self) -> list[Notice]:
         """What a pass over the chunks has found to warn of."""
         notices = [notice for own in self._notices.values() for notice in own]
+        if self._replaced:
+            rows = np.unique(np.concatenate(list(self._replaced.values())))
+            text = (
+                f"{len(rows):,} row(s), first at index {listing(self.index[rows[:1]])}, have a "
+                f"level of {listing(self._replaced)} that no fitted row has, and were given its "
+                "commonest level. To get NaN for them, pass unseen='nan'."
+            )
+            notices.append(Notice(text, EstimationWarning))
         if len(rows := np.flatnonzero(self._undetermined)):
             text = (
                 f"The data cannot determine the prediction for {len(rows):,} row(s), first at "

@@ -17,6 +17,8 @@ from .frames import Column
 from .gaps import Rows, are_alike, is_rows, take
 from .steps import Kind
 
+_TRIED_ROWS = 100  # Enough that a rank or a mean among them differs from that among all.
+
 
 def on_new_rows(expression: Expression, rows: Rows, wanted: Array) -> Result:
     """Evaluate all the rows, of which those `wanted` must be defined."""
@@ -38,6 +40,15 @@ def on_new_rows(expression: Expression, rows: Rows, wanted: Array) -> Result:
         "fixed constants. A lag can also be predicted from a frame that begins with the fitted "
         "data."
     )
+
+
+def is_row_by_row(expression: Expression) -> bool:
+    """Say whether each row's value depends on that row alone."""
+    kinds, (rows, used) = expression.kinds, expression.fitted[:2]
+    if Kind.OPAQUE not in kinds or Kind.ORDERED in kinds:
+        return Kind.ORDERED not in kinds
+    some = (np.arange(len(rows.labels)) if used is None else used)[::2][:_TRIED_ROWS]
+    return _if_row_by_row(expression, rows.at(some), np.arange(len(some))) is not None
 
 
 def _if_row_by_row(expression: Expression, rows: Rows, wanted: Array) -> Result | None:

@@ -8,7 +8,7 @@ learnt again from the stored data.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -19,7 +19,7 @@ from .._compile import Array
 from .._messages import Notice
 from .._records import check_array, check_texts, require
 from ..families import Family
-from ..families.response import Response
+from ..families.response import Left, Response
 from .build import check_names
 from .design import Design
 from .encoding import Encoding, Part
@@ -28,7 +28,7 @@ from .guard import refuse_huge
 from .source import Source, check_vector
 from .tokens import Factor
 from .trust import Untrusted
-from .variables import Variable
+from .variables import Variable, learn
 
 _TOLERANCE = 1e-9  # Of a column's largest value. Versions of NumPy round differently.
 _OF_RESPONSE = ("name", "y", "counts", "weights", "success", "times")
@@ -100,8 +100,13 @@ def check_source(source: Source) -> None:
         require(isinstance(count, int) and count >= 0, "its count of dropped rows is wrong")
 
 
-def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design:
-    """Make the design of a record, whose factors have been found trustworthy."""
+def restore(
+    record: Mapping[str, Any], source: Source, family: Family, left: Sequence[Factor] | str
+) -> Design:
+    """Make the design of a record, whose factors have been found trustworthy.
+
+    `left` has those of the response, or says why they are not.
+    """
     rows = len(source.index)
     response = Response(**record["response"])
     check_array("the response", response.y, (rows,))
@@ -142,9 +147,25 @@ def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design
         parents,
         record["left_out"],
         [Notice(text) for text in record["notices"]],
+        left if isinstance(left, str) else _left(left, source, family, response),
     )
     check_names(design)
     return design
+
+
+def _left(
+    factors: Sequence[Factor], source: Source, family: Family, response: Response
+) -> list[Variable] | str:
+    """Only new responses need these, so a failure must not stop the file from opening."""
+    try:
+        made = (Expression(f, source.variables, source.fitted(f), refuse_huge) for f in factors)
+        left = [learn(expression, source.index)[0] for expression in made]
+        parts = [variable.observed(variable.values) for variable in left]
+        again = family.read(Left(parts, source.vectors, source.index)).y
+    except (ValueError, TypeError, KeyError) as error:
+        return str(error)
+    is_same = np.abs(again - response.y).max() <= _TOLERANCE * np.abs(response.y).max()
+    return left if is_same else str(changed("the response"))
 
 
 def check_column_names(names: list[str], encoding: Encoding, intercept: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,10 @@ from .._messages import listing
 from .evaluate import Fitted
 from .frames import Column, aligned, check_finite, missing_column, numeric, plain, read_column
 from .gaps import Rows
+from .spelling import as_among
 from .syntax import Formula, parse
 from .text import refuse_disguised
-from .tokens import Factor
+from .tokens import Factor, pieces
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,15 @@ class Source:
 
     def parse(self) -> Formula:
         return parse(self.formula, self.columns, self.dot)
+
+    def response_factors(self) -> tuple[Factor, ...]:
+        """Parse only the left of the formula, as the right may be huge."""
+
+        def respell(names: Collection[str], text: str) -> str:
+            return as_among((self.columns[name] for name in names), text)
+
+        end = next((p.start for p in pieces(self.formula, self.columns) if p.value == "~"), 0)
+        return parse(self.formula[:end] + "~ 1", self.columns, (), respell).response
 
     def fitted(self, factor: Factor, repeats: Array | None = None) -> Fitted:
         """Give the rows on which to evaluate a factor."""

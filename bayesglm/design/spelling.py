@@ -82,6 +82,12 @@ def texts_of(values: Column) -> list[str]:
     return [x for x in pd.unique(values) if isinstance(x, str)] if values.dtype == object else []
 
 
+def as_among(columns: Iterable[Column], text: str) -> str:
+    """Spell a text of the formula as some columns do."""
+    levels = (level for column in columns for level in texts_of(column))
+    return as_in(levels, [text]).get(text, text)
+
+
 def recoded(values: Column, names: Mapping[str, str]) -> Column:
     if not names:
         return values

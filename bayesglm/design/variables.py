@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array
 from .._messages import Notice, listing
+from ..families.response import Observed
 from .declared import DeclaredFactor, bare
 from .evaluate import Expression
 from .frames import Column, check_finite, plain
@@ -41,11 +42,18 @@ class Variable:
     def size(self) -> int:
         return len(self.levels) if self.levels else self.values.shape[1]
 
-    def encode(self, value: Any, index: pd.Index) -> Array:
-        """Turn its value on other rows into a float matrix, or the codes of the fitted levels."""
+    def observed(self, values: Array) -> Observed:
+        """Present its values in some rows as a part of the response."""
+        return Observed(self.label, values, self.levels, self.from_text)
+
+    def encode(self, value: Any, index: pd.Index, unseen: int | None = None) -> Array:
+        """Turn its value on other rows into a float matrix, or the codes of the fitted levels.
+
+        A new level gets the code `unseen`, or is refused.
+        """
         value = _tidy(bare(value), self.label, index)
         if self.levels is not None:
-            return _codes(value, self.levels, self.label)
+            return _codes(value, self.levels, self.label, unseen)
         if isinstance(value, pd.Categorical):
             value = _tidy(np.asarray(value), self.label, index)
         if value.dtype.kind not in "fbiu":
@@ -71,7 +79,7 @@ def learn(expression: Expression, index: pd.Index) -> tuple[Variable, list[Notic
     if value.ndim > 1:
         raise ValueError(f"{label!r} has several columns, so it cannot be a factor.")
     found = pd.Categorical(value).remove_unused_categories()
-    levels = [_whole(_native(level)) for level in found.categories]
+    levels = [level_of(level) for level in found.categories]
     if declared and declared.levels is not None:
         wanted = list(dict.fromkeys(map(_native, declared.levels)))
         present = {*levels, *_matched_by_text(wanted, tuple(levels))}
@@ -132,8 +140,9 @@ def _native(level: Any) -> Any:
     return level.item() if isinstance(level, np.generic) else level
 
 
-def _whole(level: Any) -> Any:
-    # Whole numbers label their level alike whether they came as integers or as floats.
+def level_of(value: Any) -> Any:
+    """Whole numbers label their level alike whether they came as integers or as floats."""
+    level = _native(value)
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
@@ -165,18 +174,22 @@ def _numbers(value: Array, label: str, index: pd.Index) -> Array:
     return np.asarray(value, dtype=float).reshape(len(value), -1)
 
 
-def _codes(value: Column, levels: tuple[Any, ...], label: str) -> Array:
+def _codes(value: Column, levels: tuple[Any, ...], label: str, other: int | None = None) -> Array:
     found = pd.Categorical(value).remove_unused_categories()
-    places = positions_among(found.categories, levels)
+    places = [other if at is None else at for at in positions_among(found.categories, levels)]
     if unseen := [
-        _whole(_native(x)) for x, at in zip(found.categories, places, strict=True) if at is None
+        level_of(x) for x, at in zip(found.categories, places, strict=True) if at is None
     ]:
         raise unseen_error(label, unseen, levels)
     return np.array(places)[found.codes]
 
 
-def unseen_error(label: str, unseen: Iterable[Any], levels: Iterable[Any]) -> ValueError:
-    return ValueError(
+class UnseenLevel(ValueError):
+    """Some rows have a level that the model has not."""
+
+
+def unseen_error(label: str, unseen: Iterable[Any], levels: Iterable[Any]) -> UnseenLevel:
+    return UnseenLevel(
         f"{label!r} has the level {listing(unseen)}, which is not among the model's: "
         f"{listing(levels)}. Recode or remove those rows."
     )

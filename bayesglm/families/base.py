@@ -14,6 +14,8 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array, Bound, Interface
 from .._messages import Notice
+from ..numerics.averaged import log_mean
+from ..numerics.counts import pooled
 from .links import Link
 from .response import Left, Response
 
@@ -35,6 +37,7 @@ _WIDEST_VARIANCE = 1.0
 CASES_PER_COLUMN, LEAST_LIMIT = 5, 3.0
 _MAX_DISPERSION = 2.0  # At which log Bayes factors are about twice too large.
 _BY_CHANCE = 0.05  # With few rows, Pearson's statistic passes that by chance more often than this.
+_RULE_FOR_DISPERSION = np.polynomial.hermite_e.hermegauss(9)  # For its log, out to 4.5 sds.
 
 
 class RowLikelihood(NamedTuple):
@@ -116,6 +119,7 @@ class Family:
     #: Whether an unknown error variance integrates out exactly, which some priors need.
     is_conjugate: ClassVar[bool] = False
     allows_zero: ClassVar[bool] = True  # As a response.
+    classifies: ClassVar[bool] = False  # Whether its mean is the probability of a class.
     takes_exposure: ClassVar[bool] = False
     predicts_observations: ClassVar[bool] = False  # If so, it has `observation_interval`.
     #: What to do about data that vary more than it allows, if it fixes their variance.
@@ -140,6 +144,16 @@ class Family:
     @property
     def title(self) -> str:
         return f"{self.name} ({self.link.name.lower()} link)"
+
+    @property
+    def has_density(self) -> bool:
+        """Whether it says how probable one row's response is."""
+        return not (self.is_quasi or self.has_baseline)
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp(coefficient) is, if it is a ratio of anything."""
+        return self.link.ratio_name
 
     def scaled(self) -> Family:
         """Give the family that `scale=` makes of this one."""
@@ -238,6 +252,30 @@ class Family:
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         """Give the ends of each row's interval for a new observation with that `var_weights`."""
         raise NotImplementedError
+
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        """Give the whole log density of a response with that weight. The arguments broadcast."""
+        raise NotImplementedError
+
+    def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
+        """Give each row's log density, averaged over its linear predictor and the dispersion."""
+        cells, _, _ = pooled(eta.loc, eta.sd, eta.weights)
+        own_y, own_precision = y[cells.row, None], precision[cells.row, None]
+        median, log_sd = eta.log_normal_dispersion()
+        z, shares = _RULE_FOR_DISPERSION if log_sd else (np.zeros(1), np.ones(1))
+        dispersions, shares = median * np.exp(log_sd * z), shares / shares.sum()
+
+        def given(dispersion: Array) -> Array:
+            def at(cell: Array, x: Array) -> Array:
+                return self.log_likelihood(own_y[cell], own_precision[cell], x, dispersion)
+
+            # A scale multiplies the variance of the linear predictor too.
+            stretch = dispersion / (shares @ dispersions) if self.has_scale else 1.0
+            return log_mean(at, cells.loc, cells.sd * np.sqrt(stretch))
+
+        each = np.array([given(dispersion) for dispersion in dispersions])
+        each = np.logaddexp.reduce(each + np.log(shares)[:, None]) + np.log(cells.weight)
+        return np.logaddexp.reduceat(each, np.searchsorted(cells.row, np.arange(len(y))))
 
     def fit_in_statsmodels(
         self,

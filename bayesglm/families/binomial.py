@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array, Box, inline
@@ -14,13 +15,23 @@ from .._compile.lanes import each, maximum, minimum, summed, where
 from .._messages import Notice, listing, spelled
 from ..numerics.elementary import exp, log, log1p
 from ..numerics.normal import LOG_ROOT_TWO_PI, mills_ratio
-from .base import CASES_PER_COLUMN, FIRTH, LEAST_LIMIT, LEAST_WEIGHT, ROWS, Family, RowLikelihood
+from .base import (
+    CASES_PER_COLUMN,
+    FIRTH,
+    LEAST_LIMIT,
+    LEAST_WEIGHT,
+    ROWS,
+    Family,
+    Predictive,
+    RowLikelihood,
+)
 from .links import CLOGLOG, LOGIT, PROBIT, chance_of_any
 from .response import Left, Observed, Response, constant_response
 
 _SUCCESS_FOR = {"no": "yes", "false": "true", "0": "1"}
 _INFLATED = 0.05  # A rare level with fewer than ten cases is predicted too high by more than this.
 _MAX_LOG_RATE = 200.0  # Far past where a mean rounds to 1, and far short of overflow.
+_REMOTE = 1e-6  # A predicted probability is good to 1e-10, so a smaller one loses digits.
 
 
 class Proportions(NamedTuple):
@@ -150,7 +161,7 @@ class Binomial(Family):
         PROBIT: RowLikelihood(_probit_rows, _probit_firth, canonical=False, nanoseconds=20),
         CLOGLOG: RowLikelihood(_cloglog_rows, _cloglog_firth, canonical=False, nanoseconds=30),
     }
-    intercept_c = 4.0
+    intercept_c, classifies = 4.0, True
     if_overdispersed: ClassVar[str | None] = "Use family='quasibinomial', which is scale='X2'"
 
     def scaled(self) -> Family:
@@ -224,6 +235,23 @@ class Binomial(Family):
 
     def row_data(self, y: Array, weights: Array) -> Proportions:
         return Proportions(y, weights)
+
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        successes, failures = y * precision, (1 - y) * precision
+        ways = -np.log1p(precision) - special.betaln(successes + 1, failures + 1)
+        success, failure = self.link.log_chances(eta)
+        return ways + successes * success + failures * failure
+
+    def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
+        """One trial has the probability that is predicted for it, unless that is too remote."""
+        chance = np.einsum("ij,j->i", self.link.moments(eta.loc, eta.sd, False)[0], eta.weights)
+        chance = np.where(y == 1, chance, 1 - chance)
+        rest = (precision != 1) | (y % 1 != 0) | (chance < _REMOTE)
+        out = np.log(np.maximum(chance, _REMOTE))
+        if rest.any():
+            own = eta._replace(loc=eta.loc[rest], sd=eta.sd[rest])
+            out[rest] = super().log_predictive(y[rest], precision[rest], own)
+        return out
 
     def _endog(self, response: Response, index: pd.Index, vectors: Mapping[str, Array]) -> Any:
         trials = response.weights / (vectors.get("freq_weights", 1) * vectors.get("var_weights", 1))

@@ -12,6 +12,7 @@ from .._compile import Array, Box
 from .._compile.lanes import each, summed
 from ..numerics.compound import Noise, compound_quantiles
 from ..numerics.elementary import exp, exp_excess
+from ..numerics.normal import LOG_ROOT_TWO_PI
 from ..numerics.stirling import stirling_error
 from .base import LEAST_WEIGHT, ROWS, Dispersion, Family, Predictive, RowLikelihood
 from .links import LOG
@@ -101,3 +102,7 @@ class Gamma(AmountFamily):
 
     def _log_peak(self, precision: Array) -> Array:
         return super()._log_peak(precision) - stirling_error(precision)
+
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        shape, gap = precision / dispersion, np.log(y) - eta
+        return self._log_peak(shape) - LOG_ROOT_TWO_PI - np.log(y) - shape * (np.expm1(gap) - gap)

@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._compile import Array
-from ..numerics.mixtures import quantile
+from ..numerics.mixtures import log_densities, quantile
 from .base import Family, Maximum, Predictive
 from .links import IDENTITY
 from .response import Left, Response
+
+
+def _observation_sd(eta: Predictive, precision: Array) -> Array:
+    return np.sqrt(eta.sd**2 + eta.dispersion / precision[:, None])
 
 
 class Gaussian(Family):
@@ -30,8 +35,12 @@ class Gaussian(Family):
         return np.ones_like(mean)
 
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
-        sd = np.sqrt(eta.sd**2 + eta.dispersion / precision[:, None])
+        sd = _observation_sd(eta, precision)
         return [quantile(eta.loc, sd, eta.weights, eta.dof, tail, upper) for upper in (False, True)]
+
+    def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
+        each = log_densities(y[:, None] - eta.loc, _observation_sd(eta, precision), eta.dof)
+        return special.logsumexp(each, axis=1, b=eta.weights)
 
     def fit_in_statsmodels(
         self,

@@ -9,6 +9,7 @@ from .._compile import Array, Box
 from .._compile.lanes import each, minimum, summed, where
 from ..numerics.compound import Noise
 from ..numerics.elementary import exp
+from ..numerics.normal import LOG_ROOT_TWO_PI
 from .base import LEAST_WEIGHT, ROWS, RowLikelihood
 from .gamma import AmountFamily, Amounts
 from .links import LOG
@@ -45,6 +46,11 @@ class InverseGaussian(AmountFamily):
     name, twin, power = "inverse-gaussian", "InverseGaussian", 3
     likelihoods = {LOG: RowLikelihood(_log_rows, None, False, nanoseconds=15, concave=False)}
     noise = Noise(_cdf, lambda mean, phi: np.sqrt(phi * mean), is_scale=True)
+
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        shape = precision / (dispersion * y)
+        peak = self._log_peak(shape) - LOG_ROOT_TWO_PI - np.log(y)
+        return peak - shape * np.expm1(np.log(y) - eta) ** 2 / 2
 
     def row_data(self, y: Array, weights: Array) -> Amounts:
         """The weights are over y."""

@@ -24,6 +24,7 @@ class Link:
     name: ClassVar[str]  # Also that of statsmodels' class.
     #: Whether a prediction is the `mean` of the averaged linear predictor, with that `slope`.
     averages_linear: ClassVar[bool] = False
+    ratio_name: ClassVar[str | None] = None  # What exp(coefficient) is.
 
     def mean(self, eta: Array) -> Array:
         raise NotImplementedError
@@ -32,6 +33,10 @@ class Link:
         raise NotImplementedError
 
     def slope(self, eta: Array) -> Array:
+        raise NotImplementedError
+
+    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+        """Give the logs of a probability and of its complement."""
         raise NotImplementedError
 
     def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
@@ -74,7 +79,7 @@ class Identity(Link):
 
 
 class Log(Link):
-    name = "Log"
+    name, ratio_name = "Log", "mean ratio"
 
     def mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -82,6 +87,9 @@ class Log(Link):
 
     def linear(self, mean: Array) -> Array:
         return np.log(mean)
+
+    def slope(self, eta: Array) -> Array:
+        return self.mean(eta)
 
     def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -106,10 +114,7 @@ class LogRatio(Log):
     It is averaged as a log, or the ratio of two predictions would depend on that factor's choice.
     """
 
-    averages_linear = True
-
-    def slope(self, eta: Array) -> Array:
-        return self.mean(eta)
+    averages_linear, ratio_name = True, "hazard ratio"
 
     def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
         return self.mean(loc), 0.0
@@ -123,6 +128,12 @@ class Probit(Link):
 
     def linear(self, mean: Array) -> Array:
         return special.ndtri(mean)
+
+    def slope(self, eta: Array) -> Array:
+        return np.exp(-eta * eta / 2 - LOG_ROOT_TWO_PI)
+
+    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+        return special.log_ndtr(eta), special.log_ndtr(-eta)
 
     def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
         z = loc / np.sqrt(1 + sd**2)
@@ -150,7 +161,7 @@ class _Summed(Link):
 
 
 class Logit(_Summed):
-    name, is_gumbel = "Logit", False
+    name, is_gumbel, ratio_name = "Logit", False, "odds ratio"
 
     def mean(self, eta: Array) -> Array:
         return special.expit(eta)
@@ -158,15 +169,28 @@ class Logit(_Summed):
     def linear(self, mean: Array) -> Array:
         return special.logit(mean)
 
+    def slope(self, eta: Array) -> Array:
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
+
+    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+        return special.log_expit(eta), special.log_expit(-eta)
+
 
 class CLogLog(_Summed):
-    name, is_gumbel = "CLogLog", True
+    name, is_gumbel, ratio_name = "CLogLog", True, "hazard ratio"
 
     def mean(self, eta: Array) -> Array:
         return -np.expm1(-exp(eta))
 
     def linear(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
+
+    def slope(self, eta: Array) -> Array:
+        return exp(eta - exp(eta))
+
+    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+        return np.log(self.mean(eta)), -exp(eta)
 
 
 @inline

@@ -152,6 +152,12 @@ class NegativeBinomial(CountFamily):
     def row_data(self, y: Array, weights: Array) -> Spread:
         return Spread(counts_of(y, weights), (y > 0) / np.where(y > 0, y, 1))
 
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        alpha = np.maximum(dispersion, _POISSON / np.maximum(y, 1))
+        count, shape, log_odds = y * precision, precision / alpha, eta + np.log(alpha)
+        ways = -np.log(count + shape) - special.betaln(count + 1, shape)
+        return ways + count * log_odds - (count + shape) * np.logaddexp(0, log_odds)
+
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         # A row of weight w is the mean of w counts.
         loc, (alpha, log_sd) = eta.loc + np.log(precision)[:, None], eta.log_normal_dispersion()

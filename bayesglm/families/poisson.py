@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._compile import Array, Box
 from .._compile.lanes import each, summed
@@ -55,6 +56,10 @@ class CountFamily(Family):
 
     intercept_c, takes_exposure = 1.0, True
 
+    @property
+    def ratio_name(self) -> str:
+        return "rate ratio"
+
     def read(self, left: Left) -> Response:
         return left.plain(left.numbers(self.name, signed=False)[:, 0])
 
@@ -93,6 +98,10 @@ class Poisson(QuasiPoisson):
         counts = y if are_whole(y) else y * left.weights("var_weights")
         remedy = "Model raw counts, or use family='quasipoisson'"
         return left.plain(y, left.about_counts(counts, self.name, remedy))
+
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        count, log_mean = y * precision, eta + np.log(precision)
+        return count * log_mean - np.exp(log_mean) - special.gammaln(count + 1)
 
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         loc = eta.loc + np.log(precision)[:, None]

@@ -19,6 +19,7 @@ from .._compile.lanes import across, blocks, each, maximum, minimum, summed, who
 
 _INTERVALS = 2048  # Of the table, whose cubics are then good to about 1e-12.
 _KNEE = 3.0  # Half of the table lies within this many scales of the centre.
+_NEARLY_NORMAL = 1e15  # Degrees of freedom.
 _MAX_STEPS = 200  # Enough to bisect any range of floats.
 #: How many numbers NumPy should handle at a time, to stay in the processor's cache.
 CACHE_CELLS = 2**13
@@ -53,6 +54,14 @@ def log_t_density(x: Array, dof: Any) -> Array:
     """scipy.stats has this too, but takes half a second to import."""
     log_norm = np.log(special.poch(dof / 2, 0.5)) - np.log(dof * math.pi) / 2
     return log_norm - (dof + 1) / 2 * np.log1p(x**2 / dof)
+
+
+def log_densities(gap: Array, sd: Array, dof: Array) -> Array:
+    """Give each component's log density at a gap from its centre. `dof` is by component."""
+    dof = np.minimum(dof, _NEARLY_NORMAL)
+    scale = np.maximum(sd, 1e-300) * np.sqrt(np.maximum(dof - 2, 1) / dof)
+    with np.errstate(over="ignore"):
+        return log_t_density(gap / scale, dof) - np.log(scale)
 
 
 @lru_cache(maxsize=64)
@@ -124,7 +133,9 @@ def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper:
         return sign * np.quantile(sign * loc, p, axis=1)
     kinds, kind = np.unique(dof, return_inverse=True)
     finite = np.minimum(kinds, 1e300)
-    z = np.where(kinds == math.inf, special.ndtri(p), special.stdtrit(np.minimum(finite, 1e15), p))
+    z = np.where(
+        kinds == math.inf, special.ndtri(p), special.stdtrit(np.minimum(finite, _NEARLY_NORMAL), p)
+    )
     loc = np.ascontiguousarray(sign * loc)
     scale = np.ascontiguousarray(sd * np.sqrt(np.maximum(finite - 2, 1) / finite)[kind])
     cubics = np.hstack([cdf_table(value) for value in kinds.tolist()])

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._compile import Array
+from .._messages import check_choice
 from ..design.estimable import Relations, relations_among
-from ..design.new_rows import NewRows
+from ..design.new_rows import UNSEEN, NewRows
+from ..numerics.lists import NONE, from_bits
 from ..posterior import Posterior
 from ..problem import Problem
 from ..scoring import Scorer
@@ -78,7 +81,7 @@ class Analysis:
             return SkewedComponents(self.scorer, plain, schedule)
 
     @cached_property
-    def _for_means(self) -> Mixture:
+    def for_means(self) -> Mixture:
         plain = self.mixture
         if not (self.corrects_skew and self.is_skewed):
             return self._for_linear
@@ -134,13 +137,43 @@ class Analysis:
         return {self.problem.free[j] for j in (*by_rank, *by_count)}
 
     @cached_property
-    def _column_inclusion(self) -> Array:
-        inclusion = self.by_term(self.posterior.inclusion, 1).to_numpy()
+    def inclusion(self) -> Array:
+        """By term of the design."""
+        return self.by_term(self.posterior.inclusion, 1).to_numpy()
+
+    @cached_property
+    def ranked(self) -> Array:
+        """The design's terms, the most probable first. Those near 1 go by their odds."""
+        exclusion = self.by_term(self.posterior.exclusion, -1).to_numpy()
+        return np.lexsort((exclusion, -self.inclusion))
+
+    def by_column(self, by_term: Array, intercept: Any) -> Array:
         design = self.problem.design
-        return np.append([1.0] * design.intercept, np.repeat(inclusion, np.diff(design.starts)))
+        each = np.repeat(by_term, np.diff(design.starts))
+        return np.insert(each, 0, intercept) if design.intercept else each
+
+    @cached_property
+    def _column_inclusion(self) -> Array:
+        return self.by_column(self.inclusion, 1)
+
+    @cached_property
+    def presence(self) -> sparse.csc_array:
+        """Mark the free terms of each model in the sample, as (models, the design's terms)."""
+        lists, free = from_bits(self.posterior.sample), np.array(self.problem.free, np.int64)
+        models, places = np.nonzero(lists != NONE)
+        marks = np.ones(len(models)), (models, free[lists[models, places]])
+        return sparse.csc_array(marks, shape=(len(lists), len(self.terms)))
+
+    def chance_of_any(self, terms: Array | list[int]) -> float:
+        """Give the probability that the model has at least one of some terms."""
+        own = self.inclusion[terms]
+        if len(own) < 2:
+            return float(own.sum())
+        held = self.posterior.sample_weights @ (self.presence[:, terms] @ np.ones(len(own)) > 0)
+        return float(np.clip(held, own.max(), min(own.sum(), 1)))
 
     def marginal(self, column: int) -> Marginal:
-        return Marginal.of(self.mixture, column, self._column_inclusion[column])
+        return Marginal.of(*self.mixture.marginal(column), self._column_inclusion[column])
 
     @cached_property
     def seen(self) -> tuple[float, float]:
@@ -154,36 +187,34 @@ class Analysis:
         return float(linear.min()), float(linear.max())
 
     @cached_property
-    def _relations(self) -> list[Relations]:
+    def relations(self) -> list[Relations]:
         design = self.problem.design
         # A term that was never drawn has a probability, but no part in any prediction.
         varying = np.append(0, np.cumsum(self.posterior.variance[design.intercept :] > 0))
-        possible = self.by_term(self.posterior.inclusion, 1) > _POSSIBLE
-        likely = self.by_term(self.posterior.inclusion, 1) > _SURELY_DRAWN
+        possible, likely = self.inclusion > _POSSIBLE, self.inclusion > _SURELY_DRAWN
         terms = np.flatnonzero(possible & (likely | (np.diff(varying[design.starts]) > 0))).tolist()
         return relations_among(design, terms, bool(self.problem.regression.aliased))
 
-    def rows(self, exog: Any, vectors: dict[str, Any], **options: Any) -> NewRows:
-        relations = () if exog is None else self._relations
-        return NewRows(self.problem.design, exog, vectors, relations=relations, **options)
+    def rows(self, exog: Any, vectors: dict[str, Any], unseen: str, **options: Any) -> NewRows:
+        check_choice("unseen", unseen, UNSEEN)
+        options["relations"] = () if exog is None else self.relations
+        return NewRows(self.problem.design, exog, vectors, unseen=unseen, **options)
 
-    def predictor(
-        self, exog: Any = None, which: str = "mean", transform: bool = True, **vectors: Any
-    ) -> Predictor:
+    def predictor(self, rows: NewRows, which: str = "mean") -> Predictor:
         return Predictor(
-            self.rows(exog, vectors, transform=transform, relative=which != "linear"),
+            rows,
             self.problem.choices.family,
             which,
             self.posterior.mean,
             self.problem.known_dispersion or 1.0,
             self.seen,
-            lambda: self._for_linear if which == "linear" else self._for_means,
+            lambda: self._for_linear if which == "linear" else self.for_means,
             self.options,
         )
 
     @cached_property
     def fitted(self) -> Array:
-        return self.predictor().mean()
+        return self.predictor(NewRows(self.problem.design, None, {})).mean()
 
     @property
     def curves(self) -> Curves:

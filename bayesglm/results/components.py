@@ -50,7 +50,8 @@ class Components(Protocol):
     def marginal(self, column: int) -> tuple[Array, Array, Array, Array]:
         """Give the mean, sd, weight and dof of each component that has a column, even at zero."""
 
-    def draw(self, size: int, rng: np.random.Generator) -> Array: ...
+    def draw(self, size: int, rng: np.random.Generator, columns: Array) -> Array:
+        """Draw the coefficients of some distinct columns, as (size, columns)."""
 
     def covariance(self, columns: Array) -> Array:
         """Give it for some distinct columns."""
@@ -223,14 +224,26 @@ class ModelComponents:
         order = np.argsort(joined[0], kind="stable")
         return np.ascontiguousarray(joined[:, order]), np.hstack(values)[:, order]
 
-    def marginal(self, column: int) -> tuple[Array, Array, Array, Array]:
+    def marginal(
+        self, column: int, among: range | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """`among` limits it to some components."""
         (columns, components), (loc, sd) = self._entries
-        own = slice(*np.searchsorted(columns, [column, column + 1]))
+        own = np.arange(*np.searchsorted(columns, [column, column + 1]))
+        if among is not None:
+            own = own[(among.start <= components[own]) & (components[own] < among.stop)]
         return loc[own], sd[own], self.weights[components[own]], self.dof[components[own]]
 
-    def draw(self, size: int, rng: np.random.Generator) -> Array:
+    def _places(self, columns: Array) -> Array:
+        """Give each column's place among some. The others share a last one."""
+        place = np.full(self._scorer.n_columns, len(columns))
+        place[columns] = np.arange(len(columns))
+        return place
+
+    def draw(self, size: int, rng: np.random.Generator, columns: Array) -> Array:
         chosen = rng.choice(len(self.weights), size, p=self.weights / self.weights.sum())
-        out, order = np.zeros((size, self._scorer.n_columns)), np.argsort(chosen, kind="stable")
+        out, place = np.zeros((size, len(columns) + 1)), self._places(columns)
+        order = np.argsort(chosen, kind="stable")
         components, first = np.unique(chosen[order], return_index=True)
         for c, rows in zip(components, np.split(order, first[1:]), strict=False):
             position, factor, theta, share = shape_of(self._fits, self._owner[c])
@@ -240,16 +253,12 @@ class ModelComponents:
                 noise *= np.sqrt(max(dof - 2, 1) / rng.chisquare(dof, (len(rows), 1)))
             u = rng.normal(own[U], np.sqrt(own[SPREAD_U]), (len(rows), 1))
             square = factor.reshape(len(theta), len(theta))
-            out[np.ix_(rows, position)] = (theta * (1 - share * u) + noise) @ square.T
-        return out
+            out[np.ix_(rows, place[position])] = (theta * (1 - share * u) + noise) @ square.T
+        return out[:, :-1]
 
     def covariance(self, columns: Array) -> Array:
-        place = np.full(self._scorer.n_columns, len(columns))  # The others share a last one.
-        place[columns] = np.arange(len(columns))
-        fits, zeros = (
-            self._fits._replace(position=place[self._fits.position]),
-            np.zeros((len(columns) + 1,) * 2),
-        )
+        fits = self._fits._replace(position=self._places(columns)[self._fits.position])
+        zeros = np.zeros((len(columns) + 1,) * 2)
         return moments(self._scorer, fits, self._model_weights, zeros)[1][:-1, :-1]
 
 
@@ -271,8 +280,9 @@ class DrawComponents:
         ones = np.ones(len(draws))
         return draws, 0 * ones, ones / len(self._draws), np.inf * ones
 
-    def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return self._draws[rng.choice(len(self._draws), size, replace=size > len(self._draws))]
+    def draw(self, size: int, rng: np.random.Generator, columns: Array) -> Array:
+        rows = rng.choice(len(self._draws), size, replace=size > len(self._draws))
+        return self._draws[np.ix_(rows, columns)]
 
     def covariance(self, columns: Array) -> Array:
         return np.atleast_2d(np.cov(self._draws[:, columns].T))

@@ -176,10 +176,11 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
                 )
         yield Notice(text, SpecificationWarning if shut_out or mass > _PRESSING_MASS else None)
     if space.max_terms < len(widths):
-        text = (
-            f"max_terms={space.max_terms} leaves larger models out; those of that size hold "
-            f"{posterior.sizes[space.max_terms]:.0%} of the posterior."
-        )
+        cause = f"max_terms={space.max_terms} leaves larger models out"
+        if problem.choices.max_terms != space.max_terms:
+            cause = f"The model prior gives no weight past {space.max_terms} terms"
+        share = posterior.sizes[space.max_terms]
+        text = f"{cause}; those of that size hold {share:.0%} of the posterior."
         if shut_out := [problem.free_labels[j] for j in by_count]:
             text += f" It excludes {listing(shut_out)} from every model."
         yield Notice(text)

@@ -64,7 +64,7 @@ def joint_inclusion(analysis: Analysis, terms: Array) -> Array:
     )
     joint = included.T @ (posterior.sample_weights[:, None] * included)
     # Keep the sample's covariance, about the inclusion probabilities that are known better.
-    exact, rough = analysis.by_term(posterior.inclusion, 1).to_numpy()[terms], np.diag(joint).copy()
+    exact, rough = analysis.inclusion[terms], np.diag(joint).copy()
     nested, apart = joint >= np.minimum.outer(rough, rough) * (1 - 1e-12), joint == 0
     joint = (joint + joint.T) / 2 + np.outer(exact, exact) - np.outer(rough, rough)
     most = np.minimum.outer(exact, exact)

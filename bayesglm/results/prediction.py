@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, DomainWarning, EstimationWarning
 
 from .._compile import Array, expect
 from .._messages import Notice, check_choice, check_number, listing, warn
@@ -43,9 +43,16 @@ class Mixture(NamedTuple):
     components: Components
     mean: Array  # Of the coefficients. It is known better than the sample knows it.
 
+    @property
+    def notices(self) -> list[Notice]:
+        parts = self.components
+        if isinstance(parts, SkewedComponents) and parts.lost > _LOST_WEIGHT:
+            return [Notice(_LOST.format(parts.lost), ConvergenceWarning)]
+        return []
 
-def split(chunks: Iterator[Chunk], components: int) -> Iterator[Chunk]:
-    size = max(_CELLS // components, 16)
+
+def split(chunks: Iterator[Chunk], components: int, cells: int = _CELLS) -> Iterator[Chunk]:
+    size = max(cells // components, 16)
     for chunk in chunks:
         for at in range(0, len(chunk.positions), size):
             yield Chunk(*(part[..., at : at + size] for part in chunk))
@@ -86,18 +93,27 @@ class Predictor:
         return out
 
     def moments(self, spread: bool) -> tuple[Array, Array]:
-        parts, top = self.mixture().components, -np.inf
-        if isinstance(parts, SkewedComponents):
-            top = self.seen[1]
-            if parts.lost > _LOST_WEIGHT:
-                warn([Notice(_LOST.format(parts.lost), ConvergenceWarning)])
-        link = self.link
+        link, is_skewed = self.link, isinstance(self.mixture().components, SkewedComponents)
+        top = self.seen[1] if is_skewed else -np.inf
+        warn(self.mixture().notices)
         measure = partial(_moments, IDENTITY if link.averages_linear else link, top, spread)
         mean, sd, offset, vague = self.by_row(measure, 4, leaning=spread)
         if link.averages_linear:
             mean, sd = link.mean(mean), link.slope(mean) * sd
         warn([*self.rows.notices, *self._about(mean, offset, vague)])
         return mean, sd
+
+    def log_score(self) -> Array:
+        """Give each row's log predictive density. The rows must have been read with a response."""
+        rows, (y, precision) = self.rows, np.full((2, len(self.rows.index)), np.nan)
+        known = np.flatnonzero(rows.complete & ~np.isnan(rows.vectors.get("var_weights", 0.0)))
+        if len(known):
+            response = rows.response(known)
+            y[known], precision[known] = response.y, response.weights
+            warn(notice for notice in response.notices if notice.category is DomainWarning)
+        (scores,) = self.by_row(partial(_log_score, self.family, y, precision), 1, leaning=False)
+        warn([*rows.notices, *self.mixture().notices])
+        return scores
 
     def _about(self, mean: Array, offset: Array, vague: Array) -> Iterator[Notice]:
         """Give at most one warning of predictions that the data do not support."""
@@ -188,6 +204,21 @@ def _observation_interval(
     counted = chunk.weights > 0
     ends = family.observation_interval(eta, np.where(counted, chunk.weights, 1), tail)
     return [np.where(counted, end, np.nan) for end in ends]
+
+
+def _log_score(
+    family: Family, y: Array, precision: Array, eta: Predictive, chunk: Chunk
+) -> list[Array]:
+    """`y` and `precision` are of all the rows. One with no weight has no density."""
+    y, precision, out = (
+        y[chunk.positions],
+        precision[chunk.positions],
+        np.full(len(eta.loc), np.nan),
+    )
+    if (counted := precision > 0).any():
+        own = eta._replace(loc=eta.loc[counted], sd=eta.sd[counted])
+        out[counted] = family.log_predictive(y[counted], precision[counted], own)
+    return [out]
 
 
 def tail_of(alpha: Any) -> float:

@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import itertools
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..problem import Problem
 from .analysis import Analysis
-from .tables import Report, ReportTable
+from .credible import credible_sets
+from .estimates import STATISTICS, View, estimates, heading
+from .tables import INDENT, Report, ReportTable
 
 _ALL_TERMS_UP_TO, _TERMS_SHOWN = 60, 30
 _ALL_COLUMNS_UP_TO, _COLUMNS_SHOWN = 100, 5
-_MODELS_SHOWN, _NAMES_SHOWN = 5, 24
+#: Below this probability a term's intervals are all but [0, 0], so more columns than this are not
+#: worth their rows.
+_OUT, _ALWAYS_LISTED = 0.05, 2
+_MODELS_SHOWN, _NAMES_SHOWN = 5, 60
+_SHORT_LIST = 100  # Characters of terms that a reader can compare by eye.
+_SET_LEVEL, _SET_CORRELATION = 0.95, 0.5  # The defaults of credible_sets().
+_SETS_SHOWN, _MEMBERS_SHOWN = 5, 5
 
 
 def _number(value: float) -> str:
-    if value == 0:
-        return "0"
+    if value in (0, 1):
+        return f"{abs(value):.0f}"
     return f"{value:#.4g}".rstrip(".") if 1e-3 <= abs(value) < 1e4 else f"{value:.3e}"
 
 
@@ -95,77 +103,133 @@ def _header(analysis: Analysis) -> ReportTable:
     return ReportTable(rows, None, "lllr", 1, "Bayesian Model Averaging Results")
 
 
-def _shown_terms(analysis: Analysis) -> list[int]:
-    inclusion = analysis.by_term(analysis.posterior.inclusion, 1).to_numpy()
+def _shown_terms(analysis: Analysis, sort: bool) -> list[int]:
+    inclusion = analysis.inclusion
     if analysis.posterior.method == "single":
         return np.flatnonzero(inclusion)[: 2 * _ALL_TERMS_UP_TO].tolist()
-    if len(inclusion) <= _ALL_TERMS_UP_TO:
-        return list(range(len(inclusion)))
-    return sorted(np.argsort(-inclusion, kind="stable")[:_TERMS_SHOWN].tolist())
+    if len(inclusion) > _ALL_TERMS_UP_TO:
+        return analysis.ranked[:_TERMS_SHOWN].tolist()
+    return analysis.ranked.tolist() if sort else list(range(len(inclusion)))
 
 
-def _coefficients(analysis: Analysis, terms: list[int], tail: float) -> ReportTable:
+def _shown_columns(analysis: Analysis, terms: list[int]) -> dict[int, list[int]]:
+    design = analysis.problem.design
+    shown = {term: design.places_of([term]).tolist() for term in terms}
+    for term, columns in shown.items():
+        is_out = analysis.inclusion[term] < _OUT and len(columns) > _ALWAYS_LISTED
+        if is_out or term in analysis.excluded:
+            columns.clear()
+    if sum(map(len, shown.values())) <= _ALL_COLUMNS_UP_TO:
+        return shown
+    # A line that says "1 more" would save nothing.
+    return {t: own[: _COLUMNS_SHOWN + (len(own) == _COLUMNS_SHOWN + 1)] for t, own in shown.items()}
+
+
+def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -> ReportTable:
     design, posterior = analysis.problem.design, analysis.posterior
     sampled, always = posterior.method == "mcmc", set(analysis.problem.always)
-    inclusion = analysis.by_term(posterior.inclusion, 1).to_numpy()
     mcse = analysis.by_term(posterior.mcse, 0).to_numpy()
     prior = analysis.by_term(analysis.prior_mass.inclusion, 1).to_numpy()
+    listed = [*range(design.intercept), *itertools.chain(*shown.values())]
+    values = np.delete(estimates(analysis, listed, view), STATISTICS.index("median"), axis=1)
+    cells = {column: list(map(_number, own)) for column, own in zip(listed, values, strict=True)}
 
     def name(column: int) -> str:
         return design.names[column] + " *" * (design.names[column] in analysis.findings.separated)
 
-    def estimates(column: int) -> list[str]:
-        marginal = analysis.marginal(column)
-        values = [posterior.mean[column], np.sqrt(posterior.variance[column])]
-        return [_number(v) for v in (*values, marginal.point(tail), marginal.point(tail, True))]
+    blank, none, brief = [""] * (2 + sampled), [""] * values.shape[1], {}
+    rows = [[name(0), *blank, *cells[0]]] if design.intercept else []
+    for term, columns in shown.items():
+        chances = [_probability(analysis.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
+        chances.append(_probability(prior[term]))
+        if term in always or term in analysis.excluded:
+            chances = ["always" if term in always else "excluded", *blank[1:]]
+        if columns and design.encoding.widths[term] == 1:
+            rows.append([name(columns[0]), *chances, *cells[columns[0]]])
+            continue
+        rows.append([design.labels[term], *chances, *none])
+        for column in columns:
+            rows.append([INDENT + name(column), *blank, *cells[column]])
+            brief[rows[-1][0]] = INDENT + design.without_labels(term, name(column))
+        if 0 < len(columns) < (width := design.encoding.widths[term]):
+            rows.append([f"{INDENT}({width - len(columns):,} more)", *blank, *none])
+    header = ["", "P(incl)", *["MC err"] * sampled, "prior", heading(analysis, view), "std dev"]
+    header += [f"[{view.tail:g}", f"{1 - view.tail:g}]"]
+    return ReportTable(rows, header, "l" + "r" * (6 + sampled), 0, brief=brief)
 
-    blank = [""] * (2 + sampled)
-    rows = [[name(0), *blank, *estimates(0)]] if design.intercept else []
-    all_columns = len(design.columns_of(terms)) <= _ALL_COLUMNS_UP_TO
-    for term in terms:
-        if term in analysis.excluded:
-            rows.append([design.labels[term], "excluded", *blank[1:], "", "", "", ""])
-            continue
-        chances = [_probability(inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
-        chances = (
-            ["always", *blank[1:]] if term in always else [*chances, _probability(prior[term])]
-        )
-        columns = design.places_of([term])
-        if len(columns) == 1:
-            rows.append([name(columns[0]), *chances, *estimates(columns[0])])
-            continue
-        rows.append([design.labels[term], *chances, "", "", "", ""])
-        shown = columns if all_columns else columns[:_COLUMNS_SHOWN]
-        rows += [["  " + name(column), *blank, *estimates(column)] for column in shown]
-        if len(shown) < len(columns):
-            rows.append([f"  ({len(columns) - len(shown):,} more)", *blank, "", "", "", ""])
-    header = ["", "P(incl)", *["MC err"] * sampled, "prior", "coef", "std dev"]
-    return ReportTable(
-        rows, [*header, f"[{tail:g}", f"{1 - tail:g}]"], "l" + "r" * (6 + sampled), 0
-    )
+
+def _names(terms: Sequence[str], most: int) -> str:
+    return ", ".join(terms[:most]) + f" and {len(terms) - most:,} more" * (len(terms) > most)
+
+
+def _against(best: Sequence[str], terms: Sequence[str]) -> str:
+    """Describe a long model by how it differs from the best, if that is shorter."""
+    gained, lost = [t for t in terms if t not in best], [t for t in best if t not in terms]
+    if len(", ".join(terms)) <= _SHORT_LIST or not 0 < len(gained) + len(lost) < len(terms):
+        return _names(terms, _NAMES_SHOWN) or "(base model)"
+    changes = {"with": gained, "without": lost}
+    return "as 1, " + "; ".join(f"{k} {_names(v, _NAMES_SHOWN)}" for k, v in changes.items() if v)
 
 
 def _models(analysis: Analysis) -> ReportTable:
     posterior, rows = analysis.posterior, []
-    for rank, model in enumerate(posterior.top[:_MODELS_SHOWN]):
-        terms = analysis.problem.terms_of(model)
-        names = ", ".join(terms[:_NAMES_SHOWN]) or "(base model)"
-        names += f" and {len(terms) - _NAMES_SHOWN:,} more" * (len(terms) > _NAMES_SHOWN)
-        log_bf = posterior.top_log_bf[rank]
+    models = [analysis.problem.terms_of(model) for model in posterior.top[:_MODELS_SHOWN]]
+    for rank, terms in enumerate(models):
+        log_bf, names = posterior.top_log_bf[rank], _against(models[0], terms)
         evidence = "" if np.isnan(log_bf) else f"{log_bf:.2f}"
         rows.append([str(rank + 1), _probability(posterior.top_prob[rank]), evidence, names])
     return ReportTable(rows, ["Best", "P(model)", "log BF", "Terms"], "rrrl", 3)
 
 
-def _notes(analysis: Analysis, shown: int) -> Iterator[str]:
+def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
+    family, what = analysis.problem.design.family, heading(analysis, view)
     if analysis.posterior.method == "single":
         yield "These results hold within this one model, and ignore the doubt about its choice."
+    elif view.conditional:
+        yield f"{what}, std dev and the interval are given that the term is in the model."
     else:
-        yield "coef, std dev and the interval average over all models, with 0 where a term is out."
-        if shown < (total := len(analysis.problem.design.labels)):
-            yield f"Only the {shown} most probable of {total:,} terms are shown."
-    if analysis.problem.design.family.has_baseline:
+        yield (
+            f"{what}, std dev and the interval average over all models, with {view.eform:d} where "
+            "a term is out."
+        )
+    if view.eform:
+        text = f"{what} is the mean of exp(coefficient); summary_frame() has its median too."
+        if family.ratio_name is None:
+            text += " Under this link it is no ratio, unless the response is a log."
+        yield text + " The intercept's is a baseline." * analysis.problem.design.intercept
+    elif family.has_baseline:
         yield "The coefficients are log hazard ratios."
+
+
+def _about_omissions(analysis: Analysis, shown: dict[int, list[int]]) -> Iterator[str]:
+    design, parts = analysis.problem.design, []
+    if len(shown) < len(design.labels) and analysis.posterior.method != "single":
+        parts.append(
+            f"Only the {len(shown)} most probable of {len(design.labels):,} terms are shown."
+        )
+    if any(not columns and term not in analysis.excluded for term, columns in shown.items()):
+        parts.append(f"A term of many columns has no rows for them if it is below {_OUT:g}.")
+    if parts or any(0 < len(own) < design.encoding.widths[term] for term, own in shown.items()):
+        yield " ".join([*parts, "summary_frame() has every row."])
+
+
+def _about_hidden_signals(analysis: Analysis) -> Iterator[str]:
+    if analysis.inclusion[analysis.inclusion < 0.5].sum() < _SET_LEVEL:
+        return
+    sets = credible_sets(analysis, _SET_LEVEL, _SET_CORRELATION)
+    hidden = [own for own in sets if analysis.inclusion[own.terms].max() < 0.5]
+    for own in hidden[:_SETS_SHOWN]:
+        leaders = own.terms[np.argsort(-analysis.inclusion[own.terms], kind="stable")]
+        yield (
+            f"{_names(analysis.terms[leaders], _MEMBERS_SHOWN)} are correlated ({own.min_corr:.2f} "
+            f"or more) and each below one half, but the model has at least one of them with "
+            f"probability {own.prob:.3f}. See credible_sets()."
+        )
+    if len(hidden) > _SETS_SHOWN:
+        yield f"credible_sets() has {len(hidden) - _SETS_SHOWN} more such set(s)."
+
+
+def _about_method(analysis: Analysis) -> Iterator[str]:
     if not analysis.prior_mass.exact:
         yield "Under these constraints the prior inclusion probabilities are estimates."
     if not analysis.corrects_skew and analysis.is_skewed:
@@ -177,7 +241,8 @@ def _notes(analysis: Analysis, shown: int) -> Iterator[str]:
         yield notice.text
 
 
-def summarise(analysis: Analysis, tail: float) -> Report:
-    terms = _shown_terms(analysis)
-    tables = [_header(analysis), _coefficients(analysis, terms, tail), _models(analysis)]
-    return Report(tables, list(_notes(analysis, len(terms))))
+def summarise(analysis: Analysis, view: View, sort: bool) -> Report:
+    shown = _shown_columns(analysis, _shown_terms(analysis, sort))
+    tables = [_header(analysis), _coefficients(analysis, shown, view), _models(analysis)]
+    notes = [*_about_estimates(analysis, view), *_about_omissions(analysis, shown)]
+    return Report(tables, [*notes, *_about_hidden_signals(analysis), *_about_method(analysis)])

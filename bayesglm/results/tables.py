@@ -7,12 +7,21 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from .names import broken
+
+INDENT = "  "  # Starts a row that belongs to the one above.
+#: Inline, as notebooks strip style sheets. The only colour is a grey that shows on any background.
+_RULE = "1px solid rgba(128, 128, 128, 0.7)"
+_TABLE_STYLE = (
+    f"border-collapse: collapse; margin: 0 0 1.2em; border-top: {_RULE}; border-bottom: {_RULE}; "
+    "table-layout: auto; font-variant-numeric: tabular-nums"
+)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -28,7 +37,8 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in text.strip())
+    indent = r"\quad " * text.startswith(INDENT)
+    return indent + "".join(_LATEX.get(char, char) for char in text.strip())
 
 
 def _inert(cell: str) -> str:
@@ -50,7 +60,10 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 class ReportTable(SimpleTable):
-    """`align` has an l or r for each column. Column `elastic` gives way when space is short."""
+    """`align` has an l or r for each column. Column `elastic` gives way when space is short.
+
+    `brief` has shorter forms of some of its cells, for when text is short of space.
+    """
 
     def __init__(
         self,
@@ -59,12 +72,15 @@ class ReportTable(SimpleTable):
         align: str,
         elastic: int,
         title: str = "",
+        brief: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__(rows, headers=header, title=title)
         self._rows, self._header, self._align, self._elastic = rows, header, align, elastic
+        self._brief = brief or {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ReportTable, (self._rows, self._header, self._align, self._elastic, self.title)
+        layout = self._header, self._align, self._elastic, self.title, self._brief
+        return ReportTable, (self._rows, *layout)
 
     @property
     def _all_rows(self) -> list[list[str]]:
@@ -80,14 +96,10 @@ class ReportTable(SimpleTable):
     def as_text(self, width: int | None = None, **_: Any) -> str:
         width, widths, at = width or self.natural_width, self._widths(), self._elastic
         widths[at] = max(widths[at] + width - self.natural_width, min(widths[at], 10))
-        lines = []
+        lines, brief = [], self._brief if width < self.natural_width else {}
         for row in self._all_rows:
-            cells, below = [_CONTROL.sub(" ", cell) for cell in row], []
-            if len(cells[at]) > widths[at] and at == 0:
-                lines += textwrap.wrap(cells[0], width)
-                cells[0] = ""
-            elif len(cells[at]) > widths[at]:
-                cells[at], *below = textwrap.wrap(cells[at], widths[at], break_on_hyphens=False)
+            cells = [_CONTROL.sub(" ", brief.get(cell, cell)) for cell in row]
+            cells[at], *below = broken(cells[at], widths[at], INDENT * 2 * (at == 0))
             padded = (
                 cell.ljust(size) if side == "l" else cell.rjust(size)
                 for cell, size, side in zip(cells, widths, self._align, strict=True)
@@ -100,16 +112,27 @@ class ReportTable(SimpleTable):
         return "\n".join([*title, "=" * width, *filter(None, lines)])
 
     def as_html(self, **_: Any) -> str:
-        lines = ['<table class="simpletable">']
-        lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
+        if self.title:
+            style = "caption-side: top; color: inherit; font-weight: bold; padding: 0.4em"
+            lines.append(f'<caption style="{style}">{html.escape(self.title)}</caption>')
         for row in self._all_rows:
-            tag, sides = "th" if row is self._header else "td", {"l": "left", "r": "right"}
-            cells = (
-                f'<{tag} style="text-align: {sides[side]}">{_html(cell)}</{tag}>'
-                for cell, side in zip(row, self._align, strict=True)
-            )
+            cells = (self._html_cell(cell, at, row is self._header) for at, cell in enumerate(row))
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
+
+    def _html_cell(self, cell: str, at: int, is_header: bool) -> str:
+        styles = [
+            f"text-align: {'left' if self._align[at] == 'l' else 'right'}",
+            f"padding: 0.15em 0.7em 0.15em {2.2 if cell.startswith(INDENT) else 0.7}em",
+            "vertical-align: top",
+            "max-width: 52em; overflow-wrap: anywhere"
+            if at == self._elastic
+            else "white-space: nowrap",
+            *[f"border-bottom: {_RULE}"] * is_header,
+        ]
+        tag = "th" if is_header else "td"
+        return f'<{tag} style="{"; ".join(styles)}">{_html(cell.strip())}</{tag}>'
 
     def as_csv(self, **_: Any) -> str:
         return _csv([[self.title], *self._all_rows] if self.title else self._all_rows)
@@ -155,7 +178,8 @@ class Report(Summary):
 
     def as_html(self) -> str:
         notes = "<br/>\n".join(map(_html, self._notes))
-        return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
+        notes = f'<p style="max-width: 60em; font-size: 90%">{notes}</p>'
+        return "\n".join([*(table.as_html() for table in self.tables), notes])
 
     def as_csv(self) -> str:
         return "".join(

@@ -46,13 +46,13 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
     least = int(not problem.prior._allows_base)
     widths = np.diff(space.starts)
     limited = space.max_terms < count or space.max_rank < widths.sum()
-    alike = np.ptp(space.log_in) == 0 and (not limited or np.ptp(widths) == 0)
+    by_width = space.max_rank < widths.sum() and np.ptp(widths) > 0
+    alike = np.ptp(space.log_in) == 0 and not by_width
     if alike and by_rank and not len(space.parents):
         sizes = np.arange(count + 1)
         allowed = (sizes >= least) & (sizes <= space.max_terms)
-        allowed &= (sizes * widths[0] <= space.max_columns) | (not limited)
-        log_mass = -special.gammaln(sizes + 1) - special.gammaln(count - sizes + 1)
-        log_mass += space.urn[0] + space.urn[1, ::-1] + sizes * (space.log_in - space.log_out)[0]
+        allowed &= (sizes * widths[0] <= space.max_columns) | (space.max_rank >= widths.sum())
+        log_mass = _log_sizes(space, count) + sizes * (space.log_in - space.log_out)[0]
         _, mass = normalised(np.where(allowed, log_mass, -np.inf))
         return PriorMass(np.full(count, mass @ sizes / count), lambda: mass, True)
     models, finished = count_models(space, _MAX_WALK / count)
@@ -61,9 +61,9 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
         inclusion, mass = _by_walking(space, problem.regression.columns, least)
         return PriorMass(inclusion, lambda: mass, True)
     # Terms can then be drawn in turn. A uniform prior has no such form under heredity.
-    sequential = prior._beta is not None or prior._chances is not None
-    draw = partial(_by_drawing, space, prior._beta, sequential or not len(space.parents), least)
-    plain = sequential and not (limited or least)
+    sequential = bool(space.urn.any()) or prior._chances is not None
+    draw = partial(_by_drawing, space, sequential or not len(space.parents), least)
+    plain = sequential and prior._ignores_other_terms and not (limited or least)
     if plain and (space.need == np.diff(space.parent_start)).all():
         return PriorMass(_under_strong_heredity(space), lambda: draw()[1], True)
     inclusion, mass = draw()
@@ -95,22 +95,44 @@ def _under_strong_heredity(space: Space) -> Array:
     return np.exp(inclusion)
 
 
-def _by_drawing(
-    space: Space, beta: tuple[float, float] | None, sequential: bool, least: int
-) -> tuple[Array, Array]:
+def _draw_sizes(space: Space, eligible: Array, rng: np.random.Generator) -> Array:
+    """Draw how many enter, for each count of a level's eligible terms."""
+    sizes = np.zeros_like(eligible)
+    for count in np.unique(eligible).tolist():
+        _, chances = normalised(_log_sizes(space, count))
+        sizes[eligible == count] = rng.choice(count + 1, (eligible == count).sum(), p=chances)
+    return sizes
+
+
+def _log_sizes(space: Space, count: int) -> Array:
+    """Give the urn's log weight for each number out of so many terms, up to a constant."""
+    factorials = special.gammaln(np.arange(count + 1) + 1)
+    return space.urn[0, : count + 1] + space.urn[1, count::-1] - factorials - factorials[::-1]
+
+
+def _draw_in_turn(space: Space, draws: int, rng: np.random.Generator) -> Array:
+    """Draw models, as (terms, draws), with no limit on their size."""
+    included, by_urn = np.empty((len(space.need), draws), bool), space.urn.any()
+    for level in range(space.level.max() + 1):
+        terms = np.flatnonzero(space.level == level).tolist()
+        for term in terms:  # For now, whether it is eligible.
+            included[term] = included[parents_of(space, term)].sum(axis=0) >= space.need[term]
+        left = included[terms].sum(axis=0)
+        wanted = _draw_sizes(space, left, rng)
+        for term in terms:
+            own = special.expit(space.log_in[term] - space.log_out[term])
+            chance, left = wanted / left.clip(1) if by_urn else own, left - included[term]
+            included[term] &= rng.random(draws) < chance
+            wanted -= included[term]
+    return included
+
+
+def _by_drawing(space: Space, sequential: bool, least: int) -> tuple[Array, Array]:
     """Draw from the prior directly, or by Metropolis where the limits reject nearly all draws."""
     count, widths, rng = len(space.need), np.diff(space.starts), np.random.default_rng(0)
     draws = int(np.clip(2e7 / count, 1000, 100_000))
     if sequential:
-        shared = rng.beta(*beta, size=(space.level.max() + 1, draws)) if beta else None
-        included = np.empty((count, draws), bool)
-        for term in range(count):
-            parents = parents_of(space, term)
-            own = special.expit(space.log_in[term] - space.log_out[term])
-            included[term] = rng.random(draws) < (
-                own if shared is None else shared[space.level[term]]
-            )
-            included[term] &= included[parents].sum(axis=0) >= space.need[term]
+        included = _draw_in_turn(space, draws, rng)
         sizes, columns = included.sum(axis=0), np.einsum("j,ji->i", widths, included)
         allowed = (sizes >= least) & (sizes <= space.max_terms) & (columns <= space.max_columns)
         if allowed.mean() > 0.05:

@@ -16,6 +16,7 @@ from ..posterior import Posterior
 from ..problem import Problem
 from ..scoring import Scorer
 from ..space.count import count_models
+from ..space.sizes import has_gaps
 from .empirical_bayes import estimate_g
 from .exact.enumeration import enumerate_for_all, enumerate_models, enumeration_seconds
 from .independent import SAMPLERS
@@ -111,6 +112,11 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
 
 def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
     count = _count_if_enumerated(problem, options.method)
+    if count is None and has_gaps(problem.space):
+        raise ValueError(
+            "The model prior gives no weight to a size between two that have some, and a chain "
+            "might never cross that gap. Give such sizes a weight, or use method='enumerate'."
+        )
     if problem.prior._sampler:
         return _sample_independent(problem, options, schedule)
 

@@ -7,7 +7,7 @@ and keeps the counts from which its prior probability follows at once.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +28,10 @@ class Space(NamedTuple):
     level: Array  # (terms,)
     log_in: Array  # (terms,) What an eligible term adds to the log prior, in the model
     log_out: Array  # (terms,) and out of it.
-    urn_steps: Array  # (3, terms + 1) Logs of a + i, b + i and a + b + i, or else zeros.
-    urn: Array  # (3, terms + 1) Their running sums, from 0.
+    #: (3, terms + 1) A level with s of its e eligible terms adds urn[0, s] + urn[1, e - s] -
+    #: urn[2, e]. For a beta-binomial those are sums of the logs of a + i, b + i and a + b + i.
+    urn: Array
+    urn_steps: Array  # (3, terms + 1) From each entry of `urn` to the next.
     max_terms: int
     max_rank: int
     # Aliased columns add no rank, and in a wide design not all of them are known beforehand.
@@ -70,10 +72,15 @@ def with_bernoulli(space: Space, prob: Array) -> Space:
     return space._replace(log_in=np.log(prob), log_out=np.log1p(-prob), urn_steps=urn, urn=urn)
 
 
-def with_beta_binomial(space: Space, a: float, b: float) -> Space:
-    steps = np.log(np.add.outer([a, b, a + b], np.arange(len(space.need) + 1.0)))
-    urn = np.pad(np.cumsum(steps[:, :-1], axis=1), [(0, 0), (1, 0)])
-    return space._replace(urn_steps=steps, urn=urn)
+def unconstrained(space: Space) -> Space:
+    """Admit any model, as one that the user names may break heredity or the prior on sizes."""
+    urn = np.zeros_like(space.urn)
+    return space._replace(need=0 * space.need, max_terms=len(space.need), urn=urn, urn_steps=urn)
+
+
+def sizes_allowed(space: Space) -> Array:
+    """List the numbers of terms in a level to which the prior gives any weight."""
+    return np.flatnonzero(space.urn[0] > -np.inf)
 
 
 def new_cursor(space: Space, terms: Sequence[int] = ()) -> Cursor:
@@ -161,3 +168,11 @@ def columns_of(space: Space, terms: Sequence[int]) -> Array:
 
 def parents_of(space: Space, term: int) -> Array:
     return space.parents[space.parent_start[term] : space.parent_start[term + 1]]
+
+
+def with_ancestors(space: Space, terms: Iterable[int]) -> tuple[int, ...]:
+    """Add what heredity may require. Parents have lower numbers, so they come first."""
+    line = list(terms)
+    for term in line:
+        line += [parent for parent in parents_of(space, term).tolist() if parent not in line]
+    return tuple(sorted(line))

@@ -17,18 +17,20 @@ from ..._messages import Notice
 from ..._records import require
 from ...design import record
 from ...design.source import Source
+from ...design.tokens import Factor
 from ...design.trust import Untrusted, look_up, outside_names, vouched
 from ...families import family_from
 from ...posterior import Posterior
 from ...problem import Choices, Problem
 from ...search.run import Options
+from ...space.sizes import largest_level
 from ..analysis import Analysis
 from ..findings import Findings
 from . import archive, format1
 from .checks import check_findings, check_method, check_posterior
 from .values import is_storable
 
-FORMAT = 4
+FORMAT = 5
 #: Formats 1 and 2 knew no other.
 _FIRST_METHOD: dict[str, Any] = {"information": "model", "corrects_skew": False}
 
@@ -80,6 +82,8 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     choices = _fields(problem.choices) | {
         "family": [family.name, family.link.name, family.parameters]
     }
+    if model_prior := problem.choices.model_prior:
+        choices["model_prior"] = model_prior._as_saved(largest_level(problem.space))
     choices |= {name: _described(choices[name], namespace) for name in ("prior", "model_prior")}
     return {
         "format": FORMAT,
@@ -164,6 +168,12 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     formula = source.parse() if version == 1 else None
     factors = formula.evaluated if formula else record.factors_of(saved)
     own = vouched(outside_names(factors, source.variables, functions), namespace)
+    left: tuple[Factor, ...] | str
+    try:  # Only log_score needs the response's code, so the file opens without it.
+        left = source.response_factors()
+        own = vouched(outside_names([*factors, *left], source.variables, functions), namespace)
+    except (ValueError, SyntaxError, KeyError) as error:
+        left = str(error)
     source = replace(source, variables=source.variables | own)
     kept["prior"] = _rebuilt(kept["prior"], priors, namespace)
     kept["model_prior"] = _rebuilt(kept["model_prior"], model_priors, namespace)
@@ -176,7 +186,7 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
         design = format1.restore(saved, source, choices.family, formula)
         found["separated"] = [format1.tidy(name) for name in found["separated"]]
     else:
-        design = record.restore(saved, source, choices.family)
+        design = record.restore(saved, source, choices.family, left)
 
     problem = Problem(design, choices, information=method["information"], scale=method.get("scale"))
     posterior = Posterior(**stored["posterior"])

@@ -17,6 +17,7 @@ from ...priors._table import Pieces
 from ...scoring import Scorer
 from ...space.count import count_models, subsets
 from ...space.rules import Space
+from ...space.sizes import has_gaps
 from ...space.walk import walk
 from ..tally import SAMPLE_SIZE, Ranked, Tally
 from . import tree_state as state
@@ -55,7 +56,8 @@ def tree_seconds(scorer: Scorer, count: float) -> float:
     """Predict the tree's time on one core, which is infinite where it cannot serve."""
     space, width = scorer.space, int(scorer.space.starts[-1])
     fits = scorer.n_terms <= _MAX_TERMS and max(width, scorer.n_columns - 1) <= _MAX_COLUMNS
-    if not (fits and scorer.fitter.is_exact):
+    # Under heredity a prior is built up a term at a time, and could not get past a gap.
+    if not (fits and scorer.fitter.is_exact) or (len(space.parents) and has_gaps(space)):
         return math.inf
     depth = _split_depth(space)
     prefixes = min(float(subsets(depth, space.max_terms)), count)
@@ -86,7 +88,8 @@ class Tree:
         is_parent[np.repeat(np.arange(count), np.diff(space.parent_start)), space.parents] = True
         peers = _bits(space.level[:, None] == space.level)
         dimensions = scorer.fitter.squares.max_rank
-        by_size = (space.urn[0] + space.urn[1, ::-1] - space.urn[2, -1]) * (not len(space.parents))
+        by_size = space.urn[0] + space.urn[1, ::-1] - space.urn[2, -1]
+        by_size = np.zeros_like(by_size) if len(space.parents) else by_size
         self.rules = state.Rules(space, _bits(is_parent), peers, by_size, self.decided, dimensions)
 
         # Fill the table first: a gap found in a piece would repeat that piece.

@@ -13,10 +13,10 @@ from ...numerics.ridge import products_of
 from ...posterior import Posterior
 from ...priors import LoRI
 from ...problem import Problem
-from ...space.rules import Cursor, columns_of
+from ...space.rules import Cursor, columns_of, unconstrained, with_ancestors
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.learning import Kinship, dispersed, with_ancestors
+from ..mcmc.learning import Kinship, dispersed
 from ..mcmc.moves import walker_at
 from ..schedule import Schedule
 from . import lori_kernels
@@ -47,7 +47,7 @@ class LoRISampler:
         prior, self.space, self.fixed = cast(LoRI, problem.prior), problem.space, fixed
         self.n_terms, self.layout = len(problem.free), problem.regression.layout
         if fixed is not None:
-            self.space = self.space._replace(need=0 * self.space.need, max_terms=self.n_terms)
+            self.space = unconstrained(self.space)
         squares = problem.regression.fitter.squares
         self.base, self.cross = squares.base, squares.cross
         self.norm = float(np.linalg.norm(squares.columns[-1]))

@@ -20,6 +20,7 @@ from ...numerics.ridge import new_cholesky, products_of
 from ...posterior import Posterior
 from ...priors import SpikeSlab
 from ...problem import Problem
+from ...space.rules import unconstrained
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
 from ..mcmc.learning import Kinship, co_moving, dispersed, with_chances, with_sets
@@ -48,7 +49,7 @@ class SlabSampler:
         design, prior, self.space = problem.design, cast(SpikeSlab, problem.prior), problem.space
         self.n_terms, self.fixed = len(problem.free), fixed
         if fixed is not None:
-            self.space = self.space._replace(need=0 * self.space.need, max_terms=self.n_terms)
+            self.space = unconstrained(self.space)
             most = int(count_columns(fixed, self.space.starts)[0])
         else:  # One term past the limit, so that a chain is seen to pass it and is never held back.
             widest = int(np.diff(self.space.starts).max(initial=1))

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,7 +101,7 @@ def _trace(products: Products, nearest: Array, first: int, factor: Cholesky, pat
             best, gain = NONE, 0.0
             for member in path[: step + 1]:
                 for place in range(nearest.shape[1]):
-                    other = np.int64(nearest[member, place])  # Or `append` is compiled twice.
+                    other: Any = np.int64(nearest[member, place])  # Or `append` compiles twice.
                     if other != NONE:
                         append(factor, step, products, other, 0.0, product(products, other, seed))
                         own = factor.theta[step] ** 2

@@ -10,13 +10,14 @@ from ..._compile import Array
 from ...numerics.lists import MEMBER, NONE, as_bits, list_of, occurrences
 from ...numerics.ridge import storing
 from ...scoring import Scorer
+from ...space.rules import with_ancestors
 from ..schedule import Schedule
 from ..tally import average
 from . import tuning
 from .chains import PER_GROUP, Draws, evenly
 from .hunt import Hunt
 from .known import Known
-from .learning import Kinship, Sets, co_moving, dispersed, with_ancestors, with_chances, with_sets
+from .learning import Kinship, Sets, co_moving, dispersed, with_chances, with_sets
 from .metropolis import N_COUNTS
 from .scans import Scanner, busiest
 from .stepper import State, Stepper

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._compile import Array
 from ...numerics.lists import MEMBER, NONE, indicators, occurrences
 from ...numerics.ridge import Products
-from ...space.rules import Space, parents_of, ragged
+from ...space.rules import Space, ragged, with_ancestors
 from ..schedule import Schedule
 from .chains import PER_GROUP
 from .dependence import Paths, neighbours_of, paths_of, telling_sets
@@ -121,14 +121,6 @@ def co_moving(models: Array, count: int) -> Sets:
     for row, most in zip(terms[order].tolist(), (strength > _CO_MOVING).sum(axis=1), strict=True):
         sets |= {tuple(sorted(row[:size])) for size in range(2, min(most, MAX_FLIPS) + 1)}
     return sorted(sets)
-
-
-def with_ancestors(space: Space, terms: Iterable[int]) -> tuple[int, ...]:
-    """Add what heredity may require. Parents have lower numbers, so they come first."""
-    line = list(terms)
-    for term in line:
-        line += [parent for parent in parents_of(space, term).tolist() if parent not in line]
-    return tuple(sorted(line))
 
 
 def dispersed(space: Space, chain: int, rng: np.random.Generator, hints: Sets = ()) -> Array:

@@ -10,6 +10,7 @@ odds, which affect speed and never the answer. No step costs more as the terms g
 from __future__ import annotations
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from ...numerics.bits import has
 from ...numerics.lists import NONE
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, remove, row_of
 from ...numerics.vector import copy
-from ...space.rules import SIZE, Cursor, Space, flip, new_cursor, parents_of
+from ...space.rules import SIZE, Cursor, Space, flip, new_cursor, parents_of, sizes_allowed
 
 MAX_FLIPS = 8  # In one proposal. Larger sets are hardly ever accepted.
 #: The kinds of proposal. A trade swaps a term for a partner. From SET on, each picks its terms
@@ -207,16 +208,19 @@ def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
 
 
 def walker_at(space: Space, moves: Moves, terms: Array, most_columns: int) -> Walker:
-    """Start at those of `terms` that can enter, taken in order."""
+    """Start at those of `terms` that can enter, taken in order, and any that the prior forces."""
     chosen: dict[int, None] = {}
-    room, widths = (
-        min(most_columns, space.max_columns),
-        space.starts[terms + 1] - space.starts[terms],
-    )
-    for term, width in zip(terms.tolist(), widths.tolist(), strict=True):
-        if width <= room and len(chosen) < space.max_terms and term not in chosen:
+    room, widths = min(most_columns, space.max_columns), np.diff(space.starts)
+    (least, most), by_level = sizes_allowed(space)[[0, -1]], Counter[int]()
+    for term, width in zip(terms.tolist(), widths[terms].tolist(), strict=True):
+        has_room = len(chosen) < space.max_terms and by_level[space.level[term]] < most
+        if width <= room and has_room and term not in chosen:
             if sum(p in chosen for p in parents_of(space, term).tolist()) >= space.need[term]:
                 chosen[term], room = None, room - width
+                by_level[space.level[term]] += 1
+    if len(chosen) < least:  # The narrowest are sure to fit, and none has parents.
+        is_given = np.isin(np.arange(len(widths)), terms)
+        chosen = dict.fromkeys(np.lexsort((~is_given, widths))[:least].tolist())
     (members, place), own = np.zeros((2, len(space.need)), np.int64), list(chosen)
     members[: len(own)], place[own] = own, range(len(own))
     key = np.bitwise_xor.reduce(moves.hashes[own], keepdims=True)

@@ -1,0 +1,356 @@
+"""Estimators for scikit-learn, which the extra ``sklearn`` installs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_consistent_length, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "bayesglm.estimators needs scikit-learn 1.6 or later. Install it with: pip install "
+        "--upgrade scikit-learn (or bayesglm[sklearn])."
+    ) from error
+
+from ._compile import Array
+from ._messages import check_choice, listing
+from .design.frames import as_frame
+from .design.new_rows import UNSEEN
+from .design.spelling import key_of
+from .design.tokens import pieces
+from .families import as_family, name_of
+from .model import select
+
+__all__ = ["BayesGLMClassifier", "BayesGLMRegressor"]
+
+
+class _Estimator(BaseEstimator):
+    """The keywords that are not named here go to `select` as they are."""
+
+    formula: str | None
+    family: Any
+    unseen: str
+    random_state: Any
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """Keep a frame's factors, and name the columns of an array x0, x1, ..."""
+        if isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas"):
+            frame = as_frame(X, "X")
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        else:
+            frame = pd.DataFrame(validate_data(self, X, reset=reset, ensure_min_samples=1 + reset))
+        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(frame.shape[1])])
+        return frame.set_axis(list(names), axis=1)
+
+    def _fit(self, frame: pd.DataFrame, y: Array) -> None:
+        check_consistent_length(frame, y)
+        check_choice("unseen", self.unseen, UNSEEN)
+        keywords, response = self.get_params(deep=False), "y"
+        while response in map(str.casefold, frame.columns):
+            response += "_"
+        for role in ("offset", "exposure", "var_weights", "freq_weights"):
+            if not isinstance(keywords.get(role), str | None):
+                raise TypeError(
+                    f"{role} must name a column of X, as values could not follow their rows into "
+                    "a fold. Add them to X."
+                )
+        del keywords["formula"], keywords["unseen"]
+        seed = keywords.pop("random_state")
+        if isinstance(seed, np.random.RandomState):
+            seed = int(seed.randint(2**31))
+        data = pd.concat([frame, pd.DataFrame({response: y}, frame.index)], axis=1)
+        formula = f"{response} ~ {self._right_side(frame.columns)}"
+        self.results_ = select(
+            formula, data, seed=seed, missing="raise", progress=False, **keywords
+        )
+
+        analysis, params = self.results_._analysis, self.results_.params.to_numpy()
+        lead, terms = analysis.problem.design.intercept, analysis.problem.design.terms_by_column
+        self.intercept_, self.coef_ = float(params[:lead].sum()), params[lead:]
+        # A formula may spell a column in another case.
+        alike = {key_of(name).casefold(): own for name, own in terms.items() if name not in frame}
+        readers = (
+            terms.get(name, alike.get(key_of(name).casefold(), [])) for name in frame.columns
+        )
+        self.inclusion_probs_ = np.array([analysis.chance_of_any(own) for own in readers])
+
+    def _right_side(self, columns: pd.Index) -> str:
+        if not isinstance(self.formula, str | None):
+            raise TypeError(f"formula must be text such as 'a + b', or None; got {self.formula!r}.")
+        right = "." if self.formula is None else self.formula.strip().removeprefix("~")
+        if any(piece.value == "~" for piece in pieces(right, set(columns))):
+            raise ValueError(
+                f"formula must be only a right side, as in 'a + b'; got {self.formula!r}. The "
+                "response is the y of fit()."
+            )
+        return right
+
+    def _mean(self, X: Any) -> Array:
+        check_is_fitted(self)
+        frame = self._frame(X, reset=False)
+        mean = self.results_.predict(frame, unseen=self.unseen).to_numpy(copy=True)
+        if self.unseen != "nan" and np.isnan(mean).any():
+            raise ValueError(
+                f"X has a missing value (NaN) at index {listing(frame.index[np.isnan(mean)], 3)}. "
+                "Impute it earlier in the pipeline, or drop such rows."
+            )
+        return mean
+
+    def get_support(self, indices: bool = False) -> Array:
+        """Say which columns of X are more likely than not to be in the model.
+
+        Parameters
+        ----------
+        indices : bool, default False
+            Give their positions, and not a mask.
+
+        Returns
+        -------
+        ndarray
+        """
+        check_is_fitted(self)
+        mask = self.inclusion_probs_ > 0.5
+        return np.flatnonzero(mask) if indices else mask
+
+
+class BayesGLMRegressor(RegressorMixin, _Estimator):
+    """Predict a number by averaging over the models that its columns allow.
+
+    Parameters
+    ----------
+    formula : str, optional
+        A formula's right side, such as ``"(a + b)^2 + log(c)"``. By default each column is a term,
+        and in a frame text and categories are factors. An array's columns are ``x0``, ``x1``, ...
+    family : str or statsmodels family, default "gaussian"
+        Any of `BayesGLM`'s but Cox's.
+    prior, model_prior, intercept_prior, always, heredity, max_terms, scale, information, intercept
+        As for `BayesGLM`.
+    offset, exposure, var_weights, freq_weights : str, optional
+        Names of columns of X, which then follow their rows into every fold. There is no
+        ``sample_weight``, as the two kinds of weight give different probabilities.
+    method, mcse_tol, maxiter, keep
+        As for `BayesGLM.fit`.
+    unseen : {"commonest", "raise", "nan"}, default "commonest"
+        For a level that `fit` did not see. The default warns and still predicts, as scorers refuse
+        NaN and a rare level is often missing from a fold. Under ``"nan"`` a missing value gives NaN
+        too; otherwise it is an error.
+    random_state : int or numpy.random.RandomState, optional
+        The seed.
+    n_jobs : int, optional
+        As in scikit-learn: by default one worker.
+
+    Attributes
+    ----------
+    results_ : BayesGLMResults
+        The whole posterior.
+    inclusion_probs_ : ndarray
+        For each column of X, the probability that some term in the model reads it.
+    coef_, intercept_
+        The averaged coefficients of the design's columns, named in ``results_.params``.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        family: Any = "gaussian",
+        *,
+        prior: Any = "ch-g",
+        model_prior: Any = None,
+        intercept_prior: str | None = None,
+        always: Any = None,
+        heredity: str = "strong",
+        max_terms: int | None = None,
+        scale: float | str | None = None,
+        information: str = "auto",
+        intercept: bool = True,
+        offset: str | None = None,
+        exposure: str | None = None,
+        var_weights: str | None = None,
+        freq_weights: str | None = None,
+        method: str = "auto",
+        mcse_tol: float = 0.01,
+        maxiter: int | None = None,
+        keep: int = 1000,
+        unseen: str = "commonest",
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        _store(self, locals())
+
+    def fit(self, X: Any, y: Any) -> BayesGLMRegressor:
+        """Compute the posterior.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The predictors, with no missing values.
+        y : array_like
+            The response, matched to the rows by position.
+
+        Returns
+        -------
+        self
+        """
+        if as_family(self.family).has_baseline:
+            raise ValueError("Cox's model has no mean to predict. Use bayesglm.select for it.")
+        frame = self._frame(X, reset=True)
+        self._fit(frame, _target(self, y, "numeric"))
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Give the posterior mean of each row's response.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            With the columns that were fitted.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._mean(X)
+
+
+class BayesGLMClassifier(ClassifierMixin, _Estimator):
+    """Predict one of two classes by averaging over the models that its columns allow.
+
+    For more classes, wrap it in scikit-learn's ``OneVsRestClassifier``.
+
+    Parameters
+    ----------
+    formula : str, optional
+        As for `BayesGLMRegressor`.
+    family : str or statsmodels family, default "binomial"
+        Or ``"probit"`` or ``"cloglog"``.
+    prior, model_prior, intercept_prior, always, heredity, max_terms, information, intercept
+        As for `BayesGLMRegressor`.
+    offset, freq_weights, method, mcse_tol, maxiter, keep, unseen, random_state, n_jobs
+        Likewise. Under ``unseen="nan"``, `predict` refuses a row that has no probability.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The two labels. The coefficients are for the second.
+    results_, inclusion_probs_, coef_, intercept_, n_features_in_, feature_names_in_
+        As for `BayesGLMRegressor`.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        family: Any = "binomial",
+        *,
+        prior: Any = "ch-g",
+        model_prior: Any = None,
+        intercept_prior: str | None = None,
+        always: Any = None,
+        heredity: str = "strong",
+        max_terms: int | None = None,
+        information: str = "auto",
+        intercept: bool = True,
+        offset: str | None = None,
+        freq_weights: str | None = None,
+        method: str = "auto",
+        mcse_tol: float = 0.01,
+        maxiter: int | None = None,
+        keep: int = 1000,
+        unseen: str = "commonest",
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        _store(self, locals())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any) -> BayesGLMClassifier:
+        """Compute the posterior.
+
+        Parameters
+        ----------
+        X
+            As for `BayesGLMRegressor.fit`.
+        y : array_like
+            Labels of two classes.
+
+        Returns
+        -------
+        self
+        """
+        if not (family := as_family(self.family)).classifies:
+            raise ValueError(
+                f"A classifier needs family='binomial', 'probit' or 'cloglog'; got "
+                f"{name_of(family)!r}. For that, use BayesGLMRegressor."
+            )
+        frame, y = self._frame(X, reset=True), _target(self, y, None)
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) > 2:
+            raise ValueError(
+                f"Only binary classification is supported. y has the classes {listing(classes)}. "
+                "Merge them, or wrap this in sklearn.multiclass.OneVsRestClassifier."
+            )
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class, {listing(classes)}. It needs rows of two.")
+        self._fit(frame, codes)
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """Give each row's posterior probability of each of `classes_`.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            With the columns that were fitted.
+
+        Returns
+        -------
+        ndarray
+            With two columns.
+        """
+        chance = self._mean(X)
+        return np.column_stack([1 - chance, chance])
+
+    def predict(self, X: Any) -> Array:
+        """Give each row's more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            With the columns that were fitted.
+
+        Returns
+        -------
+        ndarray
+        """
+        chance = self._mean(X)
+        if np.isnan(chance).any():
+            raise ValueError(
+                "Some rows have a new level or a missing value, and NaN is not a class. Use "
+                "predict_proba, or unseen='commonest'."
+            )
+        return self.classes_[(chance > 0.5).astype(int)]
+
+
+def _store(estimator: _Estimator, arguments: dict[str, Any]) -> None:
+    for name in arguments.keys() - {"self"}:
+        setattr(estimator, name, arguments[name])
+
+
+def _target(estimator: _Estimator, y: Any, dtype: str | None) -> Array:
+    if y is None:
+        name = type(estimator).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+    return column_or_1d(check_array(y, ensure_2d=False, dtype=dtype, input_name="y"), warn=True)

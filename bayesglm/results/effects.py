@@ -1,0 +1,237 @@
+"""Average marginal effects: how the mean response moves with each variable, over some rows.
+
+Under the identity link an effect is linear in the coefficients, and its posterior follows from
+theirs. Otherwise it is found in each of some draws, which are the same on every call.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from .._compile import Array
+from .._messages import Notice, listing, warn
+from ..design.estimable import Relations
+from ..design.new_rows import Chunk, NewRows
+from ..design.variations import Variation, Variations
+from .analysis import Analysis
+from .marginals import Marginal
+from .prediction import split, tail_of
+
+#: Draws: as many as keep the means evaluated, and the draws stored, within these numbers.
+_MOST_MEANS, _MOST_CELLS, _LEAST_DRAWS, _MOST_DRAWS = 2e8, 2**24, 2000, 40_000
+_CELLS = 2**22  # Rows times draws at a time. Each piece builds every variable's columns anew.
+_LEAST_LEFT = 1e-8  # Of a variance's terms, after they cancel. With less, the sample gives it.
+_INVOLVED = 1e-6  # A column's weight in a relation, over the largest, that is more than rounding.
+
+
+class _Effect(NamedTuple):
+    mean: float
+    sd: float
+    marginal: Marginal | None
+
+
+_NONE = _Effect(0.0, 0.0, Marginal.of_draws(np.zeros(0)))
+_UNKNOWN = _Effect(np.nan, np.nan, None)
+
+
+class _Draws(NamedTuple):
+    columns: Array  # (live,) The coefficients that are not always zero.
+    place: Array  # (coefficients,) Each one's row of `values`; the last for the others.
+    values: Array  # (live + 1, draws) The last row is zeros.
+
+
+class _Sums:
+    """One variable's effects, summed over rows. `linear` is that on the linear predictor."""
+
+    def __init__(self, variation: Variation, draws: _Draws | None) -> None:
+        self.variation, self._draws, count = variation, draws, len(variation.labels)
+        self.rows_of_X = variation.design.columns_of(variation.terms)
+        self.columns = variation.design.intercept + self.rows_of_X
+        self.linear = np.zeros((count, len(self.columns)))  # By effect and coefficient.
+        self.undetermined = np.zeros(count, bool)
+        if draws is not None:
+            own = draws.values[draws.place[self.columns]]
+            self._active = np.flatnonzero(own.any(axis=0))  # In the other draws it has no effect.
+            self._beta, self.drawn = own[:, self._active], np.zeros((count, len(self._active)))
+
+    def add(self, rows: NewRows, chunk: Chunk, shares: Array, eta: Array | None) -> None:
+        """`eta` is the rows' linear predictor in each draw, as (rows, draws)."""
+        blocks = self.variation.blocks(rows, chunk.positions)
+        link = self.variation.design.family.link
+        first = next(blocks)
+        if self.variation.is_slope:
+            self.linear[0] += first @ shares
+            if eta is not None:
+                slopes = (first * shares) @ link.slope(eta[:, self._active])
+                self.drawn[0] += np.einsum("jd,jd->d", slopes, self._beta)
+            return
+        if eta is not None:
+            eta = eta[:, self._active] + self._moved(first - chunk.X[self.columns])
+            reference = link.mean(eta)
+        for at, block in enumerate(blocks):
+            self.linear[at] += (block - first) @ shares
+            if eta is not None:
+                changed = link.mean(eta + self._moved(block - first))
+                self.drawn[at] += shares @ (changed - reference)
+
+    def _moved(self, change: Array) -> Array:
+        own = change.any(axis=1)  # One level has few of a factor's columns.
+        return change[own].T @ self._beta[own]
+
+    def check(self, rows: NewRows, chunk: Chunk, relations: Sequence[Relations]) -> None:
+        """Note the effects that lead to rows of which the data say nothing."""
+        design = self.variation.design
+        if not (involved := [own for own in relations if self._is_in(own)]):
+            return
+        X, broken = chunk.X[design.intercept :].copy(), []
+        for block in self.variation.blocks(rows, chunk.positions):
+            if self.variation.is_slope:  # Go as far as the columns' own ranges.
+                ranges = np.ptp(design.X[self.rows_of_X], axis=1)
+                far = (np.abs(block).max(axis=1) / np.where(ranges > 0, ranges, np.inf)).max()
+                block = chunk.X[self.columns] + block / (far or 1)
+            X[self.rows_of_X] = block
+            broken.append(any(own.broken_by(X).any() for own in involved))
+        self.undetermined |= np.array(broken[-len(self.undetermined) :]) | broken[0]
+
+    def _is_in(self, relations: Relations) -> bool:
+        sizes = np.abs(relations.weights) * relations.spread
+        return bool((sizes[:, np.isin(relations.columns, self.rows_of_X)] > _INVOLVED).any())
+
+    def effects(self, analysis: Analysis) -> Iterator[_Effect]:
+        for at, linear in enumerate(self.linear):
+            if not np.isfinite(linear).all():
+                yield _UNKNOWN
+            elif self._draws is None:
+                yield _linear_effect(analysis, self.columns[linear != 0], linear[linear != 0])
+            else:
+                values, control = np.zeros((2, self._draws.values.shape[1]))
+                values[self._active], control[self._active] = self.drawn[at], linear @ self._beta
+                yield _drawn_effect(
+                    values, control - linear @ analysis.for_means.mean[self.columns]
+                )
+
+
+def _linear_effect(analysis: Analysis, columns: Array, weights: Array) -> _Effect:
+    if not len(columns):
+        return _NONE
+    posterior, mixture = analysis.posterior, analysis.mixture
+    mean = float(weights @ posterior.mean[columns])
+    if len(columns) == 1:
+        sd = abs(weights[0]) * np.sqrt(posterior.variance[columns[0]])
+        return _Effect(mean, sd, analysis.marginal(columns[0]).times(weights[0]))
+    along = np.zeros((len(analysis.columns), 1))
+    along[columns, 0] = weights
+    (loc,), (spread,) = mixture.project(along)
+    marginal = Marginal.of(loc, spread, mixture.weights, mixture.dof)
+    if posterior.covariance is not None:
+        parts = np.outer(weights, weights) * posterior.covariance[np.ix_(columns, columns)]
+        if parts.sum() > _LEAST_LEFT * np.abs(parts).sum():
+            return _Effect(mean, np.sqrt(parts.sum()), marginal)
+    return _Effect(mean, marginal.moments()[1], marginal)
+
+
+def _drawn_effect(values: Array, control: Array) -> _Effect:
+    """`control` follows the draws closely, and has the mean 0. It takes out most of their noise."""
+    if not np.isfinite(values).all():
+        return _UNKNOWN
+    centred = control - control.mean()
+    slope = float(centred @ values / (centred @ centred or 1))
+    return _Effect(values.mean() - slope * control.mean(), values.std(), Marginal.of_draws(values))
+
+
+def _draws(analysis: Analysis, live: Array, means: float) -> _Draws:
+    size = min(_MOST_MEANS / means, _MOST_CELLS / max(len(live), 1))
+    size, place = int(np.clip(size, _LEAST_DRAWS, _MOST_DRAWS)), np.full(len(analysis.columns), -1)
+    place[live], values = np.arange(len(live)), np.zeros((len(live) + 1, size))
+    values[:-1] = analysis.for_means.components.draw(size, np.random.default_rng(0), live).T
+    return _Draws(live, place, values)
+
+
+def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
+    design, is_live = analysis.problem.design, analysis.posterior.variance > 0
+    if not rows.complete.any():
+        raise ValueError("exog has no complete row to average over. Fill in its missing values.")
+    shares = design.response.counts if rows.fitted else 1.0 * rows.complete
+    shares, variations, draws = shares / shares.sum(), Variations(design), None
+    moving = [own for own in variations.found if is_live[design.places_of(own.terms)].any()]
+    notices = variations.notices
+    if not design.family.link.averages_linear:
+        means = rows.complete.sum() * max(sum(len(own.settings) for own in moving), 1)
+        draws = _draws(analysis, np.flatnonzero(is_live), means)
+        notices += analysis.for_means.notices
+    sums = [_Sums(variation, draws) for variation in moving]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for whole in rows.chunks():
+            for own in sums:
+                own.check(rows, whole, analysis.relations)
+            for chunk in split(iter([whole]), draws.values.shape[1], _CELLS) if draws else [whole]:
+                eta = None
+                if draws:
+                    eta = chunk.X[draws.columns].T @ draws.values[:-1] + chunk.offset[:, None]
+                for own in sums:
+                    own.add(rows, chunk, shares[chunk.positions], eta)
+        found = {id(own.variation): list(own.effects(analysis)) for own in sums}
+    labels = [label for own in variations.found for label in own.labels]
+    effects = [e for own in variations.found for e in found.get(id(own), [_NONE] * len(own.labels))]
+    unknown = [label for label, own in zip(labels, effects, strict=True) if own is _UNKNOWN]
+    undetermined = [
+        own.variation.labels[at] for own in sums for at in own.undetermined.nonzero()[0]
+    ]
+    warn([*notices, *rows.notices, *_about(rows, unknown, undetermined)])
+    return MarginalEffects(labels, effects)
+
+
+def _about(rows: NewRows, unknown: list[str], undetermined: list[str]) -> Iterator[Notice]:
+    if dropped := np.count_nonzero(~rows.complete):
+        text = f"The effects leave out {dropped:,} row(s) of exog that cannot be predicted."
+        yield Notice(text, EstimationWarning)
+    if unknown:
+        yield Notice(
+            f"The effect of {listing(unknown)} is NaN: the mean has no finite slope along it in "
+            "some row. Compare predictions at chosen values instead.",
+            EstimationWarning,
+        )
+    if undetermined:
+        yield Notice(
+            f"The data cannot determine the effect of {listing(undetermined)}: it leads to "
+            "combinations of levels that no fitted row has, or sets aliased columns apart. Its "
+            "value depends on the order of levels and terms. Leave out the interaction or the "
+            "aliased term.",
+            EstimationWarning,
+        )
+
+
+class MarginalEffects:
+    """Average marginal effects, as returned by ``get_margeff``."""
+
+    def __init__(self, labels: list[str], effects: list[_Effect]) -> None:
+        self._labels, self._effects = labels, effects
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The probability outside each interval.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``ci_lower`` and ``ci_upper``, over models and coefficients. There is
+            a row for each numeric variable, and for each level but the reference, as ``f[T.b]``.
+        """
+        tail = tail_of(alpha)
+        rows = [
+            [mean, sd, *((np.nan, np.nan) if marginal is None else marginal.interval(tail))]
+            for mean, sd, marginal in self._effects
+        ]
+        return pd.DataFrame(rows, self._labels, ["mean", "sd", "ci_lower", "ci_upper"], float)

@@ -1,0 +1,93 @@
+"""The table of coefficients, behind the frame, the summary and the forest plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._compile import Array
+from .._messages import check_flag
+from .analysis import Analysis
+from .conditional import given_inclusion
+from .prediction import tail_of
+
+STATISTICS = ["mean", "sd", "median", "ci_lower", "ci_upper"]
+#: The whole space's moments are divided by the term's probability, and one is then taken from the
+#: other. With less than these, of the probability and of what is left, too few digits survive.
+_LEAST_PROBABILITY, _LEAST_LEFT = 1e-6, 1e-8
+_SURE = 1e-3  # Being out so seldom changes a mean and a variance by less than this share.
+
+
+class View(NamedTuple):
+    """How to show coefficients."""
+
+    tail: float
+    conditional: bool
+    eform: bool
+
+    @classmethod
+    def checked(cls, alpha: Any, conditional: Any, eform: Any) -> View:
+        flags = check_flag("conditional", conditional), check_flag("eform", eform)
+        return cls(tail_of(alpha), *flags)
+
+
+def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
+    """Give the STATISTICS of some coefficients, as (columns, 5), or NaN where they are unknown."""
+    out = np.full((len(columns), len(STATISTICS)), np.nan)
+    terms = term_numbers(analysis)[np.array(columns, np.int64)]
+    is_given, given = view.conditional & (terms >= 0), {}
+    if view.conditional:
+        given = given_inclusion(analysis, np.unique(terms[is_given]).tolist())
+    whole = _moments(analysis, view.conditional)
+    for row, column, own in zip(out, columns, is_given, strict=True):
+        marginal = given.get(column) if own else analysis.marginal(column)
+        if marginal is None:
+            continue
+        row[2:] = marginal.point(0.5), *marginal.interval(view.tail)
+        if view.eform:
+            with np.errstate(over="ignore"):
+                row[:] = *marginal.moments_of_exp(), *np.exp(row[2:])
+        else:
+            row[:2] = marginal.moments() if np.isnan(whole[column, 1]) else whole[column]
+    return out
+
+
+def heading(analysis: Analysis, view: View) -> str:
+    """Name what is estimated."""
+    return (analysis.problem.design.family.ratio_name or "exp(coef)") if view.eform else "coef"
+
+
+def term_numbers(analysis: Analysis) -> Array:
+    """Give each coefficient's term, or -1 for the intercept."""
+    return analysis.by_column(np.arange(len(analysis.terms)), -1)
+
+
+def _moments(analysis: Analysis, conditional: bool) -> Array:
+    """Give each coefficient's mean and sd over the whole space, or NaN if the sample must."""
+    posterior = analysis.posterior
+    mean, variance = posterior.mean, posterior.variance
+    if conditional:
+        inside = analysis.by_column(analysis.inclusion, 1)
+        outside = analysis.by_column(analysis.by_term(posterior.exclusion, 0).to_numpy(), 0)
+        # Sampled moments and probabilities rest on different draws, so their errors do not cancel.
+        is_exact = (inside > _LEAST_PROBABILITY) & (posterior.iterations == 0)
+        is_sure = (outside <= _SURE) & (outside * mean**2 <= _SURE * variance)
+        inside = np.where(is_exact | is_sure, inside, np.nan)
+        mean = mean / inside
+        variance = variance / inside - outside * mean**2
+        variance[~(variance >= _LEAST_LEFT * outside * mean**2)] = np.nan
+    return np.column_stack([mean, np.sqrt(variance)])
+
+
+def as_frame(analysis: Analysis, view: View) -> pd.DataFrame:
+    mcse = analysis.by_term(analysis.posterior.mcse, 0).to_numpy()
+    about = {
+        "term": analysis.by_column(analysis.terms.to_numpy(object), "Intercept"),
+        "inclusion_prob": analysis.by_column(analysis.inclusion, 1),
+        "inclusion_mcse": analysis.by_column(mcse, 0),
+    }
+    values = estimates(analysis, range(len(analysis.columns)), view)
+    return pd.DataFrame(about | dict(zip(STATISTICS, values.T, strict=True)), analysis.columns)

@@ -1,0 +1,239 @@
+"""What the results say of rows: predictions, their scores, effects and residuals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ..analysis import Analysis
+from ..effects import MarginalEffects, marginal_effects
+from ..prediction import PredictionResults, Predictor
+
+
+class OfRows:
+    _analysis: Analysis
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        unseen: str = "raise",
+    ) -> pd.Series:
+        """Predict by the posterior mean, over models and coefficients.
+
+        On the linear scale that is the design times `params`. The mean of an inverse link comes
+        from the sample, and allows for the skew of the posterior. There is a warning for a mean
+        far outside the responses that were fitted. In Cox's model the mean is the hazard relative
+        to the average fitted row, and is averaged as a log.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The rows to predict; by default those that were fitted.
+        transform : bool, default True
+            If False, `exog` is already the design, with the columns of `params`.
+        which : {"mean", "linear"}, default "mean"
+            The scale. The linear predictor includes any offset and log exposure.
+        offset, exposure : str, Series or array_like, optional
+            Taken from `exog` if the fit named a column, and required if it was given values.
+        unseen : {"raise", "nan", "commonest"}, default "raise"
+            For a row with a level that no fitted row has: an error, NaN, or, with a warning, the
+            prediction at that factor's commonest level.
+
+        Returns
+        -------
+        Series
+            On the index of `exog`, with NaN where a row has a missing value.
+        """
+        vectors = {"offset": offset, "exposure": exposure}
+        predictor = self._predictor(exog, which, transform, vectors, unseen)
+        return pd.Series(predictor.mean(), predictor.rows.index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        row_labels: Any = None,
+        unseen: str = "raise",
+    ) -> PredictionResults:
+        """Predict with standard deviations and intervals, which come from the sample.
+
+        Parameters
+        ----------
+        exog, transform, which, offset, exposure, unseen
+            As for `predict`.
+        weights : str, Series or array_like, optional
+            The ``var_weights`` of new observations, for their intervals. By default the column
+            that the fit named, if `exog` has it, and otherwise 1.
+        row_labels : list, optional
+            Replaces the index.
+
+        Returns
+        -------
+        PredictionResults
+            Call its ``summary_frame()``.
+        """
+        vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
+        predictor = self._predictor(exog, which, transform, vectors, unseen)
+        if weights is not None and not predictor.has_observations:
+            raise ValueError(
+                "weights affect only intervals for new observations, which need a distribution of "
+                "counts or amounts, and which='mean'. Remove them."
+            )
+        return PredictionResults(predictor, row_labels)
+
+    def _predictor(
+        self, exog: Any, which: str, transform: bool, vectors: dict[str, Any], unseen: str
+    ) -> Predictor:
+        options = {"transform": transform, "relative": which != "linear"}
+        return self._analysis.predictor(
+            self._analysis.rows(exog, vectors, unseen, **options), which
+        )
+
+    def log_score(
+        self,
+        data: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        unseen: str = "raise",
+    ) -> pd.Series:
+        """Give each row's log predictive density, averaged over models and coefficients.
+
+        Higher is better. It is the density of the response as the formula has it, so of
+        ``log(y)`` for ``log(y) ~ ...``, and the probability of a count. Cox's model and the
+        quasi-likelihoods have none. From the sample.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows, with their response. Rows that were fitted score too well.
+        offset, exposure, unseen
+            As for `predict`.
+        weights : str, Series or array_like, optional
+            The rows' ``var_weights``, such as binomial trials. Taken from `data` if the fit named
+            a column, and required if it was given values.
+
+        Returns
+        -------
+        Series
+            On the index of `data`, with NaN where a row has a missing value or no weight. Each is
+            for one observation, whatever the row's ``freq_weights``.
+        """
+        design = self._analysis.problem.design
+        if not design.family.has_density:
+            raise ValueError(
+                f"The {design.family.name} family gives no density for a row's response, so there "
+                "is no log score. Compare predict() with the responses instead."
+            )
+        if isinstance(design.left, str):
+            raise ValueError(f"This saved result cannot read a new response: {design.left}")
+        if data is None:
+            raise TypeError("log_score needs data: rows with their predictors and response.")
+        if weights is None and "var_weights" in design.source.vectors:
+            if (weights := design.source.named.get("var_weights")) is None:
+                raise ValueError(
+                    "The model was fitted with var_weights= given by value, so these rows need "
+                    "theirs too. Pass weights=."
+                )
+        vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
+        rows = self._analysis.rows(data, vectors, unseen, left=design.left)
+        return pd.Series(self._analysis.predictor(rows).log_score(), rows.index, name="log_score")
+
+    def get_margeff(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, unseen: str = "raise"
+    ) -> MarginalEffects:
+        """Give each variable's effect on the mean response, averaged over some rows.
+
+        For a number that is the slope, through every transform and interaction that it is in. For
+        a factor it is the change from the reference to each other level. Offsets stay fixed. Where
+        a model lacks the variable the effect is 0, so the intervals carry the doubt about that.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The rows, which count equally. By default, the observations that were fitted.
+        offset, exposure, unseen
+            As for `predict`.
+
+        Returns
+        -------
+        MarginalEffects
+            Call its ``summary_frame()``. Outside the Gaussian family it rests on 2,000 to 40,000
+            draws from the sample, which are the same on every call.
+        """
+        if self._analysis.problem.design.family.has_baseline:
+            raise ValueError(
+                "Cox's model has no mean response, so no marginal effects on it. For hazard ratios "
+                "use summary_frame(eform=True), and for risks predict_survival()."
+            )
+        rows = self._analysis.rows(exog, {"offset": offset, "exposure": exposure}, unseen)
+        return marginal_effects(self._analysis, rows)
+
+    def predict_survival(
+        self, exog: Any = None, times: Any = None, *, offset: Any = None, unseen: str = "raise"
+    ) -> pd.DataFrame:
+        """Give the probability of no event by some times, in Cox's model.
+
+        Each model of the sample gives Breslow's estimate at its own mean coefficients, and those
+        curves are averaged.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The rows to predict, with their strata; by default those that were fitted.
+        times : float or array_like, optional
+            By default, the times of the events. There is a warning past the longest follow-up.
+        offset, unseen
+            As for `predict`. Under ``"nan"``, a new stratum gives NaN too.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `exog`, with a column for each time. Plot its transpose.
+        """
+        analysis = self._analysis
+        if not analysis.problem.design.family.has_baseline:
+            raise ValueError(
+                "predict_survival needs a fit of 'Surv(time, event) ~ ...' with family='cox'. For "
+                "this family use predict()."
+            )
+        rows = analysis.rows(exog, {"offset": offset}, unseen, stratified=True)
+        return analysis.curves.survival(rows, times)
+
+    def _on_rows(self, values: Any) -> pd.Series:
+        return pd.Series(values, self._analysis.problem.design.source.index, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """`predict` on the rows used."""
+        return self._on_rows(self._analysis.fitted)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response less `fittedvalues`. A grouped binomial response is a proportion.
+
+        In Cox's model these are martingale residuals: each event, less its cumulative hazard.
+        """
+        return self._on_rows(self._analysis.problem.design.response.y - self._analysis.expected)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The same as `resid_response`, as in statsmodels."""
+        return self.resid_response
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Residuals over the root of the variance function. As in a statsmodels GLM, unscaled."""
+        return self._on_rows(self._analysis.pearson)

@@ -1,0 +1,139 @@
+"""Plots of coefficients."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..analysis import Analysis
+from ..estimates import View, estimates, heading, term_numbers
+from ..marginals import Marginal
+from ..names import broken
+from .canvas import BLUE, GREY, ORANGE, axes_for, name_ticks, pyplot
+
+_MOST_PANELS, _MOST_ROWS = 12, 40  # What fits on a page.
+_TITLE_WIDTH = 26  # Characters that fit above a panel.
+_LEVELS_IN_TURN = 3  # Rows that a wide term gets before less probable terms get theirs.
+_LARGEST_RATIO = 1e100  # A log axis fails well short of the largest float.
+
+
+def _named(analysis: Analysis, names: Any, argument: str) -> list[int]:
+    design, columns = analysis.problem.design, []
+    for name in [names] if isinstance(names, str) else names:
+        if name in design.names:
+            columns.append(design.names.index(name))
+        else:
+            columns += design.places_of([design.find(name, argument)]).tolist()
+    if not columns:
+        raise ValueError(f"{argument} was given no terms. Name one or more, or pass None.")
+    return columns
+
+
+def _leading(analysis: Analysis, most: int, in_turn: int) -> list[int]:
+    """Share out some places among the most probable terms, so many columns at a time.
+
+    A term's columns that are furthest from zero go first.
+    """
+    design, posterior, places = analysis.problem.design, analysis.posterior, []
+    strength = np.abs(posterior.mean) / np.sqrt(posterior.variance + 1e-300)
+    for rank, term in enumerate(analysis.ranked[:most]):
+        if analysis.inclusion[term] > 0:
+            own = design.places_of([term])
+            order = own[np.argsort(-strength[own], kind="stable")].tolist()
+            places += [(at // in_turn, rank, column) for at, column in enumerate(order)]
+    chosen = sorted(sorted(places, key=lambda place: place[:2])[:most], key=lambda place: place[1:])
+    return [column for _, _, column in chosen] or [0]
+
+
+def _remark(analysis: Analysis, shown: int) -> str:
+    total = len(analysis.problem.design.X)
+    return f"{shown} of {total:,} columns, from the most probable terms" * (shown < total)
+
+
+def _density(panel: Any, marginal: Marginal) -> None:
+    panel.axvline(0, color=GREY, linewidth=1, zorder=1)
+    if marginal.mass > 0:
+        ends = marginal.slab_point(1e-3, False), marginal.slab_point(1e-3, True)
+        grid = np.linspace(*ends, 200 if marginal.sd.any() else 40)
+        density = marginal.density(grid)
+        height = marginal.mass * density / max(density.max(), 1e-300)
+        panel.fill_between(grid, height, color=BLUE, alpha=0.8, linewidth=0, zorder=2)
+    if marginal.mass < 0.9995:
+        panel.plot([0, 0], [0, 1 - marginal.mass], "o-", color=ORANGE, linewidth=2, markevery=[1])
+    panel.set_ylim(0, 1.05)
+    panel.locator_params(axis="x", nbins=4)
+    panel.ticklabel_format(axis="x", scilimits=(-2, 4))
+
+
+def densities(analysis: Analysis, names: Any, ax: Any) -> Any:
+    design = analysis.problem.design
+    if names is None:
+        columns = _leading(analysis, _MOST_PANELS, 1)
+    else:
+        columns = _named(analysis, names, "plot_coefficients")
+    if ax is not None and len(columns) > 1:
+        raise ValueError(f"Name one column for ax; got {len(columns)}.")
+    if ax is None:
+        across = min(len(columns), 3 if len(columns) in (5, 6, 9) else 4)
+        down = math.ceil(len(columns) / across)
+        figure = pyplot().figure(figsize=(1 + 2.4 * across, 0.8 + 2.2 * down), layout="constrained")
+        panels = [figure.add_subplot(down, across, i + 1) for i in range(len(columns))]
+        figure.supylabel("P(zero), and the rest scaled to its probability", fontsize="small")
+        if names is None and (remark := _remark(analysis, len(columns))):
+            figure.suptitle(remark, fontsize="medium")
+    terms = term_numbers(analysis)[columns]
+    for panel, column, term in zip(panels if ax is None else [ax], columns, terms, strict=True):
+        _density(panel, analysis.marginal(column))
+        title = broken(design.names[column], _TITLE_WIDTH)
+        if names is None and term >= 0 and (terms == term).sum() < design.encoding.widths[term]:
+            title.append(f"(one of {design.encoding.widths[term]:,} columns)")
+        panel.set_title("\n".join(title), parse_math=False, fontsize="medium")
+    return panel.figure
+
+
+def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
+    design, remark = analysis.problem.design, ""
+    if names is not None:
+        columns = _named(analysis, names, "plot_forest")
+    elif 0 < len(design.X) <= _MOST_ROWS and analysis.posterior.method != "single":
+        columns = design.places_of(range(len(design.labels))).tolist()
+    else:
+        columns = _leading(analysis, _MOST_ROWS, _LEVELS_IN_TURN)
+        remark = _remark(analysis, len(columns))
+    ax, rows = axes_for(ax, 7, 1.3 + 0.26 * len(columns)), np.arange(len(columns))
+    values = estimates(analysis, columns, view)
+    if view.eform:
+        values = values.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
+    mean, _, median, low, high = values.T
+    ax.hlines(rows, low, high, color=BLUE, linewidth=1.6)
+    ax.plot(median if view.eform else mean, rows, "o", color=BLUE, markersize=5)
+    ax.axvline(int(view.eform), color=GREY, linewidth=1, zorder=1)
+    if view.eform:
+        _ratio_axis(ax)
+    label = f"{heading(analysis, view).capitalize()}: median" if view.eform else "Coefficient: mean"
+    label += f" and {100 - 200 * view.tail:g}% interval" + ", given inclusion" * view.conditional
+    ax.set(xlabel=label + f"\n({remark})" * bool(remark), ylim=(len(columns) - 0.4, -0.6))
+    name_ticks(ax.yaxis, analysis.columns[columns])
+    beside = {"fontsize": "small", "annotation_clip": False, "textcoords": "offset points"}
+    for row, chance in enumerate(analysis.by_column(analysis.inclusion, 1)[columns]):
+        ax.annotate(
+            f"{chance:.2f}", (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside
+        )
+    ax.annotate("P(incl)", (1, 1), (4, 4), "axes fraction", **beside)
+    return ax.figure
+
+
+def _ratio_axis(ax: Any) -> None:
+    """Label a log axis in plain numbers, as ratios are read."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    if decades < 0.8:  # It is then nearly linear.
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif decades < 4:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
