@@ -8,6 +8,7 @@ nav:
   - priors.md
   - search.md
   - results.md
+  - scikit-learn.md
   - from-r.md
   - methods.md
   - evidence.md
@@ -31,5 +32,6 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            inherited_members: true
             members_order: source
             heading_level: 3

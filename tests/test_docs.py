@@ -60,7 +60,7 @@ def test_studies_in_quick_mode(studies):
     def ours(cells):
         return np.array([float(re.match(r"[\d.]+", cell)[0]) for cell in np.ravel(cells)])
 
-    assert len(studies) == 27
+    assert len(studies) == 29
     for title, frame in studies:
         assert len(frame) and not re.search(r"\b(nan|inf|None)\b", frame.to_csv()), title
 
@@ -79,5 +79,8 @@ def test_studies_in_quick_mode(studies):
         assert not ours(chosen.Jeffreys["null"]).any()  # It has no base model.
         assert ours(chosen.loc[["null", "sparse"], ["CH-g", "BIC"]]).mean() > 70
     assert ours(table("The true model's rank, ")["effects found"]) == pytest.approx(3.5, abs=1)
+    ours_lasso_full = ours(table("Mean loss over").iloc[0, 3:])
+    assert ours_lasso_full.max() < 0.169  # The variance of the log crime rate.
+    assert ours(table("Credible sets")["right, %"]) >= 50
     assert ours(table("Largest error of Laplace").inclusion).max() < 0.02
     assert ours(table("Sampling against")["RMS of z"]) == pytest.approx(1, abs=0.5)

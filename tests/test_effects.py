@@ -54,7 +54,7 @@ def test_intervals_carry_the_doubt_about_the_model():
     each = np.mean([*each, *(expit(eta + beta[f"f[T.{v}]"]) - expit(eta) for v in "vw")], axis=1)
     found, spread = res.get_margeff().summary_frame(0.1), each.std(axis=1)
     assert (abs(found["mean"] - each.mean(axis=1)) < 0.03 * spread).all()
-    assert_allclose(found.sd, spread, rtol=0.03)
+    assert (abs(found.sd / spread - 1) < 3 / np.sqrt(np.count_nonzero(each, axis=1))).all()
     low, high = found[["ci_lower"]].to_numpy(), found[["ci_upper"]].to_numpy()
     for beyond, at in ((each < low, each == low), (each > high, each == high)):
         assert (beyond.mean(axis=1) < 0.06).all() and ((beyond | at).mean(axis=1) > 0.04).all()

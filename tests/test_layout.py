@@ -26,7 +26,7 @@ def _close_figures():
 
 @pytest.fixture(scope="module")
 def wide():
-    """Seventy terms: a real factor, an idle one, and thirty real columns, of which some are weak."""
+    """Seventy terms: a real factor, an idle one, and thirty real columns, some of them weak."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(600, 68))).add_prefix("column")
     levels = rng.integers(20, size=(2, 600))

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SLAB, notes, simulated
+from helpers import SLAB, expected, logged_crime, notes, simulated
 from numpy.testing import assert_allclose
 from reference import model_priors
 from scipy import stats
@@ -99,6 +99,20 @@ def test_mean_size_is_the_prior_of_ley_and_steel(a, always):
     assert_allclose(res.params, select("y ~ .", data, model_prior=by_size, always=always).params)
     assert res.prior_inclusion_probs.sum() == pytest.approx(1.5 + len(always))
     assert "mean size 1.5" in notes(res) and BetaBinomial().b == BetaBinomial(2).b == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "prior"),
+    [
+        ("random4", BetaBinomial(mean_size=4)),
+        ("customk", BySize(lambda s: 0.5**s * math.comb(15, s))),
+    ],
+)
+def test_against_bms(name, prior):
+    res = select("y ~ .", logged_crime(), prior="unit-information", model_prior=prior)
+    plain, given = (res.summary_frame(conditional=flag)[1:] for flag in (False, True))
+    found = np.column_stack([plain[["inclusion_prob", "mean", "sd"]], given[["mean", "sd"]]])
+    assert_allclose(found, expected("bms_uscrime.csv").loc[name].set_index("term"), rtol=1e-9)
 
 
 @pytest.mark.parametrize("heredity", ["strong", "weak"])

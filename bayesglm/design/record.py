@@ -40,6 +40,7 @@ def record_of(design: Design) -> dict[str, Any]:
     return {
         "response": {name: getattr(design.response, name) for name in _OF_RESPONSE},
         "factors": [_factor_record(variable) for variable in variables],
+        "left": [] if isinstance(design.left, str) else [_code_of(v) for v in design.left],
         "n_offsets": len(design.offsets),
         "n_strata": len(design.strata),
         "intercept": design.intercept,
@@ -55,16 +56,26 @@ def record_of(design: Design) -> dict[str, Any]:
     }
 
 
+def _code_of(variable: Variable) -> list[Any]:
+    factor = variable.expression.factor
+    return [factor.code, factor.columns, factor.label]
+
+
 def _factor_record(variable: Variable) -> list[Any]:
     factor = variable.expression.factor
     as_stored = factor.is_column and variable.levels is None
     levels = variable.levels and np.fromiter(variable.levels, dtype=object)
     values = None if as_stored else variable.values
-    return [factor.code, factor.columns, factor.label, values, levels]
+    return [*_code_of(variable), values, levels]
 
 
-def factors_of(record: Mapping[str, Any]) -> list[Factor]:
-    factors = [Factor(code, columns, label) for code, columns, label, *_ in record["factors"]]
+def left_of(record: Mapping[str, Any], source: Source) -> Sequence[Factor]:
+    """Give the response's factors, which before format 5 only the formula has."""
+    return factors_of(record, "left") if record.get("left") else source.response_factors()
+
+
+def factors_of(record: Mapping[str, Any], key: str = "factors") -> list[Factor]:
+    factors = [Factor(code, columns, label) for code, columns, label, *_ in record[key]]
     # patsy joins lines, and would then run something other than what was checked.
     require(all({"\n", "\r"}.isdisjoint(f.code) for f in factors), "a factor has several lines")
     return factors

@@ -2,9 +2,22 @@
 
 import argparse
 
-from . import calibration, families, fouskakis, laplace, li, liang, maruyama, separable
+from . import (
+    calibration,
+    credible,
+    families,
+    fouskakis,
+    held_out,
+    laplace,
+    li,
+    liang,
+    maruyama,
+    separable,
+)
 
 STUDIES = [
+    held_out.held_out_error,
+    credible.credible_set_coverage,
     liang.squared_error,
     liang.ozone_splits,
     li.glm_selection,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from types import ModuleType
@@ -168,9 +168,9 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     formula = source.parse() if version == 1 else None
     factors = formula.evaluated if formula else record.factors_of(saved)
     own = vouched(outside_names(factors, source.variables, functions), namespace)
-    left: tuple[Factor, ...] | str
+    left: Sequence[Factor] | str
     try:  # Only log_score needs the response's code, so the file opens without it.
-        left = source.response_factors()
+        left = record.left_of(saved, source)
         own = vouched(outside_names([*factors, *left], source.variables, functions), namespace)
     except (ValueError, SyntaxError, KeyError) as error:
         left = str(error)
