@@ -57,9 +57,11 @@ def test_the_summary_shows_the_frame(family, heading):
     assert list(rows)[-3:] == list(res.inclusion_probs.sort_values(ascending=False).index)
     assert list(rows_of(res.summary()))[-3:] == ["d", "a", "b"]
     for name, cells in rows.items():
-        want = frame.loc[name, ["mean", "sd", "ci_lower", "ci_upper"]].astype(float)
-        assert_allclose(np.array(cells[-4:], float), want, rtol=1e-3)
-    assert f"{heading}, std dev and the interval are given that" in " ".join(str(summary).split())
+        want = frame.loc[name, ["median", "mean", "sd", "ci_lower", "ci_upper"]].astype(float)
+        assert_allclose(np.array(cells[-5:], float), want, rtol=1e-3)
+    assert f"{heading}, mean, std dev and the interval are given that" in " ".join(
+        str(summary).split()
+    )
     assert ("it is no ratio" in " ".join(str(summary).split())) == (family == "probit")
 
 

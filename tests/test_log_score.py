@@ -168,6 +168,17 @@ def test_an_earlier_file_can_score_rows(insurance):
     )
 
 
+def test_a_model_made_from_arrays():
+    data, new = simulated(), simulated(seed=1)[:9].set_axis(range(9, 0, -1))
+    want, columns = select("y ~ a + b", data).log_score(new), ["a", "b"]
+    res = bayesglm.BayesGLM(data.y.to_numpy(), data[columns].to_numpy()).fit()
+    assert_allclose(res.log_score(new[columns].to_numpy(), new.y), want)
+    with pytest.raises(ValueError, match=r"log_score\(exog, endog\)"):
+        res.log_score(new[columns].to_numpy())
+    res = bayesglm.BayesGLM(data.y, data[columns]).fit()
+    assert_allclose([res.log_score(new), res.log_score(new[columns], new.y[::-1])], [want] * 2)
+
+
 def test_gaps_and_refusals():
     data = simulated("poisson").set_axis(range(100, 180))
     res = select("y ~ a", data, "poisson")

@@ -74,3 +74,22 @@ def new_frame(exog: Any, array_columns: Sequence[str]) -> pd.DataFrame:
             )
         exog = pd.DataFrame(matrix, columns=list(array_columns))
     return as_frame(exog, "exog")
+
+
+def with_response(
+    exog: Any, endog: Any, array_columns: Sequence[str], names: Sequence[str]
+) -> pd.DataFrame:
+    """Add a response to some new rows, under the `names` that its columns had in the fit."""
+    frame, left = new_frame(exog, array_columns), _table(endog, "endog", "y")
+    if left.shape != (len(frame), len(names)):
+        raise ValueError(
+            f"endog must have {len(frame):,} row(s) and {len(names)} column(s); got the shape "
+            f"{left.shape}."
+        )
+    if not all(isinstance(side, (pd.DataFrame, pd.Series)) for side in (exog, endog)):
+        left.index = frame.index
+    columns = (aligned(values, frame.index, "endog").array for _, values in left.items())
+    rest = frame.drop(columns=list(names), errors="ignore")
+    return pd.concat(
+        [rest, pd.DataFrame(dict(zip(names, columns, strict=True)), rest.index)], axis=1
+    )

@@ -18,6 +18,7 @@ from .._messages import Notice, listing, warn
 from ..design.estimable import Relations
 from ..design.new_rows import Chunk, NewRows
 from ..design.variations import Variation, Variations
+from ..families.links import Link
 from .analysis import Analysis
 from .marginals import Marginal
 from .prediction import split, tail_of
@@ -45,6 +46,13 @@ class _Draws(NamedTuple):
     values: Array  # (live + 1, draws) The last row is zeros.
 
 
+class _Drawn(NamedTuple):
+    """Some rows' linear predictors, and the mean's slope there. Each is (rows, draws)."""
+
+    eta: Array
+    slope: Array
+
+
 class _Sums:
     """One variable's effects, summed over rows. `linear` is that on the linear predictor."""
 
@@ -59,23 +67,22 @@ class _Sums:
             self._active = np.flatnonzero(own.any(axis=0))  # In the other draws it has no effect.
             self._beta, self.drawn = own[:, self._active], np.zeros((count, len(self._active)))
 
-    def add(self, rows: NewRows, chunk: Chunk, shares: Array, eta: Array | None) -> None:
-        """`eta` is the rows' linear predictor in each draw, as (rows, draws)."""
+    def add(self, rows: NewRows, chunk: Chunk, shares: Array, drawn: _Drawn | None) -> None:
         blocks = self.variation.blocks(rows, chunk.positions)
         link = self.variation.design.family.link
         first = next(blocks)
         if self.variation.is_slope:
             self.linear[0] += first @ shares
-            if eta is not None:
-                slopes = (first * shares) @ link.slope(eta[:, self._active])
-                self.drawn[0] += np.einsum("jd,jd->d", slopes, self._beta)
+            if drawn:
+                slopes = (first * shares) @ drawn.slope
+                self.drawn[0] += np.einsum("jd,jd->d", slopes[:, self._active], self._beta)
             return
-        if eta is not None:
-            eta = eta[:, self._active] + self._moved(first - chunk.X[self.columns])
+        if drawn:
+            eta = drawn.eta[:, self._active] + self._moved(first - chunk.X[self.columns])
             reference = link.mean(eta)
         for at, block in enumerate(blocks):
             self.linear[at] += (block - first) @ shares
-            if eta is not None:
+            if drawn:
                 changed = link.mean(eta + self._moved(block - first))
                 self.drawn[at] += shares @ (changed - reference)
 
@@ -152,6 +159,17 @@ def _draws(analysis: Analysis, live: Array, means: float) -> _Draws:
     return _Draws(live, place, values)
 
 
+def _pieces(
+    chunk: Chunk, draws: _Draws | None, link: Link
+) -> Iterator[tuple[Chunk, _Drawn | None]]:
+    if draws is None:
+        yield chunk, None
+        return
+    for piece in split(iter([chunk]), draws.values.shape[1], _CELLS):
+        eta = piece.X[draws.columns].T @ draws.values[:-1] + piece.offset[:, None]
+        yield piece, _Drawn(eta, link.slope(eta))
+
+
 def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     design, is_live = analysis.problem.design, analysis.posterior.variance > 0
     if not rows.complete.any():
@@ -166,15 +184,12 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
         notices += analysis.for_means.notices
     sums = [_Sums(variation, draws) for variation in moving]
     with np.errstate(over="ignore", invalid="ignore"):
-        for whole in rows.chunks():
+        for chunk in rows.chunks():
             for own in sums:
-                own.check(rows, whole, analysis.relations)
-            for chunk in split(iter([whole]), draws.values.shape[1], _CELLS) if draws else [whole]:
-                eta = None
-                if draws:
-                    eta = chunk.X[draws.columns].T @ draws.values[:-1] + chunk.offset[:, None]
+                own.check(rows, chunk, analysis.relations)
+            for piece, drawn in _pieces(chunk, draws, design.family.link):
                 for own in sums:
-                    own.add(rows, chunk, shares[chunk.positions], eta)
+                    own.add(rows, piece, shares[piece.positions], drawn)
         found = {id(own.variation): list(own.effects(analysis)) for own in sums}
     labels = [label for own in variations.found for label in own.labels]
     effects = [e for own in variations.found for e in found.get(id(own), [_NONE] * len(own.labels))]

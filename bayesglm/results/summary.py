@@ -131,7 +131,9 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
     mcse = analysis.by_term(posterior.mcse, 0).to_numpy()
     prior = analysis.by_term(analysis.prior_mass.inclusion, 1).to_numpy()
     listed = [*range(design.intercept), *itertools.chain(*shown.values())]
-    values = np.delete(estimates(analysis, listed, view), STATISTICS.index("median"), axis=1)
+    # The mean of a ratio can be vast, so its median leads.
+    statistics = ["median"] * view.eform + ["mean", "sd", "ci_lower", "ci_upper"]
+    values = estimates(analysis, listed, view)[:, list(map(STATISTICS.index, statistics))]
     cells = {column: list(map(_number, own)) for column, own in zip(listed, values, strict=True)}
 
     def name(column: int) -> str:
@@ -153,9 +155,9 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
             brief[rows[-1][0]] = INDENT + design.without_labels(term, name(column))
         if 0 < len(columns) < (width := design.encoding.widths[term]):
             rows.append([f"{INDENT}({width - len(columns):,} more)", *blank, *none])
-    header = ["", "P(incl)", *["MC err"] * sampled, "prior", heading(analysis, view), "std dev"]
-    header += [f"[{view.tail:g}", f"{1 - view.tail:g}]"]
-    return ReportTable(rows, header, "l" + "r" * (6 + sampled), 0, brief=brief)
+    header = ["", "P(incl)", *["MC err"] * sampled, "prior", heading(analysis, view)]
+    header += [*["mean"] * view.eform, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
+    return ReportTable(rows, header, "l" + "r" * (len(header) - 1), 0, brief=brief)
 
 
 def _names(terms: Sequence[str], most: int) -> str:
@@ -183,17 +185,18 @@ def _models(analysis: Analysis) -> ReportTable:
 
 def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
     family, what = analysis.problem.design.family, heading(analysis, view)
+    columns = f"{what}{', mean' * view.eform}, std dev"
     if analysis.posterior.method == "single":
         yield "These results hold within this one model, and ignore the doubt about its choice."
     elif view.conditional:
-        yield f"{what}, std dev and the interval are given that the term is in the model."
+        yield f"{columns} and the interval are given that the term is in the model."
     else:
         yield (
-            f"{what}, std dev and the interval average over all models, with {view.eform:d} where "
-            "a term is out."
+            f"{columns} and the interval average over all models, with {view.eform:d} where a term "
+            "is out."
         )
     if view.eform:
-        text = f"{what} is the mean of exp(coefficient); summary_frame() has its median too."
+        text = f"{what} is the median of exp(coefficient), whose mean a long tail can make vast."
         if family.ratio_name is None:
             text += " Under this link it is no ratio, unless the response is a log."
         yield text + " The intercept's is a baseline." * analysis.problem.design.intercept

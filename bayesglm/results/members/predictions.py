@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from ...design.arrays import is_labelled, with_response
+from ...design.syntax import columns_of
 from ..analysis import Analysis
 from ..effects import MarginalEffects, marginal_effects
 from ..prediction import PredictionResults, Predictor
@@ -103,6 +105,7 @@ class OfRows:
     def log_score(
         self,
         data: Any,
+        endog: Any = None,
         *,
         offset: Any = None,
         exposure: Any = None,
@@ -119,6 +122,8 @@ class OfRows:
         ----------
         data : DataFrame
             The rows, with their response. Rows that were fitted score too well.
+        endog : array_like, optional
+            The response, for a model made from arrays. `data` is then like its ``exog``.
         offset, exposure, unseen
             As for `predict`.
         weights : str, Series or array_like, optional
@@ -141,6 +146,14 @@ class OfRows:
             raise ValueError(f"This saved result cannot read a new response: {design.left}")
         if data is None:
             raise TypeError("log_score needs data: rows with their predictors and response.")
+        if endog is not None or (design.source.array_columns and not is_labelled(data)):
+            if endog is None or not design.source.array_columns:
+                raise ValueError(
+                    "A model made from arrays takes log_score(exog, endog), and one made from a "
+                    "formula takes a frame that has the response."
+                )
+            names = columns_of(variable.expression.factor for variable in design.left)
+            data = with_response(data, endog, design.source.array_columns, names)
         if weights is None and "var_weights" in design.source.vectors:
             if (weights := design.source.named.get("var_weights")) is None:
                 raise ValueError(
