@@ -12,6 +12,9 @@ from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor
 from .design import Design
 
 _APART = 1e-6  # Of the columns' ranges. A fitted row is off its own relation only by rounding.
+#: Likewise for columns that differ only in the digits that a file kept: what is left of one, and
+#: how far a new row must be off.
+_NEARLY, _FAR_APART = 1e-5, 1e-3
 
 
 class Relations(NamedTuple):
@@ -21,12 +24,13 @@ class Relations(NamedTuple):
     centre: Array  # (k,)
     spread: Array  # (k,)
     weights: Array  # (relations, k)
+    apart: float  # How far off a row must be to break one.
 
     def broken_by(self, X: Array) -> Array:
         """Mark the columns of X, which is laid out as the design's is, that do not obey."""
         own = X[self.columns] - self.centre[:, None]
         size = 1 + np.abs(self.weights) @ np.abs(own)
-        return np.any(np.abs(self.weights @ own) > _APART * size, axis=0)
+        return np.any(np.abs(self.weights @ own) > self.apart * size, axis=0)
 
 
 def relations_among(design: Design, terms: Sequence[int], is_aliased: bool) -> list[Relations]:
@@ -36,6 +40,12 @@ def relations_among(design: Design, terms: Sequence[int], is_aliased: bool) -> l
     else:
         groups = list(_crossings(design, terms))
     found = [_relations(design, design.columns_of(group)) for group in groups]
+    return [own for own in found if len(own.weights)]
+
+
+def near_relations(design: Design, columns: Array) -> list[Relations]:
+    """Look for those that hold only to about six digits, among fewer columns than rows."""
+    found = [_relations(design, columns, _NEARLY, _FAR_APART)] if len(columns) > 1 else []
     return [own for own in found if len(own.weights)]
 
 
@@ -50,11 +60,13 @@ def _crossings(design: Design, terms: Sequence[int]) -> Iterator[Sequence[int]]:
                 yield group
 
 
-def _relations(design: Design, columns: Array) -> Relations:
+def _relations(
+    design: Design, columns: Array, least: float = ALIAS_TOLERANCE, apart: float = _APART
+) -> Relations:
     centre = design.X[columns].mean(axis=1) * design.has_level
     own = (design.X[columns] - centre[:, None]) * ~design.idle[columns, None]
     spread = np.abs(own).max(axis=1)
     spread[spread == 0] = 1
     directions, sizes, _ = np.linalg.svd(lower_factor(own / spread[:, None]))
-    lost = sizes < ALIAS_TOLERANCE * sizes.max(initial=1)
-    return Relations(columns, centre, spread, directions[:, lost].T / spread)
+    lost = sizes < least * sizes.max(initial=1)
+    return Relations(columns, centre, spread, directions[:, lost].T / spread, apart)

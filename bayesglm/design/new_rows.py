@@ -287,8 +287,8 @@ class NewRows:
                 f"The data cannot determine the prediction for {len(rows):,} row(s), first at "
                 f"index {listing(self.index[rows[:1]])}: no fitted row has that combination of "
                 "levels, or sets aliased columns apart as it does. The value and its interval "
-                "depend on the order of levels and terms. Leave out the interaction or the "
-                "aliased term."
+                "depend on the order of levels and terms, or on the rounding of columns that are "
+                "all but aliased. Leave out the interaction or the aliased term."
             )
             notices.append(Notice(text, EstimationWarning))
         return notices

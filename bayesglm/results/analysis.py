@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._compile import Array
 from .._messages import check_choice
-from ..design.estimable import Relations, relations_among
+from ..design.estimable import Relations, near_relations, relations_among
 from ..design.new_rows import UNSEEN, NewRows
 from ..numerics.lists import NONE, from_bits
 from ..posterior import Posterior
@@ -31,6 +31,7 @@ from .survival import Curves
 
 _POSSIBLE = 1e-6  # A term less probable than this changes no prediction that is printed.
 _SURELY_DRAWN = 0.01  # Such a term counts even if it is aliased, and so always at zero.
+_VAST = 10.0  # A column's range times its coefficient's sd, over the range of the response.
 
 
 @dataclass(frozen=True)
@@ -193,7 +194,16 @@ class Analysis:
         varying = np.append(0, np.cumsum(self.posterior.variance[design.intercept :] > 0))
         possible, likely = self.inclusion > _POSSIBLE, self.inclusion > _SURELY_DRAWN
         terms = np.flatnonzero(possible & (likely | (np.diff(varying[design.starts]) > 0))).tolist()
-        return relations_among(design, terms, bool(self.problem.regression.aliased))
+        exact = relations_among(design, terms, bool(self.problem.regression.aliased))
+        return [*exact, *near_relations(design, self._vague_columns()[: design.rows // 2])]
+
+    def _vague_columns(self) -> Array:
+        """List the rows of X whose coefficients are so vague that they must cancel, worst first."""
+        design, variance = self.problem.design, self.posterior.variance
+        live = np.flatnonzero(variance[design.intercept :] > 0)
+        sway = np.sqrt(variance[design.intercept + live]) * np.ptp(design.X, axis=1)[live]
+        unit = np.ptp(self.seen) if design.family.link.averages_linear else 1.0
+        return live[np.argsort(-sway, kind="stable")[: np.count_nonzero(sway > _VAST * unit)]]
 
     def rows(self, exog: Any, vectors: dict[str, Any], unseen: str, **options: Any) -> NewRows:
         check_choice("unseen", unseen, UNSEEN)

@@ -38,12 +38,14 @@ def _external(folder):
 
     ames, votes, cards = read("ames.csv.gz"), read("HouseVotes84.csv"), read("CreditCard.csv")
     protein = read("protein.csv").drop(columns=["prot.act1", "prot.act2", "prot.act3"])
-    trips = read("RecreationDemand.csv")
+    trips, genotypes = read("RecreationDemand.csv"), read("n3.csv.gz")
+    counts = (genotypes - genotypes.min()).round(3).assign(y=genotypes.y)
     return {
         "Ozone, 35 terms": (read("ozone35.csv"), "y", "gaussian"),
         "Protein": (protein, "prot.act4", "gaussian"),
         "Ames": (ames.assign(Sale_Price=np.log(ames.Sale_Price)), "Sale_Price", "gaussian"),
-        "N3": (read("n3.csv.gz"), "y", "gaussian"),
+        "N3": (genotypes, "y", "gaussian"),
+        "N3, as counts of alleles": (counts, "y", "gaussian"),
         "Riboflavin": (read("riboflavin.csv.gz"), "y", "gaussian"),
         "Recreation": (trips, "trips", "poisson"),
         "Recreation, negative binomial": (trips, "trips", "negative-binomial"),
@@ -115,6 +117,10 @@ def _fold(rng, data, response, family):
     return out
 
 
+def _figure(value):
+    return f"{value:#.3g}" if value < 100 else f"{value:,.0f}"
+
+
 def held_out_error(given):
     sets = _bundled() | (_external(given.external) if given.external else {})
     names = {"gaussian": "squared error", "binomial": "log loss"}
@@ -122,10 +128,10 @@ def held_out_error(given):
     for name, (data, response, family) in list(sets.items())[: 1 if given.quick else None]:
         ours, *others, short = replicate(_fold, FOLDS, data, response, family).sum(axis=0)
         row = [name + "*" * bool(short[0]), f"{len(data):,} by {data.shape[1] - 1:,}"]
-        row += [names.get(family, "Poisson deviance"), f"{ours.mean():.3g}"]
+        row += [names.get(family, "Poisson deviance"), _figure(ours.mean())]
         for own in others:
             error = np.std(own - ours, ddof=1) / np.sqrt(len(ours))
-            row.append(f"{own.mean():.3g} ({(own - ours).mean() / error:+.1f})")
+            row.append(f"{_figure(own.mean())} ({(own - ours).mean() / error:+.1f})")
         rows.append(row)
     header = ["data", "rows by terms", "loss", "bayesglm", "lasso", "full model"]
     table(f"Mean loss over {FOLDS} folds", header, rows)
