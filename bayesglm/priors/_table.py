@@ -24,7 +24,7 @@ from ._base import LOG_FACTOR, POSTERIOR_U, GPrior, Setting
 T = TypeVar("T")
 
 _OCTAVES, _BLOCK = 160, 8
-_FIRST_SPLIT, _LAST_SPLIT = 2, 12
+_FIRST_SPLIT, _LAST_SPLIT, _SPLIT_BITS = 2, 12, 4
 _POINTS = chebyshev.chebpts1(POWERS)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, POWERS - 1))
 _TO_POWERS = np.array(
@@ -37,20 +37,23 @@ class Pieces(NamedTuple):
     """The last rank and the last octave are never filled, and stand for all that lie beyond."""
 
     inverse_pivot: Array  # (ranks + 1,)
-    first: Array  # (ranks + 1, octaves + 1) The octave's first panel, or 0 for a gap.
-    split: Array  # Likewise: the log2 of its number of panels.
+    #: (ranks + 1) times (octaves + 1), flat. The low _SPLIT_BITS hold the log2 of the octave's
+    #: number of panels, and the rest its first panel, or 0 for a gap.
+    octaves: Array
     powers: Array  # (panels, powers, curves) Panel 0 is NaN.
 
 
 @inline
 def place_in(pieces: Pieces, k: Any, signal: Any) -> tuple[Any, Any]:
     """Find the panel, and the place in it from -1 to 1, for one model or many."""
-    k = minimum(len(pieces.first) - 1, k)
-    bits = to_bits(1.0 + signal * pieces.inverse_pivot[k])
+    k = minimum(len(pieces.inverse_pivot) - 1, k)
+    # An unsigned index is not tested for being negative, and the tree comes here for every model.
+    bits = to_bits(1.0 + signal * pieces.inverse_pivot[np.uint64(k)])
     octave = minimum(_OCTAVES, ((bits >> 52) - 1023) & 0xFFF)  # The mask wraps a negative one.
-    split, mantissa = pieces.split[k, octave], bits & _MANTISSA
+    entry = pieces.octaves[np.uint64(k * (_OCTAVES + 1) + octave)]
+    split, mantissa = entry & ((1 << _SPLIT_BITS) - 1), bits & _MANTISSA
     place = from_bits((mantissa << split) & _MANTISSA | to_bits(2.0)) - 3.0
-    return pieces.first[k, octave] + (mantissa >> (52 - split)), place
+    return (entry >> _SPLIT_BITS) + (mantissa >> (52 - split)), place
 
 
 @inline
@@ -155,13 +158,12 @@ class Table:
     def _assemble(self) -> Pieces:
         blocks = self._blocks.copy()
         ranks = 2 + max((k for k, _ in blocks), default=-1)
-        first = np.zeros((ranks, _OCTAVES + 1), np.int64)
-        split, inverse = np.zeros_like(first), np.ones(ranks)
+        octaves, inverse = np.zeros((ranks, _OCTAVES + 1), np.int64), np.ones(ranks)
         powers, at = [np.full((1, 4, POWERS), np.nan)], 1
         for (k, block), (splits, panels) in blocks.items():
             own = slice(block * _BLOCK, (block + 1) * _BLOCK)
-            first[k, own], split[k, own] = at + np.cumsum(2**splits) - 2**splits, splits
+            octaves[k, own] = (at + np.cumsum(2**splits) - 2**splits) << _SPLIT_BITS | splits
             inverse[k] = 1 / self.prior._pivot(self.setting, k)
             powers.append(panels)
             at += len(panels)
-        return Pieces(inverse, first, split, np.concatenate(powers).swapaxes(1, 2).copy())
+        return Pieces(inverse, octaves.ravel(), np.concatenate(powers).swapaxes(1, 2).copy())

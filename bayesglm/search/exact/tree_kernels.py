@@ -341,21 +341,25 @@ def _start_sums(noise: Noise, path: Path, leaf: Leaf, sums: Sums) -> None:
     for lane in range(lanes):
         mean[lane], spread[lane] = u[lane] - 1.0, variance_u[lane] * weight[lane]
     for lane in range(lanes):
-        sums.sizes[count_bits(model[lane]), lane] += weight[lane]
+        sums.sizes[np.uint64(count_bits(model[lane])), lane] += weight[lane]
 
 
 @inline
-def _remember(top: Heap, sample: Heap, model: Array, leaf: Leaf) -> None:
-    log_weight, priority = leaf.log_weight, leaf.priority
-    least, least_priority, news = top.keys[0], sample.keys[0], 0
+def _remember(top: Heap, sample: Heap, path: Path, leaf: Leaf, sums: Sums) -> None:
+    model, weight = path.model[-1], sums.moments.totals[path.sums_slot[-1], WEIGHT]
+    log_weight, uniform = leaf.log_weight, leaf.uniform
+    # A priority is a weight over a uniform. Comparing it as that saves a log for nearly all.
+    least, bar, news = top.keys[0], exp(sums.level[0] - sample.keys[0]), 0
     for lane in range(len(model)):
-        priority[lane] = log_weight[lane] - log(_uniform(model[lane]))
-        news += (log_weight[lane] > least) | (priority[lane] > least_priority)
+        uniform[lane] = _uniform(model[lane])
+        news += (log_weight[lane] > least) | (uniform[lane] < bar * weight[lane])
     for lane in range(len(model) if news else 0):
         if log_weight[lane] > top.keys[0]:
             _offer(top, log_weight[lane], log_weight[lane], model[lane])
-        if priority[lane] > sample.keys[0]:
-            _offer(sample, priority[lane], log_weight[lane], model[lane])
+        if uniform[lane] < bar * weight[lane]:
+            priority = log_weight[lane] - log(uniform[lane])
+            if priority > sample.keys[0]:
+                _offer(sample, priority, log_weight[lane], model[lane])
 
 
 @loop
@@ -400,7 +404,7 @@ def search(
             if level > sums.level[0]:
                 _raise_level(sums, level)
             _start_sums(scoring.noise, path, room.leaf, sums)
-            _remember(heaps[0], heaps[1], path.model[-1], room.leaf)
+            _remember(heaps[0], heaps[1], path, room.leaf, sums)
             # Climb to the nearest term whose other branch is still to come.
             depth, phase = depth - 1, _BOTH
             while depth >= 0:

@@ -100,7 +100,7 @@ class Leaf(NamedTuple):
     signal: Array
     u: Array
     variance_u: Array
-    priority: Array
+    uniform: Array
 
 
 class Room(NamedTuple):
