@@ -16,7 +16,7 @@ from .search.mcmc.group import MANY_TERMS
 
 
 def precompile() -> None:
-    """Compile all of bayesglm for this machine now, which takes a minute or two.
+    """Compile all of bayesglm for this machine now, which takes about two minutes.
 
     Nothing needs this: a small problem runs without compiling, and a large one compiles what it
     uses. Call it while building an image, so that no later process waits. The code is kept beside

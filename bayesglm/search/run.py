@@ -115,7 +115,8 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
     if count is None and has_gaps(problem.space):
         raise ValueError(
             "The model prior gives no weight to a size between two that have some, and a chain "
-            "might never cross that gap. Give such sizes a weight, or use method='enumerate'."
+            "might never cross that gap. Give such sizes a weight"
+            + ("." if problem.prior._sampler else ", or use method='enumerate'.")
         )
     if problem.prior._sampler:
         return _sample_independent(problem, options, schedule)
