@@ -153,6 +153,14 @@ def test_what_has_no_slope_is_a_variable_of_its_own(term, label):
     assert found.to_dict() == pytest.approx(both.params[1:].to_dict())
 
 
+def test_a_threshold_within_a_product_is_not_dropped_silently():
+    data = simulated()
+    res = select("y ~ I(a * (b > 0))", data, prior="aic")
+    with pytest.warns(SpecificationWarning, match="The effect of 'b' holds"):
+        found = res.get_margeff().summary_frame()["mean"]
+    assert found.to_dict() == pytest.approx({"a": res.params.iloc[1] * (data.b > 0).mean()})
+
+
 def test_rows_that_sit_on_a_jump_or_are_filled_in():
     data = simulated().assign(k=np.resize(range(5), 80), z=lambda d: d.a.mask(d.index < 20))
     res = select("y ~ I(k * (k > 2)) + z.fillna(0) + b.shift(1)", data[::-1], prior="aic")

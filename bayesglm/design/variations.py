@@ -18,7 +18,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array
-from .._messages import Notice, listing
+from .._messages import Notice
 from .derivative import derivative
 from .design import Design
 from .encoding import Encoding
@@ -75,24 +75,25 @@ class Variations:
         self._moves: dict[Factor, set[str]] = defaultdict(set)  # The columns that it follows.
         self.found: list[Variation] = []
         by_column = {name: self._of_column(name) for name in self._readers}
-        held = []
         for factor, variable in design.variables.items():
             self.found += filter(None, (by_column.pop(name, None) for name in factor.columns))
             followed = self._moves[factor]
             if not followed or (variable.levels and len(followed) < len(factor.columns)):
                 self.found.append(self._of_its_own(variable))
-                held.append(variable)
-        self.notices = list(self._about(held))
+        self.notices = list(self._about())
 
     def _of_column(self, name: str) -> Variation | None:
         readers, values = self._readers[name], self._design.source.columns[name]
         if (levels := self._levels(name)) is not None:
             labels = [f"{name}[T.{level_of(level)}]" for level in levels[1:]]
             settings = [partial(_at_level, readers, name, levels[[i]]) for i in range(len(levels))]
-        elif _is_numeric(values):
-            readers = [v for v in readers if not v.levels and self._has_slope(v, name)]
+        else:
+            is_number = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
+            readers = [
+                v for v in readers if is_number and not v.levels and self._has_slope(v, name)
+            ]
             labels, settings = [name], [partial(_slopes, readers, name)]
-        if not readers or (levels is None and not _is_numeric(values)):
+        if not readers:
             return None
         for variable in readers:
             self._moves[variable.expression.factor].add(name)
@@ -148,22 +149,19 @@ class Variations:
             labels, settings = [label], [partial(_constant, factor, slope)]
         return Variation(self._design, labels, self._terms[factor], not variable.levels, settings)
 
-    def _about(self, held: Sequence[Variable]) -> Iterator[Notice]:
+    def _about(self) -> Iterator[Notice]:
+        """Warn where one use of a column is not in its effect, unless that use stands for it."""
         moved = set().union(*self._moves.values())
-        for variable in held:
-            factor = variable.expression.factor
-            if is_row_by_row(variable.expression) and (
-                names := [n for n in factor.columns if n in moved - self._moves[factor]]
-            ):
-                yield Notice(
-                    f"The effect of {listing(names)} holds {variable.label!r} fixed, as that has "
-                    "no finite slope. It has an effect of its own in the table.",
-                    SpecificationWarning,
-                )
-
-
-def _is_numeric(values: Column) -> bool:
-    return isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
+        for name, readers in self._readers.items():
+            for variable in readers:
+                followed = self._moves[variable.expression.factor]
+                if name not in followed and (followed or name in moved):
+                    yield Notice(
+                        f"The effect of {name!r} holds {variable.label!r} fixed, as that has no "
+                        "finite slope along it. For the whole effect, compare predictions at "
+                        "chosen values.",
+                        SpecificationWarning,
+                    )
 
 
 def _constant(factor: Factor, value: Array, _: NewRows, part: Array) -> dict[Factor, Array]:
