@@ -73,6 +73,10 @@ def weighted_sample(ranked: Ranked, log_total: float, columns: Array) -> tuple[A
         light = ranked.log_weights[:size] < ranked.keys[size]
         weights[light] = max(1 - weights[~light].sum(), 0) / max(light.sum(), 1)
     order = np.argsort(-weights, kind="stable")
+    # A light model's position sets the quantile of g at which it is refitted, so rounding must not
+    # decide the order of tied models.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        order = order[np.lexsort((order, _tie_numbers(np.log(weights[order]))))]
     # The last billionth of the posterior is not worth refitting.
     order = order[: 1 + np.searchsorted(np.cumsum(weights[order]), 1 - 1e-9)]
     return ranked.models[order], weights[order] / weights[order].sum()
@@ -140,14 +144,19 @@ class Tally:
         )
 
 
+def _tie_numbers(log_weights: Array) -> Array:
+    """Number some falling log weights, giving one number to those that differ only by rounding."""
+    return np.append(0, np.cumsum(-np.diff(log_weights) > _TIE))
+
+
 def _ties_in_order(top: Ranked, n_terms: int) -> Array:
     """Rank models of equal weight, as aliasing makes, by their terms and not by rounding."""
-    apart = -np.diff(top.log_weights) > _TIE
-    if apart.all():
+    ties = _tie_numbers(top.log_weights)
+    if np.diff(ties).all():
         return top.models
     # The big-endian bytes of the absent terms put a model with an earlier term first.
     absent = np.packbits(~unpack(top.models, n_terms), axis=1)
-    return top.models[np.lexsort((*absent.T[::-1], np.append(0, np.cumsum(apart))))]
+    return top.models[np.lexsort((*absent.T[::-1], ties))]
 
 
 def term_means(models: Array, weights: Array, n_terms: int) -> dict[str, Any]:
