@@ -157,7 +157,7 @@ def test_precompile_leaves_nothing_to_compile_and_one_sampler_serves_every_fitte
         entries = {v for v in found if isinstance(v, kernels.Kernel)}
         def signatures():
             counts = {v.__qualname__ + v.__module__: len(compiled(v).signatures) for v in entries}
-            return counts | {"apart": callbacks._compiled_apart.__wrapped__.cache_info().currsize}
+            return counts | {"apart": callbacks._compiled_apart.cache_info().currsize}
         with warnings.catch_warnings(record=True) as caught:
             bayesglm.precompile()
         before, load = signatures(), bayesglm.datasets.load

@@ -1,9 +1,10 @@
 """A disk cache for compiled code that never stops a fit, and never returns the wrong code.
 
-numba's own keeps one index for all of a function's signatures, and numbers their files. It takes
-no lock, so two processes can give one number to different code. Here each signature has files of
-its own, named by a digest, and the content carries a checksum. Whatever goes wrong in reading is
-a miss, and whatever goes wrong in writing is left for the next process.
+numba's own cache keeps one index for all of a function's signatures, and numbers their files. It
+takes no lock, so two processes can give one number to different code. It also ignores a folder to
+which it cannot write. Here each signature has one file, named by a digest, and the content carries
+a checksum. Whatever goes wrong in reading is a miss, and whatever goes wrong in writing is left for
+the next process.
 """
 
 from __future__ import annotations
@@ -12,70 +13,97 @@ import glob
 import hashlib
 import os
 import pickle
+import secrets
+import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
-from numba.core import caching, serialize
+
+from .internals import has_all, internal
+
+_DIGEST_LENGTH = 12
+_RESULT, _dumps = internal("core.compiler", "CompileResult"), internal("core.serialize", "dumps")
 
 
 def digest(*parts: str | bytes) -> str:
     joined = b"\0".join(part.encode() if isinstance(part, str) else part for part in parts)
-    return hashlib.sha256(joined).hexdigest()[:12]
+    return hashlib.sha256(joined).hexdigest()[:_DIGEST_LENGTH]
 
 
-class _Files:
-    """Stands in for numba's index and data files."""
-
-    def __init__(self, folder: str, stem: str) -> None:
-        self.folder, self.stem = folder, stem
-
-    def _own(self, key: Any) -> Any:
-        return caching.IndexDataCacheFile(self.folder, f"{self.stem}-{digest(repr(key))}", None)
-
-    def load(self, key: Any) -> Any:
-        checksum, content = self._own(key).load(repr(key)) or (None, b"")
-        return pickle.loads(content) if checksum == digest(content) else None
-
-    def save(self, key: Any, code: Any) -> None:
-        files, content = self._own(key), serialize.dumps(code)
-        files.flush()  # The index may be unreadable, and has no other entry.
-        files.save(repr(key), (digest(content), content))
+@cache
+def _target() -> str:
+    """Digest what compiled code depends on besides its source: the tools and the processor."""
+    config, features = numba.config, ""
+    with suppress(RuntimeError):  # LLVM cannot list them on every system.
+        features = llvm.get_host_cpu_features().flatten()
+    name = config.CPU_NAME or llvm.get_host_cpu_name()
+    features = features if config.CPU_FEATURES is None else config.CPU_FEATURES
+    tools = f"{sys.implementation.cache_tag} {numba.__version__} {llvm.get_process_triple()}"
+    return digest(tools, name, features)
 
 
-class Cache(caching.FunctionCache):
-    """The function's name must change whenever its compiled code could."""
+@cache
+def _folders(source_folder: Path, chosen: str) -> list[Path]:
+    """List where to read, and last where to write. `chosen` is NUMBA_CACHE_DIR, if that is set."""
+    first = Path(chosen, "bayesglm") if chosen else source_folder / "__pycache__"
+    with suppress(OSError):
+        first.mkdir(parents=True, exist_ok=True)
+        if os.access(first, os.W_OK):
+            return [first]
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return [first, Path(home or os.path.expanduser("~/.cache"), "bayesglm")]
+
+
+class Cache:
+    """Replaces a dispatcher's cache. The function's name must change whenever its code could."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = _Files(
-            self.cache_path, f"{self._impl.filename_base}-{numba.__version__}"
-        )
+        source = Path(function.__code__.co_filename)
+        self._folders = _folders(source.parent, numba.config.CACHE_DIR)
+        self._stem = f"{source.stem}.{function.__qualname__}-{_target()}"
+        self.cache_path = str(self._folders[-1])
 
     @cached_property
     def was_filled(self) -> bool:
-        """Whether the disk had the function when first asked. Other processes cannot change it."""
-        stem = os.path.join(self._cache_file.folder, self._cache_file.stem)
-        return bool(glob.glob(glob.escape(stem) + "-*.nbc"))
+        """Whether the disk had the function, for this processor, when first asked."""
+        stems = (glob.escape(str(folder / self._stem)) for folder in self._folders)
+        return any(glob.glob(f"{stem}-*.nbc") for stem in stems)
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        return f"{self._stem}-{digest(repr(signature), repr(codegen.magic_tuple()))}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            return super().load_overload(signature, context)
+        for folder in self._folders:
+            with suppress(Exception):
+                context.refresh()
+                stored = (folder / self._name(signature, context.codegen())).read_bytes()
+                checksum, content = stored[:_DIGEST_LENGTH], stored[_DIGEST_LENGTH:]
+                if checksum.decode() == digest(content):
+                    return _RESULT._rebuild(context, *pickle.loads(content))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        folder = self._folders[-1]
+        temporary = folder / f"{secrets.token_hex(8)}.tmp"
         with suppress(Exception):
-            super().save_overload(signature, result)
+            if not result.library.has_dynamic_globals:  # Addresses hold in only one process.
+                content = _dumps(result._reduce())
+                folder.mkdir(parents=True, exist_ok=True)
+                temporary.write_bytes(digest(content).encode() + content)
+                temporary.replace(folder / self._name(signature, result.codegen))
+        with suppress(OSError):
+            temporary.unlink()
 
-
-class _NoCache(caching.NullCache):
-    was_filled = False
-
-
-def cache_for(function: Callable[..., Any]) -> Cache | _NoCache:
-    try:
-        return Cache(function)
-    except Exception:  # Nowhere to write, as in a read-only installation.
-        return _NoCache()
+    def attach(self, dispatcher: Any) -> None:
+        """Make a dispatcher use this cache, or failing that numba's own."""
+        protocol = getattr(dispatcher, "_cache", None)
+        if _dumps and has_all(_RESULT, "_rebuild _reduce") and has_all(protocol, "load_overload"):
+            dispatcher._cache = self
+        else:
+            with suppress(Exception):  # As where there is nowhere to write.
+                dispatcher.enable_caching()

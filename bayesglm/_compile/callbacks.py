@@ -4,6 +4,9 @@ numba optimises a callee again inside each of its callers, and compiles a caller
 type of argument. So a sampler that called a fitter directly would be compiled, fitter and all,
 once for every family. A `Bound` is compiled apart, and reaches a kernel as two addresses: its
 code's, and that of a copy of its data's tuple.
+
+That needs numba's own calling convention. Where this numba does not offer it, a `Bound` is passed
+as a compiled function and its data instead. The results are the same, but every process compiles.
 """
 
 from __future__ import annotations
@@ -15,11 +18,21 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba import types
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.sigutils import normalize_signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
-from .kernels import Array, Lowerable, Twin, compiled, compiled_as, is_cached, loop, lowered
+from .internals import has_all, internal, supported
+from .kernels import (
+    LOCK,
+    Array,
+    Lazy,
+    Lowerable,
+    Twin,
+    compiled,
+    compiled_as,
+    is_cached,
+    loop,
+    lowered,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -38,7 +51,7 @@ class Interface:
     """
 
     def __init__(self, arguments: str) -> None:
-        self.arguments = kinds = tuple(normalize_signature(f"({arguments},)")[0])
+        self.arguments = kinds = eval(f"({arguments},)", dict(vars(types)))
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             code, box = (builder.extract_value(values[0], i) for i in range(2))
@@ -55,12 +68,13 @@ class Interface:
         def typed(context: Any, bound: Any, given: Any) -> Any:
             return types.float64(bound, types.Tuple(kinds)), lower
 
-        @compiled_as(intrinsic(typed))
         def call(bound: Bound, given: tuple[Any, ...]) -> float:
             return bound.function((bound.data,), *given)
 
         #: call(bound, arguments), for use in kernels.
-        self.call = call
+        self.call = compiled_as(
+            Lazy(lambda: intrinsic(typed) if calls_by_address() else _call_directly)
+        )(call)
 
     def implementation(self, allocates: bool = False) -> Callable[[F], F]:
         def mark(function: Any) -> Any:
@@ -71,7 +85,32 @@ class Interface:
         return mark
 
 
-@global_compiler_lock
+def _call_directly(bound: Any, given: Any) -> float:
+    raise NotImplementedError("Only compiled code calls this.")
+
+
+@overload(_call_directly)
+def _(bound, given):  # type: ignore[no-untyped-def]
+    if isinstance(bound, types.UniTuple):  # NEVER.
+        return lambda bound, given: 0.0
+    return lambda bound, given: bound[0](bound[1], *given)
+
+
+@cache
+def calls_by_address() -> bool:
+    """Say whether this numba has all that a call by address needs."""
+    context = internal("core.registry", "cpu_target", "target_context")
+    convention = "get_function_type call_function return_status_propagate"
+    return (
+        has_all(context, "call_conv get_abi_sizeof get_data_type pack_value")
+        and has_all(context.call_conv, convention)
+        and has_all(internal("core.compiler", "CompileResult"), "library fndesc")
+        and has_all(internal("core.codegen", "JITCodeLibrary"), "get_pointer_to_function")
+        and has_all(internal("core.funcdesc", "FunctionDescriptor"), "llvm_func_name")
+        and "_nrt" in supported({"_nrt": False})
+    )
+
+
 @cache
 def _compiled_apart(function: Any, data: Any) -> tuple[Any, int]:
     """Give the code that boxes data of some type, and the address of the function's for it."""
@@ -120,10 +159,13 @@ class Bound(Lowerable):
     def is_cached(self) -> bool:
         return self.function._twin.cache.was_filled and is_cached(self.data)  # type: ignore[attr-defined]
 
-    def lowered(self) -> tuple[int, int]:
+    def lowered(self) -> tuple[Any, Any]:
+        if not calls_by_address():
+            return compiled(self.function), (lowered(self.data),)
         if not self._made:
             data, box = _boxable(lowered(self.data)), np.zeros(_BOX_BYTES // 8)
-            fill, address = _compiled_apart(self.function, numba.typeof(data))
+            with LOCK:
+                fill, address = _compiled_apart(self.function, numba.typeof(data))
             fill(box, data)
             # If two threads get here, one box wins, and is never freed while in use.
             self._made.setdefault("addresses", ((address, box.ctypes.data), box))

@@ -1,13 +1,12 @@
 """The decorators that mark kernels, and the compiled twin of each.
 
 A marked function stays plain Python, and calls the others as such. Its twin is a copy whose
-globals name the other twins, made on first use. numba checks a cached function only against its
-own file, so the twin's name carries a digest of every module that it could depend on.
+globals name the other twins, made on first use. Its name carries a digest of its sources.
 """
 
 from __future__ import annotations
 
-import sys
+import threading
 import types
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -16,12 +15,13 @@ from typing import Any, Generic, ParamSpec, TypeVar, get_type_hints
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from .cache import cache_for, digest
+from .cache import Cache
+from .internals import supported
 from .linking import FOR_LINKING
 from .route import is_compiling, may_compile
+from .sources import module_digest, read_sources
 
 Array = np.ndarray[Any, np.dtype[Any]]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -30,6 +30,7 @@ T = TypeVar("T")
 
 #: Full fastmath would break the tests for NaN and infinity.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+LOCK = threading.RLock()  # So that two threads never make two twins of one function.
 
 
 class Twin:
@@ -37,21 +38,22 @@ class Twin:
 
     def __init__(self, function: Any, stands_alone: bool = True, **options: Any) -> None:
         self.function, self.stands_alone, self.options = function, stands_alone, OPTIONS | options
+        read_sources(function.__module__)
 
     @cached_property
     def _copy(self) -> Any:
         function = self.function
         copy = types.FunctionType(function.__code__, {"__name__": function.__module__})
-        copy.__qualname__ = f"{function.__name__}_{_module_digest(function.__module__)}"
+        copy.__qualname__ = f"{function.__name__}_{module_digest(function.__module__)}"
         return copy
 
     @cached_property
-    def cache(self) -> Any:
-        return cache_for(self._copy)
+    def cache(self) -> Cache:
+        return Cache(self._copy)
 
     @cached_property
     def linked(self) -> Any:
-        """The copy of the function that numba reads. Hold the compiler's lock to ask for it."""
+        """The copy of the function that numba reads. Hold LOCK to ask for it."""
         scope = {"min": smaller, "max": larger, **self.function.__globals__}
         copy, names = self._copy, scope.keys() & self.function.__code__.co_names
         copy.__globals__.update({name: compiled(scope[name]) for name in names})
@@ -59,39 +61,34 @@ class Twin:
 
     @cached_property
     def dispatcher(self) -> Any:
-        made = numba.njit(nogil=True, no_cfunc_wrapper=True, **self.options)(self.linked)
+        options = supported({"nogil": True, "no_cfunc_wrapper": True, **self.options})
+        made = numba.njit(**options)(self.linked)
         if self.stands_alone:  # The others are kept inside their callers.
-            made._cache = self.cache
+            self.cache.attach(made)
         # Otherwise numba compiles a kernel anew for each constant that it is called with.
-        resolve = made.get_call_template
-        made.get_call_template = lambda kinds, named: resolve(
-            tuple(map(numba.types.unliteral, kinds)), named
-        )
+        if resolve := getattr(made, "get_call_template", None):
+            made.get_call_template = lambda kinds, named: resolve(
+                tuple(map(numba.types.unliteral, kinds)), named
+            )
         return made
+
+
+class Lazy:
+    """A twin that is chosen on first use, as the choice needs numba's compiler to be loaded."""
+
+    def __init__(self, choose: Callable[[], Any]) -> None:
+        self.choice = cache(choose)
 
 
 def compiled(value: Any) -> Any:
     """Give what stands for a value in compiled code."""
     twin = getattr(value, "_twin", None) if callable(value) else None
+    if isinstance(twin, Lazy):
+        return twin.choice()
     if not isinstance(twin, Twin):
         return value if twin is None else compiled(twin)
-    with nullcontext() if "dispatcher" in vars(twin) else global_compiler_lock:
+    with nullcontext() if "dispatcher" in vars(twin) else LOCK:
         return twin.dispatcher
-
-
-@cache
-def _module_digest(name: str) -> str:
-    """Digest a module's source and numbers, and the modules of the kernels and tuples it names."""
-    module = sys.modules[name]
-    parts: list[Any] = [module.__loader__.get_data(module.__file__)]  # type: ignore[union-attr]
-    parts.append(str(numba.config.BOUNDSCHECK))
-    used = set() if name.startswith(__package__) else {__name__, f"{__package__}.callbacks"}
-    for key, value in vars(module).items():
-        if isinstance(value, (int, float)):
-            parts.append(f"{key}={value!r}")
-        elif hasattr(value, "_twin") or (isinstance(value, type) and issubclass(value, tuple)):
-            used.add(value.__module__)
-    return digest(*parts, *map(_module_digest, sorted(used - {name})))
 
 
 def _choice(keep_second: str) -> Any:

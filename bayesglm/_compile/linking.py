@@ -14,36 +14,48 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen, compiler
+
+from .internals import has_all, internal
 
 _LAST_CHECKED = (0, 68)
 
 
-class _LinkOnly(codegen.JITCodeLibrary):
-    _final_module: Any
+def _pipeline(library: Any, compiler: Any) -> type:
+    class LinkOnly(library):
+        _final_module: Any
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+        def _optimize_functions(self, module: Any) -> None:
+            module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        pass
+        def _optimize_final_module(self) -> None:
+            pass
 
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # Which keeps a copy.
-        # numba still stores each function's environment, in a global that must have an address.
-        slots = (str(g) for g in self._final_module.global_variables if "NumbaEnv" in g.name)
-        self._final_module = llvm.parse_assembly("\n".join(slots))
-        super()._finalize_final_module()
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+            self._get_module_for_linking()  # Which keeps a copy.
+            # numba still stores each function's environment, in a global that needs an address.
+            slots = (str(g) for g in self._final_module.global_variables if "NumbaEnv" in g.name)
+            self._final_module = llvm.parse_assembly("\n".join(slots))
+            super()._finalize_final_module()
+
+    class Pipeline(compiler):
+        def compile_extra(self, function: Any) -> Any:
+            self.state.library = LinkOnly(self.state.targetctx.codegen(), function.__qualname__)
+            return super().compile_extra(function)
+
+    return Pipeline
 
 
-class _Pipeline(compiler.Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _LinkOnly(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
+def _options() -> dict[str, Any]:
+    options: dict[str, Any] = {"no_cpython_wrapper": True}
+    if numba.version_info.short <= _LAST_CHECKED:
+        library = internal("core.codegen", "JITCodeLibrary")
+        compiler = internal("core.compiler", "Compiler")
+        steps = "_optimize_functions _optimize_final_module _finalize_final_module"
+        if has_all(library, steps) and has_all(compiler, "compile_extra"):
+            options["pipeline_class"] = _pipeline(library, compiler)
+    return options
 
 
 #: The options of a function that only compiled code calls.
-FOR_LINKING: dict[str, Any] = {"no_cpython_wrapper": True}
-if numba.version_info.short <= _LAST_CHECKED:
-    FOR_LINKING["pipeline_class"] = _Pipeline
+FOR_LINKING = _options()

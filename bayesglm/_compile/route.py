@@ -12,14 +12,16 @@ import math
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from numba import config
-from numba.core import event
+
+from .internals import internal
 
 _PATIENCE = 6.0  # Seconds: about what compiling one family's fit and predictions takes.
 _spent = 0.0
+_event = internal("core.event")
 
 
 def expect(seconds: float) -> None:
@@ -41,14 +43,14 @@ def is_compiling() -> bool:
     return _spent > _PATIENCE and may_compile()
 
 
-class _Announcer(event.Listener):
+class _Announcer(getattr(_event, "Listener", object)):  # type: ignore[misc]
     said = threading.Event()
 
     def on_start(self, happening: Any) -> None:
         # The listener also hears other threads, and a function made by exec has no module.
         function = getattr(happening.data["dispatcher"], "py_func", None)
         ours = str(getattr(function, "__module__", "")).startswith("bayesglm.")
-        if ours and not self.said.is_set():
+        if ours and sys.stderr is not None and not self.said.is_set():
             self.said.set()
             print("bayesglm: compiling for this machine; later runs reuse it.", file=sys.stderr)
 
@@ -59,5 +61,6 @@ class _Announcer(event.Listener):
 @contextmanager
 def announce_compiling() -> Iterator[None]:
     """Explain the wait, once, if a kernel is not in the disk cache."""
-    with event.install_listener("numba:compile", _Announcer()):
+    listen = getattr(_event, "install_listener", None)
+    with listen("numba:compile", _Announcer()) if listen else nullcontext():
         yield
