@@ -38,6 +38,14 @@ def caller() -> tuple[FrameType, int]:
     return frame, depth
 
 
+def calling_modules() -> Iterator[str]:
+    """Name the module of each frame on the stack, from the nearest outwards."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield str(frame.f_globals.get("__name__"))
+        frame = frame.f_back
+
+
 def callers_variables() -> Mapping[str, Any]:
     """Give what the user's code can see, also from within a comprehension."""
     frame, _ = caller()

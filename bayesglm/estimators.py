@@ -9,7 +9,7 @@ import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.utils import check_consistent_length, column_or_1d
+    from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -19,15 +19,17 @@ except ImportError as error:
     ) from error
 
 from ._compile import Array
-from ._messages import check_choice, listing
+from ._messages import calling_modules, check_choice, listing
 from .design.frames import as_frame
 from .design.new_rows import UNSEEN
 from .design.spelling import key_of
-from .design.tokens import pieces
+from .design.tokens import Factor, pieces
 from .families import as_family, name_of
 from .model import select
 
 __all__ = ["BayesGLMClassifier", "BayesGLMRegressor"]
+
+_ELIMINATORS = ("sklearn.feature_selection._rfe", "sklearn.feature_selection._sequential")
 
 
 class _Estimator(BaseEstimator):
@@ -38,6 +40,45 @@ class _Estimator(BaseEstimator):
     unseen: str
     random_state: Any
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "results_")
+
+    def _forget(self) -> None:
+        """Start a fit, so that one which fails leaves nothing of the last."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
+    @property
+    def coef_(self) -> Array:
+        check_is_fitted(self)
+        design = self.results_._analysis.problem.design
+        coefficients = self.results_.params.to_numpy()[int(design.intercept) :]
+        if not _is_selecting():
+            return coefficients
+        # scikit-learn's selectors take coefficient j to be that of column j of X.
+        columns = [design.columns_of(terms) for terms in self._terms_of_features()]
+        if max(map(len, columns)) > 1 or sum(map(len, columns)) != len(
+            np.unique(np.hstack(columns))
+        ):
+            raise ValueError(
+                "This model has a factor, an interaction or a spline, so it has no one coefficient "
+                "for each column of X. Give the selector importance_getter='inclusion_probs_'."
+            )
+        return np.array([coefficients[column].sum() for column in columns])
+
+    def _feature_names(self) -> list[str]:
+        numbered = [f"x{i}" for i in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", numbered))
+
+    def _terms_of_features(self) -> list[list[int]]:
+        """List, for each column of X, the terms that read it. A formula may change its case."""
+        terms, names = self.results_._analysis.problem.design.terms_by_column, self._feature_names()
+        exact = set(names)
+        alike = {
+            key_of(name).casefold(): found for name, found in terms.items() if name not in exact
+        }
+        return [terms.get(name, alike.get(key_of(name).casefold(), [])) for name in names]
+
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """Keep a frame's factors, and name the columns of an array x0, x1, ..."""
         if isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas"):
@@ -45,8 +86,7 @@ class _Estimator(BaseEstimator):
             validate_data(self, X, reset=reset, skip_check_array=True)
         else:
             frame = pd.DataFrame(validate_data(self, X, reset=reset, ensure_min_samples=1 + reset))
-        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(frame.shape[1])])
-        return frame.set_axis(list(names), axis=1)
+        return frame.set_axis(self._feature_names(), axis=1)
 
     def _fit(self, frame: pd.DataFrame, y: Array) -> None:
         check_consistent_length(frame, y)
@@ -62,8 +102,8 @@ class _Estimator(BaseEstimator):
                 )
         del keywords["formula"], keywords["unseen"]
         seed = keywords.pop("random_state")
-        if isinstance(seed, np.random.RandomState):
-            seed = int(seed.randint(2**31))
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = int(check_random_state(seed).randint(2**31))
         data = pd.concat([frame, pd.DataFrame({response: y}, frame.index)], axis=1)
         formula = f"{response} ~ {self._right_side(frame.columns)}"
         self.results_ = select(
@@ -71,20 +111,23 @@ class _Estimator(BaseEstimator):
         )
 
         analysis, params = self.results_._analysis, self.results_.params.to_numpy()
-        lead, terms = analysis.problem.design.intercept, analysis.problem.design.terms_by_column
-        self.intercept_, self.coef_ = float(params[:lead].sum()), params[lead:]
-        # A formula may spell a column in another case.
-        alike = {key_of(name).casefold(): own for name, own in terms.items() if name not in frame}
-        readers = (
-            terms.get(name, alike.get(key_of(name).casefold(), [])) for name in frame.columns
+        self.intercept_ = float(params[: int(analysis.problem.design.intercept)].sum())
+        self.inclusion_probs_ = np.array(
+            list(map(analysis.chance_of_any, self._terms_of_features()))
         )
-        self.inclusion_probs_ = np.array([analysis.chance_of_any(own) for own in readers])
 
     def _right_side(self, columns: pd.Index) -> str:
         if not isinstance(self.formula, str | None):
             raise TypeError(f"formula must be text such as 'a + b', or None; got {self.formula!r}.")
         right = "." if self.formula is None else self.formula.strip().removeprefix("~")
-        if any(piece.value == "~" for piece in pieces(right, set(columns))):
+        values = [piece.value for piece in pieces(right, set(columns))]
+        if _is_selecting(_ELIMINATORS) and any(isinstance(value, Factor) for value in values):
+            raise ValueError(
+                "This selector refits on ever fewer columns, and numbers them anew each time, so "
+                f"the formula {self.formula!r} would come to mean other columns. Use formula=None, "
+                "or SelectFromModel."
+            )
+        if "~" in values:
             raise ValueError(
                 f"formula must be only a right side, as in 'a + b'; got {self.formula!r}. The "
                 "response is the y of fit()."
@@ -141,7 +184,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         NaN and a rare level is often missing from a fold. Under ``"nan"`` a missing value gives NaN
         too; otherwise it is an error.
     random_state : int or numpy.random.RandomState, optional
-        The seed.
+        The seed. By default it is drawn from NumPy's global generator, as in scikit-learn.
     n_jobs : int, optional
         As in scikit-learn: by default one worker.
 
@@ -153,6 +196,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         For each column of X, the probability that some term in the model reads it.
     coef_, intercept_
         The averaged coefficients of the design's columns, named in ``results_.params``.
+        scikit-learn's selectors see one for each column of X, or get an error if there is none.
     n_features_in_, feature_names_in_
         As in scikit-learn.
     """
@@ -199,6 +243,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         -------
         self
         """
+        self._forget()
         if as_family(self.family).has_baseline:
             raise ValueError("Cox's model has no mean to predict. Use bayesglm.select for it.")
         frame = self._frame(X, reset=True)
@@ -288,6 +333,7 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         -------
         self
         """
+        self._forget()
         if not (family := as_family(self.family)).classifies:
             raise ValueError(
                 f"A classifier needs family='binomial', 'probit' or 'cloglog'; got "
@@ -342,6 +388,10 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
                 "predict_proba, or unseen='commonest'."
             )
         return self.classes_[(chance > 0.5).astype(int)]
+
+
+def _is_selecting(modules: tuple[str, ...] = ("sklearn.feature_selection.",)) -> bool:
+    return any(module.startswith(modules) for module in calling_modules())
 
 
 def _store(estimator: _Estimator, arguments: dict[str, Any]) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
+
+import numpy as np
 
 from ._compile import Array
 
@@ -47,7 +49,16 @@ class Posterior:
     variances: Array | None = None
     groups: Array | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _with_writable_arrays, tuple(getattr(self, item.name) for item in fields(self))
+
     @property
     def all_converged(self) -> bool:
         """Whether both the chains and the search for hyperparameters did."""
         return self.converged and self.settled
+
+
+def _with_writable_arrays(*values: Any) -> Posterior:
+    """joblib hands large arrays to its workers read-only, which the kernels do not accept."""
+    copies: list[Any] = [np.array(v) if isinstance(v, np.ndarray) else v for v in values]
+    return Posterior(*copies)

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 from helpers import simulated
 from numpy.testing import assert_allclose
-from sklearn.feature_selection import SelectFromModel
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -114,3 +115,46 @@ def test_scikit_learn_is_needed_only_here():
         [sys.executable, "-c", code + "; bayesglm.estimators"], capture_output=True, text=True
     )
     assert done.stderr.strip().endswith("(or bayesglm[sklearn]).")
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.SpecificationWarning")
+@pytest.mark.parametrize("formula", [None, "d + c + b + a", "log(exp(b)) + a"])
+def test_selectors_read_each_columns_own_coefficient(formula):
+    data = simulated(n=200, effect=1).assign(constant=1.0)
+    X, model = data[["constant", *"cadb"]], BayesGLMRegressor(formula)
+    selector = SelectFromModel(model, threshold=0.3).fit(X, data.y)
+    assert list(selector.get_feature_names_out()) == ["a", "b"]
+    assert_allclose(selector.estimator_.coef_, selector.estimator_.results_.params[1:])
+    eliminator = RFE(model, n_features_to_select=2)
+    if formula is None:
+        assert list(eliminator.fit(X, data.y).get_feature_names_out()) == ["a", "b"]
+    else:
+        with pytest.raises(ValueError, match="numbers them anew"):
+            eliminator.fit(X, data.y)
+
+
+@pytest.mark.parametrize("formula", ["a + f + c", "a * b"])
+def test_selectors_are_refused_where_a_column_has_no_one_coefficient(formula):
+    data = simulated()
+    selector = SelectFromModel(BayesGLMRegressor(formula)).fit(data[list("abcf")], data.y)
+    with pytest.raises(ValueError, match="importance_getter='inclusion_probs_'"):
+        selector.get_support()
+
+
+def test_no_random_state_follows_numpys_global_seed():
+    data, state, seeds = simulated(), np.random.get_state(), []  # noqa: NPY002
+    for seed in (0, 0, 1):
+        np.random.seed(seed)  # noqa: NPY002
+        seeds.append(BayesGLMRegressor(method="mcmc").fit(data[["a", "c"]], data.y).coef_[1])
+    np.random.set_state(state)  # noqa: NPY002
+    assert seeds[0] == seeds[1] != seeds[2]
+
+
+@pytest.mark.parametrize("kind", [BayesGLMRegressor, BayesGLMClassifier])
+def test_a_failed_fit_leaves_it_unfitted(kind):
+    data = simulated("binomial")
+    for model in (kind(), kind().fit(data[["a"]], data.y)):
+        with pytest.raises(ValueError, match="not known"):
+            model.set_params(prior="nothing").fit(data[["a", "b"]], data.y)
+        with pytest.raises(NotFittedError):
+            model.predict(data[["a", "b"]])

@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from helpers import run, simulated
 
-from bayesglm import BayesGLM, select
+from bayesglm import BayesGLM, load, select
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals and rlimits")
 FORMULA = "y ~ (a + b + c + d)^2 + f + a:f"
@@ -93,6 +93,33 @@ def test_ctrl_c_stops_every_thread():
                 print(threading.active_count())
     """)
     assert done.stdout.split() == ["1"] * 3
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading", "sequential"])
+def test_each_backend_of_joblib_with_a_design_that_it_would_map_read_only(backend):
+    model = BayesGLM.from_formula("y ~ a * b + f + c", simulated("poisson", 25_000), "poisson")
+    for options in ({"method": "enumerate"}, {"method": "mcmc", "mcse_tol": 0.1}):
+        with joblib.parallel_config(backend=backend):
+            res = model.fit(seed=0, n_jobs=2, **options)
+        assert res.params.equals(model.fit(seed=0, n_jobs=1, **options).params)
+
+
+def test_results_whose_arrays_arrive_read_only(tmp_path):
+    joblib.dump(want := job(1), tmp_path / "dumped")
+    res = joblib.load(tmp_path / "dumped", mmap_mode="r")
+    assert res.summary_frame(conditional=True).equals(want.summary_frame(conditional=True))
+
+
+def test_progress_with_no_standard_error(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert select(FORMULA, simulated(), progress=True).converged and not capsys.readouterr().out
+
+
+def test_saving_in_a_reproducible_build(monkeypatch, tmp_path):
+    monkeypatch.setenv("SOURCE_DATE_EPOCH", "0")
+    job(0).save(tmp_path / "saved")
+    assert load(tmp_path / "saved").params.equals(job(0).params)
 
 
 class DieOnce(WorkerPlugin):

@@ -171,9 +171,13 @@ class Report(Summary):
         return ["Notes:", *self.extra_txt.split("\n")] if self.extra_txt else []
 
     def as_text(self) -> str:
-        width = min(max(80, *(table.natural_width for table in self.tables[:2])), 100)
+        ours = [table for table in self.tables if isinstance(table, ReportTable)]
+        width = min(max([80, *(table.natural_width for table in ours[:2])]), 100)
         notes = [textwrap.fill(note, width, subsequent_indent="    ") for note in self._notes]
-        tables = [table.as_text(width) for table in self.tables]
+        # The user may have added tables of statsmodels' own.
+        tables = [
+            t.as_text(width) if isinstance(t, ReportTable) else t.as_text() for t in self.tables
+        ]
         return "\n".join([*tables, "=" * width, *notes])
 
     def as_html(self) -> str:
@@ -182,9 +186,8 @@ class Report(Summary):
         return "\n".join([*(table.as_html() for table in self.tables), notes])
 
     def as_csv(self) -> str:
-        return "".join(
-            [*(table.as_csv() for table in self.tables), _csv([[n] for n in self._notes])]
-        )
+        tables = [table.as_csv().removesuffix("\n") + "\n" for table in self.tables]
+        return "".join([*tables, _csv([[note] for note in self._notes])])
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]

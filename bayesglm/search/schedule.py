@@ -98,7 +98,8 @@ class Schedule(ExitStack):
         return self._on_threads(itertools.chain(first, tasks), workers)
 
     def _on_backend(self, tasks: Iterator[Callable[[], T]]) -> Iterator[T]:
-        parallel = joblib.Parallel(self._n_jobs, batch_size=1)
+        # joblib would map a large array read-only, and the kernels write to some.
+        parallel = joblib.Parallel(self._n_jobs, batch_size=1, max_nbytes=None)
         workers = max(self._backend.effective_n_jobs(self._n_jobs), 1)
         while batch := list(itertools.islice(tasks, 16 * workers)):
             yield from parallel(joblib.delayed(_on_worker)(is_compiling(), task) for task in batch)
@@ -125,7 +126,7 @@ class Schedule(ExitStack):
             self._bar.close()
         auto = self._progress == "auto"
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        if watched if auto else self._progress:
+        if sys.stderr is not None and (watched if auto else self._progress):
             self._bar = _Bar(
                 desc="bayesglm", total=total, unit=" " + unit, unit_scale=True, delay=float(auto)
             )

@@ -34,7 +34,9 @@ def write(file: IO[bytes], state: Mapping[str, Any]) -> None:
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
         document["checksum"] = _checksum(document, archive.infolist())
-        archive.writestr(_DOCUMENT, json.dumps(document))
+        # writestr would stamp it with SOURCE_DATE_EPOCH, which may be before a zip's first date.
+        with archive.open(_DOCUMENT, "w", force_zip64=True) as member:
+            member.write(json.dumps(document).encode())
 
 
 class Archive:
