@@ -37,8 +37,11 @@ class _ModelPrior:
         """
         return None
 
-    def _size_weights(self, most: int) -> tuple[float, ...] | None:
-        """Give the weights of 0 to `most` terms in a level, if it is defined by those."""
+    def _size_weights(self, most: int, dropped: int = 0) -> tuple[float, ...] | None:
+        """Give the weights of 0 to `most` terms in a level, if it is defined by those.
+
+        The user may have counted up to `dropped` more terms, which proved not to be estimable.
+        """
         return None
 
     def _as_saved(self, most: int) -> _ModelPrior:
@@ -134,18 +137,18 @@ class BySize(_ModelPrior):
             )
         object.__setattr__(self, "weight", tuple(_checked(*own) for own in enumerate(self.weight)))
 
-    def _size_weights(self, most: int) -> tuple[float, ...]:
+    def _size_weights(self, most: int, dropped: int = 0) -> tuple[float, ...]:
         if callable(self.weight):
             return tuple(_checked(size, _called(self.weight, size)) for size in range(most + 1))
-        if len(self.weight) != most + 1:
+        if not most < len(self.weight) <= most + 1 + dropped:
             raise ValueError(
                 f"BySize has {len(self.weight):,} weights, and needs {most + 1:,}: one for each "
                 f"size from 0 to {most:,} free terms. Give a size that is not allowed a 0."
             )
-        return tuple(self.weight)
+        return tuple(self.weight[: most + 1])
 
     def _as_saved(self, most: int) -> BySize:
-        return BySize(self._size_weights(most))
+        return BySize(self._size_weights(most)) if callable(self.weight) else self
 
 
 def _called(weight: _Callable[[int], float], size: int) -> float:

@@ -6,10 +6,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning
 
 from ._compile import Array
 from ._messages import Notice, check_choice, check_count, check_number, listing
@@ -134,36 +135,44 @@ class Choices:
         return self.may_be_normal and self.intercept_prior != "flat"
 
 
-class Problem:
-    """A design and choices. `always` and `free` hold positions among the design's terms,
-    and `number` leads back from those to the free terms.
+class Decisions(NamedTuple):
+    """What was decided from the data before the search. A saved file keeps its own."""
 
-    `information` and `scale` are what the choices of those names came to. A saved file gives them.
+    information: str  # "model" or "null".
+    scale: float | None  # If it is given, or is Pearson's.
+    tolerance: Array  # (coefficients,) For aliasing.
+    inestimable: tuple[int, ...]  # The terms that add nothing to the base model.
+
+
+class Problem:
+    """A design and choices.
+
+    Each of the design's terms is in one of `always`, `free` and `inestimable`. `number` leads from
+    a term to its place in `free`.
     """
 
     def __init__(
         self,
         design: Design,
         choices: Choices,
+        decided: Decisions | None = None,
         regression: Regression | None = None,
-        information: str | None = None,
-        scale: float | None = None,
     ) -> None:
         self.design, self.choices, self.prior = design, choices, choices.prior
         self.always = design.find_all(choices.always, "always")
         self._parents = [()] * len(design.labels) if choices.heredity == "none" else design.parents
-        self.free = self._order_free()
-        self.number = {term: number for number, term in enumerate(self.free)}
+        candidates = self._order_free()
         if choices.intercept_prior and not (design.intercept or self.always):
             raise ValueError(
                 "intercept_prior cannot apply, as the model has no intercept and no terms in "
                 "always=. Remove it."
             )
-        self.regression = regression or Regression(
-            design, self.always, self.free, scale or self._scale()
-        )
+        self.regression = regression or self._regression(candidates, decided)
+        self.free = self.regression.free
+        self.number = {term: number for number, term in enumerate(self.free)}
+        self.inestimable = sorted(term for term in candidates if term not in self.number)
         self.setting = self._setting()
-        self.information = information or self._information()
+        self.information = decided.information if decided else self._information()
         self.limit_reason = ""
         self.space = self._limited(self._weighted(self._hierarchy()))
         self._check_least_size()
@@ -172,13 +181,25 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # pickle alone would refuse a GMixture's lambda.
-        choices = cloudpickle.dumps(self.choices)
-        return _rebuild, (self.design, choices, self.information, self.regression.scale)
+        return _rebuild, (self.design, cloudpickle.dumps(self.choices), self.decisions)
 
-    def _scale(self) -> float | None:
-        if isinstance(self.choices.scale, str):
-            return pearson_scale(self.design, self.always, self.free)
-        return self.choices.scale
+    @property
+    def decisions(self) -> Decisions:
+        scale, tolerance = self.regression.scale, self.regression.tolerance
+        return Decisions(self.information, scale, tolerance, tuple(self.inestimable))
+
+    def _regression(self, candidates: list[int], decided: Decisions | None) -> Regression:
+        design, always, scale = self.design, self.always, self.choices.scale
+        if decided:
+            scale, tolerance, inestimable = decided.scale, decided.tolerance, decided.inestimable
+        else:
+            scale = pearson_scale(design, always, candidates) if isinstance(scale, str) else scale
+            whole = Regression(design, always, candidates, scale)
+            if not (inestimable := tuple(whole.inestimable)):
+                return whole
+            tolerance = whole.tolerance
+        free = [term for term in candidates if term not in inestimable]
+        return Regression(design, always, free, scale, tolerance)
 
     @property
     def known_dispersion(self) -> float | None:
@@ -194,7 +215,7 @@ class Problem:
         intercept = choices.intercept_prior if prior._has_base_part else None
         information = choices.information if prior._takes_null_information else "model"
         changed = replace(choices, prior=prior, intercept_prior=intercept, information=information)
-        return Problem(self.design, changed, self.regression)
+        return Problem(self.design, changed, regression=self.regression)
 
     def scorer(self, g: float | None = None) -> Scorer:
         """Make the scorer of a g-type prior. Global empirical Bayes needs its `g`."""
@@ -234,12 +255,36 @@ class Problem:
             return "model"
         return "model" if self.suits_model_information else "null"
 
-    @property
+    @cached_property
     def notices(self) -> list[Notice]:
-        notices = [*self.design.notices, *self.regression.notices]
+        design = self.design
+        notices = [*design.notices, *self.regression.notices, *self._about_intercept()]
+        notices += design.family.about_base(design.response, self.regression.n_base)
+        if self.inestimable:
+            text = (
+                f"Not estimable: {listing(design.labels[term] for term in self.inestimable)}. The "
+                "terms in always= or the strata leave no variation in such a term, so it is in no "
+                "model. Its probability of 0 says nothing about its effect."
+            )
+            notices.append(Notice(text, CollinearityWarning))
         if (argument := self.prior._intercept_argument) and not self.design.intercept:
             notices.append(Notice(f"With no intercept, {argument} is not used."))
         return notices
+
+    def _about_intercept(self) -> list[Notice]:
+        """Warn of a free factor whose columns add up to the intercept that the formula lacks."""
+        design, widths = self.design, self.design.encoding.widths
+        if design.has_level or design.spans_constant(self.always):
+            return []
+        found = [
+            design.labels[t] for t in self.free if widths[t] > 1 and design.spans_constant([t])
+        ]
+        text = (
+            f"With no intercept, {listing(found)} stands in for it, so its probability is high "
+            "whenever the mean is not zero, even if its levels do not differ. To test it, keep the "
+            f"intercept. To estimate each level's mean, pass always={found[:1]!r}."
+        )
+        return [Notice(text, SpecificationWarning)] * bool(found)
 
     @cached_property
     def free_labels(self) -> list[str]:
@@ -320,7 +365,7 @@ class Problem:
             return space
         if beta := prior._beta(partial(b_for_mean_size, space)):
             return with_beta_binomial(space, *beta)
-        if weights := prior._size_weights(largest_level(space)):
+        if weights := prior._size_weights(largest_level(space), len(self.inestimable)):
             return with_size_weights(space, weights)
         if prior._chances is not None:
             return with_bernoulli(
@@ -372,7 +417,7 @@ class Problem:
         labels = self.design.labels
         if len(found) < len(given):
             raise ValueError(f"{argument} names one term twice. Keep one spelling.")
-        if idle := found.keys() - terms:
+        if idle := found.keys() - {*terms, *self.inestimable}:
             raise ValueError(
                 f"{argument} names {listing(labels[t] for t in idle)}, which always= puts in "
                 "every model. Remove it from one of the two."
@@ -382,5 +427,5 @@ class Problem:
         return np.array([found.get(term, default) for term in terms], dtype=float)
 
 
-def _rebuild(design: Design, choices: bytes, information: str, scale: float | None) -> Problem:
-    return Problem(design, cloudpickle.loads(choices), information=information, scale=scale)
+def _rebuild(design: Design, choices: bytes, decided: Decisions) -> Problem:
+    return Problem(design, cloudpickle.loads(choices), decided)

@@ -102,7 +102,8 @@ class Scorer:
         self.table, self.noise = Table(prior, setting), prior._noise(setting)
         self.n_terms, self.n_columns = len(space.need), regression.n_columns
         # Only a walk near the limit on rank reads these.
-        self.columns = regression.columns[: None if space.column_bound > space.max_rank else 0]
+        is_read = space.column_bound > space.max_rank
+        self.columns = regression.columns if is_read else np.empty((0, 1))
         self.fits_modes = null
         self.fitter = regression.fitter.with_intercept_prior(normal)
         reads_prior = self.fitter.reads_prior and prior._has_base_part

@@ -14,6 +14,7 @@ import bayesglm
 from bayesglm import priors
 
 EXPECTED = Path(__file__).parent / "expected"
+DATA = Path(__file__).parent / "data"
 FAMILIES = ["gaussian", "binomial", "probit", "poisson"]
 TWEEDIE = sm.families.Tweedie(var_power=1.5)
 #: Those that `simulated` draws data for, beyond the four above.

@@ -12,7 +12,7 @@ from helpers import SLAB, fit, simulated
 from numpy.testing import assert_allclose
 
 from bayesglm import priors
-from bayesglm.fitting.regression import _find_basis
+from bayesglm.fitting.aliasing import _find_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 TERMS = "a*b + f + c + twin + d"
@@ -32,7 +32,7 @@ def use(res, data):
 @pytest.mark.skipif(not os.environ.get("NUMBA_BOUNDSCHECK"), reason="needs NUMBA_BOUNDSCHECK=1")
 def test_indices_are_really_checked():
     with pytest.raises(IndexError):
-        _find_basis(np.eye(3), 3, np.empty((1, 1)), np.empty(1, np.int64))
+        _find_basis(np.eye(3), np.zeros(3), 3, np.empty((1, 1)), np.empty(1, np.int64))
 
 
 @pytest.mark.parametrize(

@@ -24,13 +24,15 @@ def data():
     return frame.assign(o=frame.d / 3, s=frame.index % 2, v=1 + frame.index % 3 / 2)
 
 
-def breslow(data, eta, new_eta, stratum, time):
-    own = data[data.s == stratum]
-    risk = (own.v * np.exp(eta))[own.index]
-    jumps = [
-        row.v / risk[own.t >= row.t].sum() for row in own.itertuples() if row.y and row.t <= time
-    ]
-    return sum(jumps) * np.exp(new_eta)
+def efron(data, eta, new_eta, stratum, time, is_event=False):
+    """Give a cumulative hazard. An event leaves the risk set part of the way through its ties."""
+    rows = data[data.s == stratum]
+    risk, total = (rows.v * np.exp(eta))[rows.index], 0
+    for at, tied in rows[(rows.y > 0) & (rows.t <= time)].groupby("t"):
+        gone = np.arange(len(tied)) / len(tied)
+        jumps = tied.v.mean() / (risk[rows.t >= at].sum() - gone * risk[tied.index].sum())
+        total += jumps @ (1 - gone * (is_event and at == time))
+    return total * np.exp(new_eta)
 
 
 @pytest.mark.parametrize("information", ["model", "null"])
@@ -73,7 +75,7 @@ def test_each_fit_against_statsmodels(data, times):
 
 
 def test_weights_ties_strata_and_curves_against_r():
-    """The values are those of coxph, and of survfit with ctype=1, in survival 3.5."""
+    """The values are those of coxph, and of survfit, in survival 3.5."""
     pbc = datasets.load("pbc").assign(w=lambda frame: 1 + frame.index % 3 / 2)
     formula = "Surv(ceiling(time / 365), death) ~ age + log(bili) + strata(hepato)"
     one = select(formula, pbc, "cox", prior="aic", var_weights="w").submodel(["age", "log(bili)"])
@@ -81,15 +83,67 @@ def test_weights_ties_strata_and_curves_against_r():
     assert_allclose(one.bse, [0.006945992826, 0.078796441484], rtol=1e-7)
     assert one.top_models().log_bf[0] == pytest.approx(84.88421769 - 2)
     curves = [
-        [0.9687571962, 0.8084102080, 0.5180106382],
-        [0.9510458811, 0.7747782986, 0.3581046619],
+        [0.96450320885, 0.78461325284, 0.47904606306],
+        [0.94695271653, 0.76503366052, 0.33854997432],
     ]
     assert_allclose(one.predict_survival(pbc[1:3], [1, 5, 10]), curves, rtol=1e-7)
+    martingale = [0.42157631457, -1.22888252187, 0.86894913033, 0.59389344156, -0.36195591883]
+    assert_allclose(one.resid_response[:5], martingale, rtol=1e-7)
     with pytest.raises(ValueError, match="PHReg takes no weights"):
         one.to_statsmodels()
 
 
-def test_curves_and_residuals_average_breslows_estimate(data):
+def test_curves_and_residuals_with_three_distinct_times_against_r():
+    pbc = datasets.load("pbc")
+    res = select("Surv(ceiling(time / 1500), death) ~ age + log(bili)", pbc, "cox", prior="aic")
+    one = res.submodel(["age", "log(bili)"])
+    curves = [
+        [0.86557783731, 0.74646137994, 0.51655803277],
+        [0.75329631765, 0.56335494851, 0.27353192633],
+    ]
+    assert_allclose(one.predict_survival(pbc[1:3], [1, 2, 3]), curves, rtol=1e-7)
+    martingale = [0.11579319849, -0.66056763901, 0.87776393467, 0.66404337406, -0.50471485358]
+    assert_allclose(one.resid_response[:5], martingale, rtol=1e-7)
+
+
+def test_survival_from_times_in_whole_years():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    years = {"x": x, "t": np.ceil(rng.exponential(1.5 * np.exp(-0.7 * x)))}
+    found = select("Surv(t) ~ x", years, "cox").predict_survival({"x": 0.0}, 1).iloc[0, 0]
+    assert found == pytest.approx(np.exp(-1 / 1.5), abs=0.035)  # Three standard errors.
+
+
+@pytest.mark.parametrize("stored", [np.float64, np.float32])
+@pytest.mark.parametrize("start", [20, 1990])
+def test_times_that_differ_only_by_rounding_are_tied(data, stored, start):
+    entry = start + data.index % 50 * 1.3
+    ages = data.assign(age_in=stored(entry.round(1)), age_out=stored((entry + data.t).round(1)))
+    ages = ages.assign(u=ages.age_out - ages.age_in, v=stored(data.t))
+    want, times = fit("a + b", data, "cox"), np.arange(1, 15) / 10
+    assert ages.u.nunique() > data.t.nunique()
+    for time in ("age_out - age_in", "u", "v"):
+        res = select(f"Surv({time}, y) ~ a + b", ages, "cox")
+        assert_same(res, want)
+        assert_allclose(res.resid_response, want.resid_response)
+        for asked in (times, np.float32(times)):
+            assert_allclose(res.predict_survival(data, asked), want.predict_survival(data, times))
+    before = want.predict_survival(data, [0.6, 0.69999])
+    assert_allclose(before[0.69999], before[0.6])
+
+
+@pytest.mark.parametrize("stored", [np.float64, np.float32])
+def test_times_that_are_merely_close_stay_apart(stored):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    visits = (182 * rng.integers(1, 20, 300) + rng.integers(-2, 3, 300)) / 365.25
+    for times in (rng.exponential(np.exp(-x)), np.exp(3 * rng.normal(size=300)), visits):
+        ranks = pd.Series(stored(times)).rank(method="dense")
+        res, want = (select("Surv(t) ~ x", {"t": t, "x": x}, "cox") for t in (stored(times), ranks))
+        assert_same(res, want)
+
+
+def test_curves_and_residuals_average_each_models_estimate(data):
     res = fit("a + c + strata(s)", data, "cox", offset="o", var_weights="v")
     new, times = data.iloc[[5, 2]].set_axis(["x", "z"]), [0, 0.05, 0.7, 1.5]
     curves, hazards = np.zeros((2, 4)), np.zeros(90)
@@ -97,10 +151,10 @@ def test_curves_and_residuals_average_breslows_estimate(data):
         beta = res.submodel(terms).params
         eta = data[["a", "c"]] @ beta + data.o
         for i, row in enumerate((5, 2)):
-            own = [breslow(data, eta, eta[row], data.s[row], time) for time in times]
+            own = [efron(data, eta, eta[row], data.s[row], time) for time in times]
             curves[i] += weight * np.exp(-np.array(own))
         hazards += weight * np.array(
-            [breslow(data, eta, eta[r.Index], r.s, r.t) for r in data.itertuples()]
+            [efron(data, eta, eta[r.Index], r.s, r.t, r.y) for r in data.itertuples()]
         )
     found = res.predict_survival(new, times)
     assert list(found.index) == ["x", "z"] and list(found.columns) == times
@@ -138,6 +192,9 @@ def test_ways_to_write_it(data):
         "Surv(t * 1e6, word == 'dead')",
         "cbind(t, y)",
         "Surv(t, died)",
+        "Surv(t, word)",
+        "survival::Surv(t, y, type='right')",
+        "Surv(t + 3, time2=y, origin=3)",
     ):
         words = data.assign(
             word=np.where(data.y, "dead", "alive"), died=np.where(data.y, "Yes", "No")
@@ -145,6 +202,17 @@ def test_ways_to_write_it(data):
         assert_same(plain, select(f"{left} ~ 0 + a + b", words, "cox"))
     with pytest.warns(SpecificationWarning, match="coded 1 and 2"):
         assert_same(plain, select("Surv(t, y + 1) ~ a + b", data, "cox"))
+    records = np.rec.fromarrays([data.y > 0, data.t], names=["status", "days"])
+    assert_same(plain, BayesGLM(records, data[["a", "b"]], "cox").fit())
+    durations = data[["t", "y"]].assign(t=pd.to_timedelta(data.t, "D"))
+    with pytest.raises(ValueError, match=r"response 't' holds dates or durations.*Timedelta"):
+        BayesGLM(durations, data[["a", "b"]], "cox")
+    trial = data.assign(CNSR=1 - data.y)
+    with pytest.warns(SpecificationWarning, match=r"Surv\(time, CNSR == 0\) if 1 is censored"):
+        select("Surv(t, CNSR) ~ a + b", trial, "cox")
+    with pytest.warns(SpecificationWarning, match="'CNSR' suggests"):
+        BayesGLM(trial[["t", "CNSR"]], data[["a", "b"]], "cox")
+    assert_same(plain, select("Surv(t, CNSR == 0) ~ a + b", trial, "cox"))
     spell = data.assign(start=data.index, end=data.index + np.rint(10 * data.t))
     assert_same(fit("start", spell, "cox"), select("Surv(end - start, y) ~ start", spell, "cox"))
     assert_same(select("Surv(t) ~ a", data, "cox"), fit("a", data.assign(y=1), "cox"))
@@ -161,8 +229,8 @@ def test_a_function_of_the_callers_named_strata_still_makes_a_term(data):
     assert list(select("a ~ strata(b)", data).inclusion_probs.index) == ["strata(b)"]
 
 
-def test_no_terms_give_the_estimate_of_nelson_and_aalen(data):
-    hazard = breslow(data.assign(s=0, v=1), 0 * data.a, 0, 0, 1.0)
+def test_no_terms_give_the_estimate_of_fleming_and_harrington(data):
+    hazard = efron(data.assign(s=0, v=1), 0 * data.a, 0, 0, 1.0)
     assert_allclose(fit("1", data, "cox").predict_survival(data[:1], 1.0), np.exp(-hazard))
 
 
@@ -233,12 +301,14 @@ def test_noise_stays_low_with_few_events():
             r"negative times, such as -1, in \d row\(s\), at index \d",
         ),
         ("Surv(t, y > 1) ~ a", "has no events: all 90 rows used, at index 0, 1"),
-        ("Surv(t, f) ~ a", "compare it with one of its levels"),
+        ("Surv(t, f) ~ a", r"Say which is the event, as in Surv\(time, status == '[uvw]'\)"),
         ("Surv(f, y) ~ a", "f holds text"),
         ("Surv(when, y) ~ a", r"holds dates.*dt.days"),
         ("Surv(t, y == 1) ~ a + y", "'y' is made from the response"),
         ("Surv(t, y) ~ a + log1p(t)", "is made from the response"),
-        ("Surv(0 * t, t, y) ~ a", "Delayed entry"),
+        ("Surv(0 * t, t, y) ~ a", "delayed entry.*would bias the hazard ratios"),
+        ("Surv(t, y, type='left') ~ a", "censored on the right.*'left'"),
+        ("Surv(t, y) ~ a + cluster(s)", "robust standard errors"),
         ("Surv(t, y) ~ a * strata(s)", r"cannot interact.*x:C\(f\)"),
         ("Surv(t, y) ~ a + strata(b)", "No event has another row at risk"),
     ],

@@ -350,9 +350,10 @@ def test_aliasing_that_a_wide_design_hides(route, monkeypatch):
 def test_a_saturated_base_with_an_empty_cell(empty, left, family):
     table = {"f": list("aabbcc"), "g": list("uvuvuv"), "s": [30, 50, 70, 20, 60, 40], "t": 45}
     data = pd.DataFrame(table).drop(empty).assign(x=[0.0, 1, 3, 4, 9])
-    res = select(
-        f"{left} ~ f*g + x", data, family, always=["f", "g", "f:g"], intercept_prior="flat"
-    )
+    with pytest.warns(CollinearityWarning):
+        res = select(
+            f"{left} ~ f*g + x", data, family, always=["f", "g", "f:g"], intercept_prior="flat"
+        )
     observed = special.logit(data.s / (data.s + data.t)) if family == "binomial" else np.log(data.s)
     assert_allclose(res.predict(which="linear"), observed)
-    assert res.inclusion_probs["x"] == pytest.approx(0.5)  # It can add nothing.
+    assert res.inclusion_probs["x"] == 0  # It can add nothing.

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from family_reference import average
-from helpers import TWEEDIE, assert_same, notes, simulated
+from helpers import DATA, TWEEDIE, assert_same, notes, simulated
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
@@ -53,6 +53,37 @@ def test_against_quadrature_over_the_dispersion(family, ours, theirs):
     found = res.hyperparameters["alpha"] if family == NB else res.scale
     sd = np.sqrt(want.weights @ (want.dispersions - want.dispersion) ** 2)
     assert found == pytest.approx(want.dispersion, abs=0.1 * sd)
+
+
+@pytest.mark.parametrize("family", SPANS)
+@pytest.mark.parametrize("information", ["model", "null"])
+@pytest.mark.parametrize("levels", [2, 8, 16])
+def test_against_quadrature_with_a_strong_and_large_base_model(family, information, levels):
+    """Up to one base column for three rows, which explain much of the response."""
+    rng, group = np.random.default_rng(levels), np.arange(48) % levels
+    z = rng.normal(size=48)
+    mean = np.exp(np.linspace(1.5, 4, levels)[group] + 0.3 * z)
+    y = rng.wald(mean**0.5, 20) if family == IG else mean * rng.gamma(3, 1 / 3, 48)
+    data = pd.DataFrame({"y": rng.poisson(y) if family == NB else y, "z": z, "g": group})
+    res = select("y ~ z + C(g)", data, family, always=["C(g)"], information=information)
+    span = {NB: (0.01, 3), "gamma": (0.08, 2.5), IG: (0.01, 0.4)}[family]
+    base, null = np.eye(levels)[group, 1:], information == "null"
+    want = average(family, data.y, data[["z"]], span, 24, always=base, null=null)
+    assert res.log_bf(["z"]) == pytest.approx(want.log_bf[0,], abs=0.03)  # As in the manual.
+    for terms, model in (([], ()), (["z"], (0,))):
+        one = res.submodel(terms)
+        found = one.hyperparameters["alpha"] if family == NB else one.scale
+        assert found == pytest.approx(want.mean_dispersion[model], rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.PerfectSeparationWarning")
+def test_a_base_model_with_many_levels_that_have_no_events():
+    """8.84 is from plain quadrature over alpha and g. Li's prior differs only a little."""
+    data, formula = pd.read_csv(DATA / "many_levels.csv"), "TICKS ~ z + C(BROOD)"
+    for information, tolerance in (("auto", 0.05), ("model", 0.5)):
+        res = select(formula, data, NB, always=["C(BROOD)"], information=information)
+        assert res.log_bf(["z"]) == pytest.approx(8.84, abs=tolerance)
+        assert res.submodel([]).hyperparameters["alpha"] == pytest.approx(0.30, abs=0.015)
 
 
 @pytest.mark.parametrize("level", [0.5, 5, 1e4])

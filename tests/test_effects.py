@@ -101,8 +101,9 @@ def bend(x):
 def test_through_transforms_and_interactions(terms):
     data = simulated().assign(w=np.resize([1, 3, 2], 80))
     res = select("y ~ " + terms, data, prior="aic", freq_weights="w")
-    for exog, weights in ((None, data.w), (data[5:25], None)):
-        rows, found = data if exog is None else exog, res.get_margeff(exog).summary_frame()["mean"]
+    for exog, weights in ((None, data.w), (data[5:25], data.w[5:25])):
+        effects = res.get_margeff(exog, weights=None if exog is None else "w")
+        rows, found = data if exog is None else exog, effects.summary_frame()["mean"]
         want = {name: by_prediction(res, rows, name, weights=weights) for name in "ab"}
         for level in "vw" * ("f" in terms.replace("df", "")):
             want[f"f[T.{level}]"] = by_prediction(res, rows, "f", level, "u", weights)

@@ -193,7 +193,7 @@ def test_a_callers_array_counts_as_a_column(data):
         ("y ~ log(c1)", "Did you mean 'c'"),
         ("y ~ lgo(a)", r"lgo\(\), which is not defined"),
         ("y ~ 0", "no intercept and no terms"),
-        ("y ~ a + strata(b)", "Pass family='cox', or for an effect of each level"),
+        ("y ~ a + strata(b)", "pass family='cox'"),
         ("Surv(c, y > 0) ~ a", "belongs to a survival model"),
         ("y ~ a + y", "made from the response"),
         ("log(y) ~ a + I(y**2)", "made from the response"),

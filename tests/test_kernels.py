@@ -84,7 +84,7 @@ def test_orthogonalising(aliased, route):
     rows = np.random.default_rng(0).normal(size=(5, 9))
     rows[2] = rows[0] - rows[1] if aliased else rows[2]
     Z, L, kept = rows.copy(), np.empty((5, 5)), np.empty(5, np.int64)
-    rank = route(linalg.orthogonalise)(Z, 4, 1e-9, 9, L, kept)
+    rank = route(linalg.orthogonalise)(Z, 4, np.full(4, 1e-9), 9, L, kept)
     assert list(kept[:rank]) == ([0, 1, 3] if aliased else [0, 1, 2, 3])
     assert_allclose(Z[:rank] @ Z[:rank].T, np.eye(rank), atol=1e-14)
     assert_allclose(np.tril(L[:rank, :rank]) @ Z[:rank], rows[kept[:rank]], atol=1e-14)

@@ -44,6 +44,7 @@ DENSITIES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 @pytest.mark.parametrize("name", DENSITIES)
 def test_a_known_dispersion_against_draws(name):
     data, new = simulated(name, n=300), simulated(name, seed=1)[:10]

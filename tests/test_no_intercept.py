@@ -126,6 +126,7 @@ def test_lori_on_normal_means_keeps_the_large_and_shrinks_the_rest():
     assert_allclose(res.fittedvalues, res.params)
 
 
+@pytest.mark.filterwarnings("ignore:With no intercept")
 @pytest.mark.parametrize("terms", ["0 + f + a", "a + f - 1", "0 + f:a + b", "-1 + f*g"])
 def test_the_columns_are_patsys(terms, tmp_path):
     data = simulated().assign(g=lambda frame: frame.d > 0)
@@ -153,6 +154,7 @@ def test_the_keyword_and_constant_columns():
         select("y ~ a", data, intercept="no")
 
 
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "negative-binomial"])
 def test_the_base_model_predicts_the_offset(family):
     data = simulated(family).assign(o=lambda frame: frame.d / 5)

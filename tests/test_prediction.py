@@ -135,12 +135,13 @@ def test_a_poisson_mean_far_outside_the_data_is_flagged():
 
 @pytest.mark.filterwarnings("ignore:.*far outside")
 @pytest.mark.parametrize("extra", [0, 60])
-def test_columns_that_differ_only_by_rounding(extra):
+def test_exact_columns_that_barely_differ(extra):
     """Models with both have vast coefficients, which cancel only while the two stay together."""
     rng, data = np.random.default_rng(0), simulated(n=50)[["a", "b", "y"]]
     data = data.assign(copy=(data.a + 1 / 3).round(6), a=data.a.round(6))
     data = data.join(pd.DataFrame(rng.normal(size=(50, extra))).add_prefix("x"))
     data["copy"] += 1e-6 * rng.integers(2, size=50)
+    data[["a", "copy"]] *= 1 + np.pi / 1e4  # So that their digits no longer show the rounding.
     res = select("y ~ .", data.eval("y = y + a"), max_terms=3, seed=0)
     assert (abs(res.predict(data)) < 10).all()
     with pytest.warns(UserWarning, match="all but aliased"):

@@ -26,6 +26,7 @@ TABLES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 @pytest.mark.parametrize(
     "case", json.loads((EXPECTED / "defaults.json").read_text()), ids=lambda c: c["data"]
 )

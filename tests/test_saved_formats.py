@@ -138,3 +138,28 @@ def test_format_5_keeps_a_prior_on_sizes(name, kind, hald):
         assert_allclose(own.inclusion_probs, want.inclusion, atol=1e-6)
     prior = [sum(p for model, p in want.prior.items() if term in model) for term in terms]
     assert_allclose(res.prior_inclusion_probs, prior)
+
+
+@pytest.mark.parametrize("name", ["format1/misread", "format5/misread", "format5/aliased"])
+def test_files_from_before_a_correction_keep_their_numbers(name, birthwt, tmp_path):
+    saved = pd.read_csv(EXPECTED / "saved_before_corrections.csv").query("file == @name")
+    new = birthwt.assign(flag=birthwt.smoke > 0, white=1 * (birthwt.race == 1))
+    new["kg"] = [float(f"{pounds * 0.45359237:.6g}") for pounds in new.lwt]
+    bayesglm.load(EXPECTED / f"{name}.bayesglm").save(tmp_path / "again")
+    for path in (EXPECTED / f"{name}.bayesglm", tmp_path / "again"):
+        res = bayesglm.load(path)
+        found = dict(res.get_prediction(new.iloc[[0, 50, 188]]).summary_frame().items())
+        found |= {"params": res.params, "inclusion": res.inclusion_probs}
+        for what, rows in saved.groupby("what"):
+            assert_allclose(found[what], rows.value, rtol=1e-7)
+        assert ("An earlier version misread" in notes(res)) == name.endswith("misread")
+        assert np.isfinite(res.log_score(new)).all()
+
+
+def test_format_6_keeps_what_is_aliased_and_what_is_not_estimable(birthwt):
+    res = bayesglm.load(EXPECTED / "format6" / "aliased.bayesglm")
+    want = sm.OLS.from_formula("bwt ~ C(race) + lwt + smoke", birthwt).fit()
+    whole = res.submodel(["lwt", "kg", "smoke"])
+    assert_allclose(whole.params[want.params.index], want.params)
+    assert whole.params["kg"] == res.inclusion_probs["white"] == 0
+    assert "white not estimable" in notes(res)

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .frames import aligned, as_frame
+from .frames import aligned, as_frame, to_pandas
 
 
 def is_labelled(table: Any) -> bool:
-    return isinstance(table, (pd.DataFrame, pd.Series, dict)) or hasattr(table, "to_pandas")
+    is_records = bool(getattr(getattr(table, "dtype", None), "names", None))
+    is_pandas = isinstance(table, (pd.DataFrame, pd.Series, dict))
+    return is_pandas or is_records or hasattr(table, "to_pandas")
 
 
 def _table(table: Any, argument: str, prefix: str) -> pd.DataFrame:
     if hasattr(table, "to_pandas"):
-        table = table.to_pandas()
+        table = to_pandas(table)
     if isinstance(table, pd.Series):
         table = table.to_frame(name=table.name if table.name not in (None, "") else prefix)
     if is_labelled(table):

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array
 from .._messages import Notice, listing, spelled
 from ..families import Family
+from ..families.binomial import MATCHED_SETS
 from ..families.response import Left, Response, constant_response
 from .design import Design
 from .encoding import encode_terms
@@ -82,10 +83,10 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
 def _check_survival(source: Source, family: Family, formula: Formula) -> None:
     timed = [f for f in formula.response if f.calls("Surv") and "Surv" not in source.variables]
     if (timed or formula.strata) and not family.has_baseline:
-        way = "" if timed else ", or for an effect of each level put C() of it in always="
+        way = "" if timed or not family.classifies else f" {MATCHED_SETS}."
         raise ValueError(
             f"{(timed or formula.strata)[0].label!r} belongs to a survival model, but the family "
-            f"is {family.name}. Pass family='cox'{way}."
+            f"is {family.name}. For times to events pass family='cox'.{way}"
         )
 
 
@@ -93,19 +94,23 @@ def _response(
     source: Source, family: Family, formula: Formula
 ) -> tuple[Response, list[Variable], list[Notice]]:
     notices: list[Notice] = []
-    left = _learn(formula.response, source, notices)
+    left = _learn(formula.response, source, notices, is_response=True)
     parts = [variable.observed(variable.values) for variable in left]
     return family.read(Left(parts, source.vectors, source.index)), left, notices
 
 
 def _learn(
-    factors: Iterable[Factor], source: Source, notices: list[Notice], repeats: Array | None = None
+    factors: Iterable[Factor],
+    source: Source,
+    notices: list[Notice],
+    repeats: Array | None = None,
+    is_response: bool = False,
 ) -> list[Variable]:
     """Evaluate some factors, and add what they warn of to `notices`."""
     variables, columns = [], 0
     for factor in factors:
         expression = Expression(factor, source.variables, source.fitted(factor, repeats))
-        variable, own = learn(expression, source.index)
+        variable, own = learn(expression, source.index, is_response)
         variables.append(variable)
         notices += own
         columns += variable.values[0].size
@@ -125,10 +130,10 @@ def _refuse_circular(left: Sequence[Variable], right: Sequence[Variable]) -> Non
     for expression in (variable.expression for variable in right):
         factor = expression.factor
         if factor in response or any(_reads_own_row(expression, column) for column in own):
+            lag = f", or for a lag write {spelled((sources or ['y'])[0])}.shift(1)"
             raise ValueError(
                 f"The predictor {factor.label!r} is made from the response. Remove it from the "
-                "right of the formula, or for a lag write "
-                f"{spelled((sources or ['y'])[0])}.shift(1)."
+                f"right of the formula{'' if response[0].calls('Surv') else lag}."
             )
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
+
+from .calls import ArgumentError
 
 
 @dataclass(frozen=True)
@@ -14,7 +17,13 @@ class DeclaredFactor:
     reference: Any = None  # As R's relevel() takes it: a level's text, or its position from 1.
 
 
-def declare(data: Any, contrast: Any = None, levels: Any = None) -> DeclaredFactor:
+def declare(
+    data: Any, contrast: Any = None, levels: Any = None, *, contr: Any = None
+) -> DeclaredFactor:
+    """`contr` is R's name for the contrast."""
+    contrast = contrast if contr is None else contr
+    if isinstance(levels, numbers.Number):
+        raise ArgumentError("The levels must be a list. R's how.many is not supported")
     if not isinstance(data, DeclaredFactor):
         return DeclaredFactor(data, contrast, levels)
     contrast = data.contrast if contrast is None else contrast

@@ -15,7 +15,8 @@ from .._compile import Array
 from .._messages import Notice, listing, nearest
 from ..families import Family
 from ..families.response import Response
-from .encoding import Encoding
+from .encoding import Encoding, Part
+from .evaluate import Expression
 from .frames import check_finite
 from .source import Source
 from .spelling import key_of
@@ -108,6 +109,37 @@ class Design:
             parents=[()] * len(terms),
         )
 
+    def with_offset_freed(self, terms: Sequence[int], name: str) -> Design:
+        """Keep some terms, and make one of `raw_offsets` into a term before them."""
+        kept, factor = self.only(terms), Factor.of_column(name)
+        source = replace(self.source, columns={**self.source.columns, name: self.raw_offsets[name]})
+        if name == "offset=":
+            source = replace(source, vectors={**source.vectors, "offset": np.zeros(self.rows)})
+        freed = Variable(
+            Expression(factor, {}, source.fitted(factor)), source.columns[name][:, None]
+        )
+        return replace(
+            kept,
+            source=source,
+            variables={factor: freed, **kept.variables},
+            offsets=[variable for variable in self.offsets if variable.label != name],
+            encoding=Encoding([[[Part(factor, 1, None)]], *kept.encoding.products], self.rows),
+            names=[*kept.names[: self.intercept], name, *kept.names[self.intercept :]],
+            labels=[name, *kept.labels],
+            parents=[(), *kept.parents],
+        )
+
+    @property
+    def raw_offsets(self) -> dict[str, Array]:
+        """The parts of the offset of which the formula takes no log, by name."""
+        found = {
+            variable.label: variable.values[:, 0]
+            for variable in self.offsets
+            if not any("log" in step.name for step in variable.expression.steps)
+        }
+        vectors = self.source.vectors
+        return found | ({"offset=": vectors["offset"]} if "offset" in vectors else {})
+
     def columns_of(self, terms: Iterable[int]) -> Array:
         """List the rows of `X` that belong to some terms."""
         chosen = np.fromiter(terms, np.int64)
@@ -134,6 +166,14 @@ class Design:
         for column in self.X:
             if ((is_low := column == column.min()) | (column == column.max())).all():
                 yield is_low.astype(np.int64)
+
+    def spans_constant(self, terms: Iterable[int]) -> bool:
+        """Say whether some terms' columns can add up to the same value in every row."""
+        columns, ones = self.X[self.columns_of(terms)].T, np.ones(self.rows)
+        if not 0 < columns.shape[1] < self.rows:
+            return False
+        columns = columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)
+        return np.allclose(columns @ np.linalg.lstsq(columns, ones, rcond=None)[0], ones)
 
     def is_spare(self, name: str) -> bool:
         """Say whether a column ends a spline whose columns add up to 1, as those of cr() do."""

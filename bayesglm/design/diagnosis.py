@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import listing, nearest
+from .calls import ArgumentError
 from .declared import bare
 from .frames import missing_column
 from .gaps import is_rows
@@ -42,6 +43,16 @@ _ELSEWHERE = {
     "year": "date.dt.year",
     "month": "date.dt.month",
 }
+#: Those that have none, and why.
+_UNSUPPORTED = {
+    "cluster": (
+        "It asks for robust standard errors, and a Bayes factor has nothing like them. Rows are "
+        "taken as independent, so without it the evidence would be overstated. Use one row for "
+        "each cluster, such as the time to a subject's first event."
+    ),
+    "frailty": "There are no random effects. strata(g) gives each group its own baseline hazard.",
+    "tt": "Covariates that change with time are not supported.",
+}
 _MODULES = {
     "pd": "import pandas as pd",
     "math": "import math",
@@ -67,6 +78,8 @@ def undefined_name(factor: Factor, name: str, columns: Iterable[str]) -> ValueEr
         re.search(rf"\b{name}\.", factor.code) and nearest(name, columns)
     ):
         return missing_column(name, columns)
+    if name in _UNSUPPORTED:
+        return ValueError(f"{factor.label!r} is not supported. {_UNSUPPORTED[name]}")
     if name in _ELSEWHERE:
         way = f" Write {_ELSEWHERE[name]}."
     else:
@@ -101,7 +114,11 @@ def undefined(step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index
         if step.kind is Kind.LEARNER and isinstance(value, float) and np.isfinite(value):
             cause, remedy = f" {text} is constant in the rows used.", "Leave it out."
         elif "log" in step.name and value == 0:
-            remedy = f"If the zeros are real, use log1p({text}); or {_DROP}."
+            remedy = (
+                f"If the zeros are real, use log1p({text}). If they stand for no value, {_DROP}."
+            )
+            if step.factor.calls("offset"):
+                remedy = "A row with no exposure says nothing of a rate, so drop those rows."
     within = "" if step.factor.label in (step.text, f"I({step.text})") else f", from {step.text},"
     return ValueError(
         f"{step.factor.label!r}{within} is infinite or undefined in {rows.sum():,} row(s), first "
@@ -115,6 +132,8 @@ def failure(step: Step, operands: Sequence[Any], error: Exception, labels: pd.In
         return MemoryError(f"Evaluating {label!r} ran out of memory. {error}")
     if isinstance(error, TooLarge):
         return TooLarge(f"{label!r} is too large. {error}")
+    if isinstance(error, ArgumentError):
+        return ValueError(f"{label!r} could not be evaluated. {error}.")
     said = str(getattr(error, "message", error)).split("\n")[0].rstrip(".")
     said = re.sub(
         r"\w+\.(<locals>\.\w+\.)?(memorize_chunk|transform|_learn)\(\)", f"{step.name}()", said
@@ -135,7 +154,10 @@ def _about_syntax(step: Step, said: str) -> str | None:
         around = around.parent
     first = ".".join([step.operands[0].text, *step.attributes]) if step.operands else ""
     if keyword := re.search(r"unexpected keyword argument ('\w+')", said):
-        return f"{first}() has no argument {keyword[1].replace('__', '.')}. Check its spelling."
+        name = keyword[1].replace("__", ".")
+        return f"{first}() has no argument {name} here. Check its spelling, or leave it out."
+    if step.name == "range":
+        return "range() is Python's. For the ends of a column write c(min(x), max(x))."
     if "truth value" in said:
         if isinstance(step.node, ast.Compare):
             sides = [operand.text for operand in step.operands]
@@ -220,6 +242,11 @@ def _about_type(step: Step, operand: Step, data: Any, kind: str, labels: pd.Inde
             return f"{text} can be compared only with one of its levels: {listing(levels)}."
         way = f"{text}.isin([...]), or {text}.cat.codes for the positions of its levels"
         way = f"{text}.astype(float)" if levels.dtype.kind in "iuf" else way
+        if levels.dtype == object and any(isinstance(level, (int, float)) for level in levels):
+            return (
+                f"{text} mixes numbers with value labels, {needs}. Read the file with "
+                "convert_categoricals=False."
+            )
         return f"{text} is a category, with the levels {listing(levels)}, {needs}. Write {way}."
     if kind == "declared":
         return f"{text} is a factor, which must be outermost. Transform the column inside it."

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compile import Array
-from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor
+from ..numerics.linalg import lower_factor
 from .design import Design
 
 _APART = 1e-6  # Of the columns' ranges. A fitted row is off its own relation only by rounding.
@@ -33,13 +33,21 @@ class Relations(NamedTuple):
         return np.any(np.abs(self.weights @ own) > self.apart * size, axis=0)
 
 
-def relations_among(design: Design, terms: Sequence[int], is_aliased: bool) -> list[Relations]:
-    """Look among the terms together, or with too few rows, in each crossing of a factor."""
+def relations_among(
+    design: Design, terms: Sequence[int], is_aliased: bool, tolerance: Array
+) -> list[Relations]:
+    """Look among the terms together, or with too few rows, in each crossing of a factor.
+
+    `tolerance` has each coefficient's tolerance for aliasing.
+    """
     if len(design.columns_of(terms)) < design.rows - 1:
         groups = [terms] * is_aliased
     else:
         groups = list(_crossings(design, terms))
-    found = [_relations(design, design.columns_of(group)) for group in groups]
+    found = []
+    for group in groups:
+        least = tolerance[design.places_of(group)].max(initial=0)
+        found.append(_relations(design, design.columns_of(group), least, max(least, _APART)))
     return [own for own in found if len(own.weights)]
 
 
@@ -60,9 +68,7 @@ def _crossings(design: Design, terms: Sequence[int]) -> Iterator[Sequence[int]]:
                 yield group
 
 
-def _relations(
-    design: Design, columns: Array, least: float = ALIAS_TOLERANCE, apart: float = _APART
-) -> Relations:
+def _relations(design: Design, columns: Array, least: float, apart: float) -> Relations:
     centre = design.X[columns].mean(axis=1) * design.has_level
     own = (design.X[columns] - centre[:, None]) * ~design.idle[columns, None]
     spread = np.abs(own).max(axis=1)

@@ -251,7 +251,10 @@ class _Run:
         return self._with_blanks(data, operands, None)
 
     def _choice(self, step: Step, operands: list[Value]) -> Value:
-        sides = [*operands, Value(np.nan)][:3] if step.is_method else operands[1:]
+        count = len(operands) - len(step.keywords)
+        named = dict(zip(step.keywords, operands[count:], strict=True))
+        sides = [*operands[:count], *(named[name] for name in _CHOICE_ORDER if name in named)]
+        sides = [*sides, Value(np.nan)][:3] if step.is_method else sides[1:]
         if step.is_method:
             sides = [sides[1], sides[0], sides[2]]
         if len(sides) != 3 or not is_rows(sides[0].data, self.count):
@@ -302,6 +305,8 @@ class _Run:
 
 #: Integers too long for a float are kept as integers, but not for these.
 _OVERFLOWING = ("add", "subtract", "multiply", "power", "square")
+#: The keywords of ifelse(), .where() and .mask().
+_CHOICE_ORDER = ("test", "cond", "yes", "other", "no")
 _BY_KIND = {
     Kind.ROW: _Run._by_row,
     Kind.LEARNER: _Run._learner,

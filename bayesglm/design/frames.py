@@ -27,7 +27,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """View `data` as a pandas frame whose columns are named by strings."""
     if not isinstance(data, pd.DataFrame):
         if hasattr(data, "to_pandas"):
-            data = data.to_pandas()
+            data = to_pandas(data)
         elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
             try:
                 data = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
@@ -41,6 +41,26 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     frame = data.copy(deep=False)
     frame.columns = pd.Index([str(name) for name in data.columns], dtype=object)
     return frame
+
+
+def to_pandas(table: Any) -> Any:
+    """Convert a table or a column of polars or Arrow."""
+    converted = table.to_pandas()
+    if not type(table).__module__.startswith("polars"):
+        return converted
+
+    def ordered(series: pd.Series, dtype: Any) -> pd.Series:
+        # polars sorts a Categorical as text, but exports its levels in the order that it met them.
+        if not str(dtype).startswith("Categorical"):
+            return series
+        return series.cat.reorder_categories(series.cat.categories.sort_values())
+
+    if isinstance(converted, pd.Series):
+        return ordered(converted, table.dtype)
+    for position, dtype in enumerate(table.dtypes):
+        if not dtype.is_numeric():
+            converted.isetitem(position, ordered(converted.iloc[:, position], dtype))
+    return converted
 
 
 def missing_column(name: str, columns: Iterable[str], where: str = "the data") -> ValueError:
@@ -117,6 +137,8 @@ def plain(series: pd.Series, name: str) -> tuple[Column, Array]:
     if isinstance(dtype, pd.CategoricalDtype):
         return series.array.copy(), missing
     if str(dtype).startswith("dictionary<"):
+        if dtype.pyarrow_dtype.ordered:
+            return series.array.__arrow_array__().to_pandas().array, missing
         return pd.Categorical(series.astype(object)), missing
     if types.is_complex_dtype(dtype):
         raise TypeError(f"{name!r} holds complex numbers. Use its real part or its modulus.")

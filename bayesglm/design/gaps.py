@@ -83,7 +83,7 @@ def is_blank(data: Any, count: int) -> Array:
     data = bare(data)
     if not is_rows(data, count):
         return np.full(count, pd.api.types.is_scalar(data) and bool(pd.isna(data)))
-    return np.asarray(pd.isna(data)).reshape(count, -1).any(axis=1)
+    return np.asarray(np.reshape(np.asarray(pd.isna(data)), (count, -1)).any(axis=1))
 
 
 def shown(value: Value) -> Any:

@@ -128,7 +128,7 @@ def _about_dropped(causes: Mapping[str, Array], complete: Array, rows: Rows) -> 
     blank = np.all(list(rows.gaps.values()), axis=0).sum() if may_be_blank else 0
     if dropped - blank <= _MANY_DROPPED * (len(complete) - blank):
         return Notice(text)
-    text += " The rest may not stand for the whole. Leave out or fill the worst columns."
+    text += " The rest may not stand for the whole. Leave out the worst columns if you can."
     worst = [name for name, _ in _worst_first(causes)[:_CAUSES_SHOWN] if name in rows.columns]
     if texts := [name for name in worst if rows.columns[name].dtype == object]:
         text += (

@@ -184,6 +184,9 @@ class NewRows:
                 )
         if value is None:
             return
+        if self.fitted and isinstance(value, str):  # The fitted rows keep only what the model read.
+            known = design.source.columns | {n: source.vectors[r] for r, n in source.named.items()}
+            frame = pd.DataFrame(known, frame.index)
         if role == "exposure":
             check_exposure(design.family)
         if role == "offset" and design.offsets and role not in source.vectors:
@@ -192,11 +195,11 @@ class NewRows:
                 "it. Change its column instead."
             )
         vector = read_vector(role, value, frame)
-        known = ~np.isnan(vector)
-        check_vector(role, vector[known], frame.index[known])
+        present = ~np.isnan(vector)
+        check_vector(role, vector[present], frame.index[present])
         self.vectors[role] = vector
         if role != "var_weights":
-            self.complete &= known
+            self.complete &= present
 
     def chunks(self) -> Iterator[Chunk]:
         design, rows = self.design, np.flatnonzero(self.complete)

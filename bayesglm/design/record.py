@@ -8,9 +8,12 @@ learnt again from the stored data.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from graphlib import TopologicalSorter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +23,7 @@ from .._messages import Notice
 from .._records import check_array, check_texts, require
 from ..families import Family
 from ..families.response import Left, Response
+from . import legacy
 from .build import check_names
 from .design import Design
 from .encoding import Encoding, Part
@@ -29,6 +33,8 @@ from .source import Source, check_vector
 from .tokens import Factor
 from .trust import Untrusted
 from .variables import Variable, learn
+
+T = TypeVar("T")
 
 _TOLERANCE = 1e-9  # Of a column's largest value. Versions of NumPy round differently.
 _OF_RESPONSE = ("name", "y", "counts", "weights", "success", "times")
@@ -125,10 +131,11 @@ def restore(
         check_array(f"the response's {name}", getattr(response, name), (rows,), above=0)
     if family.has_baseline or response.times is not None:
         check_array("the times", response.times, (rows,), at_least=0)
-    variables = [
-        _variable(factor, source, response, *stored[3:])
-        for factor, stored in zip(factors_of(record), record["factors"], strict=True)
-    ]
+    variables, notes = [], list(record["notices"])
+    for factor, stored in zip(factors_of(record), record["factors"], strict=True):
+        variable, is_misread = as_fitted(partial(_variable, factor, response, *stored[3:]), source)
+        variables.append(variable)
+        notes += [legacy.NOTE.format(repr(factor.label))] * is_misread
     # Before format 4, every design had an intercept and no strata.
     intercept, end = record.get("intercept", True), len(variables) - record.get("n_strata", 0)
     count = end - record["n_offsets"]
@@ -157,7 +164,7 @@ def restore(
         labels,
         parents,
         record["left_out"],
-        [Notice(text) for text in record["notices"]],
+        [Notice(text) for text in dict.fromkeys(notes)],
         left if isinstance(left, str) else _left(left, source, family, response),
     )
     check_names(design)
@@ -168,15 +175,20 @@ def _left(
     factors: Sequence[Factor], source: Source, family: Family, response: Response
 ) -> list[Variable] | str:
     """Only new responses need these, so a failure must not stop the file from opening."""
-    try:
+
+    def build(source: Source) -> list[Variable]:
         made = (Expression(f, source.variables, source.fitted(f), refuse_huge) for f in factors)
-        left = [learn(expression, source.index)[0] for expression in made]
+        left = [learn(expression, source.index, is_response=True)[0] for expression in made]
         parts = [variable.observed(variable.values) for variable in left]
         again = family.read(Left(parts, source.vectors, source.index)).y
+        if np.abs(again - response.y).max() > _TOLERANCE * np.abs(response.y).max():
+            raise changed("the response")
+        return left
+
+    try:
+        return as_fitted(build, source)[0]
     except (ValueError, TypeError, KeyError) as error:
         return str(error)
-    is_same = np.abs(again - response.y).max() <= _TOLERANCE * np.abs(response.y).max()
-    return left if is_same else str(changed("the response"))
 
 
 def check_column_names(names: list[str], encoding: Encoding, intercept: bool) -> None:
@@ -185,12 +197,22 @@ def check_column_names(names: list[str], encoding: Encoding, intercept: bool) ->
     require(sound, "its columns do not match their names")
 
 
+def as_fitted(build: Callable[[Source], T], source: Source) -> tuple[T, bool]:
+    """Build something that must match stored values, and say if only the legacy meanings do."""
+    try:
+        return build(source), False
+    except ValueError:
+        with suppress(ValueError):
+            return build(replace(source, variables=legacy.MEANINGS | source.variables)), True
+        raise
+
+
 def _variable(
     factor: Factor,
-    source: Source,
     response: Response,
     values: Array | None,
     levels: Array | None,
+    source: Source,
 ) -> Variable:
     rows = len(source.index)
     if values is None:

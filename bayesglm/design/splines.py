@@ -18,14 +18,16 @@ class Polynomial:
     """R's poly(): orthonormal polynomials of the fitted rows, by their three-term recurrence."""
 
     def memorize_chunk(self, x: Any, *more: Any, **options: Any) -> None:
-        if any(np.ndim(other) for other in more):
+        if np.size(x) > len(x) or any(np.ndim(other) for other in more):
             raise ValueError(
                 "poly() takes one variable. For R's poly(x, z, degree=2) write "
                 "poly(x, 2) + poly(z, 2) + x:z"
             )
         self._learn(x, *more, **options)
 
-    def _learn(self, x: Any, degree: int = 1, raw: bool = False) -> None:
+    def _learn(self, x: Any, degree: int = 1, raw: bool = False, *, simple: bool = False) -> None:
+        """R's `simple` changes only the attributes of its result."""
+        self.degree, self.raw = int(degree), raw
         x, degree = np.asarray(x, dtype=float), check_count("the degree of poly()", degree, 1)
         if degree >= len(np.unique(x)):
             raise ValueError(f"poly() of degree {degree} needs more distinct values than that")
@@ -44,11 +46,11 @@ class Polynomial:
     def memorize_finish(self) -> None:
         pass
 
-    def transform(self, x: Any, degree: int = 1, raw: bool = False) -> Array:
+    def transform(self, x: Any, *arguments: Any, **options: Any) -> Array:
         x = np.asarray(x, dtype=float)
-        check_size(len(x), degree)
-        if raw:
-            return x[:, None] ** np.arange(1, degree + 1)
+        check_size(len(x), self.degree)
+        if self.raw:
+            return x[:, None] ** np.arange(1, self.degree + 1)
         columns = [np.zeros_like(x), np.full_like(x, self.constant)]
         for shift, back, norm in self.steps:
             columns.append(((x - self.centre - shift) * columns[-1] - back * columns[-2]) / norm)
@@ -90,6 +92,12 @@ class Tensor(patsy.builtins.te.__patsy_stateful_transform__):
         return super().transform(*bases, **options)
 
 
+def _ends(boundary_knots: Any) -> Array:
+    if np.shape(boundary_knots) != (2,):
+        raise ValueError("Boundary.knots must be two numbers, as in c(0, 10)")
+    return np.sort(np.asarray(boundary_knots, dtype=float))
+
+
 def _b_splines(knots: Array, degree: int, x: Array, derivative: int = 0) -> Array:
     """Give the basis, as (rows, columns). Past the knots, the end pieces go on."""
     from scipy.interpolate import BSpline  # Slow to import.
@@ -98,7 +106,31 @@ def _b_splines(knots: Array, degree: int, x: Array, derivative: int = 0) -> Arra
 
 
 class BSplines(limited(patsy.builtins.bs)):  # type: ignore[misc]
-    """patsy's bs(), which extrapolates as R's does."""
+    """patsy's bs(), which also takes R's arguments, and extrapolates as R's does."""
+
+    def memorize_chunk(
+        self,
+        x: Any,
+        df: int | None = None,
+        knots: Any = None,
+        degree: int = 3,
+        include_intercept: bool = False,
+        lower_bound: Any = None,
+        upper_bound: Any = None,
+        *,
+        intercept: bool = False,
+        Boundary__knots: Any = None,
+    ) -> None:
+        self.intercept = intercept or include_intercept
+        if np.ndim(lower_bound):  # In that place, R has both.
+            Boundary__knots = lower_bound
+        if Boundary__knots is not None:
+            lower_bound, upper_bound = _ends(Boundary__knots)
+            values = np.ravel(x).astype(float)  # R takes the knots from the values within them.
+            x = values[(lower_bound <= values) & (values <= upper_bound)]
+        if knots is not None or df is None:
+            knots = np.ravel(() if knots is None else knots).astype(float)
+        super().memorize_chunk(x, df, knots, degree, self.intercept, lower_bound, upper_bound)
 
     def outside(self, x: Any) -> Array:
         x = np.ravel(x).astype(float)
@@ -107,7 +139,7 @@ class BSplines(limited(patsy.builtins.bs)):  # type: ignore[misc]
     def transform(self, x: Any, *arguments: Any, **options: Any) -> Any:
         values, knots = np.ravel(x).astype(float), self._all_knots
         inside = np.clip(np.nan_to_num(values), knots[0], knots[-1])
-        basis = np.array(super().transform(inside, *arguments, **options))
+        basis = np.array(super().transform(inside, include_intercept=self.intercept))
         if (beyond := inside != values).any():
             # A knot repeated at an end gives a piece of no width, which cannot be extended.
             low, high = (
@@ -130,7 +162,7 @@ class NaturalSplines:
         Boundary__knots: Any = None,
     ) -> None:
         x = np.asarray(x, dtype=float)
-        self.ends = np.sort([x.min(), x.max()] if Boundary__knots is None else Boundary__knots)
+        self.ends = _ends([x.min(), x.max()] if Boundary__knots is None else Boundary__knots)
         if knots is None:
             count = (
                 0

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import spelled
-from . import r_functions
+from . import calls, legacy, r_functions, r_summaries
 from .tokens import Factor, as_written, placeholder
 from .transforms import BUILT_IN, RESERVED
 
@@ -58,8 +58,10 @@ _OURS = {
     id(function): kind
     for kind, functions in (
         (Kind.ROW, [*RESERVED.values(), *r_functions.ROW_BY_ROW.values(), r_functions.log]),
-        (Kind.CHOICE, [r_functions.ifelse]),
-        (Kind.SUMMARY, r_functions.SUMMARIES.values()),
+        (Kind.ROW, [legacy.MEANINGS["factor"]]),
+        (Kind.AWARE, [r_functions.is_na]),
+        (Kind.CHOICE, [r_functions.ifelse, legacy.MEANINGS["ifelse"]]),
+        (Kind.SUMMARY, [*r_summaries.SUMMARIES.values(), *legacy.SUMMARIES.values()]),
     )
     for function in functions
 }
@@ -77,6 +79,7 @@ _OPERATORS = {
     ast.BitAnd: "bitwise_and",
     ast.BitOr: "bitwise_or",
 }
+_OPERATIONS = {"_call_": calls.call, "_negative_": calls.negative}  # `legacy` replaces these.
 _TAKEN_APART = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Dict, ast.IfExp)
 
 
@@ -116,17 +119,23 @@ class Step:
     def is_method(self) -> bool:
         return bool(self.attributes) and self.operands[0].has_columns
 
+    @property
+    def keywords(self) -> list[str]:
+        """The names of a call's last operands."""
+        return [str(keyword.arg) for keyword in getattr(self.node, "keywords", ())]
+
     def call_of(self, values: Sequence[Any]) -> tuple[Any, list[Any], dict[str, Any]]:
         """Give a call's function, arguments and keywords."""
         assert isinstance(self.node, ast.Call)
-        names, count = [str(keyword.arg) for keyword in self.node.keywords], 1 + len(self.node.args)
+        names, count = self.keywords, 1 + len(self.node.args)
         function = reduce(getattr, self.attributes, values[0])
         return function, list(values[1:count]), dict(zip(names, values[count:], strict=True))
 
     def run(self, values: Sequence[Any], scope: dict[str, Any]) -> Any:
         if self.is_call:
-            function, arguments, keywords = self.call_of(values)
-            return function(*arguments, **keywords)
+            return scope["_call_"](*self.call_of(values))
+        if isinstance(getattr(self.node, "op", None), ast.USub):
+            return scope["_negative_"](values[0])
         if isinstance(self.node, ast.Constant):
             return self.node.value
         if isinstance(self.node, (ast.Attribute, ast.Subscript)):
@@ -189,7 +198,7 @@ def _parts(node: ast.expr, columns: Mapping[str, str]) -> tuple[list[ast.expr], 
 
 
 def scope_of(variables: Mapping[str, Any]) -> dict[str, Any]:
-    return {**vars(builtins), **BUILT_IN, **variables}
+    return {**vars(builtins), **BUILT_IN, **_OPERATIONS, **variables}
 
 
 def steps_of(factor: Factor, variables: Mapping[str, Any]) -> list[Step]:
@@ -218,6 +227,8 @@ def _kind(step: Step, scope: Mapping[str, Any]) -> Kind:
         function = getattr(function, attribute, None)
     if hasattr(function, "__patsy_stateful_transform__"):
         return Kind.LEARNER
+    if any(function is extreme for extreme in (r_functions.pmax, r_functions.pmin)):
+        return Kind.AWARE if "na__rm" in step.keywords else Kind.ROW
     if id(function) in _OURS:
         return _OURS[id(function)]
     name, is_ufunc = getattr(function, "__name__", ""), isinstance(function, np.ufunc)
@@ -229,7 +240,7 @@ def _kind(step: Step, scope: Mapping[str, Any]) -> Kind:
 
 def _kind_of_method(step: Step) -> Kind:
     first, others = step.operands[0], step.operands[1:]
-    keywords = {keyword.arg for keyword in getattr(step.node, "keywords", ())}
+    keywords = set(step.keywords)
     if step.attributes == ("cat", "codes"):  # Categories made on the way would vary with the rows.
         return Kind.ROW if first.column else Kind.OPAQUE
     if step.attributes[0] in ("dt", "str") and step.name not in ("cat", "get_dummies"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,9 @@ from .._messages import Notice, listing, spelled
 from .spelling import slips
 
 _MANY_LEVELS, _SLIPS_SHOWN = 100, 5
+#: A category with this many numbers among its levels is probably a measurement: if it also has
+#: labelled values, and if it has none.
+_NUMBERS_BESIDE_LABELS, _NUMBERS_ALONE = 5, 11
 _MOST_READ = 2000  # Of a column's distinct texts, which is plenty to judge it by.
 _NUMBER = re.compile(
     r"[-+\u2212(']?\s?[$€£¥]?\s?[-+]?(\d[\d.,'\u2019\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥)-]?"
@@ -28,7 +32,12 @@ _MARKERS = frozenset(["", ".", "..", "?", "-", "--", "\u2013", "\u2014", "na", "
 _MARKERS |= {"nan", "null", "#n/a", "#value!", "#div/0!", "#null!", "#ref!", "#num!", "#name?"}
 
 
-def date_error(label: str) -> ValueError:
+def date_error(label: str, is_response: bool) -> ValueError:
+    if is_response:
+        return ValueError(
+            f"The response {label!r} holds dates or durations. Convert it to numbers in the unit "
+            "that you want, as duration / pandas.Timedelta(days=1) does."
+        )
     return ValueError(
         f"{label!r} holds dates or times. Leave it out ('y ~ . - {spelled(label)}'), convert "
         f"it to a number, as .dt.year or .dt.days does, or write C({spelled(label)}) to use it as "
@@ -98,6 +107,25 @@ def refuse_identifier(levels: Sequence[Any], rows: int, label: str) -> None:
         raise ValueError(
             f"Column {label!r} has a different text in each row, like an identifier, and would "
             f"fit any response. Leave it out: 'y ~ . - {spelled(label)}'."
+        )
+
+
+def about_labelled_numbers(values: pd.Categorical, label: str) -> Iterator[Notice]:
+    """Warn of a category that is a number with value labels, as Stata's and SPSS's files give."""
+    levels = values.remove_unused_categories().categories
+    texts = [level for level in levels if isinstance(level, str)]
+    count = sum(isinstance(level, numbers.Real) for level in levels)
+    # pandas orders what it reads from Stata, and reads floats from SPSS. Plain codes are neither.
+    is_read = values.ordered or values.categories.dtype.kind != "i"
+    if is_read and count >= (_NUMBERS_BESIDE_LABELS if texts else _NUMBERS_ALONE):
+        codes = f"set to NaN any code of {listing(texts, 3)} that is no real value"
+        yield Notice(
+            f"{label!r} is a category of numbers, so it became a factor of {len(levels):,} levels. "
+            "pandas.read_stata and read_spss do that to a number with any value label. To use the "
+            "number, read the file with convert_categoricals=False"
+            f"{f', and {codes}' if texts else ''}. If a factor is meant, write "
+            f"C({spelled(label)}).",
+            ValueWarning,
         )
 
 

@@ -24,7 +24,7 @@ MAX_FACTOR_TOKENS = 2000
 OPERATORS = frozenset(["~", "+", "-", "*", "/", ":", "**"])
 
 _TOKEN = re.compile(
-    r"""(?P<space>\s+)
+    r"""(?P<space>\s+|\b(?:base|splines|stats|survival)::)
       | (?P<quoted>`(?:[^`]|``)*`)
       | (?P<string>[rR]?(?:"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'))
       | (?P<number>(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
@@ -33,13 +33,10 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _PLACEHOLDER = re.compile(r"_column_(\d+)_")
+_KEYWORD = re.compile(r"\b(?:Boundary|dig|include|na)__[a-z]+(?==)")  # Those of R's that we take.
 _ONE_COLUMN = "_column_0_"
 _EXPRESSION_KEYWORDS = frozenset(
     ["and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"]
-)
-RANDOM_EFFECTS = (
-    "There are no random effects, and no | in a formula. For a fixed effect of each group, add "
-    "C({0}) to the formula and pass always=['C({0})']."
 )
 _TYPESET = dict(zip("\u2018\u2019\u201c\u201d\u2212\u2013\u00d7\u223c", "''\"\"--*~", strict=True))
 _ACCESSORS = ("cat", "dt", "str", "values")
@@ -96,8 +93,19 @@ def as_written(code: str, spellings: Sequence[str]) -> str:
     """Put the columns, and R's names, back into some code."""
     for dotted, ours in DOTTED.items() if "__" in code else ():
         code = code.replace(ours, dotted)
+    code = _KEYWORD.sub(lambda match: match[0].replace("__", "."), code)
     names = {placeholder(i): spelling for i, spelling in enumerate(spellings)}
     return _PLACEHOLDER.sub(lambda match: names.get(match[0], match[0]), code)
+
+
+def about_bar(after: str) -> str:
+    """Explain a | between terms. `after` is what follows it."""
+    group = after if re.fullmatch(r"[^\W\d][\w.]*|`.+`", after) else "group"
+    return (
+        "A formula has no |. There are no random effects, as in lme4, and no second part for the "
+        "zeros of a count, as in pscl. If it separates the fixed effects of a grouping, as in "
+        f"fixest, add C({group}) to the formula and pass always=['C({group})']."
+    )
 
 
 def syntax_error(formula: str, start: int, problem: str) -> ValueError:
@@ -121,6 +129,9 @@ def scan(formula: str) -> list[Token]:
             raise syntax_error(formula, match.start(), problem)
         if kind == "name" and _PLACEHOLDER.search(text):
             problem = f"The name {text!r} is reserved. Write it in backticks."
+            raise syntax_error(formula, match.start(), problem)
+        if formula.startswith("::", match.start()) and not depth:
+            problem = "Functions of R's other packages are not available. Remove the prefix and ::."
             raise syntax_error(formula, match.start(), problem)
         if kind != "space":
             tokens.append(Token(kind, "**" if text == "^" else text, match.start()))
@@ -201,7 +212,7 @@ def _factor(
                 column = _column_in(text, texts[at + 1], columns)
                 if column is not None and not (text == "lambda" and ":" in texts[at:]):
                     text = refer(column, column) + text[len(column) :]
-                text = DOTTED.get(text, text)
+                text = text.replace(".", "__") if texts[at + 1] == "=" else DOTTED.get(text, text)
             parts.append(text)
             at += 1
         spaced = " ".join(parts)
@@ -211,7 +222,10 @@ def _factor(
     except (RecursionError, MemoryError):  # How Python's parser reports its own limit.
         problem = "One expression is nested past the limit of Python. Compute it as a column."
         raise syntax_error(formula, first.start, problem) from None
-    except (SyntaxError, ValueError, patsy.PatsyError):
+    except (SyntaxError, ValueError, patsy.PatsyError) as error:
+        if "follows keyword" in str(error):
+            problem = "Unlike in R, arguments with names must come after those without."
+            raise syntax_error(formula, first.start, problem) from None
         if foreign := _about_r(formula, tokens):
             raise foreign from None
         odd = any(keyword.iskeyword(text) for text in texts)
@@ -243,7 +257,7 @@ def _about_r(formula: str, tokens: list[Token]) -> ValueError | None:
         elif pair in ("%%", "%/"):
             problem = "Write % for R's %%, and // for its %/%."
         elif token.text == "|" and depth == 0:
-            problem = RANDOM_EFFECTS.format(texts[-3])
+            problem = about_bar(texts[-3])
         elif pair in ("&&", "||"):
             problem = f"Write one {after}, with brackets, as in I((a > 0) {after} (b > 0))."
         elif token.text == "!":

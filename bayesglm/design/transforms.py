@@ -8,7 +8,7 @@ import numpy as np
 import patsy.builtins
 from patsy import stateful_transform
 
-from . import r_functions, splines
+from . import r_functions, r_summaries, splines
 from .declared import declare
 
 #: Part of the formula language: a caller's variable of the same name never replaces these.
@@ -16,7 +16,7 @@ RESERVED: dict[str, Any] = {
     "C": declare,
     "I": patsy.builtins.I,
     "offset": patsy.builtins.I,
-    "cbind": lambda *columns: np.column_stack(columns),
+    "cbind": r_functions.cbind,
 }
 
 _FROM_PATSY = "center standardize Treatment Sum Helmert Diff Poly ContrastMatrix"
@@ -43,14 +43,10 @@ BUILT_IN: dict[str, Any] = {
     **RESERVED,
     **PREFERRED,
     "ns": stateful_transform(splines.NaturalSplines),
-    **r_functions.SUMMARIES,
+    **r_summaries.SUMMARIES,
     **r_functions.ROW_BY_ROW,
     **r_functions.OTHERS,
 }
 
-#: R's names of functions and arguments that Python cannot spell, and ours for them.
-DOTTED = {
-    name.replace("__", "."): name
-    for name in (*BUILT_IN, "Boundary__knots", "dig__lab", "include__lowest", "na__rm")
-    if "__" in name
-}
+#: R's names of functions that Python cannot spell, and ours for them.
+DOTTED = {name.replace("__", "."): name for name in BUILT_IN if "__" in name}

@@ -12,9 +12,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from .._messages import Notice, listing, nearest
 from .declared import DeclaredFactor
-from .steps import Step
+from .steps import Kind, Step
 from .text import is_date
-from .tokens import RANDOM_EFFECTS, scan
+from .tokens import about_bar, scan
 
 
 def kind_of(data: Any) -> str:
@@ -50,7 +50,14 @@ def traps(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
     """Warn of code that runs, but means something else in Python than in R."""
     label, kinds = step.factor.label, [kind_of(data) for data in operands]
     if step.name == "bitwise_or" and step.parent is None and kinds != ["flag", "flag"]:
-        raise ValueError(RANDOM_EFFECTS.format(step.operands[1].text))
+        is_measured = kinds[1] == "number" and bool((np.asarray(operands[1]) % 1).any())
+        raise ValueError(about_bar("" if is_measured else step.operands[1].text))
+    if step.name == "te" and step.kind is Kind.LEARNER and max(map(np.ndim, operands)) < 2:
+        yield Notice(
+            f"{step.text} is only the product of its columns, and not mgcv's smooth. For a surface "
+            "write te(cr(x, df=4), cr(z, df=4)).",
+            SpecificationWarning,
+        )
     if step.name == "add" and isinstance(step.node, ast.BinOp) and kinds == ["flag", "flag"]:
         if step.operands[0].name != "add":  # Once for a sum of many.
             yield Notice(

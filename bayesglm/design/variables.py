@@ -17,7 +17,7 @@ from ..families.response import Observed
 from .declared import DeclaredFactor, bare
 from .evaluate import Expression
 from .frames import Column, check_finite, plain
-from .text import date_error, refuse_disguised
+from .text import about_labelled_numbers, date_error, refuse_disguised
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,12 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
     from_text: bool = False  # Plain text, which the user did not declare to be a factor.
+    has_given_order: bool = False  # Whether the formula itself lists the levels, or the first.
 
     def __reduce__(self) -> tuple[Any, ...]:
         # patsy's contrasts cannot be pickled, and the encoding already has their matrices.
-        return Variable, (self.expression, self.values, self.levels, None, self.from_text)
+        origin = self.from_text, self.has_given_order
+        return Variable, (self.expression, self.values, self.levels, None, *origin)
 
     @property
     def label(self) -> str:
@@ -44,7 +46,12 @@ class Variable:
 
     def observed(self, values: Array) -> Observed:
         """Present its values in some rows as a part of the response."""
-        return Observed(self.label, values, self.levels, self.from_text)
+        levels = self.levels or ()
+        is_text = all(isinstance(level, str) for level in levels) and not self.has_given_order
+        is_sorted = is_text and any(
+            list(levels) == sorted(levels, key=key) for key in (str, str.casefold)
+        )
+        return Observed(self.label, values, self.levels, is_sorted)
 
     def encode(self, value: Any, index: pd.Index, unseen: int | None = None) -> Array:
         """Turn its value on other rows into a float matrix, or the codes of the fitted levels.
@@ -64,7 +71,9 @@ class Variable:
         return _numbers(value, self.label, index)
 
 
-def learn(expression: Expression, index: pd.Index) -> tuple[Variable, list[Notice]]:
+def learn(
+    expression: Expression, index: pd.Index, is_response: bool = False
+) -> tuple[Variable, list[Notice]]:
     """Find a factor's kind and levels from the fitted rows, and encode those rows."""
     label, (value, _, notices) = expression.factor.label, expression.on_used_rows()
     declared = value if isinstance(value, DeclaredFactor) else None
@@ -73,7 +82,7 @@ def learn(expression: Expression, index: pd.Index) -> tuple[Variable, list[Notic
         if value.dtype.kind in "fiu":
             return Variable(expression, _numbers(value, label, index)), notices
         if value.dtype.kind in "mM":
-            raise date_error(label)
+            raise date_error(label, is_response)
         if from_text := value.dtype == object and not _makes_text(expression):
             refuse_disguised(value, label, index)
     if value.ndim > 1:
@@ -88,8 +97,11 @@ def learn(expression: Expression, index: pd.Index) -> tuple[Variable, list[Notic
         levels.insert(0, levels.pop(_reference(declared.reference, levels, label)))
     if declared:
         notices = [*notices, *_about_position(declared.contrast, levels, label)]
+    elif expression.factor.is_column and isinstance(value, pd.Categorical) and not is_response:
+        notices = [*notices, *about_labelled_numbers(value, label)]
+    is_given = bool(declared and (declared.levels is not None or declared.reference is not None))
     codes, contrast = _codes(found, tuple(levels), label), declared and declared.contrast
-    return Variable(expression, codes, tuple(levels), contrast, from_text), notices
+    return Variable(expression, codes, tuple(levels), contrast, from_text, is_given), notices
 
 
 def _makes_text(expression: Expression) -> bool:

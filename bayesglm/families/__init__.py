@@ -98,6 +98,7 @@ def check_exposure(family: Family) -> None:
     if not family.takes_exposure:
         names = listing(name for name, known in FAMILIES.items() if known.takes_exposure)
         raise ValueError(
-            f"exposure applies only to a mean with the log link, as in family={names}. Use offset= "
-            "or weights."
+            f"exposure applies only to a mean with the log link, as in family={names}. For "
+            "binomial trials use var_weights. For a time at risk use family='cloglog' with "
+            "offset(log(time))."
         )

@@ -35,8 +35,11 @@ LEAST_WEIGHT = 1e-22
 _WIDEST_VARIANCE = 1.0
 #: With fewer cases for each column, models fit pure noise and then win. The manual has the figures.
 CASES_PER_COLUMN, LEAST_LIMIT = 5, 3.0
-_MAX_DISPERSION = 2.0  # At which log Bayes factors are about twice too large.
-_BY_CHANCE = 0.05  # With few rows, Pearson's statistic passes that by chance more often than this.
+_MAX_DISPERSION = 1.3  # Log Bayes factors are too large by about the dispersion.
+BY_CHANCE = 0.01  # A misfit is reported only if data from the family show it less often than this.
+#: With a coefficient for every m observations, the others are inflated by about 1 / (m - 1). That
+#: is reported below this m, and past this many coefficients.
+_SMALL_GROUP, _MANY_GROUPS = 10, 8
 _RULE_FOR_DISPERSION = np.polynomial.hermite_e.hermegauss(9)  # For its log, out to 4.5 sds.
 
 
@@ -74,6 +77,19 @@ class Maximum(NamedTuple):
     scale: float | None  # If it is fixed.
     dispersion: float
     params: Array | None  # Unless the likelihood has no finite maximum.
+
+
+class Fit(NamedTuple):
+    """One model's maximum-likelihood fit, as the checks of a family need it. Arrays are (rows,)."""
+
+    y: Array
+    mean: Array
+    precision: Array  # The weight of one observation, such as its number of trials.
+    frequency: Array  # How many observations the row stands for.
+    dispersion: float  # Of the variance function.
+    pearson: float  # The statistic, or NaN if the fit failed.
+    dof: float  # Its degrees of freedom.
+    perfect: float  # How many observations are predicted perfectly, through separation.
 
 
 class Predictive(NamedTuple):
@@ -120,6 +136,7 @@ class Family:
     is_conjugate: ClassVar[bool] = False
     allows_zero: ClassVar[bool] = True  # As a response.
     classifies: ClassVar[bool] = False  # Whether its mean is the probability of a class.
+    counts_zeros: ClassVar[bool] = False  # Whether it says how many zeros to expect.
     takes_exposure: ClassVar[bool] = False
     predicts_observations: ClassVar[bool] = False  # If so, it has `observation_interval`.
     #: What to do about data that vary more than it allows, if it fixes their variance.
@@ -238,9 +255,17 @@ class Family:
         """Say whether these data could vary otherwise than the family has it."""
         return True
 
-    def about_dispersion(self, dispersion: float, spare: float) -> list[Notice]:
-        """Judge the best model's Pearson dispersion, on `spare` degrees of freedom."""
-        if dispersion <= _MAX_DISPERSION or special.chdtrc(spare, dispersion * spare) > _BY_CHANCE:
+    def kurtosis(self, fit: Fit) -> Array:
+        """Give each row's excess kurtosis, if the family has `if_overdispersed`."""
+        raise NotImplementedError
+
+    def about_dispersion(self, fit: Fit) -> list[Notice]:
+        """Judge the best model's Pearson dispersion."""
+        dispersion = fit.pearson / fit.dof
+        # Small means make the statistic far more variable than a chi-square. Match its variance.
+        kurtosis = np.average(np.minimum(self.kurtosis(fit), fit.dof), weights=fit.frequency)
+        dof = fit.dof / (1 + max(kurtosis, 0) / 2)
+        if dispersion <= _MAX_DISPERSION or special.chdtrc(dof, dispersion * dof) > BY_CHANCE:
             return []
         text = (
             f"The counts are overdispersed: the best model's Pearson dispersion is "
@@ -248,6 +273,14 @@ class Family:
             f"overstated. {self.if_overdispersed}."
         )
         return [Notice(text, SpecificationWarning)]
+
+    def about_zeros(self, fit: Fit) -> list[Notice]:
+        """Compare the number of zeros with what the best model expects, if it `counts_zeros`."""
+        return []
+
+    def about_base(self, response: Response, columns: int) -> list[Notice]:
+        """Warn if a base model of so many columns biases the other coefficients."""
+        return []
 
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         """Give the ends of each row's interval for a new observation with that `var_weights`."""
@@ -300,3 +333,15 @@ class Family:
 
     def _endog(self, response: Response, index: pd.Index, vectors: Mapping[str, Array]) -> Any:
         return pd.Series(response.y, index, name=response.name)
+
+
+def about_small_groups(count: float, what: str, columns: int, remedy: str) -> list[Notice]:
+    """Warn of the incidental-parameter bias, given a `count` of observations or events."""
+    if columns < _MANY_GROUPS or count >= _SMALL_GROUP * columns:
+        return []
+    text = (
+        f"The terms in always= have {columns:,} coefficients for only {count:,.0f} {what}. A "
+        "coefficient for each of many small groups inflates the other coefficients and the "
+        f"evidence for them, by a factor of two for pairs. {remedy}."
+    )
+    return [Notice(text, SpecificationWarning)]

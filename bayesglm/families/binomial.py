@@ -22,13 +22,24 @@ from .base import (
     LEAST_WEIGHT,
     ROWS,
     Family,
+    Fit,
     Predictive,
     RowLikelihood,
+    about_small_groups,
 )
 from .links import CLOGLOG, LOGIT, PROBIT, chance_of_any
 from .response import Left, Observed, Response, constant_response
 
 _SUCCESS_FOR = {"no": "yes", "false": "true", "0": "1"}
+#: Pairs whose second word is plainly the success.
+_PLAIN_PAIRS = {
+    tuple(pair.split("/"))
+    for pair in "n/y f/t neg/pos negative/positive absent/present failure/success fail/pass".split()
+}
+MATCHED_SETS = (
+    "For matched sets with one case each, write 'Surv(1, case) ~ ... + strata(set)' with "
+    "family='cox', which is conditional logistic regression"
+)
 _INFLATED = 0.05  # A rare level with fewer than ten cases is predicted too high by more than this.
 _MAX_LOG_RATE = 200.0  # Far past where a mean rounds to 1, and far short of overflow.
 _REMOTE = 1e-6  # A predicted probability is good to 1e-10, so a smaller one loses digits.
@@ -198,6 +209,13 @@ class Binomial(Family):
     def shows_dispersion(self, response: Response) -> bool:
         return not _is_binary(response.y)
 
+    def kurtosis(self, fit: Fit) -> Array:
+        variance = np.maximum(fit.mean * (1 - fit.mean), 1e-300)
+        return (1 / variance - 6) / fit.precision
+
+    def about_base(self, response: Response, columns: int) -> list[Notice]:
+        return about_small_groups(response.nobs, "observations", columns, MATCHED_SETS)
+
     def size_limit(self, response: Response, null: bool) -> tuple[float, str]:
         if null:
             return super().size_limit(response, null)
@@ -296,4 +314,5 @@ def _success(part: Observed, levels: tuple[Any, ...]) -> tuple[int, list[Notice]
         f"{levels[1]!r} is taken as the success for {name!r}, being second in sorted order. "
         f'To choose, write I({spelled(name)} == "{levels[0]}") or the like.'
     )
-    return 1, [Notice(text, SpecificationWarning)] if part.from_text else []
+    is_doubtful = part.is_alphabetical and tuple(words) not in _PLAIN_PAIRS
+    return 1, [Notice(text, SpecificationWarning)] * is_doubtful

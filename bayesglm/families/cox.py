@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,13 +13,19 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array
 from .._messages import Notice, listing
-from .base import CASES_PER_COLUMN, LEAST_LIMIT, Family, Maximum
+from ..numerics.rounding import with_ties_restored
+from .base import CASES_PER_COLUMN, LEAST_LIMIT, Family, Maximum, about_small_groups
 from .links import LOG_RATIO
 from .response import Left, Response, are_whole
 
 #: Even the null information depends on the order of the events, and is least for the earliest. A
 #: model with a column for every event can use that to win on pure noise.
 _EVENTS_PER_COLUMN = 2
+#: A column such as CNSR or is_censored, standing alone in the place of the event.
+_CENSORING = re.compile(
+    r"(?:, |event=|\+ )((?:\w*[_.])?(?:cnsr|cens(?:or(?:ed|ing)?)?)(?:[_.\d][\w.]*)?)(?:[,)]|$)",
+    re.IGNORECASE,
+)
 
 
 class Cox(Family):
@@ -43,6 +50,15 @@ class Cox(Family):
                 "Surv(time, event) ~ ..., or give endog those two columns."
             )
         (times, events), notices = np.ascontiguousarray(values.T), []
+        if left.parts[0].levels and not left.parts[-1].levels:  # As scikit-survival has them.
+            times, events = events, times
+        if named := _CENSORING.search(left.name):
+            text = (
+                f"The name {named[1]!r} suggests that 1 marks a censored row, but here 1 marks an "
+                f"event. Write Surv(time, {named[1]} == 0) if 1 is censored, and "
+                f"Surv(time, {named[1]} == 1) if it is an event."
+            )
+            notices.append(Notice(text, SpecificationWarning))
         remedy = "Correct or drop those rows"
         left.refuse(times < 0, times, "negative times", self.name, remedy)
         if events.max() == 2 and np.isin(events, (1, 2)).all():
@@ -60,7 +76,7 @@ class Cox(Family):
                 f"The response {left.name!r} has no events: all {len(events):,} rows used, at "
                 f"index {listing(left.index, 5)}, are censored. Check that 1 marks an event."
             )
-        return replace(left.plain(events, notices), times=times)
+        return replace(left.plain(events, notices), times=with_ties_restored(times))
 
     def sample_size(self, response: Response) -> float:
         """The events (Volinsky and Raftery)."""
@@ -72,6 +88,10 @@ class Cox(Family):
             f"one for every {each} events, as larger models can order even noise; max_terms "
             "replaces this limit"
         )
+
+    def about_base(self, response: Response, columns: int) -> list[Notice]:
+        remedy = "Use strata() for such a grouping, which needs no coefficients"
+        return about_small_groups(self.sample_size(response), "events", columns, remedy)
 
     def is_constant(self, y: Array, offset: Array) -> bool:
         return False

@@ -15,7 +15,17 @@ from .._messages import check_number
 from ..numerics.compound import Noise, compound_quantiles
 from ..numerics.elementary import exp, log
 from ..numerics.stirling import stirling_error
-from .base import AT_MEANS, FIRTH, LEAST_WEIGHT, ROWS, Dispersion, Family, Predictive, RowLikelihood
+from .base import (
+    AT_MEANS,
+    FIRTH,
+    LEAST_WEIGHT,
+    ROWS,
+    Dispersion,
+    Family,
+    Fit,
+    Predictive,
+    RowLikelihood,
+)
 from .links import LOG, Link
 from .poisson import CountFamily, Counts, counts_of
 from .response import Left, Response, tallied
@@ -105,7 +115,7 @@ class NegativeBinomial(CountFamily):
     likelihoods = {
         LOG: RowLikelihood(_log_rows, _log_firth, False, nanoseconds=20, at_means=_at_means)
     }
-    dispersion_name, predicts_observations = "alpha", True
+    dispersion_name, predicts_observations, counts_zeros = "alpha", True, True
     if_overdispersed = "Pass family='negative-binomial' by that name, which estimates alpha"
 
     def __post_init__(self) -> None:
@@ -145,6 +155,10 @@ class NegativeBinomial(CountFamily):
 
     def shows_dispersion(self, response: Response) -> bool:
         return self.alpha is not None
+
+    def kurtosis(self, fit: Fit) -> Array:
+        variance = np.maximum(self.variance(fit.mean, fit.dispersion), 1e-300)
+        return (6 * fit.dispersion + 1 / variance) / fit.precision
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean + dispersion * mean**2

@@ -6,14 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array, Box
 from .._compile.lanes import each, summed
+from .._messages import Notice
 from ..numerics.counts import count_quantiles
 from ..numerics.elementary import exp
-from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, Predictive, RowLikelihood
+from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, Fit, Predictive, RowLikelihood
 from .links import LOG
 from .response import Left, Response, are_whole
+
+#: Zeros are in excess when they pass the expected number by this factor, and by so many sds.
+_EXCESS_ZEROS, _EXCESS_SDS = 1.25, 4.0
 
 
 class Counts(NamedTuple):
@@ -69,6 +74,21 @@ class CountFamily(Family):
     def fits_any_row(self, response: Response) -> bool:
         return False
 
+    def about_zeros(self, fit: Fit) -> list[Notice]:
+        eta = np.log(np.maximum(fit.mean, 1e-300))
+        chance = np.exp(self.log_likelihood(0 * eta, fit.precision, eta, np.array(fit.dispersion)))
+        found, expected = fit.frequency @ (fit.y == 0), fit.frequency @ chance
+        sd = np.sqrt(fit.frequency @ (chance * (1 - chance)) + 1)
+        if found <= max(_EXCESS_ZEROS * expected, expected + _EXCESS_SDS * sd):
+            return []
+        text = (
+            f"The counts have far more zeros than the {self.name} family allows: {found:,.0f}, "
+            f"where the best model expects {expected:,.0f}. The probabilities and intervals may "
+            "then mislead, and there is no zero-inflated family. family='quasipoisson' models only "
+            "the mean, and I(y > 0) with family='binomial' only whether a count is zero."
+        )
+        return [Notice(text, SpecificationWarning)]
+
 
 class QuasiPoisson(CountFamily):
     name, twin = "quasipoisson", "Poisson"
@@ -88,6 +108,7 @@ class QuasiPoisson(CountFamily):
 class Poisson(QuasiPoisson):
     name, has_scale, is_quasi, predicts_observations = "poisson", False, False, True
     if_overdispersed = "Use family='negative-binomial', or 'quasipoisson', which is scale='X2'"
+    counts_zeros = True
 
     def scaled(self) -> Family:
         return QuasiPoisson(self.link)
@@ -98,6 +119,9 @@ class Poisson(QuasiPoisson):
         counts = y if are_whole(y) else y * left.weights("var_weights")
         remedy = "Model raw counts, or use family='quasipoisson'"
         return left.plain(y, left.about_counts(counts, self.name, remedy))
+
+    def kurtosis(self, fit: Fit) -> Array:
+        return 1 / np.maximum(fit.mean * fit.precision, 1e-300)
 
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
         count, log_mean = y * precision, eta + np.log(precision)

@@ -49,7 +49,7 @@ class Observed(NamedTuple):
     label: str
     values: Array  # (rows, columns) of floats, or each row's level.
     levels: tuple[Any, ...] | None
-    from_text: bool  # Plain text, which the user did not declare to be a factor.
+    is_alphabetical: bool  # Whether the levels are texts in an order that nobody chose.
 
 
 @dataclass(frozen=True)

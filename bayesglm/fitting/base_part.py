@@ -75,7 +75,7 @@ def add_always(box: Box[AlwaysPrior], L: Array, stats: Array, factor: Array, the
         copy(own[j], L[j + lead, lead:], j + 1)
         copy(both[j], own[j], j + 1)
         copy(both[j, count:], root[j], j + 1)
-    orthogonalise(both, count, 0.0, count, C, np.empty(count, np.int64))
+    orthogonalise(both, count, np.zeros(count), count, C, np.empty(count, np.int64))
     for j in range(count):
         stats[FLAT_PART] -= math.log(own[j, j])
         stats[NORMAL_PART] -= np.log(C[j, j])

@@ -3,6 +3,7 @@
 The coefficients and the dispersion are orthogonal, so the linear predictor is held at one fit, the
 *anchor*. A point of the line then costs one pass over the rows, or none if the dispersion is a
 scale. That pass also says how the information has changed, and so how Laplace's approximation has.
+With many columns that forecast is too rough, and each point gets a real fit instead.
 The points are evenly spaced, as the midpoint rule is very accurate for a smooth peak.
 """
 
@@ -19,8 +20,10 @@ from .._compile.lanes import each, highest, summed
 from ..families.base import AT_MEANS, Dispersion
 from ..numerics.elementary import exp
 from ..numerics.mixtures import cubics_through, interpolate
+from .batch import call_fit
 from .nodes import LOG1P_G, LOG_WEIGHT, SHARE_LEFT, Nodes, span_of
 from .objective import ETA, INFORMATION, SCORE, call_rows
+from .statistics import FAILED, GIVEN_DISPERSION, LOGLIK, RANK, SIGNAL, STATUS
 
 call_at_means = AT_MEANS.call
 
@@ -58,6 +61,17 @@ class Line(NamedTuple):
     nodes: Nodes  # Of the prior on g. With none, the coefficients' prior is flat.
 
 
+class Refit(NamedTuple):
+    """How to fit one model again, at another dispersion."""
+
+    fit: Bound  # An implementation of FIT, at GIVEN_DISPERSION.
+    free: Array  # The model's free columns.
+    part: int  # The statistic that has the base part, or -1 if LOGLIK is the whole marginal.
+    least: float  # A start whose log-likelihood is below this is abandoned.
+    stats: Array  # (N_STATISTICS,) Receives each fit.
+    no_shape: Array  # (0, 0)
+
+
 class Anchor(NamedTuple):
     #: ETA, its MEAN, its SQUARE once centred, and OWN_INFORMATION; room for INFORMATION and SCORE.
     rows: Array
@@ -70,6 +84,9 @@ class Anchor(NamedTuple):
     signal: float
     #: What real fits add to the foreseen heights, by the log of the information and its square.
     residual: tuple[float, float]
+    refit: Refit
+    #: If every point is to get a real fit, the anchor's real height less its foreseen one; or NaN.
+    shift: float
 
 
 class Survey(NamedTuple):
@@ -190,6 +207,23 @@ def foreseen(line: Line, anchor: Anchor, dispersion: float) -> tuple[float, floa
 
 
 @routine
+def log_marginal(line: Line, part: int, stats: Array) -> float:
+    """Give a fit's log marginal likelihood at its own dispersion. `part` is as in `Refit`."""
+    if part < 0:
+        return stats[LOGLIK]
+    return stats[LOGLIK] + stats[part] + log_factor(line, int(stats[RANK]), stats[SIGNAL])
+
+
+@routine
+def refitted(line: Line, refit: Refit, dispersion: float) -> float:
+    """Give the log marginal likelihood at a dispersion, from a real fit, or NaN if that fails."""
+    stats, none = refit.stats, refit.stats[:0]
+    stats[GIVEN_DISPERSION], stats[LOGLIK] = dispersion, refit.least
+    call_fit(refit.fit, (refit.free, stats, refit.no_shape, none, none))
+    return math.nan if stats[STATUS] == FAILED else log_marginal(line, refit.part, stats)
+
+
+@routine
 def _whole(line: Line, anchor: Anchor, x: float, point: Array) -> float:
     """Give the whole log-likelihood at x."""
     x = x if line.is_scale else abs(x)
@@ -203,8 +237,14 @@ def _whole(line: Line, anchor: Anchor, x: float, point: Array) -> float:
 def _height(line: Line, anchor: Anchor, x: float, point: Array) -> float:
     height = _whole(line, anchor, x, point)
     if height > -math.inf:
+        if math.isnan(anchor.shift):
+            height += _prior_part(line, anchor, point)
+        else:
+            height = interpolate(line.saturated, 0, (x - line.low) * _CUBICS)[0] - anchor.shift
+            height += refitted(line, anchor.refit, point[_DISPERSION])
+            if anchor.refit.part >= 0:
+                point[_SIGNAL] = anchor.refit.stats[SIGNAL]
         height += interpolate(line.log_prior, 0, (x - line.low) * _CUBICS)[0]
-        height += _prior_part(line, anchor, point)
     point[_HEIGHT] = height
     return height
 
@@ -229,7 +269,8 @@ def _stepped(step: float, bend: float) -> float:
 def _extend(line: Line, anchor: Anchor, x: float, step: float, points: Array, way: int) -> int:
     """Add points beyond the first on one side. Give the last one's place, or -1 for no room."""
     at, peak = _SIDE + way, points[_SIDE, _HEIGHT]
-    depth = _FREE_DEPTH if line.is_scale else _DEPTH if anchor.is_fitted else _FIRST_DEPTH
+    is_free = line.is_scale and math.isnan(anchor.shift)
+    depth = _FREE_DEPTH if is_free else _DEPTH if anchor.is_fitted else _FIRST_DEPTH
     while 0 < at < 2 * _SIDE:
         height, beyond = points[at, _HEIGHT], x + (at + way - _SIDE) * step
         peak = max(peak, height)

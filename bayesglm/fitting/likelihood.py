@@ -51,7 +51,7 @@ class NewtonFitter(Fitter):
     _full_status: int | None = None
 
     def __init__(self, given: Standardised) -> None:
-        design, self.layout = given.design, given.layout
+        design, self.layout, self._tolerance = given.design, given.layout, given.squares.tolerance
         self._lead, self._always_root = int(design.intercept), _always_root(given)
         own, cold = self._prepare(given), np.zeros(given.layout.n_base)
         cold[: self._lead], X = own.intercept, own.X
@@ -107,8 +107,9 @@ class NewtonFitter(Fitter):
         base = self.fit(set_of([], n_terms))
         if base.stats[0, STATUS] == FAILED:
             raise ValueError(
-                "The base model could not be fitted. Check for extreme values in the offset, "
-                "the weights and the terms in always=."
+                "The base model could not be fitted. Check for extreme values in the weights and "
+                "the terms in always=. An offset must be on the scale of the link, so a size needs "
+                "its log."
             )
         self.base_is_separated = base.stats[0, STATUS] == SEPARATED
         self._start_from_base(base, guess)
@@ -204,7 +205,7 @@ class NewtonFitter(Fitter):
         typical = weight.sum() / w.sum()
         gain, n_base = 1 / math.sqrt(typical), self.layout.n_base
         squares = reduce(columns, working / gain, weight / typical, n_base, bool(self._lead))
-        return squares._replace(max_rank=self._n_rows - n_base), gain
+        return squares._replace(max_rank=self._n_rows - n_base, tolerance=self._tolerance), gain
 
 
 def _always_root(given: Standardised) -> Array:

@@ -40,7 +40,9 @@ _ILL_CONDITIONED = -1  # A status that asks for a new basis.
 _SMALL_PIVOT = 1e-7  # Of a squared pivot over its diagonal: half the digits are gone.
 _MAX_BASES = 50  # Each regains seven digits, so more would mean that none helps.
 ROUNDING = 1e-9  # The relative fall in the log-likelihood that a step may cause.
-_FLAT, _FLAT_STEPS = 1e-13, 3  # The likelihood has stopped rising: its gain, and for how long.
+#: The likelihood has stopped rising: its gain over the squared number of columns, and for how long.
+#: With many separated levels, the weakest is lost to rounding while the others still gain.
+_FLAT, _FLAT_STEPS = 1e-13, 3
 _UNSEEN = 1e-15  # Likewise, as a share of a log-likelihood so large that its rounding hides more.
 #: Likewise where the predictor is so large that rounding leaves a slope. Any true gain would
 #: have fallen from this to _FLAT in ten steps.
@@ -117,7 +119,7 @@ def measure(objective: Bound, basis: Basis, beta: Array, expected: bool, work: W
 
 
 @helper
-def rebased(basis: Basis, weight: Array, tolerance: float, max_rank: int, work: Work) -> Basis:
+def rebased(basis: Basis, weight: Array, tolerance: Array, max_rank: int, work: Work) -> Basis:
     """Make the columns orthonormal under `weight`, drop the aliased ones, and convert beta.
 
     If the last evaluation left contrasts in `work`, it is those that become orthonormal.
@@ -153,6 +155,16 @@ def rebased(basis: Basis, weight: Array, tolerance: float, max_rank: int, work: 
 
 
 @helper
+def without_aliases(data: Likelihood, basis: Basis, weight: Array, work: Work) -> Basis:
+    """Make a model's own columns orthonormal under `weight`, and drop the aliased ones."""
+    n_base, tolerance = len(data.cold), np.empty(len(basis.columns))
+    fill(tolerance, ALIAS_TOLERANCE)
+    for j in range(n_base, len(tolerance)):
+        tolerance[j] = data.quadratic.tolerance[basis.columns[j] - n_base]
+    return rebased(basis, weight, tolerance, n_base + data.quadratic.max_rank, work)
+
+
+@helper
 def unaliased(data: Likelihood, basis: Basis, work: Work) -> Basis:
     """Give a basis that is orthonormal under weights which no coefficient has touched."""
     weight = data.weights
@@ -160,7 +172,7 @@ def unaliased(data: Likelihood, basis: Basis, work: Work) -> Basis:
         fill(work.step, 0.0)
         measure(data.objective, basis, work.step, True, work)
         weight = work.rows[INFORMATION]
-    return rebased(basis, weight, ALIAS_TOLERANCE, len(data.cold) + data.quadratic.max_rank, work)
+    return without_aliases(data, basis, weight, work)
 
 
 @helper
@@ -200,6 +212,7 @@ def _climb(
     beta, step, rows, H = work
     columns, weight, size = basis.columns, rows[INFORMATION], len(basis.columns)
     best, flat_steps, creeping_steps, expected = least, 0, 0, False
+    flat = min(_FLAT * size * size, _CREEPING)
     for attempt in range(max_steps):
         loglik = measure(objective, basis, beta, expected, work)
         if not loglik >= best - ROUNDING * (1.0 + abs(best)):
@@ -218,7 +231,7 @@ def _climb(
         copy(step, H[-1], size)
         forward(H, step, size)
         decrement = dot(step, step, size)
-        flat_steps = flat_steps + 1 if decrement < max(_FLAT, _UNSEEN * abs(best)) else 0
+        flat_steps = flat_steps + 1 if decrement < max(flat, _UNSEEN * abs(best)) else 0
         creeping_steps = creeping_steps + 1 if decrement < _CREEPING else 0
         level = flat_steps == _FLAT_STEPS or creeping_steps == _CREEPING_STEPS
         backward(H, step, size)
@@ -264,7 +277,7 @@ def _maximise(
                 if cholesky(work.H, size) == 0.0:
                     break
             return status, loglik, basis
-        better = rebased(basis, work.rows[INFORMATION], 0.0, size, work)
+        better = rebased(basis, work.rows[INFORMATION], np.zeros(size), size, work)
         if len(better.columns) < size:
             break
         basis = better

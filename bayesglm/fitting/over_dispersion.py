@@ -25,11 +25,14 @@ from .dispersion_line import (
     SQUARE,
     Anchor,
     Line,
+    Refit,
     Survey,
     dispersion_at,
     foreseen,
     log_factor,
+    log_marginal,
     place_of,
+    refitted,
     sum_rows,
     summit,
     survey,
@@ -64,6 +67,8 @@ _NEAR, _LEAST_SDS, _MOST_SDS = 0.03, 0.1, 1.5
 #: the dispersion by about this times the columns over the degrees of freedom. Past a limit on that,
 #: it is corrected by real fits, about so many sds away.
 _CURVED, _DOUBTFUL, _PROBE_SDS = 0.4, 0.015, 1.5
+#: Past this limit two such fits are not enough, and every point of the survey gets one.
+_VERY_DOUBTFUL = 0.15
 _WORSE = 1.05  # Of a dispersion over the base model's. A little more may be only the priors.
 _LOOSE = 1e-3  # Of a scale over that of the fit. Above it the tolerance has digits to spare.
 _MAX_ETA = 300.0  # A mean times a dispersion and a weight must not overflow.
@@ -83,8 +88,21 @@ class Dispersed(NamedTuple):
 
 
 @helper
+def _refit(data: Dispersed, free: Array, least: float) -> Refit:
+    part = NORMAL_PART if data.likelihood.base_prior.normal else FLAT_PART
+    part = -1 if data.includes_g else part
+    return Refit(data.fit, free, part, least, np.empty(N_STATISTICS), np.empty((0, 0)))
+
+
+@helper
 def _anchored(
-    data: Dispersed, rows: Array, dispersion: float, is_fitted: bool, rank: int, signal: float
+    data: Dispersed,
+    refit: Refit,
+    rows: Array,
+    dispersion: float,
+    is_fitted: bool,
+    rank: int,
+    signal: float,
 ) -> Anchor:
     """Anchor at the linear predictor in `rows`, less the offset. A negative signal is guessed."""
     eta, weight, square, offset = rows[ETA], rows[INFORMATION], rows[SQUARE], data.offset
@@ -99,16 +117,16 @@ def _anchored(
         square[i] = (square[i] - level) ** 2
         spread += summed(weight[i] * square[i])
     copy_values(rows[OWN_INFORMATION], weight, len(weight))
-    signal = spread if signal < 0.0 else signal
-    return Anchor(
-        rows, dispersion, loglik, information, spread, is_fitted, rank, signal, (0.0, 0.0)
-    )
+    signal = spread * (rank > 0) if signal < 0.0 else signal
+    sums, residual = (loglik, information, spread), (0.0, 0.0)
+    return Anchor(rows, dispersion, *sums, is_fitted, rank, signal, residual, refit, math.nan)
 
 
 @helper
-def _guessed(data: Dispersed, rows: Array, rank: int, signal: float) -> Survey:
+def _guessed(data: Dispersed, free: Array, rows: Array, signal: float) -> Survey:
     """Survey from a linear predictor that was not fitted."""
-    anchor = _anchored(data, rows, data.start, False, rank, signal)
+    refit = _refit(data, free, -math.inf)
+    anchor = _anchored(data, refit, rows, data.start, False, len(free), signal)
     return _surveyed(data, anchor, place_of(data.line, data.start), data.step)
 
 
@@ -133,14 +151,6 @@ def _is_near(found: Survey, dispersion: float) -> bool:
 
 
 @routine
-def _marginal(data: Dispersed, stats: Array) -> float:
-    if data.includes_g:
-        return stats[LOGLIK]
-    part = stats[NORMAL_PART if data.likelihood.base_prior.normal else FLAT_PART]
-    return stats[LOGLIK] + part + log_factor(data.line, int(stats[RANK]), stats[SIGNAL])
-
-
-@routine
 def _beside(anchor: Anchor, found: Survey, side: int) -> float:
     """Give a dispersion above the anchor's, or on side 1 one about as far below it."""
     stretch = 1.0 + _PROBE_SDS * math.sqrt(found.variance) / anchor.dispersion
@@ -148,41 +158,39 @@ def _beside(anchor: Anchor, found: Survey, side: int) -> float:
 
 
 @helper
-def _probed(
-    data: Dispersed,
-    free: Array,
-    anchor: Anchor,
-    found: Survey,
-    stats: Array,
-    sides: int,
-    least: float,
-) -> Anchor:
-    """Fit above the anchor, and with two sides below it, for what a survey misses."""
-    own, none, slopes, changes = np.empty(N_STATISTICS), np.empty(0), np.zeros(2), np.zeros(2)
-    level = _marginal(data, stats) - foreseen(data.line, anchor, anchor.dispersion)[0]
-    for side in range(sides):
-        own[GIVEN_DISPERSION] = further = _beside(anchor, found, side)
-        own[LOGLIK] = least
-        call_fit(data.fit, (free, own, np.empty((0, 0)), none, none))
-        height, changes[side] = foreseen(data.line, anchor, further)
-        slopes[side] = (_marginal(data, own) - height - level) / changes[side]
-    bend = (slopes[0] - slopes[1]) / (changes[0] - changes[1]) if sides == 2 else 0.0
-    residual = (slopes[0] - bend * changes[0], bend)
-    rows, dispersion, loglik, information, spread, _, rank, signal, before = anchor
-    residual = residual if math.isfinite(slopes[0] + bend) else before
-    return Anchor(rows, dispersion, loglik, information, spread, True, rank, signal, residual)
+def _corrected(line: Line, anchor: Anchor, found: Survey, stats: Array, doubt: float) -> Anchor:
+    """Have a survey take real fits: above the anchor, on both sides of it, or at every point."""
+    rows, dispersion, loglik, information, spread, _, rank, signal, residual, refit, _shift = anchor
+    shift = log_marginal(line, refit.part, stats) - foreseen(line, anchor, dispersion)[0]
+    if doubt <= _VERY_DOUBTFUL:
+        slopes, changes, sides = np.zeros(2), np.zeros(2), 2 if doubt > _DOUBTFUL else 1
+        for side in range(sides):
+            further = _beside(anchor, found, side)
+            height, changes[side] = foreseen(line, anchor, further)
+            slopes[side] = (refitted(line, refit, further) - height - shift) / changes[side]
+        bend = (slopes[0] - slopes[1]) / (changes[0] - changes[1]) if sides == 2 else 0.0
+        if math.isfinite(slopes[0] + bend):
+            residual = (slopes[0] - bend * changes[0], bend)
+        shift = math.nan
+    sums = loglik, information, spread
+    return Anchor(rows, dispersion, *sums, True, rank, signal, residual, refit, shift)
 
 
 @routine
-def _probes_needed(data: Dispersed, anchor: Anchor, found: Survey, status: float) -> int:
-    line, least = data.line, int(data.includes_g)
-    # A separated fit's determinant depends on where it stopped, which would pass for a slope.
-    if data.maximises or status == SEPARATED or (line.is_scale and not data.includes_g):
-        return 0
-    doubt = _CURVED * found.inverse_dof * least
+def _doubt(data: Dispersed, anchor: Anchor, found: Survey, status: float) -> float:
+    """Estimate the error of a survey from one fit. Give 0 where real fits would not lessen it."""
+    line = data.line
+    # Under a flat prior a separated fit's determinant depends on where it stopped.
+    is_arbitrary = status == SEPARATED and anchor.refit.part == FLAT_PART
+    if data.maximises or is_arbitrary or (line.is_scale and not data.includes_g):
+        return 0.0
+    doubt = _CURVED * found.inverse_dof * data.includes_g
     if not line.is_scale:
         doubt += unevenness(line, anchor, _beside(anchor, found, 1)) / _PROBE_SDS**2
-    return 2 if doubt * (line.n_base + anchor.rank) > _DOUBTFUL else least
+    doubt *= line.n_base + anchor.rank
+    if data.includes_g:  # The prior's width moves with the dispersion, which no forecast follows.
+        return max(doubt, 1e-300)
+    return doubt if doubt > _DOUBTFUL else 0.0
 
 
 @FIT.implementation(allocates=True)
@@ -198,11 +206,12 @@ def fit_dispersed(
         columns[line.n_base + j] = line.n_base + free[j]
     first_guess(data.likelihood, free, beta)
     _predict(data, columns, beta, rows)
-    found = _guessed(data, rows, len(free), -1.0)
+    found = _guessed(data, free, rows, -1.0)
     # A guess that fits worse than the base model is no start for a fit, or for the dispersion.
     misled = not found.centre < _WORSE * data.of_base
     dispersion, least = (data.of_base, math.inf) if misled else (found.centre, -math.inf)
 
+    refit = _refit(data, free, least)
     for rounds_left in range(_MAX_ROUNDS, -1, -1):
         clear(factor)
         for j in each(size):
@@ -214,12 +223,11 @@ def fit_dispersed(
         for j in range(size):
             beta[j] = dot(factor[j], theta, size)
         _predict(data, columns, beta, rows)
-        signal = -1.0 if data.includes_g else stats[SIGNAL]
-        anchor = _anchored(data, rows, dispersion, True, int(stats[RANK]), signal)
+        anchor = _anchored(data, refit, rows, dispersion, True, int(stats[RANK]), stats[SIGNAL])
         found = _surveyed(data, anchor, found.peak, found.step)
-        sides = _probes_needed(data, anchor, found, stats[STATUS])
-        if sides and (_is_near(found, dispersion) or rounds_left < _MAX_ROUNDS):
-            anchor = _probed(data, free, anchor, found, stats, sides, least)
+        doubt = _doubt(data, anchor, found, stats[STATUS])
+        if doubt > 0.0 and (_is_near(found, dispersion) or rounds_left < _MAX_ROUNDS):
+            anchor = _corrected(line, anchor, found, stats, doubt)
             found = _surveyed(data, anchor, found.peak, found.step)
         if data.maximises:
             x, height = summit(line, anchor, found.peak, found.step)
@@ -258,4 +266,4 @@ def _report(data: Dispersed, anchor: Anchor, found: Survey, height: float, stats
 @kernel
 def dispersion_given(data: Dispersed, rows: Array) -> float:
     """Estimate it from a linear predictor, less the offset, in the ETA of an anchor's rows."""
-    return _guessed(data, rows, 0, 0.0).mean
+    return _guessed(data, np.empty(0, np.int64), rows, 0.0).mean

@@ -14,10 +14,10 @@ import numpy as np
 
 from .._compile import Array, Bound, Box, helper, routine
 from .._compile.lanes import each, summed
-from ..numerics.linalg import ALIAS_TOLERANCE, backward, cholesky, forward, scatter_inverse
+from ..numerics.linalg import backward, cholesky, forward, scatter_inverse
 from ..numerics.vector import add_multiple, add_products, clear, copy, dot, fill
 from .mode import Mode, copy_expansion, expand, find_mode, new_expansion, new_mode
-from .newton import Basis, Likelihood, Work, rebased, set_up
+from .newton import Basis, Likelihood, Work, set_up, without_aliases
 from .nodes import ABOVE, BELOW, LOG1P_G, LOG_G, LOG_WEIGHT, SHRINKAGE, Nodes, span_of
 from .objective import INFORMATION, evaluate
 from .statistics import CONVERGED, FAILED, FIT, GIVEN_G, report
@@ -223,8 +223,7 @@ def fit_over_g(
     unit = weigh_at_null(data, intercept, own, work)
     fill(work.beta, 0.0)
     copy(work.beta, data.cold, n_base)
-    most = n_base + data.quadratic.max_rank
-    basis = rebased(own, work.rows[INFORMATION], ALIAS_TOLERANCE, most, work)
+    basis = without_aliases(data, own, work.rows[INFORMATION], work)
     size, level = len(basis.columns), stats[GIVEN_G]
     rank = size - n_base
     start, end = span_of(nodes, rank)
@@ -255,6 +254,8 @@ def fit_over_g(
         _include(average, 1.0)
     if good and shaped:
         good = _describe(basis, average, factor, theta)
-    report(stats, rank, 0.0, total if good else -math.inf, 0.0, CONVERGED if good else FAILED)
+    # The prior's quadratic form at g = 1, from which a dispersion's effect on it is forecast.
+    signal = unit * dot(average.mean[n_base:], average.mean[n_base:], max(shaped - n_base, 0))
+    report(stats, rank, signal, total if good else -math.inf, 0.0, CONVERGED if good else FAILED)
     stats[GIVEN_G] = math.exp(log_g)
     return total

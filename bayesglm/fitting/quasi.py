@@ -20,7 +20,8 @@ def pearson_scale(design: Design, always: Sequence[int], free: Sequence[int]) ->
     spread = response.weights @ (response.y - mean) ** 2 / family.variance(mean, 1.0) / design.rows
     # Fitted at about the right scale, so that no tolerance depends on the response's units.
     regression = Regression(design, always, free, float(spread) or 1.0)
-    statistic, spare, _ = regression.pearson(set_of(range(len(free)), len(free)))
+    full = regression.maximum(set_of(range(len(free)), len(free)))
+    statistic, spare = full.pearson, full.dof
     if np.isnan(statistic):
         why = "could not be fitted"
     elif spare < 1:

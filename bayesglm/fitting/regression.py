@@ -7,55 +7,109 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
-from .._compile import Array, expect, kernel
+from .._compile import Array
 from .._messages import Notice, listing
 from ..design.design import Design
+from ..design.precision import precision_of
+from ..families.base import Fit
 from ..numerics.bits import set_of
-from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
-from . import FITTERS
+from ..numerics.linalg import ALIAS_TOLERANCE
+from . import FITTERS, aliasing
 from .base import Fitter, Standardised
 from .batch import Layout, estimates
 from .likelihood import NewtonFitter
 from .null import NullFitter
-from .squares import reduce
-from .statistics import CONVERGED, FAILED, RANK, SEPARATED, STATUS
+from .squares import Squares, reduce
+from .statistics import CONVERGED, FAILED, GIVEN_DISPERSION, RANK, SEPARATED, STATUS
 
 _SETTLED = 1e-8  # Of a typical squared residual. A fit leaves far less in a separated row.
 
 
 class Regression:
-    """A design in the kernels' form, with its family's fitter."""
+    """A design in the kernels' form, with its family's fitter.
+
+    `tolerance` has each coefficient's tolerance for aliasing. Unless it is given, it is found from
+    the precision of the data.
+    """
 
     def __init__(
-        self, design: Design, always: Sequence[int], free: Sequence[int], scale: float | None
+        self,
+        design: Design,
+        always: Sequence[int],
+        free: Sequence[int],
+        scale: float | None,
+        tolerance: Array | None = None,
     ) -> None:
         self.n, self.n_columns = design.family.sample_size(design.response), len(design.names)
-        self._design, self.scale, lead = design, scale, int(design.intercept)
+        self._design, self.free, self.scale, lead = design, list(free), scale, int(design.intercept)
+        self._precision = precision_of(design) if tolerance is None else None
+        self.tolerance = (
+            np.full(self.n_columns, ALIAS_TOLERANCE) if tolerance is None else tolerance
+        )
         kind = FITTERS[design.family.fitter(scale)]
         weights = design.response.weights / (scale or 1.0)
+
         fixed, candidates = design.columns_of(always), design.columns_of(free)
-        X, _, plain = kind.geometry(design, standardise(design, fixed, weights)[0], weights)
-        lost = _aliased(X * np.sqrt(plain), len(plain))
-        lost |= np.cumsum(~lost) > len(plain)  # The base can be no more than saturated.
-        aliased, fixed = list(fixed[lost[lead:]]), fixed[~lost[lead:]]
+        lost = self._aliased_in_base(kind, fixed, weights)
+        aliased, fixed = list(fixed[lost]), fixed[~lost]
         self.n_base = lead + len(fixed)
+
         columns = np.concatenate([fixed, candidates])
         X, centre, length = standardise(design, columns, weights)
-        starts = np.cumsum([0, *np.diff(design.starts)[list(free)]], dtype=np.int64)
+        starts = np.cumsum([0, *np.diff(design.starts)[self.free]], dtype=np.int64)
         position = np.append(np.arange(lead), columns + lead)
         self.layout = Layout(self.n_base, starts, position, centre * lead, length)
-
         own = kind.geometry(design, X, weights)
         squares = reduce(*own, self.n_base, design.intercept, overwrite=kind.is_exact)
-        given = Standardised(design, self.layout, X, weights, squares, scale is not None)
-        self.fitter = kind(given)
-        self.columns = squares.columns[:-1]
-        lost = _aliased(self.columns, squares.max_rank)
+        squares = squares._replace(tolerance=self._free_tolerance(squares))
+        self.fitter = kind(
+            Standardised(design, self.layout, X, weights, squares, scale is not None)
+        )
+
+        self._squares = squares
+        lost = aliasing.aliased(squares.columns[:-1], squares.tolerance, squares.max_rank)
         self.rank = min(int((~lost).sum()), squares.max_rank)
         self.aliased = [design.names[lead + column] for column in [*aliased, *candidates[lost]]]
+
+    def _aliased_in_base(self, kind: type[Fitter], fixed: Array, weights: Array) -> Array:
+        design, lead = self._design, int(self._design.intercept)
+        X, _, plain = kind.geometry(design, standardise(design, fixed, weights)[0], weights)
+        X, places = X * np.sqrt(plain), np.append(np.arange(lead), fixed + lead)
+        if self._precision is not None:
+            self.tolerance[places] = aliasing.tolerances(
+                X, self._precision.only(places), len(plain)
+            )
+        lost = aliasing.aliased(X, self.tolerance[places], len(plain))
+        lost |= np.cumsum(~lost) > len(plain)  # The base can be no more than saturated.
+        return lost[lead:]
+
+    def _free_tolerance(self, squares: Squares) -> Array:
+        places, n_base = self.layout.position, self.n_base
+        if self._precision is not None and self._precision.errors.any():
+            base = np.pad(squares.base, [(0, 0), (0, squares.columns.shape[1])])
+            whole = np.block([[base], [squares.cross[:-1], squares.columns[:-1]]])
+            found = aliasing.tolerances(
+                whole, self._precision.only(places), n_base + squares.max_rank
+            )
+            self.tolerance[places[n_base:]] = found[n_base:]
+        return self.tolerance[places[n_base:]]
+
+    @cached_property
+    def columns(self) -> Array:
+        """The free columns less the base model, scaled so that all have the usual tolerance."""
+        columns, tolerance = self._squares.columns[:-1], self._squares.tolerance
+        is_usual = (tolerance == ALIAS_TOLERANCE).all()
+        return columns if is_usual else columns * (ALIAS_TOLERANCE / tolerance)[:, None]
+
+    @property
+    def inestimable(self) -> list[int]:
+        """The free terms that add nothing to the base model."""
+        columns, tolerance = self._squares.columns[:-1], self._squares.tolerance
+        adds = np.einsum("ij,ij->i", columns, columns) > tolerance**2
+        added = np.diff(np.append(0, np.cumsum(adds))[self.layout.starts])
+        return [self.free[number] for number in np.flatnonzero(added == 0)]
 
     @cached_property
     def has_finite_maximum(self) -> bool:
@@ -71,7 +125,7 @@ class Regression:
     def _null_intercept(self) -> float:
         if not self._design.intercept:
             return 0.0
-        null = Regression(self._design, [], [], self.scale).fitter
+        null = Regression(self._design, [], [], self.scale, self.tolerance).fitter
         return float(estimates(null.fit(set_of([], 0)))[0])
 
     def null_fitter(self, newton: Fitter, nodes: Sequence[Array]) -> Fitter:
@@ -79,28 +133,31 @@ class Regression:
         assert isinstance(newton, NewtonFitter)
         return NullFitter(newton, nodes, self._null_intercept, self.n)
 
-    def pearson(self, model: Array) -> tuple[float, float, float]:
-        """Give a model's Pearson statistic, its degrees of freedom, and its separated rows."""
+    def maximum(self, model: Array) -> Fit:
+        """Fit one model by maximum likelihood."""
         design, fits = self._design, self.fitter.maximise(model)
         family, response, lead = design.family, design.response, int(design.intercept)
-        if fits.stats[0, STATUS] == FAILED:
-            return math.nan, 0.0, 0.0
-        beta = estimates(fits)
+        (stats,), beta = fits.stats, estimates(fits)
         linear = beta[:lead].sum() + beta[lead:] @ design.X[fits.position[lead:] - lead]
         mean = family.link.mean(np.clip(linear + design.offset, -700, 700))
-        variance = np.maximum(family.variance(mean, family.fixed_dispersion), 1e-300)
-        rows = design.source.vectors.get("freq_weights", np.ones(design.rows))
+        dispersion = stats[GIVEN_DISPERSION] or family.fixed_dispersion
+        variance = np.maximum(family.variance(mean, dispersion), 1e-300)
+        frequency = design.source.vectors.get("freq_weights", np.ones(design.rows))
+        rows = response.y, mean, response.weights / frequency, frequency, dispersion
+        if stats[STATUS] == FAILED:
+            return Fit(*rows, math.nan, 0.0, 0.0)
         parts = response.weights * (response.y - mean) ** 2 / variance
-        spare = rows.sum() - self.n_base - fits.stats[0, RANK]
-        settled = (fits.stats[0, STATUS] == SEPARATED) & (parts < _SETTLED * parts.mean())
-        return float(parts.sum()), float(spare), float(rows @ settled)
+        dof = frequency.sum() - self.n_base - stats[RANK]
+        settled = (stats[STATUS] == SEPARATED) & (parts < _SETTLED * parts.mean())
+        return Fit(*rows, float(parts.sum()), float(dof), float(frequency @ settled))
 
     @property
     def notices(self) -> list[Notice]:
         spare = [name for name in self.aliased if self._design.is_spare(name)]
         real = [name for name in self.aliased if name not in spare]
+        how = ", up to the rounding of the data" * bool((self.tolerance > ALIAS_TOLERANCE).any())
         aliased = (
-            f"Aliased with earlier columns: {listing(real)}. Models are scored by rank, and a "
+            f"Aliased with earlier columns{how}: {listing(real)}. Models are scored by rank, and a "
             "column's coefficient is 0 in those where it adds nothing."
         )
         spline = f"A spline's columns add up to 1, so the intercept stands in for {listing(spare)}."
@@ -128,26 +185,3 @@ def standardise(design: Design, columns: Array, weights: Array) -> tuple[Array, 
         block /= norm[:, None]
         length[own] = size * norm
     return X, centre, length
-
-
-@kernel
-def _find_basis(Z: Array, max_rank: int, L: Array, kept: Array) -> int:
-    return orthogonalise(Z, len(Z), ALIAS_TOLERANCE, max_rank, L, kept)
-
-
-def _aliased(columns: Array, max_rank: int) -> Array:
-    """Mark the columns that earlier ones explain, other than by filling all the dimensions."""
-    lost, head = np.zeros(len(columns), dtype=bool), min(len(columns), max_rank)
-    if head and np.abs(np.diag(lower_factor(columns[:head]))).min() < 1e-6:
-        L, kept = np.empty((head + 1, head + 1)), np.empty(head + 1, np.int64)
-        for count in sorted({min(4 * head, len(columns)), len(columns)}):  # A few usually do.
-            expect(3e-6 * count * head)
-            if (rank := _find_basis(columns[:count].copy(), max_rank, L, kept)) == max_rank:
-                break
-        lost[: kept[rank - 1] if rank == max_rank else len(columns)] = True
-        lost[kept[:rank]] = False
-    if len(columns) > max_rank > 2:
-        # Copies have the same projection on any direction, up to sign.
-        probes = np.abs(columns @ np.random.default_rng(0).normal(size=(columns.shape[1], 3)))
-        lost |= pd.DataFrame(probes.round(8)).duplicated().to_numpy() | (probes.max(axis=1) < 1e-9)
-    return lost

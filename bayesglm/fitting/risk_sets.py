@@ -40,6 +40,14 @@ class RiskSets(NamedTuple):
     ties: Ties
 
 
+class Baseline(NamedTuple):
+    """Logs of baseline hazards, with a column for each model."""
+
+    cumulative: Array  # (rows + 1, models) At each row's time, in a `Timeline`'s order; then -inf.
+    #: (the design's rows, models) What a tied event escapes of that, by leaving the risk set early.
+    spared: Array
+
+
 class Timeline:
     """The rows by stratum, latest first, with events after the rows censored at their time.
 
@@ -69,21 +77,37 @@ class Timeline:
             design.offset[order], response.weights[order], events, hazard, 1.0 * goes_on, ties
         )
 
-    def log_hazards(self, eta: Array) -> Array:
-        """Give the log of Breslow's cumulative baseline hazard at each row's time, and then -inf.
+    def baseline(self, eta: Array) -> Baseline:
+        """Estimate the baseline hazard with Efron's rule for ties, as R's survfit does.
 
-        `eta` is (the design's rows, models), and the result is (rows + 1, models), in `order`.
+        `eta` is (the design's rows, models).
         """
-        out, sets = np.full((len(self.order) + 1, eta.shape[1]), -np.inf), self.sets
+        sets, ties, count = self.sets, self.sets.ties, len(self.order)
+        strata = list(map(slice, self.starts, [*self.starts[1:], count]))
+        log_risk = eta[self.order] + np.log(sets.weights)[:, None]
+        for rows in strata:
+            log_risk[rows] = np.logaddexp.accumulate(log_risk[rows])
+        # Each term of the rule divides by the risk set less a fraction of the tied events.
+        fall = np.minimum(log_risk[ties.first - 1] - log_risk[ties.last], 0)
+        others, fraction = sets.goes_on[ties.first, None] * np.exp(fall), ties.fraction[:, None]
+        terms = ties.weight[:, None] / (1 - fraction + fraction * others[ties.owner])
+        hazard, spared = np.zeros((2, count, eta.shape[1]))
+        hazard += sets.hazard[:, None]
+        if len(ties.first):
+            first_terms = np.append(0, ties.ends[:-1] + 1)
+            hazard[ties.last] = np.add.reduceat(terms, first_terms)
+            spared[ties.last] = np.add.reduceat(fraction * terms, first_terms)
+        cumulative = np.full((count + 1, eta.shape[1]), -np.inf)
+        log_spared, is_tied = np.full(eta.shape, -np.inf), ties.group < len(ties.first)
         with np.errstate(divide="ignore"):
-            risk, events = eta[self.order] + np.log(sets.weights)[:, None], np.log(sets.hazard)
-        for start, end in zip(self.starts, [*self.starts[1:], len(self.order)], strict=True):
-            jumps = events[start:end, None] - np.logaddexp.accumulate(risk[start:end])
-            out[start:end] = np.logaddexp.accumulate(jumps[::-1])[::-1]
-        return out
+            jumps, last = np.log(hazard) - log_risk, ties.last[ties.group[is_tied]]
+            log_spared[self.order[is_tied]] = np.log(spared[last]) - log_risk[last]
+        for rows in strata:
+            cumulative[rows] = np.logaddexp.accumulate(jumps[rows][::-1])[::-1]
+        return Baseline(cumulative, log_spared)
 
     def place(self, stratum: Array, times: Array) -> Array:
-        """Give the rows of `log_hazards` that hold at some times. The arguments broadcast."""
+        """Give the rows of `Baseline.cumulative` at some times. The arguments broadcast."""
         # NumPy orders complex numbers by their real parts first.
         at = np.searchsorted(self.stratum - 1j * self.times, stratum - 1j * times)
         return np.where(np.append(self.stratum, -1)[at] == stratum, at, len(self.order))

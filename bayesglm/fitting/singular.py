@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._compile import Array, Bound, Box
-from ..numerics.linalg import ALIAS_TOLERANCE, backward
+from ..numerics.linalg import backward
 from ..numerics.vector import add_multiple, copy, dot
 from .base import Fitter
 from .least_squares import least_squares_seconds
@@ -44,15 +44,17 @@ def fit_singular(
     n_base, size, y = len(squares.base), squares.columns.shape[1], squares.columns[-1]
     count = len(columns)
     Z, inverse_length = np.zeros((max(count, 1), size)), np.zeros(count)
+    tolerance = 0.0
     for j in range(count):
         column = squares.columns[columns[j]]
         length = math.sqrt(dot(column, column, size))
-        if length > ALIAS_TOLERANCE:
+        tolerance = max(tolerance, squares.tolerance[columns[j]])
+        if length > squares.tolerance[columns[j]]:
             inverse_length[j] = 1.0 / length
             add_multiple(Z[j], inverse_length[j], column, size)
     W, d, U = np.linalg.svd(Z, full_matrices=False)
     rank = 0
-    while rank < min(len(d), squares.max_rank) and d[rank] > ALIAS_TOLERANCE:
+    while rank < min(len(d), squares.max_rank) and d[rank] > tolerance:
         rank += 1
 
     residual, coordinates, shares = y.copy(), np.empty(rank), np.empty(rank)

@@ -28,6 +28,7 @@ class Squares(NamedTuple):
     m: float  # n - p0, or infinity where the variance is known to be 1.
     floor: float  # The RSS below which a fit counts as exact.
     max_rank: int
+    tolerance: Array  # (free columns,) See `aliasing`.
 
 
 def reduce(
@@ -59,7 +60,8 @@ def reduce(
             cross[own] += part
     if intercept:
         cross[-1, 0] += level * base[0, 0]
-    return Squares(columns, base, cross, math.inf, 0.0, len(y) - n_base)
+    tolerance = np.full(free, ALIAS_TOLERANCE)
+    return Squares(columns, base, cross, math.inf, 0.0, len(y) - n_base, tolerance)
 
 
 def _blocks(count: int, length: int) -> list[slice]:
@@ -84,12 +86,14 @@ def regress(data: Squares, columns: Array) -> tuple[int, Array, Array, float]:
     L is the factor of the base and the kept columns; its next row holds the response.
     """
     n_base, count, size = len(data.base), len(columns), data.columns.shape[1]
-    Z = np.empty((count + 1, size))
-    for j in range(count + 1):
-        copy(Z[j], data.columns[columns[j] if j < count else -1], size)
+    Z, tolerance = np.empty((count + 1, size)), np.empty(count)
+    copy(Z[count], data.columns[-1], size)
+    for j in range(count):
+        copy(Z[j], data.columns[columns[j]], size)
+        tolerance[j] = data.tolerance[columns[j]]
     most = min(count, data.max_rank) + 1
     free, chosen = np.empty((most, most)), np.empty(most, np.int64)
-    rank = orthogonalise(Z, count, ALIAS_TOLERANCE, data.max_rank, free, chosen)
+    rank = orthogonalise(Z, count, tolerance, data.max_rank, free, chosen)
     total = n_base + rank
     L, kept = np.empty((total + 1, total + 1)), np.empty(total, np.int64)
     for j in range(n_base):

@@ -46,9 +46,9 @@ def pooled(loc: Array, sd: Array, weights: Array) -> tuple[Cells, Array, Array]:
         for values in (1, gap, square)
     )
     used = np.flatnonzero(mass)
-    row, shift = used // (_PLACES * _SPREADS), shift[used] / mass[used]
-    own_sd = np.sqrt(np.maximum(second[used] / mass[used] - shift**2, 0))
-    return Cells(row, mass[used], mean[row] + shift, own_sd), mean, spread[:, 0]
+    row, centre = used // (_PLACES * _SPREADS), shift[used] / mass[used]
+    cell_sd = np.sqrt(np.maximum(second[used] / mass[used] - centre**2, 0))
+    return Cells(row, mass[used], mean[row] + centre, cell_sd), mean, spread[:, 0]
 
 
 def _cdf(count: Array, cells: Cells) -> Array:

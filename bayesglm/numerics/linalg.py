@@ -29,7 +29,7 @@ def lower_factor(columns: Array) -> Array:
 
 @helper
 def _gram_schmidt(
-    Z: Array, count: int, tolerance: float, max_rank: int, L: Array, kept: Array
+    Z: Array, count: int, tolerance: Array, max_rank: int, L: Array, kept: Array
 ) -> int:
     size, rank, ends = Z.shape[1], 0, np.empty(len(Z), np.int64)
     for j in range(len(Z)):
@@ -38,7 +38,7 @@ def _gram_schmidt(
             L[rank, i] = dot(Z[i], row, ends[i])
             add_multiple(row, -L[rank, i], Z[i], ends[i])
         length = math.sqrt(dot(row, row, size))
-        if j < count and length > tolerance and rank < max_rank:
+        if j < count and length > tolerance[j] and rank < max_rank:
             L[rank, rank], kept[rank], inverse = length, j, 1.0 / length
             for i in each(size):
                 row[i] *= inverse
@@ -55,17 +55,18 @@ def _gram_schmidt(
 
 @compiled_as(_gram_schmidt)
 def orthogonalise(
-    Z: Array, count: int, tolerance: float, max_rank: int, L: Array, kept: Array
+    Z: Array, count: int, tolerance: Array, max_rank: int, L: Array, kept: Array
 ) -> int:
     """Orthonormalise the first `count` rows of Z in order, skipping aliased ones. Give the rank.
 
-    The basis ends up at the top of Z, and `kept` says which rows gave it. A further row of Z
-    (a response) becomes its residual, with its coordinates in row `rank` of L.
+    Row j is aliased if no more than `tolerance[j]` of it is left. The basis ends up at the top of
+    Z, and `kept` says which rows gave it. A further row of Z (a response) becomes its residual,
+    with its coordinates in row `rank` of L.
     """
     if 0 < count <= max_rank and len(Z) <= Z.shape[1]:
         packed, reflectors, _, _ = lapack.dgeqrf(Z.T)
         pivots = packed.diagonal()
-        if np.abs(pivots[:count]).min() > _CLEARLY_APART:
+        if np.abs(pivots[:count]).min() > max(_CLEARLY_APART, tolerance[:count].max()):
             stretch = np.sign(pivots)
             L[: len(Z), :count], kept[:count] = packed[:count].T * stretch[:count], range(count)
             stretch[count:] = pivots[count:]

@@ -126,16 +126,22 @@ class Analysis:
     def columns(self) -> pd.Index:
         return pd.Index(self.problem.design.names)
 
-    def by_term(self, free: Array, always: float) -> pd.Series:
+    def by_term(self, free: Array, always: float, inestimable: float = 0.0) -> pd.Series:
         values = np.full(len(self.terms), float(always))
-        values[self.problem.free] = free
+        values[self.problem.free], values[self.problem.inestimable] = free, inestimable
         return pd.Series(values, self.terms)
 
     @cached_property
-    def excluded(self) -> set[int]:
-        """The design's terms that a limit on size keeps out of every model."""
+    def excluded(self) -> dict[int, str]:
+        """The design's terms that are in no model, each with a word or two for the reason."""
         by_rank, by_count = excluded_terms(self.problem, self.posterior)
-        return {self.problem.free[j] for j in (*by_rank, *by_count)}
+        limited = {self.problem.free[j]: "excluded" for j in (*by_rank, *by_count)}
+        return limited | dict.fromkeys(self.problem.inestimable, "not estimable")
+
+    @property
+    def statuses(self) -> dict[int, str]:
+        """What to show in place of a probability, for the terms whose inclusion is not in doubt."""
+        return self.excluded | dict.fromkeys(self.problem.always, "always")
 
     @cached_property
     def inclusion(self) -> Array:
@@ -145,7 +151,7 @@ class Analysis:
     @cached_property
     def ranked(self) -> Array:
         """The design's terms, the most probable first. Those near 1 go by their odds."""
-        exclusion = self.by_term(self.posterior.exclusion, -1).to_numpy()
+        exclusion = self.by_term(self.posterior.exclusion, -1, 1).to_numpy()
         return np.lexsort((exclusion, -self.inclusion))
 
     def by_column(self, by_term: Array, intercept: Any) -> Array:
@@ -189,12 +195,12 @@ class Analysis:
 
     @cached_property
     def relations(self) -> list[Relations]:
-        design = self.problem.design
+        design, regression = self.problem.design, self.problem.regression
         # A term that was never drawn has a probability, but no part in any prediction.
         varying = np.append(0, np.cumsum(self.posterior.variance[design.intercept :] > 0))
         possible, likely = self.inclusion > _POSSIBLE, self.inclusion > _SURELY_DRAWN
         terms = np.flatnonzero(possible & (likely | (np.diff(varying[design.starts]) > 0))).tolist()
-        exact = relations_among(design, terms, bool(self.problem.regression.aliased))
+        exact = relations_among(design, terms, bool(regression.aliased), regression.tolerance)
         return [*exact, *near_relations(design, self._vague_columns()[: design.rows // 2])]
 
     def _vague_columns(self) -> Array:

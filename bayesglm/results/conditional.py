@@ -34,9 +34,9 @@ _AT_A_TIME = 4096  # Models, over all the terms that are refitted together.
 def given_inclusion(analysis: Analysis, terms: Sequence[int]) -> dict[int, Marginal]:
     """Give it by place among the coefficients, leaving out those of which nothing is known."""
     design, posterior, found = analysis.problem.design, analysis.posterior, {}
-    held, always = posterior.sample_weights @ analysis.presence, set(analysis.problem.always)
+    held, free = posterior.sample_weights @ analysis.presence, analysis.problem.number
     is_whole = np.isclose(held, analysis.inclusion, _WHOLE, 0) & (posterior.iterations == 0)
-    rare = [t for t in terms if held[t] < _RARE and not is_whole[t] and t not in always]
+    rare = [t for t in terms if held[t] < _RARE and not is_whole[t] and t in free]
     if analysis.scorer is not None and rare:
         with analysis.options.local_schedule() as schedule:
             found = dict(_by_adding(analysis, analysis.scorer, rare, schedule))

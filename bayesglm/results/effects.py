@@ -15,8 +15,10 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._compile import Array
 from .._messages import Notice, listing, warn
+from ..design.design import Design
 from ..design.estimable import Relations
 from ..design.new_rows import Chunk, NewRows
+from ..design.syntax import columns_of
 from ..design.variations import Variation, Variations
 from ..families.links import Link
 from .analysis import Analysis
@@ -174,10 +176,12 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     design, is_live = analysis.problem.design, analysis.posterior.variance > 0
     if not rows.complete.any():
         raise ValueError("exog has no complete row to average over. Fill in its missing values.")
-    shares = design.response.counts if rows.fitted else 1.0 * rows.complete
+    shares = rows.vectors.get("weights", design.response.counts if rows.fitted else 1.0)
+    if not (shares := np.where(rows.complete, shares, 0)).any():
+        raise ValueError("Every complete row has weight zero. Check weights=.")
     shares, variations, draws = shares / shares.sum(), Variations(design), None
     moving = [own for own in variations.found if is_live[design.places_of(own.terms)].any()]
-    notices = variations.notices
+    notices = [*variations.notices, *_about_weights(rows), *_about_offsets(design)]
     if not design.family.link.averages_linear:
         means = rows.complete.sum() * max(sum(len(own.settings) for own in moving), 1)
         draws = _draws(analysis, np.flatnonzero(is_live), means)
@@ -193,12 +197,49 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
         found = {id(own.variation): list(own.effects(analysis)) for own in sums}
     labels = [label for own in variations.found for label in own.labels]
     effects = [e for own in variations.found for e in found.get(id(own), [_NONE] * len(own.labels))]
+    inestimable = set(analysis.problem.inestimable)
+    hidden = [
+        label for own in variations.found if inestimable & {*own.terms} for label in own.labels
+    ]
     unknown = [label for label, own in zip(labels, effects, strict=True) if own is _UNKNOWN]
     undetermined = [
         own.variation.labels[at] for own in sums for at in own.undetermined.nonzero()[0]
     ]
-    warn([*notices, *rows.notices, *_about(rows, unknown, undetermined)])
+    warn([*notices, *rows.notices, *_about(rows, unknown, undetermined), *_about_hidden(hidden)])
+    effects = [
+        _UNKNOWN if name in hidden else own for name, own in zip(labels, effects, strict=True)
+    ]
     return MarginalEffects(labels, effects)
+
+
+def _about_weights(rows: NewRows) -> Iterator[Notice]:
+    if not (rows.fitted or "weights" in rows.vectors) and np.ptp(rows.design.response.counts):
+        yield Notice(
+            "The model was fitted to rows that stand for different numbers of observations, but "
+            "these effects count each row of exog once. Pass weights= with each row's frequency or "
+            "number of trials, or weights=1 to count the rows equally.",
+            EstimationWarning,
+        )
+
+
+def _about_offsets(design: Design) -> Iterator[Notice]:
+    offsets = columns_of(variable.expression.factor for variable in design.offsets)
+    offsets += [name for role, name in design.source.named.items() if not role.endswith("weights")]
+    if both := [name for name in dict.fromkeys(offsets) if name in design.terms_by_column]:
+        yield Notice(
+            f"{listing(both)} is also in the offset or exposure, which its effect holds fixed. For "
+            "the whole effect, compare predictions at chosen values.",
+            EstimationWarning,
+        )
+
+
+def _about_hidden(labels: list[str]) -> Iterator[Notice]:
+    if labels:
+        yield Notice(
+            f"The effect of {listing(labels)} is NaN, as a term that it acts through is not "
+            "estimable.",
+            EstimationWarning,
+        )
 
 
 def _about(rows: NewRows, unknown: list[str], undetermined: list[str]) -> Iterator[Notice]:

@@ -71,7 +71,7 @@ def _moments(analysis: Analysis, conditional: bool) -> Array:
     mean, variance = posterior.mean, posterior.variance
     if conditional:
         inside = analysis.by_column(analysis.inclusion, 1)
-        outside = analysis.by_column(analysis.by_term(posterior.exclusion, 0).to_numpy(), 0)
+        outside = analysis.by_column(analysis.by_term(posterior.exclusion, 0, 1).to_numpy(), 0)
         # Sampled moments and probabilities rest on different draws, so their errors do not cancel.
         is_exact = (inside > _LEAST_PROBABILITY) & (posterior.iterations == 0)
         is_sure = (outside <= _SURE) & (outside * mean**2 <= _SURE * variance)

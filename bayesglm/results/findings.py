@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from .._messages import Notice, listing
+from ..families.response import are_whole
 from ..fitting.batch import count_columns
 from ..fitting.statistics import EXACT, RANK, RSS, STATUS
 from ..numerics.bits import pack
@@ -22,6 +23,7 @@ from ..search.mcmc.errors import group_means
 from ..search.run import Options
 from ..space.rules import log_priors
 from .exclusion import excluded_terms
+from .offsets import about_offset
 from .separation import null_remedy, separation
 
 _PRESSING_MASS = 0.1
@@ -46,13 +48,27 @@ def findings(problem: Problem, posterior: Posterior, options: Options) -> Findin
     notices += about
     if problem.choices.scale == "X2":
         notices += _about_scale(problem)
-    family, dispersion = problem.design.family, None
-    if family.if_overdispersed and family.shows_dispersion(problem.design.response):
-        statistic, spare, _ = problem.regression.pearson(posterior.top[:1])
-        if spare > 0:
-            dispersion = statistic / spare
-            notices += family.about_dispersion(dispersion, spare)
-    return Findings(notices, separated, dispersion)
+    notices += about_offset(problem, posterior.top[:1])
+    about, dispersion = _about_distribution(problem, posterior)
+    return Findings(notices + about, separated, dispersion)
+
+
+def _about_distribution(
+    problem: Problem, posterior: Posterior
+) -> tuple[list[Notice], float | None]:
+    """Compare the best model's fit with the family. Also give its Pearson dispersion, if any."""
+    family, response = problem.design.family, problem.design.response
+    has_variance = family.if_overdispersed and family.shows_dispersion(response)
+    has_zeros = family.counts_zeros and not response.y.all() and are_whole(response.counts)
+    if not (has_variance or has_zeros):
+        return [], None
+    if (fit := problem.regression.maximum(posterior.top[:1])).dof <= 0:
+        return [], None
+    found = family.about_dispersion(fit) if has_variance else []
+    found += family.about_zeros(fit) if has_zeros else []
+    # Either fault tends to cause the other, so they share a warning.
+    notices = [found[0]._replace(text=" ".join(notice.text for notice in found))] if found else []
+    return notices, fit.pearson / fit.dof if has_variance else None
 
 
 def _about_groups(problem: Problem, posterior: Posterior, options: Options) -> str:
@@ -131,7 +147,8 @@ def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]
 
 def _about_scale(problem: Problem) -> Iterator[Notice]:
     count = len(problem.free)
-    _, spare, settled = problem.regression.pearson(pack(np.ones((1, count), bool)))
+    full = problem.regression.maximum(pack(np.ones((1, count), bool)))
+    spare, settled = full.dof, full.perfect
     if settled > _MANY_SETTLED * spare:
         yield Notice(
             f"The model with every term predicts {settled:,.0f} row(s) perfectly. They count among "
@@ -197,5 +214,5 @@ def _remedy(problem: Problem) -> str:
     most, under_null = (problem.family_limit(information)[0] for information in ("model", "null"))
     if problem.information == "model" and problem.space.max_rank == most // 1:
         what = "no such limit" if under_null == np.inf else "a higher limit"
-        return f"{null_remedy(problem)}, which has {what}, or set max_terms."
+        return f"{null_remedy(problem)}, which has {what}."
     return "Merge levels, use fewer columns for such a term, or add rows."

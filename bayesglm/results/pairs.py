@@ -58,7 +58,10 @@ def joint_inclusion(analysis: Analysis, terms: Array) -> Array:
     posterior, free = analysis.posterior, analysis.problem.free
     number = np.full(len(analysis.terms), -1)
     number[free] = np.arange(len(free))
-    is_free, included = number[terms] >= 0, np.ones((len(posterior.sample), len(terms)))
+    is_free, included = (
+        number[terms] >= 0,
+        np.tile(analysis.inclusion[terms], (len(posterior.sample), 1)),
+    )
     included[:, is_free] = indicators(
         from_bits(posterior.sample), number[terms[is_free]], len(free)
     )

@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, DomainWarning, EstimationWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    DomainWarning,
+    EstimationWarning,
+    ValueWarning,
+)
 
 from .._compile import Array, expect
 from .._messages import Notice, check_choice, check_number, listing, warn
@@ -222,7 +227,14 @@ def _log_score(
 
 
 def tail_of(alpha: Any) -> float:
-    return check_number("alpha", alpha, above=0, below=1) / 2
+    """Give the probability beyond each end of an interval."""
+    if (alpha := check_number("alpha", alpha, above=0, below=1)) > 0.5:
+        text = (
+            f"alpha={alpha:g} gives a {100 * (1 - alpha):g}% interval, as alpha is the probability "
+            f"outside it. For a {100 * alpha:g}% interval pass alpha={1 - alpha:g}."
+        )
+        warn([Notice(text, ValueWarning)])
+    return alpha / 2
 
 
 class PredictionResults:

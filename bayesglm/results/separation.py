@@ -141,7 +141,7 @@ def _is_unbounded(problem: Problem, models: Array, weights: Array) -> bool:
 def _why_null(problem: Problem, terms: list[str], seen: bool) -> tuple[str, type[Warning]]:
     """`terms` are to blame for separation in likely models, and `seen` says that there was some."""
     regression, count = problem.regression, len(problem.free)
-    is_quick = count * regression.fitter.seconds(len(regression.columns)) < _PARING_SECONDS
+    is_quick = count * regression.fitter.seconds(regression.layout.starts[-1]) < _PARING_SECONDS
     most, is_sparse = problem.family_limit()[0], problem.family_limit()[0] < regression.rank
     if is_sparse and not seen and (not is_quick or regression.has_finite_maximum):
         return (

@@ -127,7 +127,7 @@ def _shown_columns(analysis: Analysis, terms: list[int]) -> dict[int, list[int]]
 
 def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -> ReportTable:
     design, posterior = analysis.problem.design, analysis.posterior
-    sampled, always = posterior.method == "mcmc", set(analysis.problem.always)
+    sampled, statuses = posterior.method == "mcmc", analysis.statuses
     mcse = analysis.by_term(posterior.mcse, 0).to_numpy()
     prior = analysis.by_term(analysis.prior_mass.inclusion, 1).to_numpy()
     listed = [*range(design.intercept), *itertools.chain(*shown.values())]
@@ -144,8 +144,8 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
     for term, columns in shown.items():
         chances = [_probability(analysis.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
         chances.append(_probability(prior[term]))
-        if term in always or term in analysis.excluded:
-            chances = ["always" if term in always else "excluded", *blank[1:]]
+        if term in statuses:
+            chances = [statuses[term], *blank[1:]]
         if columns and design.encoding.widths[term] == 1:
             rows.append([name(columns[0]), *chances, *cells[columns[0]]])
             continue

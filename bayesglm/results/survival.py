@@ -1,4 +1,4 @@
-"""Survival curves: Breslow's estimate at each model's mean coefficients, averaged over models."""
+"""Survival curves: each model's curve at its mean coefficients, averaged over models."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from .._compile import Array
 from .._messages import Notice, listing, warn
 from ..design.design import Design
 from ..design.new_rows import Chunk, NewRows
-from ..fitting.risk_sets import Timeline
+from ..fitting.risk_sets import Baseline, Timeline
+from ..numerics.rounding import as_observed
 from ..posterior import Posterior
 from ..scoring import Scorer
 from ..search.run import Options
@@ -21,6 +22,7 @@ from .components import components_of
 from .prediction import split
 
 _CELLS = 2**21  # Rows times models at a time: 16 MB.
+_ROUNDING = 1e-5  # A time that passes the last by less than this share of it is not past it.
 
 
 class Curves:
@@ -32,7 +34,7 @@ class Curves:
         assert design.response.times is not None
         self._times = design.response.times
 
-    def _pieces(self, rows: NewRows, width: int) -> Iterator[tuple[Chunk, Array, Array, Array]]:
+    def _pieces(self, rows: NewRows, width: int) -> Iterator[tuple[Chunk, Array, Baseline, Array]]:
         """Give some rows, their predictors in some models, those models' baselines and weights."""
         models, weights = self._posterior.sample, self._posterior.sample_weights
         design = self._design
@@ -41,7 +43,7 @@ class Curves:
             own = slice(at, at + size)
             with self._options.local_schedule() as schedule:
                 each = components_of(self._scorer, models[own], weights[own], schedule, False)
-            baselines = self._timeline.log_hazards(each.project(X)[0] + design.offset[:, None])
+            baselines = self._timeline.baseline(each.project(X)[0] + design.offset[:, None])
             for chunk in split(rows.chunks(), len(each.weights) * width):
                 eta = each.project(chunk.X)[0] + chunk.offset[:, None]
                 yield chunk, eta, baselines, each.weights
@@ -51,27 +53,30 @@ class Curves:
         out, rows = np.zeros(self._design.rows), NewRows(self._design, None, {}, stratified=True)
         for chunk, eta, baselines, weights in self._pieces(rows, 1):
             at = self._timeline.place(chunk.stratum, self._times[chunk.positions])
-            out[chunk.positions] += np.exp(eta + baselines[at]) @ weights
+            spared = np.exp(eta + baselines.spared[chunk.positions])
+            out[chunk.positions] += (np.exp(eta + baselines.cumulative[at]) - spared) @ weights
         return out
 
     def survival(self, rows: NewRows, given: Any) -> pd.DataFrame:
         times = self._checked(given)
         out, latest = np.zeros((len(rows.index), len(times))), np.zeros(len(self._design.cells[0]))
         np.maximum.at(latest, self._design.cells[1], self._times)
-        followed = np.inf
+        followed, observed = np.inf, as_observed(times.to_numpy(float), self._times)
         for chunk, eta, baselines, weights in self._pieces(rows, len(times)):
-            at = self._timeline.place(chunk.stratum[:, None], times.to_numpy(float))
+            at = self._timeline.place(chunk.stratum[:, None], observed)
             with np.errstate(over="ignore"):
-                out[chunk.positions] += np.exp(-np.exp(eta[:, None] + baselines[at])) @ weights
+                hazards = np.exp(eta[:, None] + baselines.cumulative[at])
+            out[chunk.positions] += np.exp(-hazards) @ weights
             followed = min(followed, latest[chunk.stratum].min())
         out[~rows.complete] = np.nan
+        past = times[times.to_numpy(float) > followed * (1 + _ROUNDING)]
         text = (
             f"No fitted row{' in one of these strata' * bool(self._design.strata)} was followed "
             f"past {followed:g}, so the data say nothing of the times "
-            f"{listing(times[times > followed], 3)}. The curve is carried forward there, and is "
+            f"{listing(past, 3)}. The curve is carried forward there, and is "
             "only an upper bound."
         )
-        is_past = given is not None and times.max() > followed
+        is_past = given is not None and len(past)
         warn([*rows.notices, *[Notice(text, EstimationWarning)] * bool(is_past)])
         return pd.DataFrame(np.minimum(out, 1), rows.index, times)
 

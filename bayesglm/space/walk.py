@@ -9,7 +9,7 @@ import numpy as np
 from .._compile import Array, helper, kernel
 from ..numerics.bits import list_spans
 from ..numerics.linalg import ALIAS_TOLERANCE, orthogonalise
-from ..numerics.vector import copy
+from ..numerics.vector import copy, fill
 from .rules import COLUMNS, SIZE, Cursor, Space, flip, new_cursor
 
 #: The time to list a model and find its prior, interpreted.
@@ -26,7 +26,9 @@ def _rank_with(space: Space, columns: Array, model: Array, term: int) -> int:
     for j in range(count):
         copy(Z[j], columns[chosen[j]], size)
     L = np.empty((most + 1, most + 1))
-    return orthogonalise(Z, count, ALIAS_TOLERANCE, most, L, chosen)
+    tolerance = np.empty(count)
+    fill(tolerance, ALIAS_TOLERANCE)
+    return orthogonalise(Z, count, tolerance, most, L, chosen)
 
 
 @kernel

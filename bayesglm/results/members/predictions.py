@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...design.arrays import is_labelled, with_response
@@ -97,6 +98,11 @@ class OfRows:
     def _predictor(
         self, exog: Any, which: str, transform: bool, vectors: dict[str, Any], unseen: str
     ) -> Predictor:
+        if isinstance(transform, str) or np.ndim(transform):
+            raise TypeError(
+                f"The second argument is transform, which is True or False; got {transform!r}. "
+                "For the scale of the link pass which='linear', and give an offset by keyword."
+            )
         options = {"transform": transform, "relative": which != "linear"}
         return self._analysis.predictor(
             self._analysis.rows(exog, vectors, unseen, **options), which
@@ -165,7 +171,13 @@ class OfRows:
         return pd.Series(self._analysis.predictor(rows).log_score(), rows.index, name="log_score")
 
     def get_margeff(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, unseen: str = "raise"
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        unseen: str = "raise",
     ) -> MarginalEffects:
         """Give each variable's effect on the mean response, averaged over some rows.
 
@@ -176,9 +188,12 @@ class OfRows:
         Parameters
         ----------
         exog : DataFrame, optional
-            The rows, which count equally. By default, the observations that were fitted.
+            The rows. By default, those that were fitted.
         offset, exposure, unseen
             As for `predict`.
+        weights : str, Series or array_like, optional
+            How much each row counts in the average, such as its frequency or number of trials. By
+            default the rows of `exog` count equally, and fitted rows by their observations.
 
         Returns
         -------
@@ -191,7 +206,8 @@ class OfRows:
                 "Cox's model has no mean response, so no marginal effects on it. For hazard ratios "
                 "use summary_frame(eform=True), and for risks predict_survival()."
             )
-        rows = self._analysis.rows(exog, {"offset": offset, "exposure": exposure}, unseen)
+        vectors = {"offset": offset, "exposure": exposure, "weights": weights}
+        rows = self._analysis.rows(exog, vectors, unseen)
         return marginal_effects(self._analysis, rows)
 
     def predict_survival(
@@ -199,8 +215,8 @@ class OfRows:
     ) -> pd.DataFrame:
         """Give the probability of no event by some times, in Cox's model.
 
-        Each model of the sample gives Breslow's estimate at its own mean coefficients, and those
-        curves are averaged.
+        Each model of the sample gives a curve at its own mean coefficients, with Efron's rule for
+        tied times as in R's ``survfit``, and those curves are averaged.
 
         Parameters
         ----------

@@ -42,12 +42,13 @@ class OfTerms:
     def inclusion_bf(self) -> pd.Series:
         """Each term's posterior odds over its prior odds.
 
-        NaN for a term in ``always``, and infinite for one that no draw could leave out.
+        NaN for a term that is in ``always`` or is not estimable, and infinite for one that no draw
+        could leave out.
         """
         posterior, prior = self._analysis.posterior, self._analysis.prior_mass.inclusion
         with np.errstate(all="ignore"):
             ratio = posterior.inclusion / posterior.exclusion * ((1 - prior) / prior)
-        return self._analysis.by_term(ratio, np.nan)
+        return self._analysis.by_term(ratio, np.nan, np.nan)
 
     @property
     def size_probs(self) -> pd.Series:

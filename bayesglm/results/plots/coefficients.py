@@ -104,6 +104,7 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
         remark = _remark(analysis, len(columns))
     ax, rows = axes_for(ax, 7, 1.3 + 0.26 * len(columns)), np.arange(len(columns))
     values = estimates(analysis, columns, view)
+    values[np.isin(term_numbers(analysis)[columns], list(analysis.excluded))] = np.nan
     if view.eform:
         values = values.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
     mean, _, median, low, high = values.T
@@ -117,10 +118,10 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     ax.set(xlabel=label + f"\n({remark})" * bool(remark), ylim=(len(columns) - 0.4, -0.6))
     name_ticks(ax.yaxis, analysis.columns[columns])
     beside = {"fontsize": "small", "annotation_clip": False, "textcoords": "offset points"}
-    for row, chance in enumerate(analysis.by_column(analysis.inclusion, 1)[columns]):
-        ax.annotate(
-            f"{chance:.2f}", (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside
-        )
+    statuses = analysis.statuses | {-1: "always"}
+    for row, term in enumerate(term_numbers(analysis)[columns]):
+        chance = statuses.get(term) or f"{analysis.inclusion[term]:.2f}"
+        ax.annotate(chance, (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside)
     ax.annotate("P(incl)", (1, 1), (4, 4), "axes fraction", **beside)
     return ax.figure
 

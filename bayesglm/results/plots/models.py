@@ -35,7 +35,8 @@ def inclusion(analysis: Analysis, ax: Any) -> Any:
         ax.errorbar(value, rows, xerr=error, fmt="none", ecolor=BLACK, label="2 Monte Carlo errors")
     ax.axvline(0.5, color=GREY, linestyle=":", linewidth=1)
     for row in np.flatnonzero(np.isin(terms, list(analysis.excluded))):
-        ax.text(0.02, row, "excluded by a limit on size", color=BLACK, va="center", style="italic")
+        reason = analysis.excluded[terms[row]].replace("excluded", "excluded by a limit on size")
+        ax.text(0.02, row, reason, color=BLACK, va="center", style="italic")
     name_ticks(ax.yaxis, analysis.terms[terms])
     ax.set(
         xlim=(0, 1.02),
@@ -47,7 +48,8 @@ def inclusion(analysis: Analysis, ax: Any) -> Any:
 
 
 def _present(analysis: Analysis, models: Array) -> Array:
-    present = np.ones((len(models), len(analysis.terms)), bool)
+    present = np.zeros((len(models), len(analysis.terms)), bool)
+    present[:, analysis.problem.always] = True
     present[:, analysis.problem.free] = unpack(models, len(analysis.problem.free))
     return present
 
@@ -59,7 +61,7 @@ def _used_terms(analysis: Analysis, models: Array) -> tuple[Array, str]:
     """
     present = _present(analysis, models)[:, analysis.ranked]
     used = np.flatnonzero(present.any(axis=0))
-    shown = np.sort(used[np.argsort(present.all(axis=0)[used], kind="stable")[:_MOST_TERMS]])
+    shown = np.sort(used[np.argsort(present[:, used].all(axis=0), kind="stable")[:_MOST_TERMS]])
     remark = f"\n(they have none of the other {present.shape[1] - len(used):,} terms)"
     if len(shown) < len(used):
         remark = f"\n(showing {len(shown)} of their {len(used):,} terms)"

@@ -14,14 +14,16 @@ import numpy as np
 
 from ... import model_priors, priors
 from ..._messages import Notice
-from ..._records import require
+from ..._records import check_array, require
 from ...design import record
+from ...design.design import Design
 from ...design.source import Source
 from ...design.tokens import Factor
 from ...design.trust import Untrusted, look_up, outside_names, vouched
 from ...families import family_from
+from ...numerics.linalg import ALIAS_TOLERANCE
 from ...posterior import Posterior
-from ...problem import Choices, Problem
+from ...problem import Choices, Decisions, Problem
 from ...search.run import Options
 from ...space.sizes import largest_level
 from ..analysis import Analysis
@@ -30,7 +32,7 @@ from . import archive, format1
 from .checks import check_findings, check_method, check_posterior
 from .values import is_storable
 
-FORMAT = 5
+FORMAT = 6
 #: Formats 1 and 2 knew no other.
 _FIRST_METHOD: dict[str, Any] = {"information": "model", "corrects_skew": False}
 
@@ -95,6 +97,8 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
             "information": problem.information,
             "corrects_skew": analysis.corrects_skew,
             "scale": problem.regression.scale,
+            "alias_tolerance": problem.regression.tolerance,
+            "inestimable": problem.inestimable,
         },
         "options": _fields(analysis.options),
         "posterior": _fields(analysis.posterior),
@@ -188,7 +192,7 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     else:
         design = record.restore(saved, source, choices.family, left)
 
-    problem = Problem(design, choices, information=method["information"], scale=method.get("scale"))
+    problem = Problem(design, choices, _decisions(method, choices, design))
     posterior = Posterior(**stored["posterior"])
     require(saved["free"] == problem.free_labels, "its posterior does not match its terms")
     check_posterior(posterior, problem)
@@ -198,3 +202,11 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     if version > 1:
         stored.check_unchanged()
     return Analysis(problem, posterior, options, findings, method["corrects_skew"])
+
+
+def _decisions(method: Mapping[str, Any], choices: Choices, design: Design) -> Decisions:
+    """Before format 6, only exact aliasing counted, and every term outside always= was free."""
+    tolerance = method.get("alias_tolerance", np.full(len(design.names), ALIAS_TOLERANCE))
+    check_array("the tolerances", tolerance, (len(design.names),), above=0, below=1)
+    scale, inestimable = method.get("scale", choices.scale), method.get("inestimable", ())
+    return Decisions(method["information"], scale, tolerance, tuple(inestimable))

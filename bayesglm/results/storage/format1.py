@@ -8,16 +8,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._messages import Notice
 from ..._records import check_array
+from ...design import legacy
 from ...design.build import build_design, check_names
 from ...design.design import Design
 from ...design.evaluate import Expression
 from ...design.guard import refuse_huge
-from ...design.record import changed, check_column_names
+from ...design.record import as_fitted, changed, check_column_names
 from ...design.source import Source
 from ...design.syntax import Formula
 from ...families import Family
@@ -26,6 +30,14 @@ _TOLERANCE = 1e-9  # Of the sum of a column's magnitudes.
 
 
 def restore(saved: Mapping[str, Any], source: Source, family: Family, formula: Formula) -> Design:
+    design, is_misread = as_fitted(partial(_rebuilt, saved, family, formula), source)
+    notices = design.notices + [Notice(legacy.NOTE.format("its formula"))] * is_misread
+    return replace(
+        design, source=replace(design.source, variables=source.variables), notices=notices
+    )
+
+
+def _rebuilt(saved: Mapping[str, Any], family: Family, formula: Formula, source: Source) -> Design:
     for factor in formula.evaluated:
         Expression(factor, source.variables, source.fitted(factor), refuse_huge)
     design = build_design(source, family, formula)

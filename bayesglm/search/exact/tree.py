@@ -87,10 +87,11 @@ class Tree:
         is_parent = np.zeros((count, count), bool)
         is_parent[np.repeat(np.arange(count), np.diff(space.parent_start)), space.parents] = True
         peers = _bits(space.level[:, None] == space.level)
-        dimensions = scorer.fitter.squares.max_rank
+        squares = scorer.fitter.squares
+        aliasing = squares.max_rank, np.append(0.0, squares.tolerance[::-1])
         by_size = space.urn[0] + space.urn[1, ::-1] - space.urn[2, -1]
         by_size = np.zeros_like(by_size) if len(space.parents) else by_size
-        self.rules = state.Rules(space, _bits(is_parent), peers, by_size, self.decided, dimensions)
+        self.rules = state.Rules(space, _bits(is_parent), peers, by_size, self.decided, *aliasing)
 
         # Fill the table first: a gap found in a piece would repeat that piece.
         widths, reached = np.sort(np.diff(space.starts))[::-1], {0}

@@ -27,7 +27,6 @@ from ..._compile import Array, inline, loop, routine
 from ...fitting.statistics import signal_and_loglik
 from ...numerics.bits import count_bits
 from ...numerics.elementary import exp, log
-from ...numerics.linalg import ALIAS_TOLERANCE
 from ...numerics.vector import add_multiple, copy, fill
 from ...priors._base import LOG_FACTOR, POSTERIOR_U, VARIANCE_U, Noise, noise_moments
 from ...priors._table import curves, locate, place_in
@@ -173,12 +172,12 @@ def _descend(rules: Rules, path: Path, term: int, room: Room) -> bool:
     copy(rss, path.residual[term], lanes)
     slot, bit = path.factor_slot[term], 1 << term
     for r in range(width - space.starts[term], width - space.starts[term + 1], -1):
-        inverse, dropped = path.inverse[r], 0
+        inverse, tolerance, dropped = path.inverse[r], rules.tolerance[r], 0
         path.source[r] = row = _corner(slot) + _row(r)
         pivot, fit = path.factors[row + r], path.factors[row]
         if taken:
             for lane in range(lanes):
-                keep = (abs(pivot[lane]) > ALIAS_TOLERANCE) & (wanted[lane] & bit != 0)
+                keep = (abs(pivot[lane]) > tolerance) & (wanted[lane] & bit != 0)
                 keep &= rank[lane] < rules.dimensions
                 inverse[lane] = 1.0 / pivot[lane] if keep else 0.0
                 dropped += not keep

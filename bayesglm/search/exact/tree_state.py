@@ -23,6 +23,7 @@ class Rules(NamedTuple):
     by_size: Array  # (depths,) What a size adds to the log prior, if no term has parents.
     decided: int  # The terms that a prefix decides.
     dimensions: int  # The most rank that the rows allow.
+    tolerance: Array  # (size,) By column, in the kernels' order. See `fitting.aliasing`.
 
 
 class Scoring(NamedTuple):

@@ -60,6 +60,7 @@ class SlabSampler:
         self.position, y = design.columns_of(terms), design.response.y - design.offset
         X, centre, length = standardise(design, self.position, weights)
         self.lead = lead = int(design.intercept)
+        self.n_columns = len(design.names)
         self.length, widths = length[lead:], np.diff(design.starts)[terms]
         self.products = products_of(reduce(X, y, weights, lead, design.intercept).columns)
         self.user_slab = np.repeat(problem.term_values[:, terms], widths, axis=1)
@@ -128,7 +129,8 @@ class SlabSampler:
         slopes = draws[:, 1:] / self.length
         # Undoing the scaling could round a draw to just outside its bound.
         slopes = np.where(slopes == 0, 0.0, np.clip(slopes, *self.user_slab[2:]))
-        coefficients = draws[:, 1 - self.lead :].copy()
+        coefficients = np.zeros((len(draws), self.n_columns))
+        coefficients[:, : self.lead] = draws[:, : self.lead]
         coefficients[:, self.lead + self.position] = slopes
         return coefficients
 
