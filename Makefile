@@ -20,7 +20,7 @@ docs: $(VENV)/.installed-test
 
 # Compiled code checks no index unless told to.
 bounds-check: $(VENV)/.installed-test
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/test_bounds.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q tests/compilation/test_bounds.py
 
 studies: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.studies $(ARGS)

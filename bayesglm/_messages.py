@@ -137,3 +137,7 @@ def check_count(argument: str, value: Any, at_least: int) -> int:
     if not check_number(argument, value, at_least=at_least).is_integer():
         raise ValueError(f"{argument} must be a whole number; got {value!r}.")
     return int(value)
+
+
+class ArgumentError(ValueError):
+    """A function in a formula refused an argument. The message needs no further diagnosis."""

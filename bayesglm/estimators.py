@@ -20,10 +20,10 @@ except ImportError as error:
 
 from ._compile import Array
 from ._messages import calling_modules, check_choice, listing
-from .design.frames import as_frame
-from .design.new_rows import UNSEEN
-from .design.spelling import key_of
-from .design.tokens import Factor, pieces
+from .design.data.frames import as_frame
+from .design.data.spelling import key_of
+from .design.formula.tokens import Factor, pieces
+from .design.newdata.new_rows import UNSEEN
 from .families import as_family, name_of
 from .model import select
 

@@ -11,13 +11,13 @@ from typing import Any
 
 from ._compile import announce_compiling
 from ._messages import callers_variables, check_flag, nearest, warn
-from .design.arrays import as_formula
 from .design.build import build_design
+from .design.data.arrays import as_formula
 from .design.gather import gather
 from .families import check_exposure
 from .problem import Choices, Problem
 from .results.analysis import Analysis
-from .results.findings import findings
+from .results.diagnostics.findings import findings
 from .results.results import BayesGLMResults, results_of
 from .results.storage import files
 from .search.run import Options, search
@@ -25,7 +25,7 @@ from .search.run import Options, search
 _WEIGHTS = (
     " There are two kinds of weight. freq_weights counts the observations that a row stands for, "
     "and changes n. var_weights is a row's precision, or the trials behind a binomial "
-    "proportion, as weights= is in R's glm. Survey weights are neither."
+    "proportion, as weights= is in R's glm. GridIntegral weights are neither."
 )
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._compile import Array, inline
-from .fitting import PRIORS_FITTERS
 from .fitting.batch import Fits
+from .fitting.by_name import PRIORS_FITTERS
 from .fitting.regression import Regression
 from .fitting.statistics import (
     DISPERSION,
@@ -40,7 +40,7 @@ from .space.rules import Space, log_priors
 U, SPREAD_U, S2, S2_U = range(4)
 
 
-class Origin(NamedTuple):
+class BaseModelScore(NamedTuple):
     """How statistics become a log Bayes factor against the base model."""
 
     part: int  # The column of the base part, or -1 for none.
@@ -49,7 +49,7 @@ class Origin(NamedTuple):
 
 
 @inline
-def log_ratio(origin: Origin, stats: Array) -> Any:
+def log_ratio(origin: BaseModelScore, stats: Array) -> Any:
     """Give a log Bayes factor, less the prior's log factor. `stats` has the statistics first."""
     if origin.part < 0:
         return stats[LOGLIK] - origin.base
@@ -116,7 +116,9 @@ class Scorer:
             self.fitter = PRIORS_FITTERS[prior._fitter](self.fitter)
         part = (NORMAL_PART if normal else FLAT_PART) if prior._has_base_part else -1
         base = self.fit(set_of([], self.n_terms), shapes=False).stats[0]
-        self.origin = Origin(part, float(log_ratio(Origin(part, 0.0, True), base)), not null)
+        self.origin = BaseModelScore(
+            part, float(log_ratio(BaseModelScore(part, 0.0, True), base)), not null
+        )
 
     def fit(self, models: Array, shapes: bool = True) -> Fits:
         return self.fitter.fit(models, shapes)

@@ -41,7 +41,7 @@ Box = tuple[T]
 
 #: Stands for a callback that will not be called, and so need not be compiled.
 NEVER: Any = (0, 0)
-_BOX_BYTES = 4096  # Room for about fifty arrays.
+_BOX_BYTES = 4096  # Workspace for about fifty arrays.
 
 
 class Interface:

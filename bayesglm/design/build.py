@@ -14,16 +14,16 @@ from .._messages import Notice, listing, spelled
 from ..families import Family
 from ..families.binomial import MATCHED_SETS
 from ..families.response import Left, Response, constant_response
+from .data.text import refuse_identifier, suspect_levels
 from .design import Design
 from .encoding import encode_terms
-from .evaluate import Expression
-from .hierarchy import parents
+from .expressions.evaluate import Expression
+from .expressions.steps import Kind, Step
+from .formula.hierarchy import parents
+from .formula.syntax import Formula, Term, columns_of, label_of
+from .formula.tokens import Factor
 from .limits import check_size
 from .source import Source
-from .steps import Kind, Step
-from .syntax import Formula, Term, columns_of, label_of
-from .text import refuse_identifier, suspect_levels
-from .tokens import Factor
 from .variables import Variable, learn
 
 

@@ -15,12 +15,12 @@ from .._compile import Array
 from .._messages import Notice, listing, nearest
 from ..families import Family
 from ..families.response import Response
+from .data.frames import check_finite
+from .data.spelling import key_of
 from .encoding import Encoding, Part
-from .evaluate import Expression
-from .frames import check_finite
+from .expressions.evaluate import Expression
+from .formula.tokens import Factor
 from .source import Source
-from .spelling import key_of
-from .tokens import Factor
 from .variables import Variable
 
 

@@ -15,10 +15,10 @@ import pandas as pd
 import patsy
 
 from .._compile import Array
-from .frames import as_one_matrix
+from .data.frames import as_one_matrix
+from .formula.syntax import Term, label_of
+from .formula.tokens import Factor
 from .limits import MAX_LEVELS, check_size
-from .syntax import Term, label_of
-from .tokens import Factor
 from .variables import Variable
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import Notice, check_choice
-from .frames import (
+from .data.frames import (
     Column,
     aligned,
     as_frame,
@@ -24,16 +24,16 @@ from .frames import (
     read_numbers,
     series_of,
 )
-from .gaps import Rows, filled
+from .data.gaps import Rows, filled
+from .data.spelling import as_among, merged, renamed, unpadded
+from .expressions.allow_list import TYPES
+from .expressions.scope import capture, free_names
+from .formula.syntax import Formula, columns_of, parse
+from .formula.tokens import Factor, pieces, scan
+from .functions.transforms import BUILT_IN
 from .limits import check_size
 from .missing import find_gaps
-from .scope import capture, free_names
 from .source import Source, check_vector, read_vector
-from .spelling import as_among, merged, renamed, unpadded
-from .syntax import Formula, columns_of, parse
-from .tokens import Factor, pieces, scan
-from .transforms import BUILT_IN
-from .trust import TYPES
 
 
 def gather(

@@ -11,12 +11,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compile import Array
 from .._messages import Notice, listing, spelled
-from .evaluate import Expression, Fitted
-from .gaps import Rows
-from .steps import Kind, reads_every_row, steps_of
-from .syntax import Formula, columns_of
-from .text import looks_numeric, refuse_disguised
-from .tokens import Factor
+from .data.gaps import Rows
+from .data.text import looks_numeric, refuse_disguised
+from .expressions.evaluate import Expression, Fitted
+from .expressions.steps import Kind, reads_every_row, steps_of
+from .formula.syntax import Formula, columns_of
+from .formula.tokens import Factor
 
 _MANY_DROPPED = 0.1  # Of the rows. Past it, the sample may no longer stand for the data.
 _CAUSES_SHOWN = 8

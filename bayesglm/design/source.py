@@ -12,13 +12,13 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import listing
-from .evaluate import Fitted
-from .frames import Column, aligned, check_finite, missing_column, numeric, plain, read_column
-from .gaps import Rows
-from .spelling import as_among
-from .syntax import Formula, parse
-from .text import refuse_disguised
-from .tokens import Factor, pieces
+from .data.frames import Column, aligned, check_finite, missing_column, numeric, plain, read_column
+from .data.gaps import Rows
+from .data.spelling import as_among
+from .data.text import refuse_disguised
+from .expressions.evaluate import Fitted
+from .formula.syntax import Formula, parse
+from .formula.tokens import Factor, pieces
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array
 from .._messages import Notice, listing
 from ..families.response import Observed
-from .declared import DeclaredFactor, bare
-from .evaluate import Expression
-from .frames import Column, check_finite, plain
-from .text import about_labelled_numbers, date_error, refuse_disguised
+from .data.declared import DeclaredFactor, bare
+from .data.frames import Column, check_finite, plain
+from .data.text import about_labelled_numbers, date_error, refuse_disguised
+from .expressions.evaluate import Expression
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ class Predictive(NamedTuple):
     #: (components,) Each one's mean of the dispersion, such as the error variance, or 1.
     dispersion: Array
     dispersion_variance: Array  # (components,) Unless the t alone expresses it.
-    lean: Array | None = None  # (rows, components) Their skew, as in `numerics.skewed`.
+    skew: Array | None = None  # (rows, components) As in `numerics.skewed`.
 
     def log_normal_dispersion(self) -> tuple[float, float]:
         """Give the median and the log sd of the log-normal with the dispersion's two moments."""

@@ -12,7 +12,7 @@ from .._compile import Array, Bound, expect, is_compiling
 from ..design.design import Design
 from ..numerics.bits import bytes_for
 from .batch import Fits, Layout, count_columns, empty_fits, fit_each
-from .correction import Correction
+from .skew.correction import Correction
 from .squares import Squares
 
 NANOSECOND = 1e-9

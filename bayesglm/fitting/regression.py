@@ -16,11 +16,12 @@ from ..design.precision import precision_of
 from ..families.base import Fit
 from ..numerics.bits import set_of
 from ..numerics.linalg import ALIAS_TOLERANCE
-from . import FITTERS, aliasing
+from . import aliasing
 from .base import Fitter, Standardised
 from .batch import Layout, estimates
-from .likelihood import NewtonFitter
-from .null import NullFitter
+from .by_name import FITTERS
+from .newton.fitter import NewtonFitter
+from .posterior_mode.fitter import PosteriorModeFitter
 from .squares import Squares, reduce
 from .statistics import CONVERGED, FAILED, GIVEN_DISPERSION, RANK, SEPARATED, STATUS
 
@@ -131,7 +132,7 @@ class Regression:
     def null_fitter(self, newton: Fitter, nodes: Sequence[Array]) -> Fitter:
         """Turn this design's fitter into that for a prior under the null model's information."""
         assert isinstance(newton, NewtonFitter)
-        return NullFitter(newton, nodes, self._null_intercept, self.n)
+        return PosteriorModeFitter(newton, nodes, self._null_intercept, self.n)
 
     def maximum(self, model: Array) -> Fit:
         """Fit one model by maximum likelihood."""

@@ -35,8 +35,8 @@ class Cholesky(NamedTuple):
     theta: Array  # (capacity,)
     columns: Array  # (capacity,)
     ranks: Array  # (capacity,) Up to each row, as `rank_of` last found them.
-    rotations: Array  # (capacity, 2) Room for the cosines and sines of a removal.
-    slopes: Array  # (capacity,) Room for one column's regression on those before it.
+    rotations: Array  # (capacity, 2) Workspace for the cosines and sines of a removal.
+    slopes: Array  # (capacity,) Workspace for one column's regression on those before it.
 
 
 def rows_stored(columns: int) -> int:

@@ -1,8 +1,8 @@
 """Mixtures of skewed distributions: logs of gamma variables, with any place, scale and direction.
 
-A component with mode 0, curvature 1 there and third derivative -lean has the log density
--(exp(lean y) - lean y - 1) / lean^2. A positive lean gives a long left tail, and 0 the normal.
-Its signed root of twice that, plus about lean / 3, is nearly standard normal, and taken as such.
+A component with mode 0, curvature 1 there and third derivative -skew has the log density
+-(exp(skew y) - skew y - 1) / skew^2. A positive skew gives a long left tail, and 0 the normal.
+Its signed root of twice that, plus about skew / 3, is nearly standard normal, and taken as such.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from .._compile.lanes import across, blocks, each, minimum, summed, where
 from .elementary import exp, exp_excess
 from .mixtures import CACHE_CELLS, cdf_table, look_up, solve
 
-_MAX_LEAN = 3.0  # A gamma of shape 1/9. Past it the signed root is far from normal.
-_OVERFLOW = 100.0  # Of lean y. Above it, z > 1e19.
+_MAX_SKEW = 3.0  # A gamma of shape 1/9. Past it the signed root is far from normal.
+_OVERFLOW = 100.0  # Of skew y. Above it, z > 1e19.
 
 
 class Skewed(NamedTuple):
@@ -28,41 +28,41 @@ class Skewed(NamedTuple):
 
     mode: Array
     scale: Array
-    lean: Array
+    skew: Array
 
     @classmethod
-    def like(cls, loc: Array, sd: Array, lean: Array) -> Skewed:
+    def like(cls, loc: Array, sd: Array, skew: Array) -> Skewed:
         """Give the distributions to which some normals are the variational approximations.
 
-        A greater lean than the most is all but a wall. It keeps its place and steepness, and gets
+        A greater skew than the most is all but a wall. It keeps its place and steepness, and gets
         more weight beside it, which errs towards a wide interval.
         """
-        most = np.maximum(sd, _MAX_LEAN)  # No likelihood's wall is steeper than an exponential.
-        lean = np.clip(lean, -most, most)
-        excess = np.maximum(np.abs(lean) / _MAX_LEAN, 1)
-        to_wall = 2 * np.log(excess) * sd * lean / (excess * _MAX_LEAN) ** 2
-        return cls(loc + lean * sd / 2 + to_wall, sd / excess, lean / excess)
+        most = np.maximum(sd, _MAX_SKEW)  # No likelihood's wall is steeper than an exponential.
+        skew = np.clip(skew, -most, most)
+        excess = np.maximum(np.abs(skew) / _MAX_SKEW, 1)
+        to_wall = 2 * np.log(excess) * sd * skew / (excess * _MAX_SKEW) ** 2
+        return cls(loc + skew * sd / 2 + to_wall, sd / excess, skew / excess)
 
     def at(self, z: float) -> Array:
         """Give each component's point with as much below it as a standard normal has below z."""
-        root = z - _shift(self.lean)
-        return self.mode + self.scale * root * np.interp(self.lean * root, *_INVERSE)
+        root = z - _shift(self.skew)
+        return self.mode + self.scale * root * np.interp(self.skew * root, *_INVERSE)
 
 
 @inline
-def _shift(lean: Any) -> Any:
-    """The series gives lean / 3. The rest is fitted to the 2.5% tails, up to the greatest lean."""
-    return lean / (3.0 + 0.01 * (lean * lean) ** 2)
+def _shift(skew: Any) -> Any:
+    """The series gives skew / 3. The rest is fitted to the 2.5% tails, up to the greatest skew."""
+    return skew / (3.0 + 0.01 * (skew * skew) ** 2)
 
 
 @inline
 def _stretch(w: Any) -> Any:
-    """Give the square of the signed root over y, at w = lean y."""
+    """Give the square of the signed root over y, at w = skew y."""
     return where(abs(w) < 1e-100, 1.0, 2.0 * exp_excess(w, exp(w)) / (w * w + 1e-300))
 
 
 def _inverse() -> tuple[Array, Array]:
-    """Tabulate y over the signed root, against lean times that root."""
+    """Tabulate y over the signed root, against skew times that root."""
     w = np.sinh(np.linspace(-8, 3, 4000))
     ratio = _stretch(w) ** -0.5
     return w / ratio, ratio
@@ -75,16 +75,16 @@ _INVERSE = _inverse()
 def _distribution(
     parts: Skewed, weights: Array, cubics: Array, rows: Array, x: Array, cdf: Array, density: Array
 ) -> None:
-    mode, scale, lean = parts
+    mode, scale, skew = parts
     for i in blocks(len(rows), 1 + CACHE_CELLS // len(weights)):
         row, below, height = rows[i], 0.0, 0.0
         for c in each(len(weights)):
             inverse = 1.0 / (scale[row, c] + 1e-100)
             y = (across(x[i]) - mode[row, c]) * inverse
-            w = minimum(_OVERFLOW, lean[row, c] * y)
+            w = minimum(_OVERFLOW, skew[row, c] * y)
             square = _stretch(w)
             ratio = np.sqrt(square)
-            value, slope = look_up(cubics, 0, y * ratio + _shift(lean[row, c]), 1.0)
+            value, slope = look_up(cubics, 0, y * ratio + _shift(skew[row, c]), 1.0)
             below += summed(weights[c] * value)
             height += summed(weights[c] * slope * inverse * (1.0 + 0.5 * w * square) / ratio)
         cdf[i], density[i] = below, height
@@ -93,6 +93,6 @@ def _distribution(
 def skewed_quantile(parts: Skewed, weights: Array, p: float, upper: bool) -> Array:
     """Give, for each mixture, the point with probability p below it, or above."""
     sign, weights = -1.0 if upper else 1.0, weights / weights.sum()
-    parts = Skewed(sign * parts.mode, parts.scale, sign * parts.lean)
+    parts = Skewed(sign * parts.mode, parts.scale, sign * parts.skew)
     distribution = partial(_distribution, parts, weights, cdf_table(math.inf))
     return sign * solve(distribution, parts.at(special.ndtri(p)), parts.scale, weights, p)

@@ -62,7 +62,7 @@ class Prior:
     _title: ClassVar[str]
     #: A key of `search.independent.SAMPLERS`, if it has a sampler of its own.
     _sampler: ClassVar[str | None] = None
-    #: A key of `fitting.PRIORS_FITTERS`, if the family's statistics are not enough for it.
+    #: A key of `fitting.by_name.PRIORS_FITTERS`, if the family's statistics are not enough for it.
     _fitter: ClassVar[str | None] = None
     #: Whether the base's prior is part of a marginal likelihood, so `intercept_prior` applies.
     _has_base_part: ClassVar[bool] = False

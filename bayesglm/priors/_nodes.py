@@ -36,10 +36,10 @@ def _nodes(mixing: Mixing, width: float) -> Array:
     second, third = ((mass * (t - mean) ** j).sum(axis=1, keepdims=True) / total for j in (2, 3))
     # Two points with these three moments. Where all the mass is at one, they coincide.
     second += 1e-24
-    lean = third / (2 * second)
-    reach = np.sqrt(lean**2 + second)
-    far = reach + np.abs(lean)
-    gaps = np.where(lean > 0, np.hstack([-second / far, far]), np.hstack([-far, second / far]))
+    skew = third / (2 * second)
+    reach = np.sqrt(skew**2 + second)
+    far = reach + np.abs(skew)
+    gaps = np.where(skew > 0, np.hstack([-second / far, far]), np.hstack([-far, second / far]))
     log_weight = peak + np.log(total * np.abs(gaps[:, ::-1]) / (2 * reach))
     nodes = np.array([np.log(mixing.g_min + np.exp(mean + gaps)).ravel(), log_weight.ravel()])
     return nodes[:, nodes[1] > _NIL]

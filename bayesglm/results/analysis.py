@@ -12,21 +12,21 @@ from scipy import sparse
 
 from .._compile import Array
 from .._messages import check_choice
-from ..design.estimable import Relations, near_relations, relations_among
-from ..design.new_rows import UNSEEN, NewRows
+from ..design.newdata.estimable import Relations, near_relations, relations_among
+from ..design.newdata.new_rows import UNSEEN, NewRows
 from ..numerics.lists import NONE, from_bits
 from ..posterior import Posterior
 from ..problem import Problem
 from ..scoring import Scorer
 from ..search.prior_mass import PriorMass, prior_mass
 from ..search.run import Options
-from .components import Components, DrawComponents, ModelComponents, components_of
-from .exclusion import excluded_terms
-from .findings import Findings
-from .marginals import Marginal
+from .diagnostics.exclusion import excluded_terms
+from .diagnostics.findings import Findings
+from .diagnostics.separation import MUCH_MASS
+from .mixture.components import Components, DrawComponents, ModelComponents, components_of
+from .mixture.marginals import Marginal
+from .mixture.skew import SkewedComponents
 from .prediction import Mixture, Predictor
-from .separation import MUCH_MASS
-from .skew import SkewedComponents
 from .survival import Curves
 
 _POSSIBLE = 1e-6  # A term less probable than this changes no prediction that is printed.

@@ -20,8 +20,8 @@ from ..search.schedule import Schedule
 from ..search.tally import normalised
 from ..space.rules import Space, log_priors, with_ancestors
 from .analysis import Analysis
-from .components import components_of
-from .marginals import Marginal
+from .mixture.components import components_of
+from .mixture.marginals import Marginal
 
 _RARE = 0.02  # Of the sample: about 80 of its models.
 _WHOLE = 1e-4  # A sample that has all but this share of a term's probability lacks no model of it.

@@ -16,13 +16,13 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._compile import Array
 from .._messages import Notice, listing, warn
 from ..design.design import Design
-from ..design.estimable import Relations
-from ..design.new_rows import Chunk, NewRows
-from ..design.syntax import columns_of
-from ..design.variations import Variation, Variations
+from ..design.formula.syntax import columns_of
+from ..design.newdata.estimable import Relations
+from ..design.newdata.new_rows import Chunk, NewRows
+from ..design.newdata.variations import Variation, Variations
 from ..families.links import Link
 from .analysis import Analysis
-from .marginals import Marginal
+from .mixture.marginals import Marginal
 from .prediction import split, tail_of
 
 #: Draws: as many as keep the means evaluated, and the draws stored, within these numbers.

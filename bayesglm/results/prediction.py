@@ -18,15 +18,15 @@ from statsmodels.tools.sm_exceptions import (
 
 from .._compile import Array, expect
 from .._messages import Notice, check_choice, check_number, listing, warn
-from ..design.new_rows import Chunk, NewRows
+from ..design.newdata.new_rows import Chunk, NewRows
 from ..families import Family
 from ..families.base import Predictive
 from ..families.links import IDENTITY, Link
 from ..numerics.mixtures import quantile
 from ..numerics.skewed import Skewed, skewed_quantile
 from ..search.run import Options
-from .components import Components
-from .skew import SkewedComponents
+from .mixture.components import Components
+from .mixture.skew import SkewedComponents
 
 _CELLS = 2**19  # Rows times components in one piece of work: 4 MB for each matrix.
 CELL_SECONDS = 1e-7  # What interpreting adds for one row and component.
@@ -37,7 +37,7 @@ _LOST = (
     "The correction for skew did not converge in models that hold {:.0%} of the posterior, so "
     "these predictions are rough. Check the data for extreme values, or use which='linear'."
 )
-_SLIGHT = 0.003  # A lean times sd below which the skew changes an sd by less than that share.
+_SLIGHT = 0.003  # A skew times sd below which the skew changes an sd by less than that share.
 _RULE = np.polynomial.hermite_e.hermegauss(9)
 
 #: From some rows' linear predictors, and those rows, to some values for each.
@@ -102,7 +102,7 @@ class Predictor:
         top = self.seen[1] if is_skewed else -np.inf
         warn(self.mixture().notices)
         measure = partial(_moments, IDENTITY if link.averages_linear else link, top, spread)
-        mean, sd, offset, vague = self.by_row(measure, 4, leaning=spread)
+        mean, sd, offset, vague = self.by_row(measure, 4, with_skew=spread)
         if link.averages_linear:
             mean, sd = link.mean(mean), link.slope(mean) * sd
         warn([*self.rows.notices, *self._about(mean, offset, vague)])
@@ -116,7 +116,7 @@ class Predictor:
             response = rows.response(known)
             y[known], precision[known] = response.y, response.weights
             warn(notice for notice in response.notices if notice.category is DomainWarning)
-        (scores,) = self.by_row(partial(_log_score, self.family, y, precision), 1, leaning=False)
+        (scores,) = self.by_row(partial(_log_score, self.family, y, precision), 1, with_skew=False)
         warn([*rows.notices, *self.mixture().notices])
         return scores
 
@@ -146,12 +146,12 @@ class Predictor:
         if parts:
             yield Notice(" ".join(parts), EstimationWarning)
 
-    def by_row(self, measure: Measure, count: int, leaning: bool) -> Array:
+    def by_row(self, measure: Measure, count: int, with_skew: bool) -> Array:
         """Give the `count` values that `measure` finds for each row, as (count, rows)."""
         out, mixture = np.full((count, len(self.rows.index)), np.nan), self.mixture()
         size = len(mixture.components.dof)
         expect(out.shape[1] * size * CELL_SECONDS)
-        task = partial(_measure_chunk, mixture, self.dispersion, leaning, measure)
+        task = partial(_measure_chunk, mixture, self.dispersion, with_skew, measure)
         with self.options.local_schedule() as schedule:
             for positions, values in schedule.map(task, split(self.rows.chunks(), size)):
                 out[:, positions] = values
@@ -159,15 +159,15 @@ class Predictor:
 
 
 def _measure_chunk(
-    mixture: Mixture, dispersion: float, leaning: bool, measure: Measure, chunk: Chunk
+    mixture: Mixture, dispersion: float, with_skew: bool, measure: Measure, chunk: Chunk
 ) -> tuple[Array, list[Array]]:
     parts = mixture.components
     loc, sd = parts.project(chunk.X)
     exact = np.einsum("j,ji->i", mixture.mean, chunk.X) + chunk.offset
     loc += (exact - np.einsum("ij,j->i", loc, parts.weights))[:, None]
-    lean = parts.lean(chunk.X, sd) if leaning and isinstance(parts, SkewedComponents) else None
+    skew = parts.skew(chunk.X, sd) if with_skew and isinstance(parts, SkewedComponents) else None
     noise = dispersion * parts.noise, parts.noise_variance
-    eta = Predictive(loc, sd, parts.weights, parts.dof, *noise, lean)
+    eta = Predictive(loc, sd, parts.weights, parts.dof, *noise, skew)
     return chunk.positions, measure(eta, chunk)
 
 
@@ -180,9 +180,9 @@ def _moments(link: Link, top: float, spread: bool, eta: Predictive, chunk: Chunk
     if not spread:
         return [mean, mean, chunk.offset, vague]
     with np.errstate(over="ignore", invalid="ignore"):
-        if eta.lean is not None and isinstance(within, np.ndarray):
-            bent = np.abs(eta.lean) * sd > _SLIGHT
-            within[bent] = _variance(link, Skewed.like(eta.loc[bent], sd[bent], eta.lean[bent]))
+        if eta.skew is not None and isinstance(within, np.ndarray):
+            bent = np.abs(eta.skew) * sd > _SLIGHT
+            within[bent] = _variance(link, Skewed.like(eta.loc[bent], sd[bent], eta.skew[bent]))
         variance = np.einsum("ij,j->i", within + (each - mean[:, None]) ** 2, eta.weights)
     return [mean, np.sqrt(np.maximum(variance, 0)), chunk.offset, vague]
 
@@ -196,10 +196,10 @@ def _variance(link: Link, eta: Skewed) -> Array:
 
 
 def _interval(link: Link, tail: float, eta: Predictive, _: Chunk) -> list[Array]:
-    if eta.lean is None:
+    if eta.skew is None:
         end = partial(quantile, eta.loc, eta.sd, eta.weights, eta.dof)
     else:
-        end = partial(skewed_quantile, Skewed.like(eta.loc, eta.sd, eta.lean), eta.weights)
+        end = partial(skewed_quantile, Skewed.like(eta.loc, eta.sd, eta.skew), eta.weights)
     return [link.mean(end(tail, upper)) for upper in (False, True)]
 
 
@@ -294,7 +294,7 @@ class PredictionResults:
         def measure(eta: Predictive, chunk: Chunk) -> list[Array]:
             return [end for kind in kinds for end in measures[kind](eta, chunk)]
 
-        return predictor.by_row(measure, 2 * len(kinds), leaning="mean" in kinds)
+        return predictor.by_row(measure, 2 * len(kinds), with_skew="mean" in kinds)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the predictions.

@@ -17,19 +17,19 @@ from ..priors._names import as_prior
 from ..search.run import inclusion_under
 from . import single
 from .analysis import Analysis
+from .diagnostics.separation import about_other_priors
 from .estimates import View
-from .members.coefficients import OfCoefficients
+from .members.coefficients import CoefficientMembers
 from .members.figures import Figures
-from .members.predictions import OfRows
-from .separation import about_other_priors
+from .members.predictions import PredictionMembers
+from .statsmodels_fit import as_statsmodels
 from .storage import files
-from .summary import summarise
-from .twin import as_statsmodels
+from .summary.summary import summarise
 
 R = TypeVar("R", bound="BayesGLMResults")
 
 
-class BayesGLMResults(OfCoefficients, OfRows, Figures):
+class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
     """The posterior over models and coefficients, as `select`, ``fit`` and `load` return it.
 
     Each member says where its values come from. *Whole space* means exact after enumeration, and

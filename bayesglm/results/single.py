@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._compile import Array, expect
 from .._messages import nearest
-from ..design.new_rows import NewRows
+from ..design.newdata.new_rows import NewRows
 from ..numerics.bits import distinct, pack
 from ..search.run import single
 from .analysis import Analysis
-from .components import components_of
-from .findings import findings
+from .diagnostics.findings import findings
+from .mixture.components import components_of
 from .prediction import CELL_SECONDS, split
 
 _RULES = ("best", "median", "predictive")

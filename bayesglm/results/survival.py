@@ -12,13 +12,13 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._compile import Array
 from .._messages import Notice, listing, warn
 from ..design.design import Design
-from ..design.new_rows import Chunk, NewRows
-from ..fitting.risk_sets import Baseline, Timeline
+from ..design.newdata.new_rows import Chunk, NewRows
+from ..fitting.cox.risk_sets import Baseline, Timeline
 from ..numerics.rounding import as_observed
 from ..posterior import Posterior
 from ..scoring import Scorer
 from ..search.run import Options
-from .components import components_of
+from .mixture.components import components_of
 from .prediction import split
 
 _CELLS = 2**21  # Rows times models at a time: 16 MB.

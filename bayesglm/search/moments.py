@@ -26,7 +26,7 @@ class _Sums(NamedTuple):
     spread: Array  # About the centre. Each pair of columns is on one side of the diagonal only.
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """All but the last serve for one model's columns at a time."""
 
     gap: Array  # The mean, and then the mean less the centre.
@@ -45,7 +45,7 @@ def square_like(vector: Array, spread: Array) -> Array:
 
 
 @inline
-def _find_mean(fits: Fits, model: int, u: float, room: _Room) -> None:
+def _find_mean(fits: Fits, model: int, u: float, room: _Workspace) -> None:
     position, factor, theta, share = shape_of(fits, model)
     size = len(position)
     for a in range(size):
@@ -58,7 +58,7 @@ def _find_mean(fits: Fits, model: int, u: float, room: _Room) -> None:
 
 @inline
 def _add_within(
-    fits: Fits, model: int, own: Array, weight: float, room: _Room, spread: Array
+    fits: Fits, model: int, own: Array, weight: float, room: _Workspace, spread: Array
 ) -> None:
     """Add a model's own covariance. `own` is its shrinkage."""
     position, factor, _, share = shape_of(fits, model)
@@ -73,7 +73,7 @@ def _add_within(
 
 
 @inline
-def _add_between(size: int, central: Array, weight: float, room: _Room, sums: _Sums) -> None:
+def _add_between(size: int, central: Array, weight: float, room: _Workspace, sums: _Sums) -> None:
     """Add the distance of a model's mean from the centre, which has the columns `central`."""
     gap, place, dense, count = room.gap, room.place, sums.spread.shape[1] > 1, size
     for a in each(size):
@@ -92,7 +92,7 @@ def _add_between(size: int, central: Array, weight: float, room: _Room, sums: _S
 
 @loop
 def _add_moments(
-    fits: Fits, shrinkage: Array, weights: Array, order: Array, room: _Room, sums: _Sums
+    fits: Fits, shrinkage: Array, weights: Array, order: Array, room: _Workspace, sums: _Sums
 ) -> None:
     """Sum over the models in `order`, about the first. `shrinkage` is (models, 4)."""
     central = shape_of(fits, order[0])[0]
@@ -114,7 +114,7 @@ def moments(
     if len(order):
         most = 2 * int(np.diff(fits.start).max())  # A model's columns, and the centre's.
         shrinkage, (gap, pull, scaled) = scorer.shrinkage(fits), np.empty((3, most))
-        room = _Room(gap, pull, scaled, np.empty(most, np.int64), np.zeros(width, bool))
+        room = _Workspace(gap, pull, scaled, np.empty(most, np.int64), np.zeros(width, bool))
         _add_moments(fits, shrinkage, weights, order, room, sums)
         scale = (weights * dispersions(fits.stats, shrinkage))[order].sum()
     if spread.shape[1] > 1:

@@ -13,7 +13,7 @@ from ..analysis import Analysis
 from ..prediction import tail_of
 
 
-class OfCoefficients:
+class CoefficientMembers:
     _analysis: Analysis
 
     @property

@@ -7,10 +7,10 @@ from typing import Any
 from ..._messages import check_count
 from ..estimates import View
 from ..plots import coefficients, models
-from .terms import OfTerms
+from .terms import TermMembers
 
 
-class Figures(OfTerms):
+class Figures(TermMembers):
     def plot_inclusion(self, ax: Any = None) -> Any:
         """Plot the 50 highest inclusion probabilities, with their priors and errors.
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...design.arrays import is_labelled, with_response
-from ...design.syntax import columns_of
+from ...design.data.arrays import is_labelled, with_response
+from ...design.formula.syntax import columns_of
 from ..analysis import Analysis
 from ..effects import MarginalEffects, marginal_effects
 from ..prediction import PredictionResults, Predictor
 
 
-class OfRows:
+class PredictionMembers:
     _analysis: Analysis
 
     def predict(

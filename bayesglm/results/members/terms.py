@@ -13,7 +13,7 @@ from ..analysis import Analysis
 from ..credible import credible_sets
 
 
-class OfTerms:
+class TermMembers:
     _analysis: Analysis
 
     @property

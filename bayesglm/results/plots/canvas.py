@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from ..names import shortened
+from ..summary.names import shortened
 
 BLUE, ORANGE, GREY, BLACK = "#0072B2", "#E69F00", "#999999", "#000000"
 _LONGEST_NAME = 44  # Beside an axis. A longer one would squeeze the plot.

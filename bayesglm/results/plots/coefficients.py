@@ -9,8 +9,8 @@ import numpy as np
 
 from ..analysis import Analysis
 from ..estimates import View, estimates, heading, term_numbers
-from ..marginals import Marginal
-from ..names import broken
+from ..mixture.marginals import Marginal
+from ..summary.names import broken
 from .canvas import BLUE, GREY, ORANGE, axes_for, name_ticks, pyplot
 
 _MOST_PANELS, _MOST_ROWS = 12, 40  # What fits on a page.

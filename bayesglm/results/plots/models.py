@@ -11,7 +11,7 @@ import pandas as pd
 from ..._compile import Array
 from ...numerics.bits import unpack
 from ..analysis import Analysis
-from ..components import ModelComponents
+from ..mixture.components import ModelComponents
 from .canvas import BLACK, BLUE, GREY, ORANGE, axes_for, legend, name_ticks, pyplot
 
 _MOST_TERMS = 50  # Rows that fit on a page.

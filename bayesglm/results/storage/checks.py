@@ -12,7 +12,7 @@ from ..._records import check_array, check_texts, require
 from ...numerics.bits import bytes_for
 from ...posterior import Posterior
 from ...problem import Choices, Problem
-from ..findings import Findings
+from ..diagnostics.findings import Findings
 
 _ROUNDING = 1e-6  # How far a probability, or a sum of them, may stray.
 

@@ -15,11 +15,10 @@ import numpy as np
 from ... import model_priors, priors
 from ..._messages import Notice
 from ..._records import check_array, require
-from ...design import record
 from ...design.design import Design
+from ...design.expressions.allow_list import Untrusted, look_up, outside_names, vouched
+from ...design.formula.tokens import Factor
 from ...design.source import Source
-from ...design.tokens import Factor
-from ...design.trust import Untrusted, look_up, outside_names, vouched
 from ...families import family_from
 from ...numerics.linalg import ALIAS_TOLERANCE
 from ...posterior import Posterior
@@ -27,8 +26,8 @@ from ...problem import Choices, Decisions, Problem
 from ...search.run import Options
 from ...space.sizes import largest_level
 from ..analysis import Analysis
-from ..findings import Findings
-from . import archive, format1
+from ..diagnostics.findings import Findings
+from . import archive, design_record, format1
 from .checks import check_findings, check_method, check_posterior
 from .values import is_storable
 
@@ -75,10 +74,10 @@ def _rebuilt(described: Any, module: ModuleType, namespace: Mapping[str, Any]) -
 def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     """Give the content of the file, and the namespace that opens it."""
     problem, design, found = analysis.problem, analysis.problem.design, analysis.findings
-    variables, built = design.source.variables, record.record_of(design)
+    variables, built = design.source.variables, design_record.record_of(design)
     constants = {name: value for name, value in variables.items() if is_storable(value)}
     functions = [name for name in variables if name not in constants]
-    used = outside_names(record.factors_of(built), constants, functions)
+    used = outside_names(design_record.factors_of(built), constants, functions)
     namespace = {name: look_up(name, {"np": np, **variables}) for name in used}
     family = problem.choices.family
     choices = _fields(problem.choices) | {
@@ -168,13 +167,13 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     require(version in range(1, FORMAT + 1), f"there is no format {version}")
     kept, saved, found = stored["choices"], stored["design"], stored["findings"]
     source, functions = Source(**stored["source"]), stored["functions"]
-    record.check_source(source)
+    design_record.check_source(source)
     formula = source.parse() if version == 1 else None
-    factors = formula.evaluated if formula else record.factors_of(saved)
+    factors = formula.evaluated if formula else design_record.factors_of(saved)
     own = vouched(outside_names(factors, source.variables, functions), namespace)
     left: Sequence[Factor] | str
     try:  # Only log_score needs the response's code, so the file opens without it.
-        left = record.left_of(saved, source)
+        left = design_record.left_of(saved, source)
         own = vouched(outside_names([*factors, *left], source.variables, functions), namespace)
     except (ValueError, SyntaxError, KeyError) as error:
         left = str(error)
@@ -190,7 +189,7 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
         design = format1.restore(saved, source, choices.family, formula)
         found["separated"] = [format1.tidy(name) for name in found["separated"]]
     else:
-        design = record.restore(saved, source, choices.family, left)
+        design = design_record.restore(saved, source, choices.family, left)
 
     problem = Problem(design, choices, _decisions(method, choices, design))
     posterior = Posterior(**stored["posterior"])

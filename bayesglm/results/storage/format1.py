@@ -16,15 +16,15 @@ import numpy as np
 
 from ..._messages import Notice
 from ..._records import check_array
-from ...design import legacy
 from ...design.build import build_design, check_names
 from ...design.design import Design
-from ...design.evaluate import Expression
-from ...design.guard import refuse_huge
-from ...design.record import as_fitted, changed, check_column_names
+from ...design.expressions.evaluate import Expression
+from ...design.expressions.size_guard import refuse_huge
+from ...design.formula.syntax import Formula
+from ...design.functions import legacy
 from ...design.source import Source
-from ...design.syntax import Formula
 from ...families import Family
+from .design_record import as_fitted, changed, check_column_names
 
 _TOLERANCE = 1e-9  # Of the sum of a column's magnitudes.
 

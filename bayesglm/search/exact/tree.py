@@ -136,12 +136,12 @@ class Tree:
         by_column = np.zeros(size, np.int64), aligned_zeros((size, LANES))
         return state.Path(phase, factor_slot, sums_slot, *by_lane, factors, *by_column)
 
-    def _room(self) -> state.Room:
+    def _room(self) -> state.Workspace:
         slopes, carry, gap = aligned_zeros((3, self.size, LANES))
         lanes = aligned_zeros((10, LANES))
         rotation, merger = state.Rotation(carry, *lanes[:2]), state.Merger(gap, *lanes[2:4])
         wanted, panel = aligned_zeros((2, LANES), np.int64)
-        return state.Room(wanted, slopes, rotation, merger, state.Leaf(panel, *lanes[4:]))
+        return state.Workspace(wanted, slopes, rotation, merger, state.Leaf(panel, *lanes[4:]))
 
     def _tally(self, prefixes: Array, pieces: Pieces, gap: Array) -> Tally:
         scorer, squares, depths = self.scorer, self.scorer.fitter.squares, self.scorer.n_terms + 1

@@ -40,11 +40,11 @@ from .tree_state import (
     Merger,
     Moments,
     Path,
-    Room,
     Rotation,
     Rules,
     Scoring,
     Sums,
+    Workspace,
 )
 
 #: How a node is being left: as its prefix says; with its term; without it, as no lane could take
@@ -157,7 +157,7 @@ def _decide(rules: Rules, path: Path, term: int, wanted: Array) -> tuple[bool, b
 
 
 @inline
-def _descend(rules: Rules, path: Path, term: int, room: Room) -> bool:
+def _descend(rules: Rules, path: Path, term: int, room: Workspace) -> bool:
     """Decide a term: in, for the lanes that want it. Say if any lane lives on."""
     space, wanted, lanes, width = rules.space, room.wanted, len(room.wanted), rules.space.starts[-1]
     if len(space.parents):
@@ -248,7 +248,7 @@ def _merge(moments: Moments, into: int, other: int, r: int, room: Merger) -> Non
 
 
 @inline
-def _ascend(starts: Array, path: Path, sums: Sums, term: int, room: Room) -> None:
+def _ascend(starts: Array, path: Path, sums: Sums, term: int, room: Workspace) -> None:
     """Bring the sums of the subtree just finished up through a term."""
     moments, phase, below = sums.moments, path.phase[term], path.sums_slot[term + 1]
     model, weight = path.model[term + 1], moments.totals[below, WEIGHT]
@@ -369,7 +369,7 @@ def search(
     path: Path,
     sums: Sums,
     heaps: tuple[Heap, Heap],
-    room: Room,
+    room: Workspace,
 ) -> int:
     """Visit each model that starts as one of `prefixes`, and count them.
 

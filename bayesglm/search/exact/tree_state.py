@@ -104,7 +104,7 @@ class Leaf(NamedTuple):
     uniform: Array
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """Each step's own scratch."""
 
     wanted: Array  # (lanes,) As bits: the terms to take.

@@ -16,7 +16,7 @@ from ...problem import Problem
 from ...space.rules import Cursor, columns_of, unconstrained, with_ancestors
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.learning import Kinship, dispersed
+from ..mcmc.learning import CorrelatedTerms, dispersed
 from ..mcmc.moves import walker_at
 from ..schedule import Schedule
 from . import lori_kernels
@@ -63,8 +63,8 @@ class LoRISampler:
             columns, y = np.zeros((len(columns), 1)), np.ones(1)
         products = products_of(columns)
         with schedule.local() as threads:
-            kinship = Kinship(self.space, products, threads)
-        self.moves, self.hints = kinship.moves, kinship.hidden_sets(columns, y, squares.m)
+            correlated = CorrelatedTerms(self.space, products, threads)
+        self.moves, self.hints = correlated.moves, correlated.hidden_sets(columns, y, squares.m)
         width, size = len(columns), min(columns.shape)
         self.model = Model(
             products,
@@ -75,7 +75,7 @@ class LoRISampler:
             float(self.n_terms**prior.sparsity),
             float(prior.concentration[0]),
             float(prior.concentration[1]),
-            kinship.pairs(_PARTNERS),
+            correlated.pairs(_PARTNERS),
             fixed is None,
             _SWEEPS,
             int(np.clip(self.n_terms, _LEAST_TRADES, _MOST_TRADES)),

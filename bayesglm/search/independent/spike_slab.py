@@ -23,7 +23,7 @@ from ...problem import Problem
 from ...space.rules import unconstrained
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.learning import Kinship, co_moving, dispersed, with_chances, with_sets
+from ..mcmc.learning import CorrelatedTerms, co_moving, dispersed, with_chances, with_sets
 from ..mcmc.moves import Walker, walker_at
 from ..schedule import Schedule
 from . import spike_slab_kernels
@@ -82,10 +82,12 @@ class SlabSampler:
             int(np.clip(self.n_terms, 6, 200)) if self.n_terms and fixed is None else 0,
         )
         with schedule.local() as threads:
-            kinship = Kinship(self.space, self.products, threads)
+            correlated = CorrelatedTerms(self.space, self.products, threads)
         response = self.products.columns[-1]
-        self.hints = kinship.hidden_sets(self.products.columns[:-1], response, design.response.nobs)
-        self.moves = with_sets(self.space, kinship.moves, self.hints)
+        self.hints = correlated.hidden_sets(
+            self.products.columns[:-1], response, design.response.nobs
+        )
+        self.moves = with_sets(self.space, correlated.moves, self.hints)
         self.seconds = 1e-9 * (len(sd) + 2) * (1500 + 5 * min(len(sd), 50) ** 2)
         self.least_draws = int(np.clip(2 ** round(math.log2(0.05 / self.seconds)), 256, 8192))
 

@@ -14,10 +14,10 @@ from ...space.rules import with_ancestors
 from ..schedule import Schedule
 from ..tally import average
 from . import tuning
+from .best_models import BestModelSearch
 from .chains import PER_GROUP, Draws, evenly
-from .hunt import Hunt
-from .known import Known
-from .learning import Kinship, Sets, co_moving, dispersed, with_chances, with_sets
+from .known import BestModels
+from .learning import CorrelatedTerms, Sets, co_moving, dispersed, with_chances, with_sets
 from .metropolis import N_COUNTS
 from .scans import Scanner, busiest
 from .stepper import State, Stepper
@@ -44,28 +44,28 @@ class Group:
         self,
         scorer: Scorer,
         screen: Screen,
-        kinship: Kinship,
+        correlated: CorrelatedTerms,
         schedule: Schedule,
         threads: Schedule,
     ) -> None:
         scorer, base = copy.copy(scorer), list_of(np.zeros(0))  # Its fitter will be replaced.
-        self._scorer, self._kinship, self._schedule = scorer, kinship, schedule
+        self._scorer, self._kinship, self._schedule = scorer, correlated, schedule
         self.n_terms, self._counts = scorer.n_terms, np.zeros(N_COUNTS, np.int64)
-        self._pace = tuning.Pace(in_doubt=not scorer.fitter.is_exact)
+        self._pace = tuning.RunLength(in_doubt=not scorer.fitter.is_exact)
         self._warming, self._guess = True, np.zeros(0)
-        self.early = Known.none()  # What was known at the end of warm-up.
+        self.early = BestModels.none()  # What was known at the end of warm-up.
         self.screens = tuning.can_screen(scorer, screen, as_bits(self.early.models, self.n_terms))
         typical = list_of(np.arange(min(self.n_terms, _FIRST_SIZE)))
         plan, self.seconds = self._pace.plan(scorer, typical, self.screens, greedy=True)
-        self.stepper = Stepper(scorer, screen, kinship.moves, self.early.catalogue(), plan)
+        self.stepper = Stepper(scorer, screen, correlated.moves, self.early.catalogue(), plan)
         self.scanner, self.advance = Scanner(self.stepper, threads), self.stepper.advance
-        self.hunt = Hunt(self.scanner)
+        self.hunt = BestModelSearch(self.scanner)
         self._hints = self._at_base = self._hidden_sets(base[0])
         if self._scans:
             self._guess = self.scanner.chances(base, np.arange(self.n_terms), real=False)[0]
             # Each term is alone there, so all that resemble a real effect look certain.
             self._guess *= min(_FIRST_SIZE / self._guess.sum().clip(1e-9), 0.5)
-            self.stepper.moves = with_chances(scorer.space, kinship.moves, self._guess)
+            self.stepper.moves = with_chances(scorer.space, correlated.moves, self._guess)
         self._offer_sets([])
 
     def start(self, chain: int, rng: np.random.Generator, memory: Memory | None = None) -> State:

@@ -10,13 +10,13 @@ from ..._compile import Array
 from ...numerics.lists import MEMBER, stacked, tidied
 from ..tally import highest_first, normalised
 from .chains import Draws
-from .weights import Catalogue
+from .weights import KnownFits
 
 #: The catalogue travels to every worker, so it is held to 8 MB, within these counts of models.
 _MAX_BYTES, _LEAST, _MOST = 2**23, 1000, 2**16
 
 
-class Known(NamedTuple):
+class BestModels(NamedTuple):
     """Distinct models, the most probable first."""
 
     models: Array  # (models, any) As lists.
@@ -25,20 +25,20 @@ class Known(NamedTuple):
     log_weights: Array  # With the prior.
 
     @classmethod
-    def none(cls) -> Known:
+    def none(cls) -> BestModels:
         return cls(np.zeros((0, 0), MEMBER), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
-    def best(self, count: int) -> Known:
+    def best(self, count: int) -> BestModels:
         order = highest_first(self.log_weights, count)
-        return Known(tidied(self.models[order]), *(part[order] for part in self[1:]))
+        return BestModels(tidied(self.models[order]), *(part[order] for part in self[1:]))
 
-    def with_more(self, more: Draws) -> Known:
-        joined = Known(*(stacked([own, more[name]]) for name, own in self._asdict().items()))
+    def with_more(self, more: Draws) -> BestModels:
+        joined = BestModels(*(stacked([own, more[name]]) for name, own in self._asdict().items()))
         first = np.unique(joined.keys, return_index=True)[1]
         room = np.clip(_MAX_BYTES // max(joined.models[:1].nbytes, 1), _LEAST, _MOST)
-        return Known(*(part[first] for part in joined)).best(room)
+        return BestModels(*(part[first] for part in joined)).best(room)
 
-    def catalogue(self) -> Catalogue:
+    def catalogue(self) -> KnownFits:
         order = np.argsort(self.keys)
         cumulative = np.cumsum(normalised(self.log_weights[order])[1])
-        return Catalogue(self.keys[order], self.models[order], self.log_bf[order], cumulative)
+        return KnownFits(self.keys[order], self.models[order], self.log_bf[order], cumulative)

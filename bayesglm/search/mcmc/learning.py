@@ -34,7 +34,7 @@ _FEW_COLUMNS = 12  # Among so few, chains come upon every set by themselves.
 Sets = Sequence[tuple[int, ...]]
 
 
-class Kinship:
+class CorrelatedTerms:
     """Which terms belong together, by their columns. It is never learnt, so groups share it."""
 
     def __init__(self, space: Space, products: Products, threads: Schedule) -> None:

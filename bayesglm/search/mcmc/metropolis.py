@@ -23,9 +23,9 @@ from .moves import Moves, Walker, accepts, move_to, propose, toggle
 from .weights import (
     EVALUATED,
     Memory,
-    Room,
     Screen,
     Target,
+    Workspace,
     begin_screen,
     log_bf_of,
     place_of,
@@ -73,7 +73,7 @@ def _screened_run(
     moves: Moves,
     plan: Plan,
     chain: Chain,
-    room: Room,
+    room: Workspace,
     rng: np.random.Generator,
 ) -> float:
     """Walk on the screen. Return how much higher it rates the end's posterior than the start's."""
@@ -110,7 +110,7 @@ def _settle(
     space: Space,
     moves: Moves,
     chain: Chain,
-    room: Room,
+    room: Workspace,
     start: tuple[int, float, int],
     log_hastings: float,
     greedy: bool,
@@ -141,7 +141,7 @@ def advance(
     moves: Moves,
     plan: Plan,
     chain: Chain,
-    room: Room,
+    room: Workspace,
     rng: np.random.Generator,
     record: Record,
 ) -> None:

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from ..._compile import Array
 from ...numerics.lists import NONE, members_of, occurrences, sums_over
 from .chains import Run
-from .known import Known
+from .known import BestModels
 
 _OVERDUE = 20  # A model that should have had this many draws and had none was out of reach.
 _DOMINANT = 0.1  # With less, the best model is one of a crowd, and no single peak matters much.
@@ -21,7 +21,7 @@ _FAR = 4  # Flips from the best model, from which another is a peak of its own.
 _LEAST_RIVALS, _MOST_RIVALS = 3, 12  # Fewer say nothing of a rate, and more are too far down.
 
 
-def for_undrawn(known: Known, log_total: float, run: Run) -> Array:
+def for_undrawn(known: BestModels, log_total: float, run: Run) -> Array:
     """Allow for heavy models that were found, but that no chain drew."""
     overdue = known.log_weights > log_total + np.log(_OVERDUE / len(run.draws["keys"]))
     overdue &= ~np.isin(known.keys, run.draws["keys"])
@@ -32,7 +32,9 @@ def for_undrawn(known: Known, log_total: float, run: Run) -> Array:
     return np.abs(held - shares.sum() * run.inclusion)
 
 
-def for_unfound(known: Known, groups: Sequence[Known], log_total: float, run: Run) -> Array:
+def for_unfound(
+    known: BestModels, groups: Sequence[BestModels], log_total: float, run: Run
+) -> Array:
     """Allow for a peak as high as the best, where peaks are isolated and are found by luck.
 
     That is so with hardly more rows than terms. The share of the rival peaks that both groups

@@ -19,8 +19,8 @@ from . import misses, tuning
 from .chains import CHAINS, PER_GROUP, Draws, Run, Sampling, evenly, run_chains
 from .errors import GROUPS
 from .group import MANY_TERMS, Group, total_counts
-from .known import Known
-from .learning import Kinship
+from .known import BestModels
+from .learning import CorrelatedTerms
 from .stepper import State
 from .total import log_total_weight
 from .weights import EVALUATED, FAILURES
@@ -39,11 +39,13 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
     if np.diff(space.starts).max() == 1:
         scorer.table.fill((k, 0.0) for k in range(min(space.max_rank, _FIRST_RANKS) + 1))
     with schedule.local() as threads:
-        kinship = Kinship(space, screen.products, threads)
-        groups = [Group(scorer, screen, kinship, schedule, threads) for _ in range(GROUPS)]
+        correlated = CorrelatedTerms(space, screen.products, threads)
+        groups = [Group(scorer, screen, correlated, schedule, threads) for _ in range(GROUPS)]
         run = run_chains(groups, sampling, schedule)
         posterior = _averaged(groups[0].stepper.scorer, run.draws, sampling.mcse_tol, schedule)
-        early = reduce(Known.with_more, (group.early._asdict() for group in groups), Known.none())
+        early = reduce(
+            BestModels.with_more, (group.early._asdict() for group in groups), BestModels.none()
+        )
         log_total, rough = log_total_weight(space, early, run.draws, run.inclusion)
         known, missed, states = _pooled(groups, run, log_total)
         inclusion, exclusion, moved = _with_rare_terms(groups[0], run)
@@ -69,7 +71,9 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
     )
 
 
-def _pooled(groups: list[Group], run: Run, log_total: float) -> tuple[Known, Array, list[State]]:
+def _pooled(
+    groups: list[Group], run: Run, log_total: float
+) -> tuple[BestModels, Array, list[State]]:
     """Pool what the groups know, now that they have been compared, and hunt on from there.
 
     Also give the error from modes that they may have missed, and the chains as they end.

@@ -17,13 +17,15 @@ from . import metropolis
 from .chains import Draws
 from .metropolis import N_COUNTS, Chain, Plan, Record
 from .moves import Moves, walker_at
-from .weights import Catalogue, Memory, Screen, Target, room_for
+from .weights import KnownFits, Memory, Screen, Target, room_for
 
 _MEMORY_SLOTS = 2**13  # 128 kB for each chain, which stays in the processor's cache.
 #: A chain starts with at most a column for every three rows, and this many: more are slow to fit.
 _ROWS_PER_COLUMN, _MAX_START_COLUMNS = 3, 200
 _RANKS_AHEAD = 2  # A chain that has reached one rank will soon reach those beside it.
-_SPARE_TERMS = 32  # Room in a record past twice the present size. With too little, it is redone.
+_SPARE_TERMS = (
+    32  # Workspace in a record past twice the present size. With too little, it is redone.
+)
 
 
 class State(NamedTuple):
@@ -38,7 +40,7 @@ class Stepper:
     scorer: Scorer
     screen: Screen
     moves: Moves
-    catalogue: Catalogue
+    catalogue: KnownFits
     plan: Plan
 
     def start(self, terms: Array, rng: np.random.Generator, memory: Memory | None = None) -> State:

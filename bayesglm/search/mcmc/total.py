@@ -9,7 +9,7 @@ from ..._compile import Array
 from ...numerics.lists import as_bits
 from ...space.rules import Space, log_priors, with_bernoulli
 from .chains import CHAINS, Draws, evenly
-from .known import Known
+from .known import BestModels
 
 _ENOUGH_ARRIVALS, _ENOUGH_SHARE = 30, 0.25  # Either puts the share within about a fifth.
 _ROUGH_HITS = 200  # Fewer leave an error of over 7%, even if independent.
@@ -17,7 +17,7 @@ _MAX_RATIOS = 8192  # More draws do little for an estimate that is rough anyway.
 
 
 def log_total_weight(
-    space: Space, early: Known, draws: Draws, inclusion: Array
+    space: Space, early: BestModels, draws: Draws, inclusion: Array
 ) -> tuple[float, bool]:
     """Give the estimate, and say whether it is rough.
 

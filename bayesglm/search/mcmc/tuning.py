@@ -77,7 +77,7 @@ def step_seconds(scorer: Scorer, columns: float) -> float:
 
 
 @dataclass
-class Pace:
+class RunLength:
     """The longest run on the screen that real fits accept often enough."""
 
     in_doubt: bool  # Whether they seldom did so, or it has yet to be seen.

@@ -15,7 +15,7 @@ from ...numerics.ridge import Cholesky, Products, append, copy_rows, new_cholesk
 from ...numerics.vector import dot
 from ...priors._base import LOG_FACTOR
 from ...priors._table import Pieces, curves, locate
-from ...scoring import Origin, log_ratio
+from ...scoring import BaseModelScore, log_ratio
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
 from .moves import Moves, Walker, follow, move_to, toggle
 
@@ -25,7 +25,7 @@ _LEAST_RSS = 1e-13  # Of the total. The screen's subtraction cannot resolve less
 _SETTLED = 0.1  # A term with less chance than this of being put up for removal seldom leaves.
 
 
-class Catalogue(NamedTuple):
+class KnownFits(NamedTuple):
     """Models whose Bayes factors are known to a group's chains, in order of their keys."""
 
     keys: Array  # (models,)
@@ -37,9 +37,9 @@ class Catalogue(NamedTuple):
 class Target(NamedTuple):
     """How to find a model's real Bayes factor."""
 
-    catalogue: Catalogue
+    catalogue: KnownFits
     fit: Bound
-    origin: Origin
+    origin: BaseModelScore
     pieces: Pieces
     gap: Array
 
@@ -62,18 +62,18 @@ class Memory(NamedTuple):
     counts: Array  # EVALUATED, FAILURES, and any that its owner keeps.
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     factor: Cholesky
     spare: Cholesky
     departed: Array  # (terms,) Those of the model from which a step set out.
     fit: tuple[Array, Array, Array, Array]  # Columns, statistics, and an empty square and vector.
 
 
-def room_for(space: Space, screen: Screen) -> Room:
+def room_for(space: Space, screen: Screen) -> Workspace:
     columns = np.empty(space.starts[-1], np.int64)
     fit = columns, np.empty(N_STATISTICS), np.empty((0, 0)), np.empty(0)
     departed = np.empty(len(space.need), MEMBER)
-    return Room(new_cholesky(screen.capacity), new_cholesky(screen.capacity), departed, fit)
+    return Workspace(new_cholesky(screen.capacity), new_cholesky(screen.capacity), departed, fit)
 
 
 @inline
@@ -106,7 +106,9 @@ def _list_columns(starts: Array, walker: Walker, columns: Array) -> int:
 
 
 @routine
-def log_bf_of(target: Target, space: Space, walker: Walker, memory: Memory, room: Room) -> float:
+def log_bf_of(
+    target: Target, space: Space, walker: Walker, memory: Memory, room: Workspace
+) -> float:
     """Give the log Bayes factor from the catalogue, from memory, or from a fit."""
     key = walker.key[0]
     memory.counts[EVALUATED] += 1
@@ -150,7 +152,7 @@ def _screened(
 
 @routine
 def begin_screen(
-    target: Target, screen: Screen, space: Space, moves: Moves, walker: Walker, room: Room
+    target: Target, screen: Screen, space: Space, moves: Moves, walker: Walker, room: Workspace
 ) -> tuple[float, int]:
     """Factor the walker's model afresh. Give its log weight on the screen, and its columns."""
     factor, size = room.factor, 0
@@ -166,7 +168,13 @@ def begin_screen(
 
 @inline
 def screen_flips(
-    target: Target, screen: Screen, space: Space, walker: Walker, count: int, room: Room, size: int
+    target: Target,
+    screen: Screen,
+    space: Space,
+    walker: Walker,
+    count: int,
+    room: Workspace,
+    size: int,
 ) -> tuple[float, int, int]:
     """Give the log weight on the screen after some flips, and then what `follow` gives."""
     prior, factor = log_prior(space, walker.cursor), room.factor
@@ -189,7 +197,7 @@ def scan_screen(
     space: Space,
     moves: Moves,
     walker: Walker,
-    room: Room,
+    room: Workspace,
     models: Array,
     terms: Array,
     values: Array,

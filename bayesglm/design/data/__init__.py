@@ -1,0 +1,1 @@
+"""Read tables and columns, with their types, spellings and missing values."""

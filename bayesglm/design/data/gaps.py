@@ -1,0 +1,119 @@
+"""Values with missing rows.
+
+A missing row holds a copy of some present one, and a mask marks it. So an operation that knows
+nothing of missing values cannot fail on them, nor turn them into a silent False.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._compile import Array
+from .declared import DeclaredFactor, bare
+from .frames import Column, plain
+
+_TABLES = (pd.Series, pd.DataFrame)
+_ARRAYS = (*_TABLES, np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
+
+
+class Rows(NamedTuple):
+    """Some columns of a table. `gaps` has a mask for each that has missing rows."""
+
+    columns: Mapping[str, Column]
+    gaps: Mapping[str, Array]
+    labels: pd.Index
+
+    def only(self, names: Sequence[str]) -> Rows:
+        columns, gaps = ({n: part[n] for n in names if n in part} for part in self[:2])
+        return Rows(columns, gaps, self.labels)
+
+    def gaps_in(self, name: str) -> Array:
+        return self.gaps[name] if name in self.gaps else np.zeros(len(self.labels), bool)
+
+    def at(self, positions: Array) -> Rows:
+        columns, gaps = ({k: v[positions] for k, v in part.items()} for part in self[:2])
+        return Rows(columns, gaps, self.labels[positions])
+
+
+class Value(NamedTuple):
+    data: Any
+    gaps: Array | None = None
+    varies: bool = False  # Whether it comes from the rows, and is not one value for them all.
+
+
+def union(masks: Iterable[Array | None]) -> Array | None:
+    given = [mask for mask in masks if mask is not None]
+    return reduce(np.logical_or, given) if given else None
+
+
+def is_rows(data: Any, count: int) -> bool:
+    data = bare(data)
+    return (
+        isinstance(data, (*_ARRAYS, list)) and getattr(data, "ndim", 1) > 0 and len(data) == count
+    )
+
+
+def take(data: Any, positions: Array, count: int) -> Any:
+    """Pick rows from whatever has `count` of them, within lists and declared factors too."""
+    if isinstance(data, DeclaredFactor):
+        return replace(data, data=take(data.data, positions, count))
+    if isinstance(data, (list, tuple)) and any(isinstance(item, _ARRAYS) for item in data):
+        return type(data)(take(item, positions, count) for item in data)
+    if not is_rows(data, count):
+        return data
+    if isinstance(data, _TABLES):
+        return data.iloc[positions].reset_index(drop=True)
+    return [data[i] for i in positions] if isinstance(data, list) else data[positions]
+
+
+def filled(data: Any, gaps: Array) -> Any:
+    if not gaps.any():
+        return data
+    return take(data, np.where(gaps, np.argmin(gaps), np.arange(len(gaps))), len(gaps))
+
+
+def is_blank(data: Any, count: int) -> Array:
+    """Mark the rows that hold NaN or the like. One value stands for them all."""
+    data = bare(data)
+    if not is_rows(data, count):
+        return np.full(count, pd.api.types.is_scalar(data) and bool(pd.isna(data)))
+    return np.asarray(np.reshape(np.asarray(pd.isna(data)), (count, -1)).any(axis=1))
+
+
+def shown(value: Value) -> Any:
+    """Put NaN back in the missing rows."""
+    data, gaps = value.data, value.gaps
+    if gaps is None or not gaps.any() or not is_rows(data, len(gaps)):
+        return data
+    data = bare(data)
+    if np.ndim(data) == 2:
+        return pd.DataFrame(data).mask(np.broadcast_to(gaps[:, None], data.shape))
+    series = pd.Series(data)
+    return (series.astype(object) if series.dtype == bool else series).mask(gaps)
+
+
+def hidden(data: Any, gaps: Array) -> Value:
+    """Fill the missing rows, and take back the type that their NaN may have changed."""
+    data = filled(data, gaps)
+    if isinstance(data, (pd.Series, np.ndarray)) and data.ndim == 1 and data.dtype.kind == "O":
+        values, blank = plain(pd.Series(data), "a value")
+        if not blank.any():
+            data = pd.Series(values, dtype=values.dtype)
+    return Value(data, gaps if gaps.any() else None, True)
+
+
+def are_alike(one: Any, other: Any) -> bool:
+    """Compare two values of a factor, up to rounding."""
+    one, other = (np.asarray(bare(value)) for value in (one, other))
+    if one.shape != other.shape:
+        return False
+    if one.dtype.kind == other.dtype.kind == "f":
+        size = np.abs(one[np.isfinite(one)]).max(initial=0)
+        return bool(np.allclose(one, other, 1e-9, 1e-12 * size, equal_nan=True))
+    return pd.Series(one.ravel(), dtype=object).equals(pd.Series(other.ravel(), dtype=object))

@@ -1,0 +1,148 @@
+"""Match names and levels as a reader would, and not byte for byte."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._compile import Array
+from ..._messages import Notice, listing
+from .frames import Column
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
+#: What pandas.read_csv would have taken as missing, but for a space before it.
+_MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "<NA>", "#N/A"])
+_LEAST_WORD = 4  # In shorter words, such as codes and numerals, one letter is a real difference.
+_LEAST_COMMON = 3  # The rows that a level needs before a lone one looks like a slip for it.
+
+
+def key_of(text: str) -> str:
+    """Drop padding, and write accents and full-width letters one way. x² and x2 stay apart."""
+    if not text.isascii():
+        text = "".join(
+            unicodedata.normalize("NFKC", letter)
+            if unicodedata.decomposition(letter).startswith(("<wide>", "<narrow>"))
+            else letter
+            for letter in text.translate(_INVISIBLE)
+        )
+        text = unicodedata.normalize("NFC", text)
+    return " ".join(text.split())
+
+
+def renamed(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
+    """Give each wanted name to the one column that matches it apart from padding or case."""
+    wanted = set(wanted)
+    if not (absent := wanted.difference(frame.columns)):
+        return frame
+    columns = defaultdict(list)
+    names: dict[str, str] = {}
+    for column in frame.columns:
+        columns[key_of(column).casefold()].append(column)
+    for name in sorted(absent):
+        alike = columns.get(key_of(name).casefold(), [])
+        alike = [column for column in alike if key_of(column) == key_of(name)] or alike
+        if len(alike) == 1 and alike[0] not in wanted:
+            names.setdefault(alike[0], name)
+    frame = frame.copy(deep=False)
+    frame.columns = pd.Index([names.get(column, column) for column in frame.columns], dtype=object)
+    return frame
+
+
+def unpadded(frame: pd.DataFrame) -> pd.DataFrame:
+    """Read again the text under padded names, as a space after each comma leaves it."""
+    padded = [j for j, name in enumerate(frame.columns) if name != name.strip()]
+    frame = frame.copy(deep=False) if padded else frame
+    for j in padded:
+        if pd.api.types.infer_dtype(column := frame.iloc[:, j], skipna=True) != "string":
+            continue
+        text = column.astype(object).str.strip()
+        if not (changed := (text != column.astype(object)) & column.notna()).any():
+            continue
+        text = text.mask(changed & text.isin(_MISSING))
+        numbers = pd.to_numeric(text, errors="coerce")
+        if numbers.notna().sum() == text.notna().sum():
+            text = numbers
+        elif text.dropna().str.lower().isin(["true", "false"]).all():
+            text = text.str.lower().map({"true": True, "false": False})
+        frame.isetitem(j, text)
+    return frame
+
+
+def texts_of(values: Column) -> list[str]:
+    """List a column's distinct texts."""
+    if isinstance(values, pd.Categorical):
+        return [level for level in values.categories if isinstance(level, str)]
+    return [x for x in pd.unique(values) if isinstance(x, str)] if values.dtype == object else []
+
+
+def as_among(columns: Iterable[Column], text: str) -> str:
+    """Spell a text of the formula as some columns do."""
+    levels = (level for column in columns for level in texts_of(column))
+    return as_in(levels, [text]).get(text, text)
+
+
+def recoded(values: Column, names: Mapping[str, str]) -> Column:
+    if not names:
+        return values
+    if not isinstance(values, pd.Categorical):
+        return np.array([names.get(x, x) for x in values], dtype=object)
+    renamed = pd.Index([names.get(x, x) for x in values.categories], dtype=object)
+    codes, levels = pd.factorize(renamed)
+    return pd.Categorical.from_codes(np.append(codes, -1)[values.codes], levels, values.ordered)
+
+
+def merged(values: Column, name: str) -> tuple[Column, list[Notice]]:
+    """Merge the spellings of a level into its plainest."""
+    spellings = defaultdict(list)
+    for text in texts_of(values):
+        spellings[key_of(text)].append(text)
+    names = {text: key for key, texts in spellings.items() if len(texts) > 1 for text in texts}
+    if not names:
+        return values, []
+    text = (
+        f"Levels of {name!r} differ only in padding, accents' encoding or letters' width, and were "
+        f"merged: {listing(map(str, names))}."
+    )
+    return recoded(values, names), [Notice(text, ValueWarning)]
+
+
+def as_in(known: Iterable[str], texts: Iterable[str]) -> dict[str, str]:
+    """Map the texts that are not known to the one known spelling of each, where there is one."""
+    known = set(known)
+    if not (strangers := [text for text in texts if text not in known]):
+        return {}
+    keys = Counter(map(key_of, known))
+    spellings = {key_of(text): text for text in known if keys[key_of(text)] == 1}
+    return {text: spellings[key_of(text)] for text in strangers if key_of(text) in spellings}
+
+
+def _skeletons(level: str) -> Iterator[tuple[Any, ...]]:
+    """Give forms of which two levels share one if a mark, or one letter of a word, parts them."""
+    words = re.sub(r"[.,;:!?'\"_*]|(?<=[^\W\d])-(?=[^\W\d])", " ", key_of(level).casefold()).split()
+    if any(letter.isdigit() for letter in level):  # 1.5 is not 15.
+        yield (key_of(level).casefold().rstrip(".,;"),)
+        return
+    yield ("".join(words),)
+    for at, word in enumerate(words):
+        if len(word) >= _LEAST_WORD:
+            rest = (*words[:at], "", *words[at + 1 :])
+            yield from ((word[:i] + word[i + 1 :], *rest) for i in range(1, len(word) + 1))
+
+
+def slips(levels: Sequence[Any], counts: Array) -> list[tuple[str, str]]:
+    """Pair each level that one row has with a common one that it nearly matches."""
+    texts = [(level, n) for level, n in zip(levels, counts, strict=True) if isinstance(level, str)]
+    if not (lone := [level for level, count in texts if count == 1]):
+        return []
+    common = {form: level for level, n in texts if n >= _LEAST_COMMON for form in _skeletons(level)}
+    pairs = (
+        (level, next((common[f] for f in _skeletons(level) if f in common), None)) for level in lone
+    )
+    return [(a, b) for a, b in pairs if b is not None and a.casefold() != b.casefold()]

@@ -1,0 +1,1 @@
+"""Evaluate the Python code in a formula, one operation at a time."""

@@ -1,0 +1,257 @@
+"""Say why one operation of a formula failed."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._compile import Array
+from ..._messages import ArgumentError, listing, nearest
+from ..data.declared import bare
+from ..data.frames import missing_column
+from ..data.gaps import is_rows
+from ..data.text import refuse_disguised
+from ..formula.tokens import Factor, scan
+from ..functions.transforms import BUILT_IN
+from ..limits import TooLarge
+from .steps import Kind, Step
+from .warnings import bracketed, kind_of
+
+#: Functions of R and Stata that have another spelling here.
+_ELSEWHERE = {
+    "lag": "x.shift(1), or within groups x.groupby(g).shift(1)",
+    "lead": "x.shift(-1)",
+    "diff": "x.diff()",
+    "d": "x.diff()",
+    "ln": "log(x)",
+    "logit": "log(p / (1 - p))",
+    "qlogis": "log(p / (1 - p))",
+    "rank": "x.rank()",
+    "cumsum": "x.cumsum()",
+    "interaction": "f:g",
+    "ordered": "factor(f, ordered=TRUE)",
+    "droplevels": "the column alone, as unused levels are dropped",
+    "s": "a spline of fixed size, such as ns(x, 4)",
+    "rcs": "ns(x, 4)",
+    "pspline": "a spline of fixed size, such as ns(x, 4)",
+    "year": "date.dt.year",
+    "month": "date.dt.month",
+}
+#: Those that have none, and why.
+_UNSUPPORTED = {
+    "cluster": (
+        "It asks for robust standard errors, and a Bayes factor has nothing like them. Rows are "
+        "taken as independent, so without it the evidence would be overstated. Use one row for "
+        "each cluster, such as the time to a subject's first event."
+    ),
+    "frailty": "There are no random effects. strata(g) gives each group its own baseline hazard.",
+    "tt": "Covariates that change with time are not supported.",
+}
+_MODULES = {
+    "pd": "import pandas as pd",
+    "math": "import math",
+    "sm": "import statsmodels.api as sm",
+}
+_DROP = "set them to NaN to drop them"
+#: By the names of functions: why a value has no result, and what to do.
+_DOMAINS = {
+    "log log2 log10 log1p": ("has no log", f"Correct those rows, or {_DROP}."),
+    "sqrt": ("has no square root", f"Correct those rows, or {_DROP}."),
+    "cut qcut": (
+        "is outside the bins",
+        "Widen them, or for the lowest edge pass include_lowest=True.",
+    ),
+    "map": ("the mapping lacks", "Add it there, or use .replace() to keep other values."),
+}
+
+
+def undefined_name(factor: Factor, name: str, columns: Iterable[str]) -> ValueError:
+    if name in _MODULES and f"{name}." in factor.code:
+        return ValueError(f"{factor.label!r} uses {name}. Run `{_MODULES[name]}` before the call.")
+    if not re.search(rf"\b{name}(\.\w+)*\(", factor.code) or (
+        re.search(rf"\b{name}\.", factor.code) and nearest(name, columns)
+    ):
+        return missing_column(name, columns)
+    if name in _UNSUPPORTED:
+        return ValueError(f"{factor.label!r} is not supported. {_UNSUPPORTED[name]}")
+    if name in _ELSEWHERE:
+        way = f" Write {_ELSEWHERE[name]}."
+    else:
+        known = [own.replace("__", ".") for own, value in BUILT_IN.items() if callable(value)]
+        way = (
+            f"{nearest(name, known)} Define it before the call, or use one of: {', '.join(known)}."
+        )
+    return ValueError(f"{factor.label!r} calls {name}(), which is not defined.{way}")
+
+
+def _examples(data: Any) -> str:
+    return listing(pd.unique(pd.Series(data).astype(object))[:3])
+
+
+def undefined(step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index) -> ValueError:
+    """Explain the step that first gave an infinite or undefined value in some rows."""
+    row, cause = int(np.argmax(rows)), ""
+    inputs = [
+        (operand.text, np.asarray(bare(data))[row : row + 1])
+        for operand, data in zip(step.operands, operands, strict=True)
+        if operand.has_columns and is_rows(data, len(rows)) and np.ndim(bare(data)) == 1
+    ]
+    remedy = f"Correct those rows, or {_DROP}."
+    if inputs:
+        text, (value,) = inputs[-1] if "divide" in step.name else inputs[0]
+        cause = (
+            f" There {text} is {f'{value:g}' if isinstance(value, float) else listing([value])}."
+        )
+        for names, (why, way) in _DOMAINS.items():
+            if step.name in names.split() and value not in (np.inf, -np.inf):
+                cause, remedy = f"{cause[:-1]}, which {why}.", way
+        if step.kind is Kind.LEARNER and isinstance(value, float) and np.isfinite(value):
+            cause, remedy = f" {text} is constant in the rows used.", "Leave it out."
+        elif "log" in step.name and value == 0:
+            remedy = (
+                f"If the zeros are real, use log1p({text}). If they stand for no value, {_DROP}."
+            )
+            if step.factor.calls("offset"):
+                remedy = "A row with no exposure says nothing of a rate, so drop those rows."
+    within = "" if step.factor.label in (step.text, f"I({step.text})") else f", from {step.text},"
+    return ValueError(
+        f"{step.factor.label!r}{within} is infinite or undefined in {rows.sum():,} row(s), first "
+        f"at index {listing(labels[row : row + 1])}.{cause} {remedy}"
+    )
+
+
+def failure(step: Step, operands: Sequence[Any], error: Exception, labels: pd.Index) -> Exception:
+    label = step.factor.label
+    if isinstance(error, MemoryError):
+        return MemoryError(f"Evaluating {label!r} ran out of memory. {error}")
+    if isinstance(error, TooLarge):
+        return TooLarge(f"{label!r} is too large. {error}")
+    if isinstance(error, ArgumentError):
+        return ValueError(f"{label!r} could not be evaluated. {error}.")
+    said = str(getattr(error, "message", error)).split("\n")[0].rstrip(".")
+    said = re.sub(
+        r"\w+\.(<locals>\.\w+\.)?(memorize_chunk|transform|_learn)\(\)", f"{step.name}()", said
+    )
+    why = _about_syntax(step, said) or _about_operands(step, operands, error, labels)
+    if why is None:
+        plain = isinstance(error, ValueError) and step.kind is not Kind.OPAQUE
+        why = f"{step.text} {'failed' if plain else f'raised {type(error).__name__}'}: {said}."
+        why += "" if ". " in said else " Check its arguments and the values in its columns."
+    return ValueError(f"{label!r} could not be evaluated. {why}")
+
+
+def _about_syntax(step: Step, said: str) -> str | None:
+    around: Step | None = step
+    while around is not None and not around.is_call:
+        if advice := bracketed(around):
+            return advice
+        around = around.parent
+    first = ".".join([step.operands[0].text, *step.attributes]) if step.operands else ""
+    if keyword := re.search(r"unexpected keyword argument ('\w+')", said):
+        name = keyword[1].replace("__", ".")
+        return f"{first}() has no argument {name} here. Check its spelling, or leave it out."
+    if step.name == "range":
+        return "range() is Python's. For the ends of a column write c(min(x), max(x))."
+    if "truth value" in said:
+        if isinstance(step.node, ast.Compare):
+            sides = [operand.text for operand in step.operands]
+            signs = [
+                t.text for t in scan(step.text) if t.text in ("<", "<=", ">", ">=", "==", "!=")
+            ]
+            if len(signs) == len(sides) - 1:
+                pairs = (
+                    f"({a} {sign} {b})" for a, sign, b in zip(sides, signs, sides[1:], strict=False)
+                )
+                return f"Python cannot chain comparisons of columns. Write {' & '.join(pairs)}."
+            return "For membership write x.isin([1, 2]), and join conditions as (a > 0) & (b > 0)."
+        if step.name in ("max", "min"):
+            return f"{step.name}() takes one column. Row by row, write p{step.text}."
+        if not step.is_call:
+            return (
+                "Python's and, or, not and if take one value, not a column. Write "
+                "(a > 0) & (b > 0), (a > 0) | (b > 0), ~(a > 0) or ifelse(a > 0, b, c)."
+            )
+        return (
+            f"{first}() takes one value, not a column. Write x.map({first}), or use np.where in it."
+        )
+    if step.is_call and re.search("convert the series|not .?Series|to Python scalars", said):
+        way = (
+            f"x.astype({first})"
+            if first in ("int", "float")
+            else f"NumPy's version, or x.map({first})"
+        )
+        return f"{first}() takes one number, not a column. Use {way}."
+    return None
+
+
+def _about_operands(
+    step: Step, operands: Sequence[Any], error: Exception, labels: pd.Index
+) -> str | None:
+    found = [
+        (o, d, kind_of(d)) for o, d in zip(step.operands, operands, strict=True) if o.has_columns
+    ]
+    if isinstance(error, AttributeError) and step.is_method and isinstance(operands[0], pd.Series):
+        text, name = step.operands[0].text, step.attributes[0]
+        needs = {
+            "dt": ("dates", "Convert it with pandas.to_datetime"),
+            "cat": ("categories", "Convert it with pandas.Categorical, giving them in order"),
+            "str": ("text", f"Write {text}.astype(str).str"),
+        }
+        if name in needs and not hasattr(operands[0], name):
+            kind, way = needs[name]
+            return f".{name} is for {kind}, and {text} holds {_examples(operands[0])}. {way}."
+        owner = getattr(operands[0], name) if name in needs else pd.Series
+        return f"{text} has no .{step.name}.{nearest(step.name, dir(owner))}"
+    kinds = [kind for _, _, kind in found]
+    if kinds == ["flag", "flag"] and step.name == "subtract":
+        return (
+            f"Python does not subtract flags. Write 1 * ({found[0][0].text}) - "
+            f"({found[1][0].text})."
+        )
+    if (isinstance(step.node, ast.UnaryOp) and kinds == ["number"]) or (
+        step.name.startswith("bitwise") and "number" in kinds
+    ):
+        number = found[kinds.index("number")][0].text
+        return f"~, & and | need flags, and {number} holds numbers. Write ({number} != 0)."
+    if step.is_method and step.name != "astype" and step.kind is not Kind.SUMMARY:
+        return None
+    # A function of the user's may well be meant for text, dates or categories.
+    if step.kind is Kind.OPAQUE and not re.search(r"\bstr(ing)?\b", str(error)):
+        return None
+    reasons = (_about_type(step, *own, labels) for own in found if np.ndim(bare(own[1])) == 1)
+    return next(filter(None, reasons), None)
+
+
+def _about_type(step: Step, operand: Step, data: Any, kind: str, labels: pd.Index) -> str | None:
+    """Explain an operand that is not numbers."""
+    text, needs = operand.text, f"where {step.text} needs numbers"
+    if kind == "text":
+        if operand.column:
+            refuse_disguised(np.asarray(data), operand.column, labels)
+        way = "Use it as a factor, or compare it with one of its levels"
+        return f"{text} holds text, such as {_examples(data)}, {needs}. {way}."
+    if kind in ("category", "ordered"):
+        levels = data.dtype.categories
+        if kind == "ordered" and isinstance(step.node, ast.Compare):
+            return f"{text} can be compared only with one of its levels: {listing(levels)}."
+        way = f"{text}.isin([...]), or {text}.cat.codes for the positions of its levels"
+        way = f"{text}.astype(float)" if levels.dtype.kind in "iuf" else way
+        if levels.dtype == object and any(isinstance(level, (int, float)) for level in levels):
+            return (
+                f"{text} mixes numbers with value labels, {needs}. Read the file with "
+                "convert_categoricals=False."
+            )
+        return f"{text} is a category, with the levels {listing(levels)}, {needs}. Write {way}."
+    if kind == "declared":
+        return f"{text} is a factor, which must be outermost. Transform the column inside it."
+    if kind == "date":
+        way = f"{text}.dt.year, or ({text} - {text}.min()).dt.days"
+        return f"{text} holds dates, {needs}. Write {way}."
+    if kind == "duration":
+        return f"{text} holds durations, {needs}. Write ({text}).dt.days."
+    return None

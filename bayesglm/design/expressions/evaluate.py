@@ -1,0 +1,325 @@
+"""Run a factor's code, one operation at a time.
+
+Going by steps keeps three things apart that one call of `eval` would confuse: a value that is
+missing from one that is undefined, a summary of the fitted rows from one of the new rows, and the
+operation that failed from the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._compile import Array
+from ..._messages import Notice
+from ..data.declared import bare
+from ..data.frames import as_text
+from ..data.gaps import Rows, Value, are_alike, hidden, is_blank, is_rows, shown, take, union
+from ..formula.tokens import Factor
+from . import errors, warnings
+from .steps import Kind, Step, live, makes_gaps, scope_of, steps_of
+
+#: Sees each step and its operands before it runs, and may raise.
+Guard = Callable[[Step, Sequence[Any]], None]
+
+
+class Fitted(NamedTuple):
+    """The rows on which a factor is first evaluated."""
+
+    rows: Rows
+    used: Array | None = None  # The positions of those that the model uses, if not all.
+    repeats: Array | None = None  # How many observations each of those stands for.
+    integers: Collection[str] = ()  # The columns that were given as integers.
+
+
+class Result(NamedTuple):
+    data: Any
+    gaps: Array  # (rows,)
+    notices: list[Notice]
+
+
+class Expression:
+    """A factor, with what it learnt from the fitted rows: knots, centres and summaries."""
+
+    def __init__(
+        self,
+        factor: Factor,
+        variables: Mapping[str, Any],
+        fitted: Fitted,
+        guard: Guard | None = None,
+    ) -> None:
+        self.factor, self.fitted, self._variables = factor, fitted, variables
+        self.steps = [] if factor.is_column else steps_of(factor, variables)
+        self.learnt: dict[Step, Any] = {}
+        self.summaries: dict[Step, Any] = {}
+        self._first: Result | None = None
+        if factor.is_column:
+            return
+        self.scope = scope_of(variables)
+        if fitted.repeats is not None and fitted.used is None and self._learns_from_own_rows:
+            everyone = np.arange(len(fitted.repeats)).repeat(fitted.repeats)
+            _Run(self, fitted.rows.at(everyone), guard, learning=True).result()
+            self.summaries.clear()
+        self._first = _Run(self, fitted.rows, guard, True, fitted.used, fitted.repeats).result()
+
+    def __reduce__(self) -> tuple[Any, ...]:  # patsy's state cannot be pickled.
+        return Expression, (self.factor, self._variables, self.fitted)
+
+    @property
+    def _learns_from_own_rows(self) -> bool:
+        """Whether it can learn from the expanded rows, so that its knots are theirs too."""
+        kinds = {step.kind for step in self.steps}
+        return Kind.LEARNER in kinds and Kind.ORDERED not in kinds
+
+    def on_all_rows(self) -> Result:
+        """Give its values on the rows that it was made from. They are kept until asked for."""
+        result, self._first = self._first, None
+        return result or self(self.fitted.rows, self.fitted.used)
+
+    def on_used_rows(self) -> Result:
+        result, used = self.on_all_rows(), self.fitted.used
+        if used is None:
+            return result
+        return Result(take(result.data, used, len(result.gaps)), result.gaps[used], result.notices)
+
+    def __call__(self, rows: Rows, used: Array | None = None) -> Result:
+        """Evaluate some rows. Only those `used` must have a value that is defined."""
+        if not self.factor.is_column:
+            return _Run(self, rows, None, False, used).result()
+        (name,) = self.factor.columns
+        return Result(rows.columns[name], rows.gaps_in(name), [])
+
+    @property
+    def kinds(self) -> set[Kind]:
+        """How it treats new rows, for which its summaries are known."""
+        return {s.kind for s in live(self.steps, self.summaries) if s not in self.summaries}
+
+
+class _Run:
+    """One evaluation. While `learning`, it fills what the expression remembers."""
+
+    def __init__(
+        self,
+        expression: Expression,
+        rows: Rows,
+        guard: Guard | None,
+        learning: bool,
+        used: Array | None = None,
+        repeats: Array | None = None,
+    ) -> None:
+        self.expression, self.rows, self.guard, self.learning = expression, rows, guard, learning
+        self.count, self.repeats = len(rows.labels), repeats
+        self.used = np.arange(self.count) if used is None else used
+        self.notices: list[Notice] = []
+        #: The steps that first left some rows undefined, with those rows and their operands.
+        self.faults: list[tuple[Step, Array, list[Any]]] = []
+
+    def result(self) -> Result:
+        expression, values = self.expression, {}
+        with np.errstate(all="ignore"):  # A NaN is reported later, with its row.
+            for step in live(expression.steps, expression.summaries):
+                if step in expression.summaries:
+                    values[step] = Value(expression.summaries[step])
+                else:
+                    values[step] = self._checked(step, [values.pop(o) for o in step.operands])
+        value = values[expression.steps[-1]]
+        matters = np.zeros(self.count, bool)
+        matters[self.used] = True
+        self._refuse_undefined(self._undefined(value) & matters)
+        gaps = np.zeros(self.count, bool) if value.gaps is None else value.gaps
+        return Result(value.data, gaps, self.notices)
+
+    def _checked(self, step: Step, operands: list[Value]) -> Value:
+        data = [operand.data for operand in operands]
+        if step.kind is Kind.ORDERED:  # It would pass an undefined value off as a missing one.
+            for operand in operands:
+                self._refuse_undefined(self._undefined(operand))
+        if self.guard is not None:
+            self.guard(step, data)
+        if self.learning:
+            self.notices += warnings.traps(step, data)
+        try:
+            value = self._value(step, operands)
+        except Exception as error:
+            raise errors.failure(step, data, error, self.rows.labels) from error
+        if step.operands and (fresh := self._undefined(value)).any():
+            self.faults.append((step, fresh, data))
+        return value
+
+    def _undefined(self, value: Value) -> Array:
+        data = bare(value.data)
+        if not (value.varies and is_rows(data, self.count)):
+            return np.zeros(self.count, bool)
+        if str(getattr(getattr(data, "values", data), "dtype", "")) == "float64":
+            wrong = ~np.isfinite(np.asarray(data)).reshape(self.count, -1).all(axis=1)
+        else:
+            wrong = is_blank(data, self.count)
+        return wrong if value.gaps is None else wrong & ~value.gaps
+
+    def _refuse_undefined(self, wrong: Array) -> None:
+        for step, rows, operands in self.faults if wrong.any() else ():
+            if (rows & wrong).any():
+                raise errors.undefined(step, operands, rows & wrong, self.rows.labels)
+
+    def _value(self, step: Step, operands: list[Value]) -> Value:
+        if step.column is not None:
+            values = self.rows.columns[step.column]
+            series = pd.Series(values, dtype=values.dtype, copy=True)
+            return Value(series, self.rows.gaps.get(step.column), True)
+        if not any(operand.varies for operand in operands):
+            data = self._run(step, [operand.data for operand in operands])
+            if self.learning and step.operands and is_rows(data, self.count):
+                step.kind = Kind.OPAQUE  # It may be matched to the rows by position.
+            return Value(data)
+        if self.learning and step.kind is Kind.ROW and not step.is_call:
+            if any(not o.varies and is_rows(o.data, self.count) for o in operands):
+                step.kind = Kind.OPAQUE
+                return self._by_row(step, operands)
+        if any(_is_window(operand.data) for operand in operands):
+            step.kind = Kind.ORDERED
+        return _BY_KIND[step.kind](self, step, operands)
+
+    def _run(self, step: Step, data: Sequence[Any]) -> Any:
+        """Run a step, undoing where it matters what became of its columns' types on reading."""
+        data, columns = list(data), [operand.column for operand in step.operands]
+        if step.is_method and len(data) > 1 and isinstance(data[0], pd.Series):
+            column, given = data[:2]
+            to_text = given is str or (isinstance(given, str) and given in ("str", "string"))
+            if step.name in ("astype", "map", "apply") and to_text:
+                if columns[0] in self.expression.fitted.integers:
+                    return as_text(column)
+            elif step.name == "fillna" and column.dtype == "category" and np.ndim(given) == 0:
+                data[0] = column.cat.add_categories([given] * (given not in column.cat.categories))
+        for at, name in enumerate(columns if step.name in _OVERFLOWING else ()):
+            if name is not None and data[at].dtype.kind in "iu":
+                data[at] = data[at].astype(float)
+        return step.run(data, self.expression.scope)
+
+    def _by_row(self, step: Step, operands: list[Value]) -> Value:
+        data, gaps = self._run(step, [o.data for o in operands]), union(o.gaps for o in operands)
+        if gaps is not None and step.name in ("bitwise_and", "bitwise_or"):
+            # As in R, one side that is known may settle it.
+            for side in operands:
+                if str(getattr(side.data, "dtype", "")) == "bool":
+                    known = True if side.gaps is None else ~side.gaps
+                    gaps = gaps & ~(known & np.asarray(side.data == (step.name == "bitwise_or")))
+        return Value(data, gaps, True)
+
+    def _learner(self, step: Step, operands: list[Value]) -> Value:
+        learnt, gaps = self.expression.learnt, union(o.gaps for o in operands)
+        function, arguments, keywords = step.call_of([o.data for o in operands])
+        if step not in learnt:
+            own = self.used if self.repeats is None else self.used.repeat(self.repeats)
+            own = own if gaps is None else own[~gaps[own]]
+            _, seen, named = step.call_of(
+                [take(o.data, own, self.count) if o.varies else o.data for o in operands]
+            )
+            learnt[step] = function.__patsy_stateful_transform__()
+            learnt[step].memorize_chunk(*seen, **named)
+            learnt[step].memorize_finish()
+        data = learnt[step].transform(*arguments, **keywords)
+        if hasattr(learnt[step], "outside"):
+            beyond = learnt[step].outside((arguments or [keywords["x"]])[0])
+            beyond &= True if gaps is None else ~gaps
+            self.notices += warnings.extrapolation(
+                step, self.rows.labels[self.used[beyond[self.used]]]
+            )
+        if makes_gaps(step):
+            return self._with_blanks(data, operands, gaps)
+        return Value(data, gaps, True)
+
+    def _with_blanks(self, data: Any, operands: list[Value], gaps: Array | None) -> Value:
+        """Count a new NaN as missing, unless an operand was already undefined in that row."""
+        blank = is_blank(data, self.count)
+        for operand in operands:
+            blank &= ~self._undefined(operand)
+        return hidden(data, blank if gaps is None else blank | gaps)
+
+    def _aware(self, step: Step, operands: list[Value]) -> Value:
+        data = self._run(step, [shown(operand) for operand in operands])
+        if _is_window(data):
+            return Value(data, None, True)
+        if not is_rows(data, self.count):
+            return self._summary(step, data)
+        if isinstance(data, pd.Series) and data.index.nlevels > 1:  # Windows come group by group.
+            data = data.droplevel(list(range(data.index.nlevels - 1))).sort_index()
+        return self._with_blanks(data, operands, None)
+
+    def _choice(self, step: Step, operands: list[Value]) -> Value:
+        count = len(operands) - len(step.keywords)
+        named = dict(zip(step.keywords, operands[count:], strict=True))
+        sides = [*operands[:count], *(named[name] for name in _CHOICE_ORDER if name in named)]
+        sides = [*sides, Value(np.nan)][:3] if step.is_method else sides[1:]
+        if step.is_method:
+            sides = [sides[1], sides[0], sides[2]]
+        if len(sides) != 3 or not is_rows(sides[0].data, self.count):
+            return self._by_row(step, operands)
+        (test, yes, no), data = sides, self._run(step, [o.data for o in operands])
+        chosen = np.asarray(test.data, dtype=bool) ^ (step.name == "mask")
+        lacks = [
+            (False if side.gaps is None else side.gaps)
+            if side.varies
+            else is_blank(side.data, self.count)
+            for side in (yes, no)
+        ]
+        gaps = np.where(chosen, *lacks)
+        return hidden(data, gaps if test.gaps is None else gaps | test.gaps)
+
+    def _opaque(self, step: Step, operands: list[Value]) -> Value:
+        """Show it only the complete rows, unless it proves to be something like a lag."""
+        gaps = union(operand.gaps for operand in operands)
+        gaps = gaps if gaps is not None and gaps.any() else None
+        own = np.arange(self.count) if gaps is None or gaps.all() else np.flatnonzero(~gaps)
+        run = partial(self._run_on, step, operands)
+        data = run(own)
+        if not is_rows(data, len(own)):
+            return self._summary(step, data)
+        if self.learning:
+            step.kind = Kind.OPAQUE
+            if gaps is not None or is_blank(data, len(own)).any():
+                order = np.random.default_rng(0).permutation(len(own))
+                with suppress(Exception):  # It is no lag if it cannot take the rows shuffled.
+                    if not are_alike(run(own[order]), take(data, order, len(own))):
+                        step.kind = Kind.ORDERED
+                if step.kind is Kind.ORDERED:
+                    return self._aware(step, operands)
+        if len(own) < self.count:
+            data = take(data, np.searchsorted(own, np.arange(self.count)) % len(own), len(own))
+        return Value(data, gaps, True)
+
+    def _run_on(self, step: Step, operands: list[Value], own: Array) -> Any:
+        return self._run(
+            step, [take(o.data, own, self.count) if o.varies else o.data for o in operands]
+        )
+
+    def _summary(self, step: Step, data: Any) -> Value:
+        if self.learning:
+            self.expression.summaries[step] = data
+        return Value(data)
+
+
+#: Integers too long for a float are kept as integers, but not for these.
+_OVERFLOWING = ("add", "subtract", "multiply", "power", "square")
+#: The keywords of ifelse(), .where() and .mask().
+_CHOICE_ORDER = ("test", "cond", "yes", "other", "no")
+_BY_KIND = {
+    Kind.ROW: _Run._by_row,
+    Kind.LEARNER: _Run._learner,
+    Kind.AWARE: _Run._aware,
+    Kind.ORDERED: _Run._aware,
+    Kind.CHOICE: _Run._choice,
+    Kind.SUMMARY: _Run._opaque,
+    Kind.OPAQUE: _Run._opaque,
+}
+
+
+def _is_window(data: Any) -> bool:
+    """Say whether it is a rolling window or a grouping, which awaits its method."""
+    return type(data).__module__.startswith(
+        ("pandas.core.window", "pandas.core.groupby", "pandas.api.typing")
+    )

@@ -1,0 +1,61 @@
+"""Take from the caller the functions and constants that a formula uses."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..formula.tokens import Factor, placeholder
+from ..functions.transforms import BUILT_IN, PREFERRED, RESERVED
+from .errors import undefined_name
+
+
+def free_names(factor: Factor) -> set[str]:
+    """Find the names in a factor that are neither columns nor bound within it."""
+    if factor.is_column:
+        return set()
+    used: set[str] = set()
+    bound = {placeholder(i) for i in range(len(factor.columns))}
+    for node in ast.walk(factor.tree()):
+        if isinstance(node, ast.Name):
+            (used if isinstance(node.ctx, ast.Load) else bound).add(node.id)
+        elif isinstance(node, ast.arg):
+            bound.add(node.arg)
+    return used - bound
+
+
+def _replaces_built_in(name: str, value: Any) -> bool:
+    # `from math import log` and `scale = 2` are common, and are not meant for the formula.
+    home = str(getattr(value, "__module__", "")).split(".")[0]
+    ours = home in ("math", "numpy", "patsy") or isinstance(value, np.ufunc)
+    return name not in RESERVED and callable(value) and not (ours and name in PREFERRED)
+
+
+def capture(
+    factors: Iterable[Factor], scope: Mapping[str, Any], columns: Iterable[str]
+) -> dict[str, Any]:
+    """Take the caller's variables that the factors use, as they are now."""
+    captured = {}
+    for factor in factors:
+        for name in sorted(free_names(factor)):
+            called = f"{name}(" in factor.code or f"{name}." in factor.code
+            if name in scope and (
+                name not in BUILT_IN or not called or _replaces_built_in(name, scope[name])
+            ):
+                value = scope[name]
+                if isinstance(value, pd.DataFrame):
+                    raise ValueError(
+                        f"{factor.label!r} reaches into the frame {name!r}, which new rows "
+                        "could not replace. Pass it as data= and name its columns directly."
+                    )
+                mutable = isinstance(value, (list, dict, set, np.ndarray, pd.Series))
+                captured[name] = copy.deepcopy(value) if mutable else value
+            elif name not in BUILT_IN and not hasattr(builtins, name):
+                raise undefined_name(factor, name, columns)
+    return captured

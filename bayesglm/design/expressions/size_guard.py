@@ -1,0 +1,128 @@
+"""Stop a file's expression before a step that would not end.
+
+`trust` decides which operations may appear. Some of those are still unbounded: Python's integers
+and strings grow without limit, and arrays broadcast. No reading of the syntax can tell, as the
+operands may be computed or stored, so each step's real operands are checked before it runs.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import numbers
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..limits import MAX_CELLS, MAX_LEVELS
+from .allow_list import Untrusted
+from .steps import Step
+
+_MAX_LENGTH = 10_000  # The bits of one integer, or the characters of one text.
+_CONTRACTIONS = ("matmul", "matvec", "vecmat", "vecdot")
+#: The place of the dtype among the arguments.
+_DTYPE_AT = {"astype": 0, "array": 1, "asarray": 1}
+#: Functions whose work grows with a number that they are given: bins, or digits.
+_MOST_COUNT = {"cut": MAX_LEVELS, "qcut": MAX_LEVELS, "round": _MAX_LENGTH, "around": _MAX_LENGTH}
+
+
+def refuse_huge(step: Step, operands: Sequence[Any]) -> None:
+    """Raise `Untrusted` if a step, whose syntax is trusted, would hang or exhaust memory."""
+    if step.is_call:
+        function, arguments, keywords = step.call_of(operands)
+        name = function.__name__ if isinstance(function, np.ufunc) else step.name
+        huge = _grows_text(name, function, operands[0]) or _explodes(name, arguments, keywords)
+        # A method that calls one of ours for each row would get past these checks.
+        huge |= step.is_method and any(map(_is_unchecked, operands[1:]))
+    else:
+        is_operator = isinstance(step.node, (ast.BinOp, ast.Compare))
+        huge = is_operator and _explodes(step.name, list(operands), {})
+    if huge:
+        raise Untrusted(f"{step.factor.label!r} would compute something huge, as no fit does.")
+
+
+def _is_unchecked(argument: Any) -> bool:
+    if not callable(argument) or isinstance(argument, (type, np.ufunc)):
+        return False
+    home = str(getattr(argument, "__module__", None)).split(".")[0]
+    return home in ("bayesglm", "patsy", "pandas", "numpy", "None")
+
+
+def _grows_text(name: str, function: Any, receiver: Any) -> bool:
+    """These are meant for the values of a column, and on text would multiply its length."""
+    if name == "replace":
+        return not isinstance(getattr(function, "__self__", None), pd.Series)
+    held = getattr(receiver, "obj", receiver)  # A grouping's or a window's column.
+    return name == "cumsum" and getattr(held, "dtype", np.dtype(float)).kind in "OUST"
+
+
+def _explodes(name: str, arguments: list[Any], keywords: dict[Any, Any]) -> bool:
+    if keywords.keys() & {"signature", "sig"}:  # These could hide a dtype.
+        return True
+    dtype = arguments[_DTYPE_AT[name] :][:1] if name in _DTYPE_AT else []
+    if any(map(_is_wide, [keywords.get("dtype"), *dtype])):
+        return True
+    if name in _MOST_COUNT:
+        counts = [x for x in [*arguments[1:], *keywords.values()] if isinstance(x, numbers.Real)]
+        return _largest(counts) > _MOST_COUNT[name]
+    if name == "square":
+        name, arguments = "power", [*arguments[:1], 2]
+    if _cells(name, [*arguments, *keywords.values()]) > MAX_CELLS:
+        return True
+    return len(arguments) > 1 and _length(name, *arguments[:2]) > _MAX_LENGTH
+
+
+def _is_wide(dtype: Any) -> bool:
+    with suppress(TypeError):  # One of pandas' own.
+        return np.dtype(dtype).itemsize > _MAX_LENGTH
+    return False
+
+
+def _cells(name: str, operands: list[Any]) -> float:
+    """Give the size that operands broadcast to, or 0 where they do not."""
+    with suppress(ValueError, IndexError, ZeroDivisionError):
+        shapes = [np.shape(operand) for operand in operands if not callable(operand)]
+        if name in _CONTRACTIONS:
+            return math.prod(map(math.prod, shapes[:2])) / shapes[0][-1] ** 2
+        return math.prod(np.broadcast_shapes(*shapes))
+    return 0
+
+
+def _length(name: str, left: Any, right: Any) -> float:
+    """Bound the length of the longest integer, text or list that an operation makes."""
+    if name in ("multiply", *_CONTRACTIONS):
+        for repeated, times in ((left, right), (right, left)):
+            # A list repeats when it meets an integer, and is an array when it meets anything else.
+            as_met = repeated if isinstance(times, numbers.Integral) else np.asarray(repeated)
+            if longest := _longest(as_met):
+                return longest * _largest(times)
+    if name == "remainder" and _longest(np.asarray(left)):
+        return math.inf  # Formatting, whose width is inside the text.
+    if name in ("power", "left_shift") and not any(map(_is_real, (left, right))):
+        bits = math.log2(max(_largest(left), 1)) if name == "power" else 1
+        return bits * _largest(right)
+    return 0
+
+
+def _is_real(value: Any) -> bool:
+    """Floats overflow at once, where integers would grow."""
+    return bool(np.asarray(value).dtype.kind == "f")
+
+
+def _longest(value: Any) -> int:
+    """Give the length of a text or list, or of the longest in an array. Numbers give 0."""
+    if isinstance(value, (str, bytes, list, tuple)):
+        return len(value)
+    if isinstance(value, (np.ndarray, pd.Series, pd.Index)) and value.dtype.kind in "OUST":
+        return max(map(_longest, np.asarray(value, dtype=object).flat), default=0)
+    return 0
+
+
+def _largest(value: Any) -> float:
+    try:
+        return float(np.nanmax(np.abs(np.asarray(value, dtype=float)), initial=0))
+    except (OverflowError, TypeError, ValueError):
+        return math.inf

@@ -1,0 +1,102 @@
+"""Warn of an operation that runs, but may not mean what its writer thinks."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+
+from ..._messages import Notice, listing, nearest
+from ..data.declared import DeclaredFactor
+from ..data.text import is_date
+from ..formula.tokens import about_bar, scan
+from .steps import Kind, Step
+
+
+def kind_of(data: Any) -> str:
+    """Say what a column holds, in the words of a message. Anything else gives nothing."""
+    dtype = getattr(data, "dtype", None)
+    if isinstance(data, DeclaredFactor):
+        return "declared"
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "ordered" if dtype.ordered else "category"
+    if dtype is None or not np.ndim(data):
+        return ""
+    kinds = {"b": "flag", "O": "text", "U": "text", "M": "date", "m": "duration"}
+    return kinds.get(getattr(dtype, "kind", ""), "number")
+
+
+def bracketed(step: Step) -> str | None:
+    """Respell a comparison in which & or | binds first, with brackets about each side."""
+    if not isinstance(step.node, ast.Compare):
+        return None
+    text, depth, cuts = step.text, 0, []
+    for token in scan(text):
+        depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
+        cuts += [token.start] * (depth == 0 and token.text in ("&", "|"))
+    sides = [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+    sides = [side if side.isidentifier() else f"({side})" for side in sides]
+    joined = sides[0] + "".join(
+        f" {text[at]} {side}" for at, side in zip(cuts, sides[1:], strict=True)
+    )
+    return f"Python reads & and | before comparisons in {text}. Write {joined}." if cuts else None
+
+
+def traps(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
+    """Warn of code that runs, but means something else in Python than in R."""
+    label, kinds = step.factor.label, [kind_of(data) for data in operands]
+    if step.name == "bitwise_or" and step.parent is None and kinds != ["flag", "flag"]:
+        is_measured = kinds[1] == "number" and bool((np.asarray(operands[1]) % 1).any())
+        raise ValueError(about_bar("" if is_measured else step.operands[1].text))
+    if step.name == "te" and step.kind is Kind.LEARNER and max(map(np.ndim, operands)) < 2:
+        yield Notice(
+            f"{step.text} is only the product of its columns, and not mgcv's smooth. For a surface "
+            "write te(cr(x, df=4), cr(z, df=4)).",
+            SpecificationWarning,
+        )
+    if step.name == "add" and isinstance(step.node, ast.BinOp) and kinds == ["flag", "flag"]:
+        if step.operands[0].name != "add":  # Once for a sum of many.
+            yield Notice(
+                f"In {label!r}, Python reads + between two flags as 'or'. To count them, as R "
+                f"does, write 1 * {step.text}. For 'or', write |.",
+                SpecificationWarning,
+            )
+    if advice := bracketed(step):
+        yield Notice(advice, SpecificationWarning)
+    ranks = any(
+        isinstance(op, (ast.Lt, ast.LtE, ast.Gt, ast.GtE)) for op in getattr(step.node, "ops", ())
+    )
+    if (
+        ranks
+        and "text" in kinds
+        and any(isinstance(data, str) and not is_date(data) for data in operands)
+    ):
+        yield Notice(
+            f"{step.text} compares text in alphabetical order. List the levels that you mean with "
+            ".isin([...]), or make the column an ordered pandas.Categorical.",
+            SpecificationWarning,
+        )
+    if any(isinstance(op, (ast.Eq, ast.NotEq)) for op in getattr(step.node, "ops", ())):
+        yield from _about_absent_level(step, operands)
+
+
+def _about_absent_level(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
+    for column, level in (operands[:2], operands[1::-1]):
+        if isinstance(level, str) and kind_of(column) in ("text", "category", "ordered"):
+            if level not in (levels := list(pd.unique(np.ravel(column)))):
+                hint = nearest(level, map(str, levels)) or f" The levels are {listing(levels)}."
+                yield Notice(f"In {step.text}, no row has {level!r}.{hint}", SpecificationWarning)
+
+
+def extrapolation(step: Step, labels: pd.Index) -> Iterator[Notice]:
+    if len(labels):
+        yield Notice(
+            f"{step.text} is extrapolated beyond its boundary knots in {len(labels):,} row(s), "
+            f"first at index {listing(labels[:1])}. Its end pieces can swing widely there; ns() "
+            "stays straight.",
+            ValueWarning,
+        )

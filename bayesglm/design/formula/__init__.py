@@ -1,0 +1,1 @@
+"""Parse a formula into terms, and find their hierarchy."""

@@ -1,0 +1,279 @@
+"""The algebra of terms: patsy's, plus R's dot and `^`.
+
+patsy's own parser knows neither, and recurses once for each term. This one loops over
+chains of operators, and refuses an expansion that is too large before making it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from ..._messages import Notice, spelled
+from .tokens import Factor, Piece, Respell, pieces, syntax_error
+
+MAX_TERMS = 100_000
+MAX_ORDER = 12
+_MAX_PRODUCTS = 1_000_000
+
+Term = tuple[Factor, ...]
+_Ids = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. `mentioned` also has the factors that were only subtracted."""
+
+    response: tuple[Factor, ...]
+    terms: tuple[Term, ...]
+    intercept: bool
+    offsets: tuple[Factor, ...]
+    strata: tuple[Factor, ...]
+    mentioned: tuple[Factor, ...]
+    dot: tuple[str, ...]
+    notices: tuple[Notice, ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The distinct factors of the terms."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def evaluated(self) -> list[Factor]:
+        """Every factor that the model reads, on either side."""
+        return [*self.response, *self.factors, *self.offsets, *self.strata]
+
+
+def columns_of(factors: Iterable[Factor]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in factor.columns))
+
+
+def label_of(term: Term) -> str:
+    return ":".join(factor.label for factor in term)
+
+
+@dataclass
+class _Sum:
+    """Terms in the order written, and whether the intercept was added or removed."""
+
+    terms: dict[frozenset[int], _Ids] = field(default_factory=dict)
+    intercept: bool | None = None
+
+
+class _Parser:
+    def __init__(self, formula: str, stream: list[Piece], dot: Sequence[str]) -> None:
+        self.formula, self.dot = formula, dot
+        self.stream, self.at = [*stream, Piece("", len(formula))], 0
+        self.ids: dict[Factor, int] = {}
+        self.notices: list[Notice] = []
+        self.products = 0
+
+    def fail(self, problem: str) -> ValueError:
+        return syntax_error(self.formula, self.stream[self.at].start, problem)
+
+    def take(self, *operators: str) -> str | None:
+        value = self.stream[self.at].value
+        if isinstance(value, str) and value in operators:
+            self.at += 1
+            return value
+        return None
+
+    def whole(self, start: _Sum) -> _Sum:
+        total = self.sum(start)
+        if self.at < len(self.stream) - 1:
+            raise self.fail("Expected an operator such as + here, or the brackets do not match.")
+        return total
+
+    def sum(self, total: _Sum) -> _Sum:
+        sign, first = self.take("+", "-") or "+", self.at
+        while sign:
+            while again := self.take("+", "-"):
+                if sign == "-":
+                    raise self.fail("Two signs in a row. Remove one.")
+                sign = again
+            leading, part = self.at == first, self.product()
+            taken = [piece.value for piece in self.stream[first : self.at]] if leading else []
+            if (
+                leading
+                and sign == "-"
+                and [v for v in taken if v not in ("(", ")")] not in ([0], [1])
+            ):
+                raise self.fail(
+                    "There is nothing to subtract a term from. For a negative write I(-a)."
+                )
+            if part.intercept is not None:
+                total.intercept = part.intercept == (sign == "+")
+            if sign == "+":
+                self.extend(total, part.terms.values())
+            else:
+                for key in part.terms:
+                    total.terms.pop(key, None)
+            sign = self.take("+", "-") or ""
+        return total
+
+    def product(self) -> _Sum:
+        left = self.interaction()
+        while operator := self.take("*", "/"):
+            right = self.interaction()
+            if operator == "*":
+                crossed = self.cross(left, right)
+                self.extend(left, right.terms.values())
+            else:
+                outer = tuple(dict.fromkeys(i for term in left.terms.values() for i in term))
+                crossed = self.cross(_Sum({frozenset(outer): outer}, left.intercept), right)
+            left.intercept = None
+            self.extend(left, crossed.terms.values())
+        return left
+
+    def interaction(self) -> _Sum:
+        left = self.power()
+        while self.take(":"):
+            left = self.cross(left, self.power())
+        return left
+
+    def power(self) -> _Sum:
+        base = self.atom()
+        while self.take("**"):
+            degree = self.stream[self.at].value
+            if not isinstance(degree, float) or not degree.is_integer() or degree < 1:
+                raise self.fail("A power of terms must be a whole number from 1. Use I(a**0.5).")
+            if len(base.terms) == 1 and degree > 1:
+                self.note_idle_power(next(iter(base.terms.values())), int(degree))
+            self.cross(base, _Sum())
+            total, newest = _Sum(dict(base.terms)), base
+            for _ in range(min(int(degree), len(base.terms)) - 1):
+                crossed = self.cross(base, newest).terms
+                newest = _Sum({key: ids for key, ids in crossed.items() if key not in total.terms})
+                self.extend(total, newest.terms.values())
+            base = total
+            self.at += 1
+        return base
+
+    def note_idle_power(self, ids: _Ids, degree: int) -> None:
+        name = label_of(self.factors([ids])[0])
+        text = (
+            f"In a formula, {name}^{degree} is only {name}: a power crosses terms. "
+            f"For the arithmetic power write I({spelled(name)}**{degree})."
+        )
+        self.notices.append(Notice(text, SpecificationWarning))
+
+    def atom(self) -> _Sum:
+        if self.take("("):
+            inner = self.sum(_Sum())
+            if not self.take(")"):
+                raise self.fail("Expected an operator or a closing bracket here.")
+            return inner
+        value = self.stream[self.at].value
+        if isinstance(value, float) and value in (0, 1):
+            self.at += 1
+            return _Sum(intercept=value == 1)
+        if isinstance(value, float):
+            raise self.fail(
+                "Only 0 and 1 are numbers here. Wrap arithmetic in I(), as in I(a / 100), and "
+                "put a name like this in backticks."
+            )
+        if not isinstance(value, Factor) and value != ".":
+            raise self.fail("Expected a term here.")
+        factors = [value] if isinstance(value, Factor) else map(Factor.of_column, self.dot)
+        found = _Sum()
+        self.extend(found, ((self.ids.setdefault(f, len(self.ids)),) for f in factors))
+        self.at += 1
+        return found
+
+    def cross(self, left: _Sum, right: _Sum) -> _Sum:
+        if left.intercept or right.intercept:
+            raise self.fail("The intercept cannot be part of an interaction. Remove the 1.")
+        self.products += len(left.terms) * len(right.terms)
+        if self.products > _MAX_PRODUCTS:
+            raise self.too_many()
+        crossed = _Sum()
+        pairs = (a + b for a in left.terms.values() for b in right.terms.values())
+        self.extend(crossed, pairs)
+        return crossed
+
+    def extend(self, total: _Sum, terms: Iterable[_Ids]) -> None:
+        for ids in terms:
+            key = frozenset(ids)
+            if key not in total.terms:
+                total.terms[key] = ids if len(key) == len(ids) else tuple(dict.fromkeys(ids))
+                if len(total.terms) > MAX_TERMS:
+                    raise self.too_many()
+                if len(key) > MAX_ORDER:
+                    raise self.fail(f"An interaction passes the limit of {MAX_ORDER} factors.")
+
+    def too_many(self) -> ValueError:
+        return self.fail(
+            f"The formula expands past the limit of {MAX_TERMS:,} terms. "
+            "Lower the power, or cross fewer columns."
+        )
+
+    def factors(self, terms: Iterable[_Ids]) -> list[Term]:
+        known = list(self.ids)
+        return [tuple(known[i] for i in ids) for ids in terms]
+
+
+def parse(
+    formula: str,
+    columns: Collection[str],
+    dot: Sequence[str],
+    respell: Respell | None = None,
+    own_strata: bool = True,
+) -> Formula:
+    """Parse `formula`. The dot is those of `dot` that are in no response, offset or strata.
+
+    `own_strata` says that strata() is the caller's own function, and so makes a plain term.
+    """
+    stream = pieces(formula, columns, respell)
+    tildes = [i for i, piece in enumerate(stream) if piece.value == "~"]
+    if len(tildes) != 1 or tildes[0] == 0:
+        raise ValueError(
+            f"A formula needs a response, one ~ and terms, as in 'y ~ a + b'; got {formula[:80]!r}."
+        )
+    left, right = stream[: tildes[0]], stream[tildes[0] + 1 :]
+    response = _response(formula, left)
+    factors = [piece.value for piece in right if isinstance(piece.value, Factor)]
+    offsets = {factor for factor in factors if factor.calls("offset")}
+    strata = {factor for factor in factors if factor.calls("strata") and not own_strata}
+    taken = set(columns_of([*response, *offsets, *strata]))
+    dot = [name for name in dot if name not in taken]
+    parser = _Parser(formula, right, dot)
+    total = parser.whole(_Sum(intercept=True))
+    terms, apart, special = [], [], offsets | strata
+    for term in parser.factors(total.terms.values()):
+        if not special or special.isdisjoint(term):
+            terms.append(term)
+        elif len(term) == 1:
+            apart.append(term[0])
+        elif strata.isdisjoint(term):
+            raise ValueError(f"An offset cannot interact, as in {label_of(term)!r}. Add it alone.")
+        else:
+            raise ValueError(
+                f"strata() cannot interact, as in {label_of(term)!r}. For a slope that differs by "
+                "stratum write x + x:C(f) + strata(f), and to cross strata write strata(f, g)."
+            )
+    has_dot = any(piece.value == "." for piece in right)
+    return Formula(
+        response,
+        tuple(terms),
+        bool(total.intercept),
+        tuple(factor for factor in apart if factor in offsets),
+        tuple(factor for factor in apart if factor in strata),
+        (*response, *factors),
+        tuple(dot) if has_dot else (),
+        tuple(dict.fromkeys(parser.notices)),
+    )
+
+
+def _response(formula: str, stream: list[Piece]) -> tuple[Factor, ...]:
+    if any(piece.value in ("-", "*", "/", ":", "**", ".") for piece in stream):
+        raise ValueError(
+            "The response must be one column or expression, or 'successes + failures'. "
+            "Wrap arithmetic in I(), as in I(a / b), and an odd name in backticks."
+        )
+    parser = _Parser(formula, stream, ())
+    total = parser.whole(_Sum())
+    if total.intercept is not None:
+        raise ValueError("The response cannot be a number. Put a name like this in backticks.")
+    return tuple(term[0] for term in parser.factors(total.terms.values()))

@@ -1,0 +1,1 @@
+"""The functions that any formula may call."""

@@ -1,0 +1,1 @@
+"""Encode new rows as the fitted rows were encoded."""

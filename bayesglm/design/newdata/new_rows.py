@@ -1,0 +1,297 @@
+"""Encode rows to predict, exactly as the fitted rows were."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from ..._compile import Array
+from ..._messages import Notice, listing
+from ...families import check_exposure
+from ...families.response import Left, Response
+from ..data.arrays import new_frame
+from ..data.frames import Column, check_finite, missing_column, read_column
+from ..data.gaps import Rows, take
+from ..data.spelling import renamed, unpadded
+from ..design import Design, total_offset
+from ..expressions.evaluate import Result
+from ..expressions.steps import Kind
+from ..formula.syntax import columns_of
+from ..source import check_vector, read_vector
+from ..variables import UnseenLevel, Variable
+from .conform import conformed, is_closed, respelled, without_unseen
+from .estimable import Relations
+from .row_dependence import on_new_rows
+
+_CHUNK_CELLS = 2**20
+UNSEEN = ("raise", "nan", "commonest")
+
+
+class Chunk(NamedTuple):
+    """Some complete rows: their positions, their design (by coefficient), and so on."""
+
+    positions: Array
+    X: Array
+    offset: Array
+    weights: Array
+    stratum: Array
+
+
+class NewRows:
+    """Rows to predict, or with `exog=None` the fitted rows. The design is built in chunks.
+
+    `relations` are those that a row must obey for the fit to determine its prediction. Unless
+    `stratified`, the rows' strata are not read. If `relative`, and the model has a baseline hazard,
+    the design is measured from the average fitted row. `left` are the parts of the response, if the
+    rows must have that too. `unseen` is the user's choice for new levels, where there is one.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        exog: Any,
+        given: Mapping[str, Any],
+        transform: bool = True,
+        relations: Sequence[Relations] = (),
+        stratified: bool = False,
+        relative: bool = True,
+        unseen: str | None = None,
+        left: Sequence[Variable] = (),
+    ) -> None:
+        self._unseen, self._left, self._accepts = unseen, left, unseen in UNSEEN[1:]
+        self._replaced: dict[str, Array] = {}  # By factor or column: the rows with a new level.
+        self._relative = relative and design.family.has_baseline
+        self._strata = design.strata if stratified else []
+        self.design, self.fitted, self._relations = design, exog is None, relations
+        self.matrix = design.X if exog is None else None  # The design, if it is at hand.
+        self.vectors = dict(design.source.vectors) if exog is None else {}
+        self._inputs: dict[Any, Rows] = {}  # By factor, as are the next two.
+        self._results: dict[Any, Result] = {}
+        self._notices: dict[Any, list[Notice]] = {}
+        if exog is None:
+            frame = pd.DataFrame(index=design.source.index)
+            self.complete = np.ones(len(frame), dtype=bool)
+        elif not transform:
+            frame = self._read_matrix(exog)
+        else:
+            frame = self._read_frame(exog, given)
+        self.index, self._undetermined = frame.index, np.zeros(len(frame), bool)
+        for role, value in given.items():
+            self._read_vector(role, value, frame)
+
+    def _read_frame(self, exog: Any, given: Mapping[str, Any]) -> pd.DataFrame:
+        source = self.design.source
+        factors = [*self.design.variables.values(), *self._strata]
+        variables = [*factors, *self.design.offsets, *self._left]
+        names = columns_of(variable.expression.factor for variable in variables)
+        others = [*source.named.values(), *(v for v in given.values() if isinstance(v, str))]
+        frame = renamed(unpadded(new_frame(exog, source.array_columns)), [*names, *others])
+        columns, gaps = {}, {}
+        for name in names:
+            if name not in frame.columns:
+                raise missing_column(name, frame.columns, "the rows to predict")
+            values, gaps[name] = read_column(frame, name)
+            columns[name] = respelled(
+                values, gaps[name], source.whole.get(name, source.columns[name]), name
+            )
+        self.complete, later = np.ones(len(frame), dtype=bool), []
+        for expression in (variable.expression for variable in variables if len(frame)):
+            factor = expression.factor
+            own = {name: columns[name] for name in factor.columns}
+            if not factor.is_column:
+                codes = any(
+                    "codes" in s.attributes or s.name in ("as__numeric", "as__integer")
+                    for s in expression.steps
+                )
+                own = {name: self._conformed(v, name, codes) for name, v in own.items()}
+            self._inputs[factor] = Rows(own, {n: gaps[n] for n in own}, frame.index)
+            is_plain = (
+                expression.kinds <= {Kind.ROW, Kind.LEARNER}
+                and factor.label not in source.read_whole
+            )
+            if is_plain and own:  # It can wait, and be evaluated a chunk at a time.
+                self.complete &= ~np.any([gaps[name] for name in own], axis=0)
+            else:
+                later.append(expression)
+        for expression in later:
+            wanted, factor = np.flatnonzero(self.complete), expression.factor
+            self._results[factor] = result = on_new_rows(expression, self._inputs[factor], wanted)
+            self._notices[factor] = result.notices
+            self.complete &= ~result.gaps
+        self.index = frame.index
+        if self._accepts:
+            self._find_unseen([*factors, *self._left] if self._unseen == "nan" else factors)
+        return frame
+
+    def _find_unseen(self, variables: Sequence[Variable]) -> None:
+        for variable in variables:
+            if variable.levels and len(rows := np.flatnonzero(self.complete)):
+                self._note_unseen(variable.label, rows[self._coded(variable, rows, -1) < 0])
+        if self._unseen == "nan" and len(rows := np.flatnonzero(self.complete)):
+            self.complete[rows] = self._stratum(rows) >= 0
+
+    @contextmanager
+    def _advised(self) -> Iterator[None]:
+        try:
+            yield
+        except UnseenLevel as error:
+            advice = " To get NaN for them, pass unseen='nan'." * (self._unseen is not None)
+            raise ValueError(f"{error}{advice}") from None
+
+    def _conformed(self, values: Column, name: str, uses_codes: bool) -> Column:
+        fitted = self.design.source.columns[name]
+        if not (self._accepts and is_closed(fitted, uses_codes)):
+            with self._advised():
+                return conformed(values, fitted, name, uses_codes)
+        values, is_new = without_unseen(values, fitted)
+        self._note_unseen(name, np.flatnonzero(is_new))
+        return values
+
+    def _note_unseen(self, name: str, rows: Array) -> None:
+        if self._unseen == "nan":
+            self.complete[rows] = False
+        elif len(rows):
+            self._replaced[name] = rows
+
+    def _read_matrix(self, exog: Any) -> pd.DataFrame:
+        names, lead = self.design.names, int(self.design.intercept)
+        frame = exog if isinstance(exog, pd.DataFrame) else pd.DataFrame(np.atleast_2d(exog))
+        matrix = (frame[names] if set(frame.columns) == set(names) else frame).to_numpy(float).T
+        if len(matrix) != len(names) or (matrix[:lead] != 1).any() or self.design.offsets:
+            raise ValueError(
+                f"With transform=False, exog must be the design: {len(names)} columns in the "
+                f"order of params{', the first all ones' * lead}, for a formula with no offset()."
+            )
+        self.matrix = matrix[lead:]
+        self.complete = ~np.isnan(matrix).any(axis=0)
+        return pd.DataFrame(index=frame.index)
+
+    def _read_vector(self, role: str, value: Any, frame: pd.DataFrame) -> None:
+        design, source = self.design, self.design.source
+        if value is None and not self.fitted:
+            value = source.named.get(role)
+            if role == "var_weights":
+                value = value if value in frame.columns else None
+            elif value is None and role in source.vectors:
+                raise ValueError(
+                    f"The model was fitted with {role}= given by value, so the new rows need "
+                    f"theirs too. Pass {role}=."
+                )
+        if value is None:
+            return
+        if self.fitted and isinstance(value, str):  # The fitted rows keep only what the model read.
+            known = design.source.columns | {n: source.vectors[r] for r, n in source.named.items()}
+            frame = pd.DataFrame(known, frame.index)
+        if role == "exposure":
+            check_exposure(design.family)
+        if role == "offset" and design.offsets and role not in source.vectors:
+            raise ValueError(
+                "The formula's offset() is computed from the new rows, and offset= would add to "
+                "it. Change its column instead."
+            )
+        vector = read_vector(role, value, frame)
+        present = ~np.isnan(vector)
+        check_vector(role, vector[present], frame.index[present])
+        self.vectors[role] = vector
+        if role != "var_weights":
+            self.complete &= present
+
+    def chunks(self) -> Iterator[Chunk]:
+        design, rows = self.design, np.flatnonzero(self.complete)
+        size = max(1, _CHUNK_CELLS // (1 + len(design.X)))
+        for start in range(0, len(rows), size):
+            part = rows[start : start + size]
+            vectors = {role: vector[part] for role, vector in self.vectors.items()}
+            if self.matrix is not None:
+                X = self.matrix.take(part, axis=1)
+                offsets = [variable.values[part] for variable in design.offsets]
+            else:
+                values = {f: self.encoded(v, part) for f, v in design.variables.items()}
+                X = design.encoding.columns(values, len(part))
+                offsets = [self.encoded(variable, part) for variable in design.offsets]
+            check_finite(X.T, "the design", self.index[part])
+            for relations in self._relations:
+                self._undetermined[part] |= relations.broken_by(X)
+            weights = vectors.get("var_weights", np.ones(len(part)))
+            if self._relative:
+                X = X - design.reference[:, None]
+            offset = total_offset(offsets, vectors, len(part))
+            yield Chunk(part, design.with_intercept(X), offset, weights, self._stratum(part))
+
+    def _stratum(self, part: Array) -> Array:
+        if not self._strata:
+            return np.zeros(len(part), np.int64)
+        levels, stratum = self.design.cells
+        if self.fitted:
+            return stratum[part]
+        codes = [self.encoded(variable, part) for variable in self._strata]
+        found = pd.MultiIndex.from_arrays(levels.T).get_indexer(pd.MultiIndex.from_arrays(codes))
+        if (found < 0).any() and self._unseen != "nan":
+            raise ValueError(
+                f"No fitted row is in the stratum of the row(s) at index "
+                f"{listing(self.index[part[found < 0]])}, so it has no baseline. Remove them, or "
+                "pass unseen='nan'."
+            )
+        return found
+
+    def inputs(self, variable: Variable, part: Array) -> Rows:
+        """Give the columns that a factor reads, in some rows."""
+        if not self.fitted:
+            return self._inputs[variable.expression.factor].at(part)
+        rows, used = variable.expression.fitted[:2]
+        return rows.only(variable.expression.factor.columns).at(
+            part if used is None else used[part]
+        )
+
+    def encoded(self, variable: Variable, part: Array) -> Array:
+        """Give a factor's values in some complete rows."""
+        if self.fitted:
+            return variable.values[part]
+        replaces = variable.levels and variable.label in self._replaced
+        commonest = np.bincount(variable.values).argmax() if replaces else None
+        with self._advised():
+            return self._coded(variable, part, commonest)
+
+    def _coded(self, variable: Variable, part: Array, unseen: Any) -> Array:
+        factor = variable.expression.factor
+        if factor in self._results:
+            data = take(self._results[factor].data, part, len(self.index))
+            return variable.encode(data, self.index[part], unseen)
+        rows = self._inputs[factor].at(part)
+        data, _, notices = variable.expression(rows)
+        self._notices[factor] = self._notices.get(factor) or notices
+        return variable.encode(data, rows.labels, unseen)
+
+    def response(self, part: Array) -> Response:
+        """Read and check the response of some complete rows."""
+        parts = [variable.observed(self.encoded(variable, part)) for variable in self._left]
+        vectors = {role: vector[part] for role, vector in self.vectors.items()}
+        return self.design.family.read(Left(parts, vectors, self.index[part]))
+
+    @property
+    def notices(self) -> list[Notice]:
+        """What a pass over the chunks has found to warn of."""
+        notices = [notice for own in self._notices.values() for notice in own]
+        if self._replaced:
+            rows = np.unique(np.concatenate(list(self._replaced.values())))
+            text = (
+                f"{len(rows):,} row(s), first at index {listing(self.index[rows[:1]])}, have a "
+                f"level of {listing(self._replaced)} that no fitted row has, and were given its "
+                "commonest level. To get NaN for them, pass unseen='nan'."
+            )
+            notices.append(Notice(text, EstimationWarning))
+        if len(rows := np.flatnonzero(self._undetermined)):
+            text = (
+                f"The data cannot determine the prediction for {len(rows):,} row(s), first at "
+                f"index {listing(self.index[rows[:1]])}: no fitted row has that combination of "
+                "levels, or sets aliased columns apart as it does. The value and its interval "
+                "depend on the order of levels and terms, or on the rounding of columns that are "
+                "all but aliased. Leave out the interaction or the aliased term."
+            )
+            notices.append(Notice(text, EstimationWarning))
+        return notices

@@ -1,0 +1,194 @@
+"""How the design changes with each variable of the data, through transforms and interactions.
+
+A column that is a factor moves from level to level, and a numeric one along its slope. A transform
+that cannot be followed back to its columns, such as a lag or a threshold, is a variable of its own.
+The design is linear in each factor's values, so the product rule gives its derivative exactly.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from ..._compile import Array
+from ..._messages import Notice
+from ..data.frames import Column
+from ..data.gaps import Rows
+from ..design import Design
+from ..encoding import Encoding
+from ..formula.tokens import Factor
+from ..variables import Variable, level_of
+from .derivative import derivative
+from .new_rows import NewRows
+from .row_dependence import is_row_by_row
+
+_TRIED_ROWS = 2000  # On which to see whether a transform has a slope, besides its extreme rows.
+
+#: From some rows, to the values of the factors that move.
+_Values = Callable[[NewRows, Array], Mapping[Factor, Array]]
+
+
+@dataclass(frozen=True)
+class Variation:
+    """One variable. `settings` has each level, the reference first, or else the derivatives."""
+
+    design: Design
+    labels: list[str]
+    terms: list[int]
+    is_slope: bool
+    settings: Sequence[_Values]
+
+    def blocks(self, rows: NewRows, part: Array) -> Iterator[Array]:
+        """Give its terms' columns at each level, or their derivative, as (columns, part)."""
+        products = [self.design.encoding.products[term] for term in self.terms]
+        encoding, count = Encoding(products, len(part)), len(part)
+        values = {f: rows.encoded(self.design.variables[f], part) for f in encoding.factors}
+        for moved in (setting(rows, part) for setting in self.settings):
+            if not self.is_slope:
+                yield encoding.columns({**values, **moved}, count)
+                continue
+            total = np.zeros((sum(encoding.widths), count))
+            for factor, slope in moved.items():
+                has = [any(own.factor == factor for own in term[-1]) for term in products]
+                own = np.repeat(has, encoding.widths)
+                total[own] += encoding.columns({**values, factor: slope}, count)[own]
+            yield total
+
+
+class Variations:
+    """All of a design's, in the order written, with what the user should know of them."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._fitted = design, NewRows(design, None, {})
+        self._terms = design.terms_by_factor
+        self._readers: dict[str, list[Variable]] = defaultdict(list)
+        for factor, variable in design.variables.items():
+            for name in factor.columns if is_row_by_row(variable.expression) else ():
+                self._readers[name].append(variable)
+        self._moves: dict[Factor, set[str]] = defaultdict(set)  # The columns that it follows.
+        self.found: list[Variation] = []
+        by_column = {name: self._of_column(name) for name in self._readers}
+        for factor, variable in design.variables.items():
+            self.found += filter(None, (by_column.pop(name, None) for name in factor.columns))
+            followed = self._moves[factor]
+            if not followed or (variable.levels and len(followed) < len(factor.columns)):
+                self.found.append(self._of_its_own(variable))
+        self.notices = list(self._about())
+
+    def _of_column(self, name: str) -> Variation | None:
+        readers, values = self._readers[name], self._design.source.columns[name]
+        if (levels := self._levels(name)) is not None:
+            labels = [f"{name}[T.{level_of(level)}]" for level in levels[1:]]
+            settings = [partial(_at_level, readers, name, levels[[i]]) for i in range(len(levels))]
+        else:
+            is_number = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
+            readers = [
+                v for v in readers if is_number and not v.levels and self._has_slope(v, name)
+            ]
+            labels, settings = [name], [partial(_slopes, readers, name)]
+        if not readers:
+            return None
+        for variable in readers:
+            self._moves[variable.expression.factor].add(name)
+        terms = sorted({t for v in readers for t in self._terms[v.expression.factor]})
+        return Variation(self._design, labels, terms, levels is None, settings)
+
+    def _levels(self, name: str) -> Column | None:
+        """Give a column's values, the reference first, if it is a factor."""
+        readers, everyone = self._readers[name], np.arange(self._design.rows)
+        factors = [v for v in readers if v.levels and len(v.expression.factor.columns) == 1]
+        values = self._design.source.columns[name]
+        is_mixed = any(len(v.expression.factor.columns) > 1 for v in readers)
+        is_text = isinstance(values, pd.Categorical) or values.dtype.kind in "bO"
+        if not (factors or (is_mixed and is_text)):
+            return None
+        rows = self._fitted.inputs((factors or readers)[0], everyone)
+        present = np.flatnonzero(~rows.gaps_in(name))
+        codes = pd.Categorical(rows.columns[name][present]).codes
+        examples = present[np.unique(codes, return_index=True)[1]]
+        for variable in factors:
+            order = np.argsort(self._order(variable))[variable.values[examples]]
+            if len(np.unique(order)) == len(examples) == variable.size:
+                return rows.columns[name][examples[np.argsort(order)]]
+        return rows.columns[name][examples] if is_mixed and is_text else None
+
+    def _order(self, variable: Variable) -> list[int]:
+        """List a factor's codes, starting with the level whose contrasts are all zero, if any."""
+        factor, products = variable.expression.factor, self._design.encoding.products
+        parts = (part for t in self._terms[factor] for parts in products[t] for part in parts)
+        matrices = (p.contrasts for p in parts if p.factor == factor and p.contrasts is not None)
+        first = next((at for own in matrices for at in np.flatnonzero(~own.any(axis=1))), 0)
+        return sorted(range(variable.size), key=lambda code: code != first)
+
+    def _has_slope(self, variable: Variable, name: str) -> bool:
+        if variable.expression.factor.is_column:
+            return True
+        values, count = self._design.source.columns[name], self._design.rows
+        some = np.r_[0 : count : 1 + count // _TRIED_ROWS, values.argmin(), values.argmax()]
+        try:
+            slopes = derivative(variable, name, self._fitted.inputs(variable, some))
+        except ValueError:  # It takes only the values that it was given, as a look-up does.
+            return False
+        return bool(slopes.any() and np.isfinite(slopes).all())
+
+    def _of_its_own(self, variable: Variable) -> Variation:
+        factor, label = variable.expression.factor, variable.label
+        if variable.levels:
+            order = self._order(variable)
+            labels = [f"{label}[T.{variable.levels[code]}]" for code in order[1:]]
+            settings = [partial(_constant, factor, np.array(code)) for code in order]
+        else:  # Several columns, as of a spline, have no one direction.
+            slope = np.full(variable.size, 1.0 if variable.size == 1 else np.nan)
+            labels, settings = [label], [partial(_constant, factor, slope)]
+        return Variation(self._design, labels, self._terms[factor], not variable.levels, settings)
+
+    def _about(self) -> Iterator[Notice]:
+        """Warn where one use of a column is not in its effect, unless that use stands for it."""
+        moved = set().union(*self._moves.values())
+        for name, readers in self._readers.items():
+            for variable in readers:
+                followed = self._moves[variable.expression.factor]
+                if name not in followed and (followed or name in moved):
+                    yield Notice(
+                        f"The effect of {name!r} holds {variable.label!r} fixed, as that has no "
+                        "finite slope along it. For the whole effect, compare predictions at "
+                        "chosen values.",
+                        SpecificationWarning,
+                    )
+
+
+def _constant(factor: Factor, value: Array, _: NewRows, part: Array) -> dict[Factor, Array]:
+    return {factor: np.broadcast_to(value, (len(part), *value.shape))}
+
+
+def _slopes(
+    readers: Sequence[Variable], name: str, rows: NewRows, part: Array
+) -> dict[Factor, Array]:
+    return {
+        v.expression.factor: np.ones((len(part), 1))
+        if v.expression.factor.is_column
+        else derivative(v, name, rows.inputs(v, part))
+        for v in readers
+    }
+
+
+def _at_level(
+    readers: Sequence[Variable], name: str, level: Any, rows: NewRows, part: Array
+) -> dict[Factor, Array]:
+    """`level` is a column of one row."""
+    found = {}
+    for variable in readers:
+        factor = variable.expression.factor
+        old = rows.inputs(variable, part if len(factor.columns) > 1 else part[:1])
+        columns = {**old.columns, name: level[np.zeros(len(old.labels), np.int64)]}
+        new = Rows(columns, {n: gaps for n, gaps in old.gaps.items() if n != name}, old.labels)
+        values = variable.encode(variable.expression(new).data, new.labels)
+        found[factor] = np.broadcast_to(values, (len(part), *values.shape[1:]))
+    return found

@@ -1,0 +1,20 @@
+"""The fitters by name. Families and priors name the one they need, so as not to import it."""
+
+from collections.abc import Callable
+
+from .base import Fitter
+from .cox.fitter import CoxFitter
+from .dispersion.fitter import DispersionFitter
+from .gaussian.least_squares import LeastSquaresFitter
+from .gaussian.maruyama_george import MaruyamaGeorgeFitter
+from .newton.glm import GLMFitter
+
+#: For a family's `fitter`.
+FITTERS: dict[str, type[Fitter]] = {
+    "least-squares": LeastSquaresFitter,
+    "newton": GLMFitter,
+    "dispersed": DispersionFitter,
+    "partial": CoxFitter,
+}
+#: For a prior's `_fitter`, where the family's own statistics are not enough.
+PRIORS_FITTERS: dict[str, Callable[[Fitter], Fitter]] = {"singular-values": MaruyamaGeorgeFitter}

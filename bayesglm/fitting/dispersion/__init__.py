@@ -1,0 +1,1 @@
+"""Integrate each model over a dispersion parameter that is not known."""

@@ -1,0 +1,1 @@
+"""Fitters of a Gaussian likelihood, which need no iteration."""

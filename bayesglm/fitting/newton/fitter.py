@@ -1,0 +1,217 @@
+"""What the fitters of a smooth likelihood share: Newton's method, and Laplace's."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._compile import NEVER, Array, Bound, expect
+from ...numerics.bits import set_of
+from ...numerics.linalg import lower_factor
+from ..base import NANOSECOND, Fitter, Standardised
+from ..batch import Fits, empty_fits, estimates, fit_each
+from ..gaussian.least_squares import least_squares_seconds
+from ..objective import BLOCK
+from ..squares import Squares, reduce
+from ..statistics import CONVERGED, FAILED, LOGLIK, RANK, SEPARATED, STATUS
+from .intercept_prior import AlwaysPrior, BasePrior, add_always
+from .solver import Kind, Likelihood, fit_newton
+
+F = TypeVar("F", bound="NewtonFitter")
+
+_MAX_NEWTON_STEPS = 300  # Separation takes about forty.
+_SEPARATED_EFFORT = 12  # A separated model and its Firth fit, in ordinary fits.
+#: The full model is a good start for the rest while it has this many rows for each column, and is
+#: cheap up to this many columns.
+_ROWS_PER_COLUMN, _MAX_FULL_COLUMNS = 5, 100
+
+
+class Prepared(NamedTuple):
+    """A likelihood, in the rows that its objective reads. The fields are those of `Likelihood`."""
+
+    objective: Bound
+    kind: Kind
+    dispersion: float
+    X: Array
+    weights: Array
+    intercept: float  # A guess at it in the base model,
+    guess: Array  # and at each row's linear predictor, less the offset, in a good model.
+
+
+class NewtonFitter(Fitter):
+    """A subclass has the likelihood: it prepares it, and expands it to second order."""
+
+    is_local = True
+    _n_rows: int  # Those that tell the columns apart.
+    _row_nanoseconds: float
+    _dispersion = 1.0  # At which to expand it.
+    _full_status: int | None = None
+
+    def __init__(self, given: Standardised) -> None:
+        design, self.layout, self._tolerance = given.design, given.layout, given.squares.tolerance
+        self._lead, self._always_root = int(design.intercept), _always_root(given)
+        own, cold = self._prepare(given), np.zeros(given.layout.n_base)
+        cold[: self._lead], X = own.intercept, own.X
+        self._use(
+            Likelihood(
+                own.objective,
+                own.kind,
+                own.dispersion,
+                X,
+                np.maximum(X.max(axis=1), -X.min(axis=1)),
+                own.weights,
+                *self._approximation(X, own.weights, own.guess),
+                cold,
+                -math.inf,
+                _MAX_NEWTON_STEPS,
+                self._base_prior(design.response.nobs * design.family.intercept_c, normal=False),
+            )
+        )
+        self.expect(2, min(len(X), _MAX_FULL_COLUMNS))
+        self._improve_starts(own.guess)
+
+    def _prepare(self, given: Standardised) -> Prepared:
+        raise NotImplementedError
+
+    def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
+        """Give the columns, working response and weights of Newton's step from a predictor."""
+        raise NotImplementedError
+
+    def _firth_fit(self, data: Likelihood) -> Bound | None:
+        raise NotImplementedError
+
+    def over_dispersion(self, fit: Bound, includes_g: bool) -> Bound:
+        """Make a fit at a given dispersion into one that integrates it out, if it is unknown."""
+        return fit
+
+    def _use(self, data: Likelihood) -> None:
+        self.data, self.squares, self._firth = data, data.quadratic, self._firth_fit(data)
+        self.fit_one = self.over_dispersion(Bound(fit_newton, data), includes_g=False)
+
+    def _with(self: F, data: Likelihood) -> F:
+        other = copy.copy(self)
+        other._use(data)
+        return other
+
+    def _base_prior(self, intercept_variance: float, normal: bool) -> BasePrior:
+        root, lead = self._always_root, self._lead
+        always = Bound(add_always, AlwaysPrior(root, lead, normal)) if len(root) else NEVER
+        return BasePrior(self.layout.n_base, lead, intercept_variance, normal, always)
+
+    def _improve_starts(self, guess: Array) -> None:
+        """Take the cold start from the base model, and the warm one from the full model."""
+        n_terms = len(self.layout.starts) - 1
+        base = self.fit(set_of([], n_terms))
+        if base.stats[0, STATUS] == FAILED:
+            raise ValueError(
+                "The base model could not be fitted. Check for extreme values in the weights and "
+                "the terms in always=. An offset must be on the scale of the link, so a size needs "
+                "its log."
+            )
+        self.base_is_separated = base.stats[0, STATUS] == SEPARATED
+        self._start_from_base(base, guess)
+        if len(self.data.X) <= min(self._n_rows / _ROWS_PER_COLUMN, _MAX_FULL_COLUMNS):
+            # Most models are nearer the full one than the first guess, which saves a step.
+            full = self.maximise(set_of(range(n_terms), n_terms))
+            self._full_status = int(full.stats[0, STATUS])
+            if self._full_status == CONVERGED:
+                self._start_from_full(full)
+
+    def _start_from_base(self, base: Fits, guess: Array) -> None:
+        cold = self._standardised(estimates(base))
+        self._use(self.data._replace(cold=cold, cold_loglik=float(base.stats[0, LOGLIK])))
+
+    def _start_from_full(self, full: Fits) -> None:
+        self._use(self._moved_to(self._standardised(estimates(full)) @ self.data.X))
+
+    def full_status(self) -> int:
+        if self._full_status is not None:
+            return self._full_status
+        count, fits = len(self.layout.starts) - 1, empty_fits(np.zeros(1, np.int64))
+        fit = Bound(fit_newton, self.data._replace(dispersion=self._dispersion))  # Any would do.
+        fit_each.interpreted(fit, self.layout, set_of(range(count), count), np.arange(1), fits)
+        return int(fits.stats[0, STATUS])
+
+    def maximise(self, models: Array, shapes: bool = True) -> Fits:
+        fits = super().maximise(models, shapes)
+        if len(ranks := fits.stats[fits.stats[:, STATUS] == SEPARATED, RANK]):
+            expect(_SEPARATED_EFFORT * len(ranks) * self.interpreted_seconds(ranks.mean()))
+        return fits
+
+    def fit(self, models: Array, shapes: bool = True) -> Fits:
+        fits = self.maximise(models, shapes)
+        separated = np.flatnonzero(fits.stats[:, STATUS] == SEPARATED)
+        if shapes and len(separated):  # So Firth's fit is compiled only for data that need it.
+            assert self._firth is not None
+            fit_each(self._firth, self.layout, models, separated, fits)
+        return fits
+
+    def with_intercept_prior(self, normal: bool) -> Fitter:
+        prior = self._base_prior(self.data.base_prior.intercept_variance, normal)
+        return self._with(self.data._replace(base_prior=prior))
+
+    def near(self, coefficients: Array) -> Fitter:
+        return self._with(self._moved_to(self._linear(coefficients)))
+
+    @property
+    def base_roots(self) -> Array:
+        """Rows whose outer products add up to the prior precision of the base's coefficients.
+
+        Those are standardised, and the intercept's row is for its centred form.
+        """
+        prior, lead = self.data.base_prior, self._lead
+        roots = np.zeros((prior.n_base, prior.n_base))
+        roots[:lead, :lead] = prior.normal / math.sqrt(prior.intercept_variance)
+        if prior.normal or self.base_is_separated:  # There, a flat prior would leave no posterior.
+            roots[lead:, lead:] = self._always_root.T
+        return roots
+
+    def base_precision(self, factor: Array) -> Array:
+        """Give the prior precision of coordinates that upper triangles turn into coefficients."""
+        centred = factor.copy()
+        centred[:, : self._lead, self._lead :] = 0
+        root = self.base_roots @ centred
+        return root.swapaxes(1, 2) @ root
+
+    def seconds(self, columns: float) -> float:
+        k = columns + self.layout.n_base
+        rows = len(self.data.weights) * (self._row_nanoseconds + 1.5 * k + 0.15 * k * k)
+        return least_squares_seconds(self.squares, columns) + (rows + k**3) * NANOSECOND
+
+    def interpreted_seconds(self, columns: float) -> float:
+        blocks, n_base = math.ceil(len(self.data.weights) / BLOCK), self.layout.n_base
+        calls = 2e-4 + 3e-4 * blocks + 4e-5 * (n_base + columns) + 2e-6 * n_base**2
+        return calls + 2 * self.seconds(columns)
+
+    def _standardised(self, coefficients: Array) -> Array:
+        """Convert the coefficients of the leading standardised columns from the user's scale."""
+        scaled = coefficients * self.layout.length[: len(coefficients)]
+        scaled[: self._lead] += coefficients @ self.layout.centre[: len(coefficients)]
+        return scaled
+
+    def _linear(self, coefficients: Array) -> Array:
+        return self._standardised(coefficients[self.layout.position]) @ self.data.X
+
+    def _moved_to(self, linear: Array) -> Likelihood:
+        quadratic, gain = self._approximation(self.data.X, self.data.weights, linear)
+        return self.data._replace(quadratic=quadratic, gain=gain)
+
+    def _approximation(self, X: Array, w: Array, linear: Array) -> tuple[Squares, float]:
+        """Expand the log-likelihood to second order about a linear predictor, less the offset."""
+        columns, working, weight = self._expansion(X, w, linear)
+        typical = weight.sum() / w.sum()
+        gain, n_base = 1 / math.sqrt(typical), self.layout.n_base
+        squares = reduce(columns, working / gain, weight / typical, n_base, bool(self._lead))
+        return squares._replace(max_rank=self._n_rows - n_base, tolerance=self._tolerance), gain
+
+
+def _always_root(given: Standardised) -> Array:
+    """Give a lower factor of S0 / (n^2 c), the prior precision of the always-included columns."""
+    response, lead = given.design.response, int(given.design.intercept)
+    own = given.X[lead : given.layout.n_base]
+    centred = own - lead * np.average(own, axis=1, weights=response.counts)[:, None]
+    root = lower_factor(centred * np.sqrt(response.counts))
+    return np.ascontiguousarray(root / (response.nobs * math.sqrt(given.design.family.intercept_c)))

@@ -1,0 +1,105 @@
+"""The fitter of any family whose log-likelihood is a sum over rows, at a known dispersion."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._compile import Array, Bound, loop
+from ...numerics.vector import TURN, aligned_zeros
+from ..base import Standardised
+from ..batch import Stack
+from ..objective import IndependentRows, call_rows, sum_over_rows
+from ..skew.correction import Correction
+from .firth import Penalised, fit_firth
+from .fitter import NewtonFitter, Prepared
+from .solver import Kind, Likelihood
+
+_MAX_ETA = 100.0  # From the mean linear predictor. Further out, an expansion's weights overflow.
+_LEAST_SHARE = 1e-6  # Of a typical row's weight. With less, a working response is all but infinite.
+
+
+@loop
+def _evaluate_rows(
+    likelihood: Bound, dispersion: float, eta: Array, weight: Array, score: Array
+) -> None:
+    call_rows(likelihood, (0, True, dispersion, eta, weight, score))
+
+
+class GLMFitter(NewtonFitter):
+    #: Whether rows may be pooled to their mean response, and not only to an equal one.
+    _pools_responses = True
+
+    def _prepare(self, given: Standardised) -> Prepared:
+        design, family = given.design, given.design.family
+        X, y, w, offset = _merge_repeats(
+            given.X, design.response.y, given.weights, design.offset, self._pools_responses
+        )
+        self._family, self._dispersion, own = family, family.fixed_dispersion, family.likelihood
+        self._n_rows, self._row_nanoseconds = len(y), own.nanoseconds
+        mean = np.average(y, weights=w)
+        self._centre = float(family.link.linear(mean))
+        intercept = self._centre - np.average(offset, weights=w)
+        # Towards the mean by one observation's worth, which an unknown scale leaves undefined.
+        share = w / w.mean() if family.has_scale else w
+        guess = family.link.linear((share * y + mean) / (share + 1)) - offset
+        with np.errstate(divide="ignore"):
+            self.has_extreme_rows = not np.isfinite(family.link.linear(y)).all()
+
+        X, (y, w, offset, guess) = _padded(X), _padded(np.array([y, w, offset, guess]))
+        likelihood, self._penalty = family.bind(y, w)
+        self._rows = IndependentRows(likelihood, offset)
+        kind = Kind(own.canonical, own.concave, self._penalty is not None, contrasts=False)
+        objective = Bound(sum_over_rows, self._rows)
+        return Prepared(objective, kind, self._dispersion, X, w, intercept, guess)
+
+    def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
+        offset, n = self._rows.offset, self._n_rows
+        eta = np.clip(linear + offset, self._centre - _MAX_ETA, self._centre + _MAX_ETA)
+        weight, score = np.empty_like(eta), np.empty_like(eta)
+        _evaluate_rows(self._rows.likelihood, self._dispersion, eta, weight, score)
+        weight = np.maximum(weight, _LEAST_SHARE * weight.sum() / w.sum() * w)[:n]
+        return X[:, :n], (eta - offset)[:n] + score[:n] / weight, weight
+
+    def _firth_fit(self, data: Likelihood) -> Bound | None:
+        return self._penalty and Bound(fit_firth, Penalised(data, self._penalty))
+
+    @property
+    def correction(self) -> Correction | None:
+        """Only a response that can be extreme has the wall that skews a posterior much."""
+        if self._penalty is None:
+            return None
+        return Correction(self._family, self.layout, self.data.X, self._rows, self._prior_precision)
+
+    def _prior_precision(
+        self, stack: Stack, factor: Array, Z: Array, g: Array, dispersion: Array
+    ) -> Array:
+        n_base, precision = self.layout.n_base, np.zeros_like(factor)
+        np.einsum("mjj->mj", precision)[:] = stack.share / g[:, None]
+        precision[:, :n_base, :n_base] = self.base_precision(factor[:, :n_base, :n_base])
+        return precision
+
+
+def _padded(rows: Array) -> Array:
+    """Pad each row with zeros to whole vectors, and start it on a cache line."""
+    count, length = len(rows), rows.shape[1] + -rows.shape[1] % TURN
+    padded = aligned_zeros((count, length))
+    padded[:, : rows.shape[1]] = rows
+    return padded
+
+
+def _merge_repeats(X: Array, y: Array, w: Array, offset: Array, any_y: bool) -> tuple[Array, ...]:
+    """Pool rows with the same predictors and offset, which changes no likelihood ratio."""
+    shared = [*X, *[y] * (not any_y)]
+    key, multipliers = offset.copy(), np.random.default_rng(0).uniform(1, 2, len(shared))
+    for column, multiplier in zip(shared, multipliers, strict=True):
+        key += multiplier * column
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    if len(first) > 0.8 * len(y) or any((v != v[first][group]).any() for v in (*shared, offset)):
+        return X, y, w, offset
+    total = np.bincount(group, w)
+    return (
+        np.ascontiguousarray(X[:, first]),
+        np.bincount(group, w * y) / total,
+        total,
+        offset[first],
+    )

@@ -1,0 +1,1 @@
+"""Integrate each model over g, with a Laplace approximation at the posterior mode."""

@@ -1,0 +1,261 @@
+"""Integrate one model over g, under a prior whose width comes from the null model's information.
+
+A march starts where the score statistic puts g, and goes up the prior's nodes and then down them,
+each mode starting the next. It stops fitting once the prior mass ahead can add little, and extends
+the last slope over what remains.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile import Array, Bound, Box, helper, routine
+from ..._compile.lanes import each, summed
+from ...numerics.linalg import backward, cholesky, forward, scatter_inverse
+from ...numerics.vector import add_multiple, add_products, clear, copy, dot, fill
+from ..newton.solver import Basis, Likelihood, Work, set_up, without_aliases
+from ..nodes import ABOVE, BELOW, LOG1P_G, LOG_G, LOG_WEIGHT, SHRINKAGE, Nodes, span_of
+from ..objective import INFORMATION, evaluate
+from ..statistics import CONVERGED, FAILED, FIT, GIVEN_G, report
+from .mode import Mode, copy_expansion, expand, find_mode, new_expansion, new_mode
+
+_UNFITTED = math.log(2e-3)  # The share of the integral that may be left to the last slope.
+_RISE = 3.0  # In log g: how far a rising likelihood is taken to go on rising.
+#: Under separation the variance given g grows so fast that its mean is infinite. So it is held at
+#: a ceiling on g: `NullPrior.ceiling`, or this many times the g of the start.
+_PAST_START = 100.0
+_AT_NULL, _MAX_NULL_STEPS = 1e-7, 50  # The intercept's last step, and the most. None is usual.
+
+
+class NullPrior(NamedTuple):
+    likelihood: Likelihood
+    intercept: float  # Of the null model, or near it where that moves with the dispersion.
+    roots: Array  # (base columns, base columns) See `NewtonFitter.base_roots`.
+    nodes: Nodes
+    ceiling: float  # Of log g.
+    #: Whether to fit at one g, whose posterior quantile is read from stats[GIVEN_G], and which
+    #: then replaces it.
+    at_quantile: bool
+
+
+class _Average(NamedTuple):
+    """Over the nodes so far. Without shapes, k is 0."""
+
+    mean: Array  # (k,)
+    last: Array  # (k,) The last mode that was fitted.
+    covariance: Array  # (k + 3, k + 2) Its lower triangle.
+    root: Array  # (k, k + 1) A factor of one node's covariance, and then its gap from the mean.
+    shares: Array  # (k + 1,) The weights of those columns.
+    every: Array  # (k,) 0, 1, ...
+
+
+@routine
+def weigh_at_null(data: Likelihood, intercept: float, basis: Basis, work: Work) -> float:
+    """Leave each row's information at the null model in `work`, over the unit that is returned."""
+    lead, beta, H, weight = data.base_prior.lead, work.step, work.H, work.rows[INFORMATION]
+    columns = basis.columns[: len(basis.columns) if data.kind.contrasts else lead]
+    fill(beta, intercept)
+    for _ in range(_MAX_NULL_STEPS):
+        evaluate(data.objective, (basis.X, columns, beta, True, basis.dispersion, work.rows, H))
+        if not lead or abs(H[-1, 0]) < _AT_NULL * H[0, 0]:
+            break
+        beta[0] += max(-1.0, min(H[-1, 0] / H[0, 0], 1.0))
+    information = total = 0.0
+    for i in each(len(weight)):
+        information, total = information + summed(weight[i]), total + summed(data.weights[i])
+    for i in each(len(weight)):
+        weight[i] *= total / information
+    return information / total
+
+
+@helper
+def _base_precision(roots: Array, lead: int, T: Array) -> Array:
+    """Give the prior precision of the base's orthonormal coordinates."""
+    count = len(roots)
+    precision, root = np.zeros((count, count)), np.empty(count)
+    for j in range(count):
+        copy(root, roots[j], count)
+        forward(T, root, lead if j < lead else count)  # The intercept's prior is on it, centred.
+        for i in range(count):
+            add_multiple(precision[i], root[i], root, count)
+    return precision
+
+
+@routine
+def _first_node(table: Array, rank: int, score_statistic: float) -> int:
+    best, height = 0, -math.inf
+    for j in range(table.shape[1]):
+        fit = table[SHRINKAGE, j] * score_statistic - rank * table[LOG1P_G, j]
+        if table[LOG_WEIGHT, j] + 0.5 * fit > height:
+            best, height = j, table[LOG_WEIGHT, j] + 0.5 * fit
+    return best
+
+
+@routine
+def _take(average: _Average, mode: Mode, own_spread: bool) -> None:
+    """Make a mode the one to include. Without `own_spread`, keep the last one's covariance."""
+    size = len(average.mean)
+    for j in each(size):
+        average.last[j] = mode.at.point[j] + mode.step[j]
+    if own_spread:
+        clear(average.root)
+        scatter_inverse(mode.L, size, average.every, average.root)
+
+
+@routine
+def _include(average: _Average, share: float) -> None:
+    mean, last, covariance, root, shares, every = average
+    size = len(mean)
+    for j in each(size):
+        root[j, size] = last[j] - mean[j]
+        mean[j] += share * root[j, size]
+    for i in each(size):
+        for j in each(size):
+            covariance[i, j] *= 1.0 - share
+    fill(shares, share)
+    shares[size] *= 1.0 - share
+    add_products(root, every, 0, shares, shares, covariance)
+
+
+@helper
+def _march(
+    objective: Bound,
+    basis: Basis,
+    mode: Mode,
+    table: Array,
+    first: int,
+    unit: float,
+    ceiling: float,
+    terms: Array,
+    average: _Average,
+) -> float:
+    """Give the log marginal likelihood, and fill `terms` with each node's part of it."""
+    total, count = -math.inf, len(terms)
+    saved, first_value = new_expansion(len(mode.step), len(mode.move)), 0.0
+    for way in (1, -1):
+        node = first if way > 0 else first - 1
+        log_g, value, slope, fitting = table[LOG_G, first], first_value, math.inf, True
+        while 0 <= node < count:
+            distance, weight = abs(table[LOG_G, node] - log_g), table[LOG_WEIGHT, node]
+            ahead = value + table[ABOVE if way > 0 else BELOW, node] + _RISE * max(slope, 0.0)
+            fitting = fitting and not ahead < total + _UNFITTED
+            new = math.nan
+            if fitting:
+                tau = unit * math.exp(-table[LOG_G, node])
+                new = find_mode(objective, basis, mode, tau, total - weight)
+                if math.isnan(new) and (node == first or way < 0):
+                    return math.nan
+                fitting = not math.isnan(new)  # Far enough into separation, the digits run out.
+            if fitting:
+                if distance > 1e-6:
+                    slope = (new - value) / distance
+                log_g, value = table[LOG_G, node], new
+            else:
+                new = value + min(slope, 0.0) * distance
+            terms[node] = new + weight
+            if not fitting and terms[node] < total + 3.0 * _UNFITTED:
+                break
+            total = max(total, terms[node]) + math.log1p(math.exp(-abs(total - terms[node])))
+            if len(average.mean):
+                if fitting:
+                    _take(average, mode, log_g <= ceiling)
+                _include(average, math.exp(terms[node] - total))
+            if node == first:
+                copy_expansion(saved, mode.at)
+                first_value = value
+            node += way
+        copy_expansion(mode.at, saved)
+    return total
+
+
+@routine
+def _quantile(log_g: Array, terms: Array, total: float, level: float) -> float:
+    """Take each node to be at the middle of its mass, and interpolate."""
+    below, last, last_middle = 0.0, -1, 0.0
+    for node in range(len(terms)):
+        if terms[node] > -math.inf:
+            mass = math.exp(terms[node] - total)
+            middle = below + 0.5 * mass
+            if middle > level:
+                if last < 0:
+                    return log_g[node]
+                along = (level - last_middle) / (middle - last_middle)
+                return log_g[last] + along * (log_g[node] - log_g[last])
+            below, last, last_middle = below + mass, node, middle
+    return log_g[last]
+
+
+@routine
+def _describe(basis: Basis, average: _Average, factor: Array, theta: Array) -> bool:
+    """Write the normal with the average's moments, in the model's own columns."""
+    mean, column, C, _, _, _ = average
+    size = len(mean)
+    if cholesky(C, size) == 0.0:
+        return False
+    copy(theta, mean, size)
+    forward(C, theta, size)
+    for j in range(size):
+        fill(column, 0.0)
+        for i in each(j, size):
+            column[i] = C[i, j]
+        backward(basis.T, column, size)
+        for i in each(size):
+            factor[basis.kept[i], j] = column[i]
+    return True
+
+
+@helper
+def _new_average(size: int) -> _Average:
+    room = np.zeros((size + 3, size + 2)), np.zeros((size, size + 1)), np.zeros(size + 1)
+    return _Average(np.zeros(size), np.zeros(size), room[0], room[1], room[2], np.arange(size))
+
+
+@FIT.implementation(allocates=True)
+def fit_over_g(
+    box: Box[NullPrior], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+) -> float:
+    """LOGLIK is the whole log marginal likelihood, and the shape has no shrinkage left to do."""
+    data, intercept, roots, nodes, least_ceiling, at_quantile = box[0]
+    n_base, n, (own, work) = len(roots), len(data.weights), set_up(data, free, stats)
+    unit = weigh_at_null(data, intercept, own, work)
+    fill(work.beta, 0.0)
+    copy(work.beta, data.cold, n_base)
+    basis = without_aliases(data, own, work.rows[INFORMATION], work)
+    size, level = len(basis.columns), stats[GIVEN_G]
+    rank = size - n_base
+    start, end = span_of(nodes, rank)
+    table = nodes.table[:, start:end]
+    if not table.shape[1]:  # The prior is undefined at this rank.
+        report(stats, rank, 0.0, -math.inf, 0.0, CONVERGED)
+        return -math.inf
+
+    mode = new_mode(
+        _base_precision(roots, data.base_prior.lead, basis.T), data.kind.concave, size, n
+    )
+    copy(mode.at.point, work.beta, n_base)
+    expand(data.objective, basis, mode.at, False)
+    score = mode.at.H[-1, n_base:]
+    first = _first_node(table, rank, dot(score, score, rank) / unit)
+    ceiling = max(least_ceiling, table[LOG_G, first] + math.log(_PAST_START))
+    terms, shaped = np.empty(table.shape[1]), size if len(theta) else 0
+    fill(terms, -math.inf)
+    average = _new_average(0 if at_quantile else shaped)
+    total = _march(data.objective, basis, mode, table, first, unit, ceiling, terms, average)
+    good, log_g = not math.isnan(total), 0.0
+    if good and at_quantile:
+        log_g = min(_quantile(table[LOG_G], terms, total, level), ceiling)
+        average = _new_average(shaped)
+        tau = unit * math.exp(-log_g)
+        good = not math.isnan(find_mode(data.objective, basis, mode, tau, -math.inf))
+        _take(average, mode, True)
+        _include(average, 1.0)
+    if good and shaped:
+        good = _describe(basis, average, factor, theta)
+    # The prior's quadratic form at g = 1, from which a dispersion's effect on it is forecast.
+    signal = unit * dot(average.mean[n_base:], average.mean[n_base:], max(shaped - n_base, 0))
+    report(stats, rank, signal, total if good else -math.inf, 0.0, CONVERGED if good else FAILED)
+    stats[GIVEN_G] = math.exp(log_g)
+    return total

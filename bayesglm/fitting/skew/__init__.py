@@ -1,0 +1,1 @@
+"""Correct a model's normal posterior for the skew of its likelihood."""

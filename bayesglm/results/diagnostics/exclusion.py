@@ -1,0 +1,37 @@
+"""Find the terms that a limit on size keeps out of every model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics.linalg import ALIAS_TOLERANCE
+from ...posterior import Posterior
+from ...problem import Problem
+from ...space.rules import columns_of, parents_of
+
+
+def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], list[int]]:
+    """Give the free terms that the limit on rank excludes, and those that `max_terms` does."""
+    space, widths = problem.space, np.diff(problem.space.starts)
+    by_rank: list[int] = []
+    by_count: list[int] = []
+    limited = space.max_terms < len(widths) or space.max_rank < problem.regression.rank
+    if posterior.method == "single" or not limited:
+        return by_rank, by_count
+    if not len(space.parents) and space.max_terms and widths.max() <= space.max_rank:
+        return by_rank, by_count
+    smallest: list[list[int]] = []  # The least model that holds each term.
+    for term in range(len(widths)):
+        lines = [smallest[parent] for parent in parents_of(space, term)]
+        if space.need[term] < len(lines):  # Under weak heredity, one parent serves.
+            lines = sorted(lines, key=lambda line: widths[line].sum())[: space.need[term]]
+        smallest.append(model := sorted({term}.union(*lines)))
+        if posterior.inclusion[term] > 0:
+            continue
+        if len(model) > space.max_terms:
+            by_count.append(term)
+        elif widths[model].sum() > space.max_rank:
+            own = problem.regression.columns[columns_of(space, model)]
+            if np.linalg.matrix_rank(own, ALIAS_TOLERANCE) > space.max_rank:
+                by_rank.append(term)
+    return by_rank, by_count

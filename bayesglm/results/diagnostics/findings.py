@@ -1,0 +1,218 @@
+"""What a user must know before trusting a posterior: notes for the summary, and warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    SpecificationWarning,
+)
+
+from ..._messages import Notice, listing
+from ...families.response import are_whole
+from ...fitting.batch import count_columns
+from ...fitting.statistics import EXACT, RANK, RSS, STATUS
+from ...numerics.bits import pack
+from ...posterior import Posterior
+from ...problem import Problem
+from ...search.mcmc.errors import group_means
+from ...search.run import Options
+from ...space.rules import log_priors
+from .exclusion import excluded_terms
+from .offsets import about_offset
+from .separation import null_remedy, separation
+
+_PRESSING_MASS = 0.1
+_FAR_APART = 0.1  # Of two groups' probabilities: more than a short run alone explains.
+_INFLATED = 2.0  # An error variance this many times that of least squares is not shrinkage.
+_MANY_SETTLED = 0.2  # Of the degrees of freedom. Log Bayes factors are then a quarter too large.
+#: Degrees of freedom on which one estimate in ten is under a half, and under a fifth, of the truth.
+_FEW_SPARE, _VERY_FEW_SPARE = 10, 4
+
+
+class Findings(NamedTuple):
+    notices: list[Notice]
+    separated: list[str]  # The columns whose maximum-likelihood estimates diverge.
+    dispersion: float | None
+
+
+def findings(problem: Problem, posterior: Posterior, options: Options) -> Findings:
+    notices = [*_about_sampling(problem, posterior, options), *_about_exact_fit(problem, posterior)]
+    if posterior.method != "single":
+        notices += _about_space(problem, posterior)
+    about, separated = separation(problem, posterior)
+    notices += about
+    if problem.choices.scale == "X2":
+        notices += _about_scale(problem)
+    notices += about_offset(problem, posterior.top[:1])
+    about, dispersion = _about_distribution(problem, posterior)
+    return Findings(notices + about, separated, dispersion)
+
+
+def _about_distribution(
+    problem: Problem, posterior: Posterior
+) -> tuple[list[Notice], float | None]:
+    """Compare the best model's fit with the family. Also give its Pearson dispersion, if any."""
+    family, response = problem.design.family, problem.design.response
+    has_variance = family.if_overdispersed and family.shows_dispersion(response)
+    has_zeros = family.counts_zeros and not response.y.all() and are_whole(response.counts)
+    if not (has_variance or has_zeros):
+        return [], None
+    if (fit := problem.regression.maximum(posterior.top[:1])).dof <= 0:
+        return [], None
+    found = family.about_dispersion(fit) if has_variance else []
+    found += family.about_zeros(fit) if has_zeros else []
+    # Either fault tends to cause the other, so they share a warning.
+    notices = [found[0]._replace(text=" ".join(notice.text for notice in found))] if found else []
+    return notices, fit.pearson / fit.dof if has_variance else None
+
+
+def _about_groups(problem: Problem, posterior: Posterior, options: Options) -> str:
+    if posterior.chain_inclusion is None or not problem.free:
+        return ""
+    low, high = np.sort(group_means(posterior.chain_inclusion), axis=0)[[0, -1]]
+    term = int(np.argmax(high - low))
+    if high[term] - low[term] < max(_FAR_APART, 2 * options.mcse_tol):
+        return ""
+    return (
+        f" Two groups of chains that learnt apart give {problem.free_labels[term]!r} "
+        f"{low[term]:.2f} and {high[term]:.2f}, so there may be modes that neither has found."
+    )
+
+
+def _about_sampling(problem: Problem, posterior: Posterior, options: Options) -> Iterator[Notice]:
+    if not posterior.converged:
+        remedy = "Raise maxiter, or narrow the space."
+        if posterior.may_miss_modes:
+            remedy = (
+                "The posterior has isolated peaks that chains find only by luck, so more draws may "
+                "not help. Use method='enumerate', max_terms or a sparser model_prior."
+            )
+        yield Notice(
+            f"Sampling stopped after {posterior.iterations:,} draws without meeting "
+            f"mcse_tol={options.mcse_tol:g}; the largest Monte Carlo error is "
+            f"{posterior.mcse.max(initial=0):.2g}.{_about_groups(problem, posterior, options)} "
+            f"{remedy}",
+            ConvergenceWarning,
+        )
+    if not posterior.settled:
+        yield Notice(
+            f"The search for g by empirical Bayes did not converge, and the results are for its "
+            f"last value, g={posterior.estimates['g']:.4g}. Use a mixture such as "
+            "prior='hyper-g', or if the models were sampled a smaller mcse_tol.",
+            ConvergenceWarning,
+        )
+    if posterior.n_failed:
+        yield Notice(
+            f"{posterior.n_failed:,} fit(s) did not converge, even from a cold start, and those "
+            "models were given probability zero. Check the data for extreme values.",
+            ConvergenceWarning,
+        )
+    if posterior.rough_top_prob:
+        yield Notice(
+            "The posterior is spread over so many models that few were drawn twice, so the "
+            "probabilities of single models are rough. Those of terms are not affected."
+        )
+
+
+def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
+    regression, spare = problem.regression, problem.regression.fitter.spare_rows
+    if spare == np.inf:
+        return
+    stats = regression.fitter.fit(posterior.top[:1], shapes=False).stats[0]
+    if stats[RANK] >= spare:
+        return
+    if stats[STATUS] == EXACT:
+        yield Notice(
+            f"The model with {listing(problem.terms_of(posterior.top[0]))} is an exact fit, to "
+            "rounding error, so the size of its Bayes factor means nothing. Check whether the "
+            "response was computed from these columns.",
+            EstimationWarning,
+        )
+    elif stats[RSS] < problem.prior._resolution * problem.setting.tss:
+        variance = stats[RSS] / (spare - stats[RANK])
+        if regression.aliased or posterior.scale > _INFLATED * variance:
+            yield Notice(
+                f"The fit is too nearly exact for {problem.prior._title} to resolve with these "
+                "collinear columns, so its probabilities and error variance are unreliable (least "
+                f"squares leaves {variance:.2g}). Remove the redundant columns, or use "
+                "prior='ch-g'.",
+                EstimationWarning,
+            )
+
+
+def _about_scale(problem: Problem) -> Iterator[Notice]:
+    count = len(problem.free)
+    full = problem.regression.maximum(pack(np.ones((1, count), bool)))
+    spare, settled = full.dof, full.perfect
+    if settled > _MANY_SETTLED * spare:
+        yield Notice(
+            f"The model with every term predicts {settled:,.0f} row(s) perfectly. They count among "
+            f"the {spare:,.0f} degrees of freedom of Pearson's scale but add nothing to it, so "
+            "it is too small, and the evidence is overstated. Give scale= a number, as from a fit "
+            "without those rows.",
+            EstimationWarning,
+        )
+    elif spare < _FEW_SPARE:
+        yield Notice(
+            f"Pearson's scale rests on {spare:g} degree(s) of freedom, and is taken as known. The "
+            "probabilities do not allow for its error.",
+            EstimationWarning if spare < _VERY_FEW_SPARE else None,
+        )
+
+
+def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
+    space = problem.space
+    widths = np.sort(np.diff(space.starts))[::-1]
+    by_rank, by_count = excluded_terms(problem, posterior)
+    if space.max_rank < min(widths[: space.max_terms].sum(), problem.regression.rank):
+        columns = count_columns(posterior.sample, space.starts)
+        mass = posterior.sample_weights[columns + widths[-1] > space.max_rank].sum()
+        text = (
+            f"Size limit: models that add more than {space.max_rank} columns to the base model "
+            f"are left out ({problem.limit_reason})."
+        )
+        if shut_out := [problem.free_labels[j] for j in by_rank]:
+            text += (
+                f" That excludes {listing(shut_out)} from every model, so a probability of 0 there "
+                f"says nothing of the data. {_remedy(problem)}"
+            )
+        if mass > _PRESSING_MASS:
+            text += (
+                f" The posterior presses against it, with {mass:.0%} at the limit, so the answer "
+                "depends on it. Use fewer terms, more rows or a sparser model_prior."
+            )
+            if posterior.method == "mcmc":
+                text += (
+                    " A few lucky fits can dominate there, and the Monte Carlo error cannot "
+                    "count those that no chain met."
+                )
+        yield Notice(text, SpecificationWarning if shut_out or mass > _PRESSING_MASS else None)
+    if space.max_terms < len(widths):
+        cause = f"max_terms={space.max_terms} leaves larger models out"
+        if problem.choices.max_terms != space.max_terms:
+            cause = f"The model prior gives no weight past {space.max_terms} terms"
+        share = posterior.sizes[space.max_terms]
+        text = f"{cause}; those of that size hold {share:.0%} of the posterior."
+        if shut_out := [problem.free_labels[j] for j in by_count]:
+            text += f" It excludes {listing(shut_out)} from every model."
+        yield Notice(text)
+    median = pack(posterior.inclusion[None] > 0.5)
+    too_wide = count_columns(median, space.starts)[0] > space.max_columns
+    excluded = not (problem.prior._allows_base or median.any())
+    if too_wide or excluded or log_priors(space, median)[0] == -np.inf:
+        yield Notice("The median model is inadmissible: it breaks heredity or a limit on size.")
+    if problem.prior._note:
+        yield Notice(problem.prior._note)
+
+
+def _remedy(problem: Problem) -> str:
+    most, under_null = (problem.family_limit(information)[0] for information in ("model", "null"))
+    if problem.information == "model" and problem.space.max_rank == most // 1:
+        what = "no such limit" if under_null == np.inf else "a higher limit"
+        return f"{null_remedy(problem)}, which has {what}."
+    return "Merge levels, use fewer columns for such a term, or add rows."

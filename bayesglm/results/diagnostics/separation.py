@@ -1,0 +1,171 @@
+"""Say where the data are separable or sparse, and what was done about it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, SpecificationWarning
+
+from ..._compile import Array
+from ..._messages import Notice, listing
+from ...fitting.posterior_mode.fitter import CEILING
+from ...fitting.statistics import GIVEN_G, SEPARATED, STATUS
+from ...numerics.bits import pack, unpack
+from ...posterior import Posterior
+from ...problem import Problem
+
+_NOTABLE_MASS = 1e-6  # Less changes no figure that is printed.
+MUCH_MASS = 0.05  # Enough to move a probability by more than a reader would overlook.
+_EXAMINED = 256  # The most models that are fitted again to look for separation.
+_MAX_CAUSES = 10  # Separate ones, which is more than a warning can list.
+_BLOWN_UP = 100.0  # A standard error this many times Firth's has no limit.
+#: The most that the full model's fit, times its terms, may take if it is to be pared down. A
+#: separated fit takes ten times as long.
+_PARING_SECONDS = 0.1
+_UNBOUNDED = (
+    " Under a flat intercept, separated models' Bayes factors may have no finite limit, and then "
+    "they and the probabilities are arbitrary. Use intercept_prior='normal'."
+)
+_BASE_UNBOUNDED = (
+    " The terms in always= separate, and under their flat prior the Bayes factors and "
+    "probabilities are then arbitrary. Take those terms out of always=, or use prior='bic'."
+)
+
+
+def separation(problem: Problem, posterior: Posterior) -> tuple[list[Notice], list[str]]:
+    """Give at most one notice, and the columns whose maximum-likelihood estimates diverge."""
+    if problem.fits_modes:
+        return _under_null(problem, posterior)
+    if posterior.separated_mass <= _NOTABLE_MASS:
+        return [], []
+    terms, columns = _to_blame(problem, np.concatenate([posterior.sample, posterior.top]))
+    return [_under_model(problem, posterior, terms)], columns
+
+
+def null_remedy(problem: Problem) -> str:
+    if problem.prior._takes_null_information:
+        return "Use information='null'"
+    return "Use a prior such as 'ch-g' with information='null'"
+
+
+def _is_separated(problem: Problem, models: Array) -> Array:
+    fitter = problem.regression.fitter
+    fitter.expect(len(models), fitter.widths(models).mean())
+    return fitter.fit(models, shapes=False).stats[:, STATUS] == SEPARATED
+
+
+def _to_blame(problem: Problem, candidates: Array) -> tuple[list[str], list[str]]:
+    """Find the terms and columns to blame, by paring separated models down until they are not."""
+    fitter, design = problem.regression.fitter, problem.design
+    models, columns = unpack(candidates, len(problem.free)), set()
+    for _ in range(_MAX_CAUSES):
+        blocks = np.array_split(models, 1 + len(models) // 32)
+        found = (block[_is_separated(problem, pack(block))] for block in blocks if len(block))
+        if (culprits := next((block for block in found if len(block)), None)) is None:
+            break
+        model = culprits[:1].copy()
+        for term in np.flatnonzero(model[0])[::-1]:
+            model[0, term] = False
+            model[0, term] = not _is_separated(problem, pack(model))[0]
+        plain, firth = fitter.maximise(pack(model)), fitter.fit(pack(model))
+        size = len(plain.position)
+        growth = [
+            np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)
+        ]
+        columns |= set(plain.position[growth[0] > _BLOWN_UP * growth[1]].tolist())
+        models = models[~models[:, model[0]].all(axis=1)][:_EXAMINED]
+    slopes = [column - design.intercept for column in sorted(columns) if column >= design.intercept]
+    owners = np.searchsorted(design.starts, slopes, side="right") - 1
+    terms = [design.labels[term] for term in dict.fromkeys(owners.tolist())]
+    return terms, [design.names[column] for column in sorted(columns)]
+
+
+def _heading(terms: list[str]) -> str:
+    return f"Separation by {listing(terms)}" if terms else "Separation"
+
+
+def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> Notice:
+    text = (
+        f"{_heading(terms)}: in models that hold {100 * posterior.separated_mass:.3g}% of the "
+        "posterior mass, some rows are predicted perfectly. Their coefficients come from Firth's "
+        "bias-reduced fit; those affected are marked * in the summary."
+    )
+    judged = posterior.method != "single" and not problem.regression.fitter.base_is_separated
+    if judged and posterior.separated_mass > MUCH_MASS:
+        text += (
+            " The probabilities of terms and models are unreliable, as this prior charges nothing "
+            f"for the huge coefficients that separate. {null_remedy(problem)}."
+        )
+    if problem.choices.may_be_normal and not problem.choices.normal_intercept:
+        text += _UNBOUNDED
+    elif problem.regression.fitter.base_is_separated and not problem.choices.normal_intercept:
+        text += _BASE_UNBOUNDED * (problem.prior._has_base_part and posterior.method != "single")
+    return Notice(text, PerfectSeparationWarning)
+
+
+def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], list[str]]:
+    likely, weights, marks = posterior.sample[:_EXAMINED], posterior.sample_weights[:_EXAMINED], ""
+    separated = _is_separated(problem, likely)
+    terms: list[str] = []
+    columns: list[str] = []
+    if weights[separated].sum() > MUCH_MASS:
+        terms, columns = _to_blame(problem, likely[separated])
+        marks = (
+            " Only the prior bounds the coefficients marked * in the summary, so their sizes and "
+            "intervals are rough; predictions of the mean allow for that."
+        )
+    if unbounded := _is_unbounded(problem, likely[separated], weights[separated]):
+        marks += _UNBOUNDED
+    if problem.choices.information == "auto" and posterior.method != "single":
+        why, category = _why_null(problem, terms, bool(separated.any()))
+        text = (
+            f"{why} So information='null' was used, which takes the prior's width from the fit of "
+            f"the intercept alone; pass it to silence this.{marks}"
+        )
+        return [Notice(text, category)], columns
+    text = f"{_heading(terms)}: some rows are predicted perfectly.{marks}"
+    return [Notice(text, PerfectSeparationWarning if unbounded else None)] * bool(marks), columns
+
+
+def _is_unbounded(problem: Problem, models: Array, weights: Array) -> bool:
+    """Say whether g runs away, as it does if a flat intercept can roam in a gap that g widens."""
+    is_flat = problem.choices.may_be_normal and not problem.choices.normal_intercept
+    if not (is_flat and problem.regression.n_base and problem.prior._mixes_g and len(models)):
+        return False
+    g = problem.scorer().fitter.fit_at(models, np.full(len(models), 0.5)).stats[:, GIVEN_G]
+    return bool(weights[g > CEILING / 2 * problem.setting.n].sum() > _NOTABLE_MASS)
+
+
+def _why_null(problem: Problem, terms: list[str], seen: bool) -> tuple[str, type[Warning]]:
+    """`terms` are to blame for separation in likely models, and `seen` says that there was some."""
+    regression, count = problem.regression, len(problem.free)
+    is_quick = count * regression.fitter.seconds(regression.layout.starts[-1]) < _PARING_SECONDS
+    most, is_sparse = problem.family_limit()[0], problem.family_limit()[0] < regression.rank
+    if is_sparse and not seen and (not is_quick or regression.has_finite_maximum):
+        return (
+            f"The outcome is too rare for Li's method, which would leave out models that add more "
+            f"than {int(most)} of these {regression.rank:,} columns."
+        ), SpecificationWarning
+    if is_quick and not terms:
+        terms, _ = _to_blame(problem, pack(np.ones((1, count), bool)))
+    return (
+        f"{_heading(terms)}: the model with every term predicts some rows perfectly, and Li's "
+        "prior would charge nothing for its huge coefficients."
+    ), PerfectSeparationWarning
+
+
+def about_other_priors(fitted: Problem, others: Mapping[Any, Problem]) -> list[Notice]:
+    """Name the priors of a comparison that use another information than the fit did."""
+    changed = [label for label, other in others.items() if other.fits_modes != fitted.fits_modes]
+    if not changed or fitted.suits_model_information:
+        return []
+    if fitted.fits_modes:
+        text = (
+            "cannot take information='null' as the fit did, so their probabilities are unreliable"
+        )
+    else:
+        text = "took information='null', which this fit's prior could not"
+    text = f"These data are separable or sparse, and the priors {listing(changed)} {text}."
+    return [Notice(text, PerfectSeparationWarning)]

@@ -1,0 +1,1 @@
+"""The posterior of the coefficients, as a mixture over models."""

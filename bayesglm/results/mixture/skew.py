@@ -1,0 +1,80 @@
+"""The posterior behind predictions of a mean, corrected for the skew of the real likelihood.
+
+Each component of the plain mixture moves to the variational normal, which puts means right. Spreads
+and intervals also take the third derivative along each row, from a few components for all.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._compile import Array, expect
+from ...fitting.batch import Stack, put_back, shape_of, stacks
+from ...fitting.objective import BLOCK
+from ...fitting.skew.correction import CELLS, Cubic
+from ...fitting.statistics import SEPARATED, STATUS
+from ...scoring import Scorer
+from ...search.schedule import Schedule
+from .components import ModelComponents
+
+_NEGLIGIBLE = 1e-5  # Weight that is left out, being far below the correction's own error.
+_LEAST_G = 1e-30  # Stands for an estimate of 0.
+_INTERPRETED_SECONDS = 2e-4  # For one component, and again for each block of rows.
+#: How many components have their own skew, among the heaviest and again among all by weight; and
+#: the most numbers that they may hold together, which is 128 MB.
+_OWN_SKEW, _SKEW_CELLS = 24, 2**24
+
+
+class SkewedComponents(ModelComponents):
+    """`lost` is the weight of the components whose correction did not converge."""
+
+    def __init__(self, scorer: Scorer, plain: ModelComponents, schedule: Schedule) -> None:
+        lightest = np.argsort(plain.weights, kind="stable")
+        kept = np.sort(lightest[np.cumsum(plain.weights[lightest]) > _NEGLIGIBLE])
+        weights = plain.weights[kept] * (plain.weights.sum() / plain.weights[kept].sum())
+        (fits, g), correction = plain.given_g(kept), scorer.fitter.correction
+        assert correction is not None
+        self._correction, self.lost = correction, 0.0
+        if not scorer.prior._has_base_part:  # Without shrinkage, separation leaves no posterior.
+            g[fits.stats[:, STATUS] == SEPARATED] = scorer.setting.n
+        g = np.maximum(g, _LEAST_G)
+        expect(len(g) * _INTERPRETED_SECONDS * (1 + correction.X.shape[1] / BLOCK))
+        pieces = stacks(fits, 1 + CELLS // correction.X.shape[1])
+        self._dispersion = dispersion = correction.dispersions(fits.stats)
+
+        def corrected(stack: Stack) -> tuple[Stack, Array]:
+            return correction.corrected(stack, g[stack.models], dispersion[stack.models])
+
+        for stack, lost in schedule.map(corrected, (s for s in pieces if s.theta.size)):
+            put_back(fits, stack)
+            self.lost += weights[stack.models[lost]].sum()
+        super().__init__(scorer, fits, weights, detailed=False)
+
+    @cached_property
+    def _cubics(self) -> tuple[Array, Array, list[Cubic]]:
+        """Give the components with their own skew, the weight that each stands for, and theirs."""
+        widest = int(np.diff(self._fits.start).max(initial=1))
+        cells = widest * min(widest**2, self._correction.X.shape[1])
+        count = int(np.clip(_SKEW_CELLS // (2 * cells), 1, _OWN_SKEW))
+        order = np.argsort(-self.weights, kind="stable")
+        marks = (np.arange(count) + 0.5) / count * self.weights.sum()
+        picked = order[np.searchsorted(np.cumsum(self.weights[order]), marks)]
+        chosen, cubics = np.union1d(order[:count], picked), []
+        for c in chosen:
+            position, factor, theta, _ = shape_of(self._fits, c)
+            square = factor.reshape(len(theta), len(theta))
+            cubics.append(self._correction.cubic(position, square, theta, self._dispersion[c]))
+        return chosen, (chosen[:, None] == picked).mean(axis=1), cubics
+
+    def skew(self, X: Array, sd: Array) -> Array:
+        """Give the skew of x'beta, as in `numerics.skewed`, by column x of X and by component."""
+        chosen, weights, cubics = self._cubics
+        own = -np.transpose([cubic.along(X) for cubic in cubics])
+        # For one level of a factor, the skew is the sd times a constant.
+        ratio = (own * sd[:, chosen]) @ weights / (sd[:, chosen] ** 2 @ weights + 1e-300)
+        most = np.abs(own).max(axis=1, keepdims=True)
+        skew = np.clip(ratio[:, None] * sd, -most, most)
+        skew[:, chosen] = own
+        return skew

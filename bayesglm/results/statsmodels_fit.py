@@ -1,0 +1,101 @@
+"""Hand one model to statsmodels."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import warn
+from ..design.data.arrays import is_labelled, new_frame
+from ..design.design import Design
+from ..design.newdata.new_rows import NewRows
+from ..families.base import Maximum
+from ..fitting.batch import estimates
+from ..fitting.statistics import CONVERGED, GIVEN_DISPERSION, STATUS
+from ..numerics.bits import unpack
+from .analysis import Analysis
+
+
+def as_statsmodels(analysis: Analysis) -> Any:
+    problem = analysis.problem
+    present = unpack(analysis.posterior.top, len(problem.free))[0]
+    design = problem.design.only(sorted([*problem.always, *np.array(problem.free, int)[present]]))
+    fits = problem.regression.fitter.maximise(analysis.posterior.top)
+    params = (
+        estimates(fits)[np.argsort(fits.position)] if fits.stats[0, STATUS] == CONVERGED else None
+    )
+    fit = _fit(
+        design, Maximum(problem.regression.scale, float(fits.stats[0, GIVEN_DISPERSION]), params)
+    )
+    if design.family.has_baseline:  # PHReg predicts from times and strata too, in its own way.
+        return fit
+    fit.predict, fit.get_prediction = (
+        _ByName(fit._results, name, design) for name in ("predict", "get_prediction")
+    )
+    return fit
+
+
+def _fit(design: Design, maximum: Maximum) -> Any:
+    source = design.source
+    exog = pd.DataFrame(design.with_intercept(design.X).T, source.index, design.names)
+    vectors = dict(source.vectors)
+    if design.offsets:
+        vectors["offset"] = design.offset - np.log(vectors.get("exposure", 1))
+    if design.strata:
+        vectors["strata"] = design.cells[1]
+    if not design.names:
+        raise ValueError("This model has no columns, which statsmodels cannot fit. Name a term.")
+    return design.family.fit_in_statsmodels(design.response, exog, vectors, maximum)
+
+
+@dataclass(frozen=True)
+class _ByName:
+    """A method of statsmodels' results, which on its own takes a frame's columns by position."""
+
+    results: Any
+    method: str
+    design: Design
+
+    def __call__(self, exog: Any = None, *arguments: Any, **options: Any) -> Any:
+        method: Callable[..., Any] = getattr(self.results, self.method)
+        if not is_labelled(exog):
+            return method(exog, *arguments, **options)
+        frame = new_frame(exog, ())
+        if (matrix := self._as_design(frame)) is None:
+            positional = inspect.signature(method).bind_partial(exog, *arguments).arguments
+            matrix, offsets = self._encoded(frame, {**positional, **options})
+            options |= offsets
+        return method(matrix, *arguments, **options)
+
+    def _as_design(self, frame: pd.DataFrame) -> pd.DataFrame | None:
+        """Put a frame that is already a design in order. Any other gives None."""
+        slopes, given = self.design.names[self.design.intercept :], set(frame.columns)
+        if not self.design.intercept:
+            unnamed = list(frame.columns) == list(map(str, range(len(slopes))))
+            return frame[slopes] if given >= {*slopes} else frame if unnamed else None
+        for intercept in ("Intercept", "const"):  # patsy's name, and add_constant's.
+            if intercept not in slopes and {intercept, *slopes} <= given:
+                return frame[[intercept, *slopes]]
+        unnamed = list(frame.columns) == list(map(str, range(1 + len(slopes))))
+        return frame if unnamed and (frame["0"] == 1).all() else None
+
+    def _encoded(
+        self, frame: pd.DataFrame, given: dict[str, Any]
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Build the design of rows like the data's, and the offset that the caller did not pass."""
+        absent = [role for role in ("offset", "exposure") if given.get(role) is None]
+        design = self.design if "offset" in absent else replace(self.design, offsets=[])
+        rows = NewRows(design, frame, dict.fromkeys(absent))
+        matrix, offset = np.full((len(frame), len(design.names)), np.nan), np.zeros(len(frame))
+        for chunk in rows.chunks():
+            matrix[chunk.positions], offset[chunk.positions] = chunk.X.T, chunk.offset
+        warn(rows.notices)
+        more = {role: rows.vectors[role] for role in absent if role in rows.vectors}
+        if design.offsets:
+            more["offset"] = offset - np.log(more.get("exposure", 1))
+        return pd.DataFrame(matrix, frame.index, design.names), more

@@ -1,0 +1,257 @@
+"""A design as plain values for a file, and back.
+
+The record holds what was built: the response, each factor's values and levels, and each term's
+contrasts, names and parents. So a saved result keeps its columns and numbers, however a later
+version reads formulas. Only new rows need a factor's code, and what its transforms learnt is
+learnt again from the stored data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from graphlib import TopologicalSorter
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..._compile import Array
+from ..._messages import Notice
+from ..._records import check_array, check_texts, require
+from ...design.build import check_names
+from ...design.design import Design
+from ...design.encoding import Encoding, Part
+from ...design.expressions.allow_list import Untrusted
+from ...design.expressions.evaluate import Expression
+from ...design.expressions.size_guard import refuse_huge
+from ...design.formula.tokens import Factor
+from ...design.functions import legacy
+from ...design.source import Source, check_vector
+from ...design.variables import Variable, learn
+from ...families import Family
+from ...families.response import Left, Response
+
+T = TypeVar("T")
+
+_TOLERANCE = 1e-9  # Of a column's largest value. Versions of NumPy round differently.
+_OF_RESPONSE = ("name", "y", "counts", "weights", "success", "times")
+
+
+def record_of(design: Design) -> dict[str, Any]:
+    variables = [*design.variables.values(), *design.offsets, *design.strata]
+    number = {factor: i for i, factor in enumerate(design.variables)}
+    return {
+        "response": {name: getattr(design.response, name) for name in _OF_RESPONSE},
+        "factors": [_factor_record(variable) for variable in variables],
+        "left": [] if isinstance(design.left, str) else [_code_of(v) for v in design.left],
+        "n_offsets": len(design.offsets),
+        "n_strata": len(design.strata),
+        "intercept": design.intercept,
+        "products": [
+            [[[number[part.factor], part.contrasts] for part in parts] for parts in term]
+            for term in design.encoding.products
+        ],
+        "names": design.names,
+        "labels": design.labels,
+        "parents": [list(own) for own in design.parents],
+        "left_out": design.left_out,
+        "notices": [notice.text for notice in design.notices],
+    }
+
+
+def _code_of(variable: Variable) -> list[Any]:
+    factor = variable.expression.factor
+    return [factor.code, factor.columns, factor.label]
+
+
+def _factor_record(variable: Variable) -> list[Any]:
+    factor = variable.expression.factor
+    as_stored = factor.is_column and variable.levels is None
+    levels = variable.levels and np.fromiter(variable.levels, dtype=object)
+    values = None if as_stored else variable.values
+    return [*_code_of(variable), values, levels]
+
+
+def left_of(record: Mapping[str, Any], source: Source) -> Sequence[Factor]:
+    """Give the response's factors, which before format 5 only the formula has."""
+    return factors_of(record, "left") if record.get("left") else source.response_factors()
+
+
+def factors_of(record: Mapping[str, Any], key: str = "factors") -> list[Factor]:
+    factors = [Factor(code, columns, label) for code, columns, label, *_ in record[key]]
+    # patsy joins lines, and would then run something other than what was checked.
+    require(all({"\n", "\r"}.isdisjoint(f.code) for f in factors), "a factor has several lines")
+    return factors
+
+
+def check_source(source: Source) -> None:
+    """Check data from a file as `gather` checks fresh data."""
+    require(isinstance(source.index, pd.Index) and len(source.index) > 0, "its index is empty")
+    rows = len(source.index)
+    for name, column in source.columns.items():
+        is_column = isinstance(column, (np.ndarray, pd.Categorical)) and column.shape == (rows,)
+        require(is_column and not pd.isna(column).any(), f"column {name!r} lacks some rows")
+    roles = {"offset", "exposure", "freq_weights", "var_weights"}
+    require(source.named.keys() <= source.vectors.keys() <= roles, "it has an unknown weight")
+    for role, vector in source.vectors.items():
+        check_array(role, vector, (rows,))
+        check_vector(role, vector, source.index)
+        require(not role.endswith("weights") or vector.all(), f"{role} has a zero")
+    check_texts("the source's names", [*source.columns, *source.named.values(), *source.dot])
+    check_texts("the source's formula", [source.formula, *source.array_columns])
+    check_texts("the source's factors", [*source.integers, *source.read_whole])
+    if source.whole:
+        size = len(next(iter(source.whole.values())))
+        check_array(
+            "the places of its rows", source.used, (rows,), kind="i", at_least=0, below=size
+        )
+        for name, column in source.whole.items():
+            is_column = isinstance(column, (np.ndarray, pd.Categorical)) and column.shape == (size,)
+            require(is_column, f"column {name!r} lacks some rows")
+        for name, gaps in source.gaps.items():
+            check_array(f"the gaps of {name!r}", gaps, (size,), kind="b")
+    for count in (source.n_missing, source.n_weightless):
+        require(isinstance(count, int) and count >= 0, "its count of dropped rows is wrong")
+
+
+def restore(
+    record: Mapping[str, Any], source: Source, family: Family, left: Sequence[Factor] | str
+) -> Design:
+    """Make the design of a record, whose factors have been found trustworthy.
+
+    `left` has those of the response, or says why they are not.
+    """
+    rows = len(source.index)
+    response = Response(**record["response"])
+    check_array("the response", response.y, (rows,))
+    for name in ("counts", "weights"):
+        check_array(f"the response's {name}", getattr(response, name), (rows,), above=0)
+    if family.has_baseline or response.times is not None:
+        check_array("the times", response.times, (rows,), at_least=0)
+    variables, notes = [], list(record["notices"])
+    for factor, stored in zip(factors_of(record), record["factors"], strict=True):
+        variable, is_misread = as_fitted(partial(_variable, factor, response, *stored[3:]), source)
+        variables.append(variable)
+        notes += [legacy.NOTE.format(repr(factor.label))] * is_misread
+    # Before format 4, every design had an intercept and no strata.
+    intercept, end = record.get("intercept", True), len(variables) - record.get("n_strata", 0)
+    count = end - record["n_offsets"]
+    variables, offsets, strata = variables[:count], variables[count:end], variables[end:]
+    require(isinstance(intercept, bool), "intercept is not a flag")
+    require(not (intercept if family.has_baseline else strata), "its design is another family's")
+    require(all(v.levels for v in strata), "a stratum has no levels")
+    require(all(v.levels is None for v in offsets), "an offset is not numeric")
+    products = [[list(_parts(parts, variables)) for parts in term] for term in record["products"]]
+    labels, parents = record["labels"], [tuple(own) for own in record["parents"]]
+    check_texts("the terms", [response.name, *labels, *record["left_out"], *record["notices"]])
+    require(len(labels) == len(parents) == len(products), "its terms do not match their columns")
+    _check_parents(parents)
+    encoding = Encoding(products, rows)
+    check_column_names(record["names"], encoding, intercept)
+    design = Design(
+        source,
+        family,
+        response,
+        {variable.expression.factor: variable for variable in variables},
+        offsets,
+        strata,
+        intercept,
+        encoding,
+        record["names"],
+        labels,
+        parents,
+        record["left_out"],
+        [Notice(text) for text in dict.fromkeys(notes)],
+        left if isinstance(left, str) else _left(left, source, family, response),
+    )
+    check_names(design)
+    return design
+
+
+def _left(
+    factors: Sequence[Factor], source: Source, family: Family, response: Response
+) -> list[Variable] | str:
+    """Only new responses need these, so a failure must not stop the file from opening."""
+
+    def build(source: Source) -> list[Variable]:
+        made = (Expression(f, source.variables, source.fitted(f), refuse_huge) for f in factors)
+        left = [learn(expression, source.index, is_response=True)[0] for expression in made]
+        parts = [variable.observed(variable.values) for variable in left]
+        again = family.read(Left(parts, source.vectors, source.index)).y
+        if np.abs(again - response.y).max() > _TOLERANCE * np.abs(response.y).max():
+            raise changed("the response")
+        return left
+
+    try:
+        return as_fitted(build, source)[0]
+    except (ValueError, TypeError, KeyError) as error:
+        return str(error)
+
+
+def check_column_names(names: list[str], encoding: Encoding, intercept: bool) -> None:
+    check_texts("the columns' names", names)
+    sound = all(encoding.widths) and len(names) == intercept + sum(encoding.widths)
+    require(sound, "its columns do not match their names")
+
+
+def as_fitted(build: Callable[[Source], T], source: Source) -> tuple[T, bool]:
+    """Build something that must match stored values, and say if only the legacy meanings do."""
+    try:
+        return build(source), False
+    except ValueError:
+        with suppress(ValueError):
+            return build(replace(source, variables=legacy.MEANINGS | source.variables)), True
+        raise
+
+
+def _variable(
+    factor: Factor,
+    response: Response,
+    values: Array | None,
+    levels: Array | None,
+    source: Source,
+) -> Variable:
+    rows = len(source.index)
+    if values is None:
+        values = source.columns[factor.columns[0]][:, None].astype(float, copy=False)
+    if levels is None:
+        check_array(repr(factor.label), values, (rows, None))
+    else:
+        check_array(repr(factor.label), values, (rows,), kind="i", at_least=0, below=len(levels))
+        require(len(set(levels)) == len(levels), f"two levels of {factor.label!r} read alike")
+    fitted = source.fitted(factor, response.repeats)
+    expression = Expression(factor, source.variables, fitted, refuse_huge)
+    variable = Variable(expression, values, None if levels is None else tuple(levels))
+    if not factor.is_column:
+        again = variable.encode(expression.on_used_rows().data, source.index)
+        allowed = _TOLERANCE * np.abs(values).max(axis=0)
+        if again.shape != values.shape or (np.abs(again - values) > allowed).any():
+            raise changed(repr(factor.label))
+    return variable
+
+
+def changed(what: str) -> Untrusted:
+    return Untrusted(
+        f"{what} no longer gives the values that were fitted. Each function of your own must be "
+        "the one that was used, and give the same values on every call."
+    )
+
+
+def _parts(stored: list[Any], variables: list[Variable]) -> Iterator[Part]:
+    for number, contrasts in stored:
+        variable = variables[number]
+        if variable.levels is None:
+            yield Part(variable.expression.factor, variable.size, None)
+        else:
+            check_array(f"the contrasts of {variable.label!r}", contrasts, (variable.size, None))
+            yield Part(variable.expression.factor, contrasts.shape[1], contrasts)
+
+
+def _check_parents(parents: list[tuple[int, ...]]) -> None:
+    for own in parents:
+        sound = len(set(own)) == len(own) and all(p in range(len(parents)) for p in own)
+        require(sound, "a term has an unknown parent")
+    TopologicalSorter(dict(enumerate(parents))).prepare()  # Raises on a cycle.

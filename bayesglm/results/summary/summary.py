@@ -1,0 +1,251 @@
+"""Decide what the summary says."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...problem import Problem
+from ..analysis import Analysis
+from ..credible import credible_sets
+from ..estimates import STATISTICS, View, estimates, heading
+from .tables import INDENT, Report, ReportTable
+
+_ALL_TERMS_UP_TO, _TERMS_SHOWN = 60, 30
+_ALL_COLUMNS_UP_TO, _COLUMNS_SHOWN = 100, 5
+#: Below this probability a term's intervals are all but [0, 0], so more columns than this are not
+#: worth their rows.
+_OUT, _ALWAYS_LISTED = 0.05, 2
+_MODELS_SHOWN, _NAMES_SHOWN = 5, 60
+_SHORT_LIST = 100  # Characters of terms that a reader can compare by eye.
+_SET_LEVEL, _SET_CORRELATION = 0.95, 0.5  # The defaults of credible_sets().
+_SETS_SHOWN, _MEMBERS_SHOWN = 5, 5
+
+
+def _number(value: float) -> str:
+    if value in (0, 1):
+        return f"{abs(value):.0f}"
+    return f"{value:#.4g}".rstrip(".") if 1e-3 <= abs(value) < 1e4 else f"{value:.3e}"
+
+
+def _probability(value: float) -> str:
+    return f"{value:.4f}" if value == 0 or value >= 5e-5 else f"{value:.0e}"
+
+
+def _with_values(title: str, values: Mapping[str, Any]) -> str:
+    shown = [
+        f"{name}={value:.4g}" if isinstance(value, numbers.Real) else f"{name}={value}"
+        for name, value in values.items()
+        if value is not None and not isinstance(value, Mapping)
+    ]
+    return f"{title}({', '.join(shown)})" if shown else title
+
+
+def _information(problem: Problem) -> str | None:
+    if problem.regression.fitter.is_exact and problem.choices.information != "null":
+        return None  # The two are the same.
+    return problem.information + " (Li)" * (
+        problem.information == "model" and problem.prior._has_base_part
+    )
+
+
+def _dispersion(analysis: Analysis) -> dict[str, str]:
+    family, scale = analysis.problem.choices.family, analysis.problem.choices.scale
+    name = "scale" if family.has_scale else family.dispersion_name
+    how = " (known)" * bool(analysis.problem.known_dispersion)
+    how = " (Pearson, full model)" if isinstance(scale, str) else how
+    return {name.capitalize(): _number(analysis.dispersion) + how} if name else {}
+
+
+def _header(analysis: Analysis) -> ReportTable:
+    problem, posterior, options = analysis.problem, analysis.posterior, analysis.options
+    design, choices, model_prior = problem.design, problem.choices, problem.model_prior
+    source, response = design.source, design.response
+    family, prior = choices.family, problem.prior
+    normal = choices.normal_intercept or prior._intercept_argument
+    dispersion, sampled = analysis.findings.dispersion, posterior.iterations > 0
+    converged = posterior.all_converged
+    left = {
+        "Dep. variable": response.name,
+        "Success": response.success,
+        "Family": family.title,
+        "Prior": _with_values(prior._title, analysis.prior_values),
+        "Model prior": model_prior._description if model_prior else f"{prior._title}'s own",
+        "Intercept prior": ("normal" if normal else "flat") if design.intercept else None,
+        "Intercept": None if design.has_level else "none",
+        "Strata": ", ".join(variable.label for variable in design.strata) or None,
+        "Information": _information(problem),
+        "Heredity": choices.heredity if any(design.parents) else None,
+        **{role.capitalize(): source.named.get(role, "given") for role in source.vectors},
+        **_dispersion(analysis),
+        "Dispersion": None if dispersion is None else f"{dispersion:.3g} (Pearson, best model)",
+    }
+    methods = {"enumerate": "enumeration", "mcmc": "MCMC", "single": "one model"}
+    right = {
+        "Rows used": f"{design.rows:,}",
+        "Rows dropped": f"{source.n_missing:,}",
+        "Rows of weight 0": f"{source.n_weightless:,}" if source.n_weightless else None,
+        "Observations": f"{response.nobs:,.10g}" if response.nobs != design.rows else None,
+        "Events": f"{problem.setting.n:,.10g}" if family.has_baseline else None,
+        "Method": methods[posterior.method],
+        "Models scored": f"{posterior.n_models:,}",
+        "Draws": f"{posterior.iterations:,}" if sampled else None,
+        "Max. MC error": f"{posterior.mcse.max(initial=0):.4f}" if sampled else "0 (exact)",
+        "Converged": ("yes" if converged else "NO") if sampled or not converged else None,
+        "Seed": str(options.seed) if sampled else None,
+    }
+    sides = [[[f"{k}:", v] for k, v in side.items() if v is not None] for side in (left, right)]
+    rows = [a + b for a, b in itertools.zip_longest(*sides, fillvalue=["", ""])]
+    return ReportTable(rows, None, "lllr", 1, "Bayesian Model Averaging Results")
+
+
+def _shown_terms(analysis: Analysis, sort: bool) -> list[int]:
+    inclusion = analysis.inclusion
+    if analysis.posterior.method == "single":
+        return np.flatnonzero(inclusion)[: 2 * _ALL_TERMS_UP_TO].tolist()
+    if len(inclusion) > _ALL_TERMS_UP_TO:
+        return analysis.ranked[:_TERMS_SHOWN].tolist()
+    return analysis.ranked.tolist() if sort else list(range(len(inclusion)))
+
+
+def _shown_columns(analysis: Analysis, terms: list[int]) -> dict[int, list[int]]:
+    design = analysis.problem.design
+    shown = {term: design.places_of([term]).tolist() for term in terms}
+    for term, columns in shown.items():
+        is_out = analysis.inclusion[term] < _OUT and len(columns) > _ALWAYS_LISTED
+        if is_out or term in analysis.excluded:
+            columns.clear()
+    if sum(map(len, shown.values())) <= _ALL_COLUMNS_UP_TO:
+        return shown
+    # A line that says "1 more" would save nothing.
+    return {t: own[: _COLUMNS_SHOWN + (len(own) == _COLUMNS_SHOWN + 1)] for t, own in shown.items()}
+
+
+def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -> ReportTable:
+    design, posterior = analysis.problem.design, analysis.posterior
+    sampled, statuses = posterior.method == "mcmc", analysis.statuses
+    mcse = analysis.by_term(posterior.mcse, 0).to_numpy()
+    prior = analysis.by_term(analysis.prior_mass.inclusion, 1).to_numpy()
+    listed = [*range(design.intercept), *itertools.chain(*shown.values())]
+    # The mean of a ratio can be vast, so its median leads.
+    statistics = ["median"] * view.eform + ["mean", "sd", "ci_lower", "ci_upper"]
+    values = estimates(analysis, listed, view)[:, list(map(STATISTICS.index, statistics))]
+    cells = {column: list(map(_number, own)) for column, own in zip(listed, values, strict=True)}
+
+    def name(column: int) -> str:
+        return design.names[column] + " *" * (design.names[column] in analysis.findings.separated)
+
+    blank, none, brief = [""] * (2 + sampled), [""] * values.shape[1], {}
+    rows = [[name(0), *blank, *cells[0]]] if design.intercept else []
+    for term, columns in shown.items():
+        chances = [_probability(analysis.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
+        chances.append(_probability(prior[term]))
+        if term in statuses:
+            chances = [statuses[term], *blank[1:]]
+        if columns and design.encoding.widths[term] == 1:
+            rows.append([name(columns[0]), *chances, *cells[columns[0]]])
+            continue
+        rows.append([design.labels[term], *chances, *none])
+        for column in columns:
+            rows.append([INDENT + name(column), *blank, *cells[column]])
+            brief[rows[-1][0]] = INDENT + design.without_labels(term, name(column))
+        if 0 < len(columns) < (width := design.encoding.widths[term]):
+            rows.append([f"{INDENT}({width - len(columns):,} more)", *blank, *none])
+    header = ["", "P(incl)", *["MC err"] * sampled, "prior", heading(analysis, view)]
+    header += [*["mean"] * view.eform, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
+    return ReportTable(rows, header, "l" + "r" * (len(header) - 1), 0, brief=brief)
+
+
+def _names(terms: Sequence[str], most: int) -> str:
+    return ", ".join(terms[:most]) + f" and {len(terms) - most:,} more" * (len(terms) > most)
+
+
+def _against(best: Sequence[str], terms: Sequence[str]) -> str:
+    """Describe a long model by how it differs from the best, if that is shorter."""
+    gained, lost = [t for t in terms if t not in best], [t for t in best if t not in terms]
+    if len(", ".join(terms)) <= _SHORT_LIST or not 0 < len(gained) + len(lost) < len(terms):
+        return _names(terms, _NAMES_SHOWN) or "(base model)"
+    changes = {"with": gained, "without": lost}
+    return "as 1, " + "; ".join(f"{k} {_names(v, _NAMES_SHOWN)}" for k, v in changes.items() if v)
+
+
+def _models(analysis: Analysis) -> ReportTable:
+    posterior, rows = analysis.posterior, []
+    models = [analysis.problem.terms_of(model) for model in posterior.top[:_MODELS_SHOWN]]
+    for rank, terms in enumerate(models):
+        log_bf, names = posterior.top_log_bf[rank], _against(models[0], terms)
+        evidence = "" if np.isnan(log_bf) else f"{log_bf:.2f}"
+        rows.append([str(rank + 1), _probability(posterior.top_prob[rank]), evidence, names])
+    return ReportTable(rows, ["Best", "P(model)", "log BF", "Terms"], "rrrl", 3)
+
+
+def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
+    family, what = analysis.problem.design.family, heading(analysis, view)
+    columns = f"{what}{', mean' * view.eform}, std dev"
+    if analysis.posterior.method == "single":
+        yield "These results hold within this one model, and ignore the doubt about its choice."
+    elif view.conditional:
+        yield f"{columns} and the interval are given that the term is in the model."
+    else:
+        yield (
+            f"{columns} and the interval average over all models, with {view.eform:d} where a term "
+            "is out."
+        )
+    if view.eform:
+        text = f"{what} is the median of exp(coefficient), whose mean a long tail can make vast."
+        if family.ratio_name is None:
+            text += " Under this link it is no ratio, unless the response is a log."
+        yield text + " The intercept's is a baseline." * analysis.problem.design.intercept
+    elif family.has_baseline:
+        yield "The coefficients are log hazard ratios."
+
+
+def _about_omissions(analysis: Analysis, shown: dict[int, list[int]]) -> Iterator[str]:
+    design, parts = analysis.problem.design, []
+    if len(shown) < len(design.labels) and analysis.posterior.method != "single":
+        parts.append(
+            f"Only the {len(shown)} most probable of {len(design.labels):,} terms are shown."
+        )
+    if any(not columns and term not in analysis.excluded for term, columns in shown.items()):
+        parts.append(f"A term of many columns has no rows for them if it is below {_OUT:g}.")
+    if parts or any(0 < len(own) < design.encoding.widths[term] for term, own in shown.items()):
+        yield " ".join([*parts, "summary_frame() has every row."])
+
+
+def _about_hidden_signals(analysis: Analysis) -> Iterator[str]:
+    if analysis.inclusion[analysis.inclusion < 0.5].sum() < _SET_LEVEL:
+        return
+    sets = credible_sets(analysis, _SET_LEVEL, _SET_CORRELATION)
+    hidden = [own for own in sets if analysis.inclusion[own.terms].max() < 0.5]
+    for own in hidden[:_SETS_SHOWN]:
+        leaders = own.terms[np.argsort(-analysis.inclusion[own.terms], kind="stable")]
+        yield (
+            f"{_names(analysis.terms[leaders], _MEMBERS_SHOWN)} are correlated ({own.min_corr:.2f} "
+            f"or more) and each below one half, but the model has at least one of them with "
+            f"probability {own.prob:.3f}. See credible_sets()."
+        )
+    if len(hidden) > _SETS_SHOWN:
+        yield f"credible_sets() has {len(hidden) - _SETS_SHOWN} more such set(s)."
+
+
+def _about_method(analysis: Analysis) -> Iterator[str]:
+    if not analysis.prior_mass.exact:
+        yield "Under these constraints the prior inclusion probabilities are estimates."
+    if not analysis.corrects_skew and analysis.is_skewed:
+        yield (
+            "This result was saved by an earlier version, and keeps its predictions. They ignore "
+            "skew, which inflates the mean where events are few. Fit again to correct that."
+        )
+    for notice in [*analysis.problem.notices, *analysis.findings.notices]:
+        yield notice.text
+
+
+def summarise(analysis: Analysis, view: View, sort: bool) -> Report:
+    shown = _shown_columns(analysis, _shown_terms(analysis, sort))
+    tables = [_header(analysis), _coefficients(analysis, shown, view), _models(analysis)]
+    notes = [*_about_estimates(analysis, view), *_about_omissions(analysis, shown)]
+    return Report(tables, [*notes, *_about_hidden_signals(analysis), *_about_method(analysis)])
