@@ -51,7 +51,7 @@ class _Estimator(BaseEstimator):
     @property
     def coef_(self) -> Array:
         check_is_fitted(self)
-        design = self.results_._analysis.problem.design
+        design = self.results_._analysis.design
         coefficients = self.results_.params.to_numpy()[int(design.intercept) :]
         if not _is_selecting():
             return coefficients
@@ -72,7 +72,7 @@ class _Estimator(BaseEstimator):
 
     def _terms_of_features(self) -> list[list[int]]:
         """List, for each column of X, the terms that read it. A formula may change its case."""
-        terms, names = self.results_._analysis.problem.design.terms_by_column, self._feature_names()
+        terms, names = self.results_._analysis.design.terms_by_column, self._feature_names()
         exact = set(names)
         alike = {
             key_of(name).casefold(): found for name, found in terms.items() if name not in exact
@@ -111,9 +111,9 @@ class _Estimator(BaseEstimator):
         )
 
         analysis, params = self.results_._analysis, self.results_.params.to_numpy()
-        self.intercept_ = float(params[: int(analysis.problem.design.intercept)].sum())
+        self.intercept_ = float(params[: int(analysis.design.intercept)].sum())
         self.inclusion_probs_ = np.array(
-            list(map(analysis.chance_of_any, self._terms_of_features()))
+            list(map(analysis.terms.probability_of_any, self._terms_of_features()))
         )
 
     def _right_side(self, columns: pd.Index) -> str:
@@ -244,8 +244,10 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         self
         """
         self._forget()
-        if as_family(self.family).has_baseline:
-            raise ValueError("Cox's model has no mean to predict. Use bayesglm.select for it.")
+        if (family := as_family(self.family)).predictions.is_relative:
+            raise ValueError(
+                f"The {family.name} family has no mean to predict. Use bayesglm.select for it."
+            )
         frame = self._frame(X, reset=True)
         self._fit(frame, _target(self, y, "numeric"))
         return self

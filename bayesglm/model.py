@@ -15,7 +15,7 @@ from .design.build import build_design
 from .design.data.arrays import as_formula
 from .design.gather import gather
 from .families import check_exposure
-from .problem import Choices, Problem
+from .problem import Choices, build_problem
 from .results.analysis import Analysis
 from .results.diagnostics.findings import findings
 from .results.results import BayesGLMResults, results_of
@@ -151,7 +151,7 @@ class BayesGLM:
         scope = callers_variables()
         source, parsed = gather(formula, data, vectors, missing, scope, array_columns)
         parsed = replace(parsed, intercept=parsed.intercept and intercept)
-        self._problem = Problem(build_design(source, choices.family, parsed), choices)
+        self._problem = build_problem(build_design(source, choices.family, parsed), choices)
         warn(self._problem.notices)
 
     def fit(

@@ -21,9 +21,8 @@ __all__ = ["Bernoulli", "BetaBinomial", "BySize", "Uniform"]
 
 
 class _ModelPrior:
-    """The rest of the package asks a model prior these questions, and never tests its class."""
+    """Subclasses are public, so their members are private. `space.model_prior` reads them."""
 
-    #: Whether the chance that some eligible terms enter is the same however many others are.
     _ignores_other_terms = True
 
     @property
@@ -49,7 +48,7 @@ class _ModelPrior:
         return self
 
     @property
-    def _chances(self) -> float | _Mapping[str, float] | None:
+    def _probabilities(self) -> float | _Mapping[str, float] | None:
         """Give each eligible term's own probability, if it has one."""
         return None
 
@@ -195,5 +194,5 @@ class Bernoulli(_ModelPrior):
         return f"Bernoulli({'by term' if by_term else format(self.prob, 'g')})"
 
     @property
-    def _chances(self) -> float | _Mapping[str, float]:
+    def _probabilities(self) -> float | _Mapping[str, float]:
         return self.prob

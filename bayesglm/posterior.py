@@ -14,8 +14,8 @@ from ._compile import Array
 class Posterior:
     """Plain arrays. Terms are the free ones, by number; columns are the design's own.
 
-    The moments cover the whole space. `top` holds the best models, and `sample` a weighted
-    few thousand that stand for all of them.
+    The moments cover the whole space. `top` holds the best models, and `stored` a few thousand
+    weighted models that stand for all of them.
     """
 
     method: str  # "enumerate", "mcmc", or "single" for one model on its own.
@@ -31,16 +31,16 @@ class Posterior:
     top_log_bf: Array
     top_prob: Array
     top_is_all: bool
-    sample: Array
-    sample_weights: Array
+    stored: Array
+    stored_weights: Array
     n_models: int
     n_failed: int = 0
     separated_mass: float = 0.0
     estimates: dict[str, Any] = field(default_factory=dict)  # Of hyperparameters.
-    settled: bool = True  # Whether the search for those came to rest.
+    estimates_converged: bool = True
     converged: bool = True  # Whether the chains met mcse_tol.
-    #: Whether they failed it for modes that they may not reach. Only the findings need this.
-    may_miss_modes: bool = field(default=False, metadata={"saved": False})
+    #: Whether they failed it for modes that they may not reach. This is not saved.
+    may_miss_modes: bool = False
     iterations: int = 0
     chain_inclusion: Array | None = None
     rough_top_prob: bool = False
@@ -55,7 +55,7 @@ class Posterior:
     @property
     def all_converged(self) -> bool:
         """Whether both the chains and the search for hyperparameters did."""
-        return self.converged and self.settled
+        return self.converged and self.estimates_converged
 
 
 def _with_writable_arrays(*values: Any) -> Posterior:

@@ -39,7 +39,7 @@ def precompile() -> None:
     with announce_compiling(), unheard():
         for family in every_family():
             left = "y" if family.allows_zero else "amount"
-            left = "Surv(amount, y)" if family.has_baseline else left
+            left = "Surv(amount, y)" if family.reads_times else left
             for information in ("model", "null"):
                 run(f"{left} ~ {terms}", family=family, always=["a"], information=information)
         run(f"amount ~ {terms}", family="gamma", method="mcmc")

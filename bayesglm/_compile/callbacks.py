@@ -50,8 +50,10 @@ class Interface:
     An implementation takes one more argument, first: a `Box` with its data.
     """
 
-    def __init__(self, arguments: str) -> None:
-        self.arguments = kinds = eval(f"({arguments},)", dict(vars(types)))
+    def __init__(self, arguments: str, *records: Any) -> None:
+        """`records` are the named tuples of floats that `arguments` mentions."""
+        names = {r.__name__: types.NamedUniTuple(types.float64, len(r._fields), r) for r in records}
+        self.arguments = kinds = eval(f"({arguments},)", vars(types) | names)
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             code, box = (builder.extract_value(values[0], i) for i in range(2))

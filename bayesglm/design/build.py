@@ -15,7 +15,7 @@ from ..families import Family
 from ..families.binomial import MATCHED_SETS
 from ..families.response import Left, Response, constant_response
 from .data.text import refuse_identifier, suspect_levels
-from .design import Design
+from .design import Design, ResponseCode
 from .encoding import encode_terms
 from .expressions.evaluate import Expression
 from .expressions.steps import Kind, Step
@@ -43,8 +43,8 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
         raise ValueError("An offset() must be numeric. Convert its column.")
     strata = _learn(formula.strata, source, notices)
 
-    intercept = formula.intercept and not family.has_baseline
-    has_level = intercept or family.has_baseline
+    intercept = formula.intercept and not family.parameters.replace_intercept
+    has_level = intercept or family.parameters.replace_intercept
     terms = _without_constant_factors(formula.terms, variables, has_level)
     while True:
         encoding, names = encode_terms(terms, variables, len(source.index), has_level)
@@ -63,7 +63,7 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
             parents=parents(terms),
             left_out=[label_of(term) for term in formula.terms if term not in kept],
             notices=notices,
-            left=left,
+            left=ResponseCode(left),
         )
         varying = np.diff(np.append(0, np.cumsum(~design.idle))[design.starts]) > 0
         if varying.all():
@@ -82,7 +82,9 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
 
 def _check_survival(source: Source, family: Family, formula: Formula) -> None:
     timed = [f for f in formula.response if f.calls("Surv") and "Surv" not in source.variables]
-    if (timed or formula.strata) and not family.has_baseline:
+    if (timed and not family.reads_times) or (
+        formula.strata and not family.parameters.differ_by_stratum
+    ):
         way = "" if timed or not family.classifies else f" {MATCHED_SETS}."
         raise ValueError(
             f"{(timed or formula.strata)[0].label!r} belongs to a survival model, but the family "

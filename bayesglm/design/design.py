@@ -24,6 +24,26 @@ from .source import Source
 from .variables import Variable
 
 
+@dataclass(frozen=True)
+class ResponseCode:
+    """The expressions on the left of the formula, which read the response of new rows."""
+
+    variables: Sequence[Variable] = ()
+
+    def usable(self) -> Sequence[Variable]:
+        return self.variables
+
+
+@dataclass(frozen=True)
+class LostResponseCode(ResponseCode):
+    """Stands for code from a file that cannot be run. Only log scores need it."""
+
+    reason: str = ""
+
+    def usable(self) -> Sequence[Variable]:
+        raise ValueError(f"This saved result cannot read a new response: {self.reason}")
+
+
 @dataclass(eq=False, repr=False)
 class Design:
     """A design as built, from a formula or from a file. Values are on the user's own scale.
@@ -45,7 +65,7 @@ class Design:
     parents: list[tuple[int, ...]]  # By term.
     left_out: list[str]
     notices: list[Notice]
-    left: Sequence[Variable] | str  # The response's parts, or why a file's cannot be evaluated.
+    left: ResponseCode
 
     def __post_init__(self) -> None:
         index = self.source.index
@@ -66,7 +86,7 @@ class Design:
     @property
     def has_level(self) -> bool:
         """Whether every model can add a constant to its linear predictor."""
-        return self.intercept or self.family.has_baseline
+        return self.intercept or self.family.parameters.replace_intercept
 
     @cached_property
     def cells(self) -> tuple[Array, Array]:

@@ -112,6 +112,26 @@ class Predictive(NamedTuple):
         return mean * math.exp(-square / 2), math.sqrt(square)
 
 
+class Parameters(NamedTuple):
+    """What a family's linear predictor has besides the slopes, and what the slopes mean."""
+
+    #: Whether parameters that are not coefficients, such as a baseline hazard, absorb a constant.
+    replace_intercept: bool = False
+    differ_by_stratum: bool = False  # Whether each stratum may have a set of those.
+    note: str | None = None  # On the slopes, for the summary.
+
+
+class Predictions(NamedTuple):
+    """What a family's `predict` gives."""
+
+    kind: str = "mean"  # A key of `results.fitted.KINDS`.
+    label: str = "Fitted value"  # For an axis.
+    observed: str = "responses"  # What a prediction can be compared with, in messages.
+    #: Whether it is relative to the average fitted row, and so is no mean of the response.
+    is_relative: bool = False
+    instead_of_mean: str = ""  # If so, what to use in place of effects on the mean.
+
+
 @dataclass(frozen=True)
 class Family:
     """A distribution with a link. The defaults suit one that Newton's method fits."""
@@ -130,8 +150,11 @@ class Family:
     is_quasi: ClassVar[bool] = False
     #: The name among the hyperparameters of a dispersion that is not a scale.
     dispersion_name: ClassVar[str | None] = None
-    #: Whether it models times to events, with a baseline hazard in place of an intercept.
-    has_baseline: ClassVar[bool] = False
+    parameters: ClassVar[Parameters] = Parameters()
+    predictions: ClassVar[Predictions] = Predictions()
+    reads_times: ClassVar[bool] = False  # Whether its response is Surv(time, event).
+    #: The summary's label for `sample_size`, if that is not the number of observations.
+    sample_size_name: ClassVar[str | None] = None
     #: Whether an unknown error variance integrates out exactly, which some priors need.
     is_conjugate: ClassVar[bool] = False
     allows_zero: ClassVar[bool] = True  # As a response.
@@ -154,7 +177,7 @@ class Family:
         return cls(link)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """Its fields other than the link."""
         return {item.name: getattr(self, item.name) for item in fields(self)[1:]}
 
@@ -165,7 +188,7 @@ class Family:
     @property
     def has_density(self) -> bool:
         """Whether it says how probable one row's response is."""
-        return not (self.is_quasi or self.has_baseline)
+        return not (self.is_quasi or self.predictions.is_relative)
 
     @property
     def ratio_name(self) -> str | None:
@@ -177,7 +200,7 @@ class Family:
         return self
 
     def fitter(self, scale: float | None) -> str:
-        """Give a key of `fitting.FITTERS`."""
+        """Give a key of `fitting.by_name.FITTERS`."""
         return "newton"
 
     @property
@@ -186,7 +209,7 @@ class Family:
         return 1.0
 
     def dispersion(self, response: Response) -> Dispersion:
-        """Describe what the "dispersed" fitter integrates out."""
+        """Describe what the "dispersion" fitter integrates out."""
         raise NotImplementedError
 
     def read(self, left: Left) -> Response:
@@ -329,7 +352,7 @@ class Family:
         return sm.GLM(endog, exog, family, **vectors).fit(start, scale=maximum.scale)
 
     def _twin_parameters(self, dispersion: float) -> dict[str, float]:
-        return self.parameters
+        return self.arguments
 
     def _endog(self, response: Response, index: pd.Index, vectors: Mapping[str, Array]) -> Any:
         return pd.Series(response.y, index, name=response.name)

@@ -14,7 +14,15 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array
 from .._messages import Notice, listing
 from ..numerics.rounding import with_ties_restored
-from .base import CASES_PER_COLUMN, LEAST_LIMIT, Family, Maximum, about_small_groups
+from .base import (
+    CASES_PER_COLUMN,
+    LEAST_LIMIT,
+    Family,
+    Maximum,
+    Parameters,
+    Predictions,
+    about_small_groups,
+)
 from .links import LOG_RATIO
 from .response import Left, Response, are_whole
 
@@ -33,14 +41,27 @@ class Cox(Family):
 
     name, twin = "cox", "PHReg"
     likelihoods = {LOG_RATIO: None}
-    has_baseline = True
+    parameters = Parameters(
+        replace_intercept=True,
+        differ_by_stratum=True,
+        note="The coefficients are log hazard ratios.",
+    )
+    predictions = Predictions(
+        kind="survival",
+        label="Relative hazard",
+        observed="relative hazards",
+        is_relative=True,
+        instead_of_mean="For hazard ratios use summary_frame(eform=True), and for risks "
+        "predict_survival().",
+    )
+    reads_times, sample_size_name = True, "Events"
 
     @property
     def title(self) -> str:
         return "cox (Efron's ties)"
 
     def fitter(self, scale: float | None) -> str:
-        return "partial"
+        return "cox"
 
     def read(self, left: Left) -> Response:
         values = left.numbers(self.name, most_columns=2)

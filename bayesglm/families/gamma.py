@@ -57,7 +57,7 @@ class AmountFamily(Family):
     allows_zero = False
 
     def fitter(self, scale: float | None) -> str:
-        return "newton" if scale else "dispersed"
+        return "newton" if scale else "dispersion"
 
     def dispersion(self, response: Response) -> Dispersion:
         each_row = response.weights / response.counts

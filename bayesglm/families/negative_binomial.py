@@ -128,7 +128,7 @@ class NegativeBinomial(CountFamily):
         return cls(link, float(twin.alpha))
 
     def fitter(self, scale: float | None) -> str:
-        return "newton" if self.alpha else "dispersed"
+        return "newton" if self.alpha else "dispersion"
 
     @property
     def fixed_dispersion(self) -> float:

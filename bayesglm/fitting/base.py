@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,14 @@ import numpy as np
 from .._compile import Array, Bound, expect, is_compiling
 from ..design.design import Design
 from ..numerics.bits import bytes_for
-from .batch import Fits, Layout, count_columns, empty_fits, fit_each
+from .batch import Fits, Layout, count_columns, empty_fits, fit_each, for_each_model
 from .skew.correction import Correction
 from .squares import Squares
+from .statistics import Given
 
 NANOSECOND = 1e-9
+#: Gives a prior on g as (2, points) for each rank: rising values of log g, and their log weights.
+NodesByRank = Callable[[], Sequence[Array]]
 
 
 class Standardised(NamedTuple):
@@ -53,6 +56,7 @@ class Fitter:
 
     layout: Layout
     fit_one: Bound  # An implementation of FIT.
+    given = Given()  # Its input.
     squares: Squares  # The screen: least squares that rank the models roughly as `fit` does.
     #: Whether the screen is the fit itself, so that a search may work on it alone.
     is_exact = False
@@ -62,8 +66,8 @@ class Fitter:
     has_extreme_rows = False
     #: Whether the base model's own likelihood has no finite maximum.
     base_is_separated = False
-    #: Whether it needs `with_prior`, so that two priors cannot share its fits.
-    reads_prior = False
+    #: Whether each fit integrates numerically over a dispersion, and so depends on the prior on g.
+    integrates_dispersion = False
     #: n - p0 where the scale is unknown. A model must then leave two of them.
     spare_rows = math.inf
 
@@ -83,12 +87,16 @@ class Fitter:
         """Like `fit`, but keep the likelihood's maximum even where it is no usable estimate."""
         widths = self.widths(models) if shapes else np.zeros(len(models), np.int64)
         fits = empty_fits(widths)
-        fit_each(self.fit_one, self.layout, models, np.arange(len(models)), fits)
+        inputs = for_each_model(self.given, len(models))
+        fit_each(self.fit_one, self.layout, models, np.arange(len(models)), inputs, fits)
         return fits
 
-    def fit_at(self, models: Array, levels: Array) -> Fits:
-        """If `fit` integrates over g, fit at those quantiles of its posterior, left in GIVEN_G."""
-        raise NotImplementedError
+    def fit_at(self, models: Array, quantiles: Array) -> Fits:
+        """Give shapes that hold at some quantiles of each model's posterior of g.
+
+        A shape that is still to be shrunk holds at every g.
+        """
+        return self.fit(models)
 
     @property
     def correction(self) -> Correction | None:
@@ -103,13 +111,12 @@ class Fitter:
         """Count each model's columns, the base's among them."""
         return self.layout.n_base + count_columns(models, self.layout.starts)
 
-    def with_intercept_prior(self, normal: bool) -> Fitter:
-        """Give the fitter whose shapes use the normal priors on the base, or flat ones."""
-        return self
+    def with_priors(self, normal: bool, nodes: NodesByRank | None) -> Fitter:
+        """Give the fitter for normal or flat priors on the base model, and for a prior on g.
 
-    def with_prior(self, nodes: Sequence[Array]) -> Fitter:
-        """Give the fitter for a prior on g, which is each rank's log g and log weights."""
-        raise NotImplementedError
+        `nodes` is None under an information criterion.
+        """
+        return self
 
     def near(self, coefficients: Array) -> Fitter:
         """Give the fitter whose screen is best at some coefficients, on the user's scale."""

@@ -11,7 +11,7 @@ from .._compile import Array, Bound, helper, kernel, routine
 from .._compile.lanes import each
 from ..numerics.bits import list_spans, sum_over
 from ..numerics.vector import add_multiple, copy
-from .statistics import FIT, N_STATISTICS
+from .statistics import FIT, N_STATISTICS, Given
 
 call_fit = FIT.call
 
@@ -110,6 +110,14 @@ def taken(fits: Fits, chosen: Array) -> Fits:
     return Fits(fits.stats[chosen], out.start, out.corner, *parts)
 
 
+def for_each_model(given: Given, count: int, **varying: Array) -> Array:
+    """Repeat a fit's inputs as (count, fields). A keyword gives one field a value by model."""
+    inputs = np.tile(given, (count, 1))
+    for field, values in varying.items():
+        inputs[:, Given._fields.index(field)] = values
+    return inputs
+
+
 @routine
 def _store(layout: Layout, columns: Array, square: Array, position: Array, factor: Array) -> None:
     """Undo the centring and scaling of a factor, and flatten it."""
@@ -125,12 +133,15 @@ def _store(layout: Layout, columns: Array, square: Array, position: Array, facto
 
 
 @kernel
-def fit_each(fit: Bound, layout: Layout, models: Array, chosen: Array, fits: Fits) -> None:
-    """Fill the fits of the `chosen` rows of `models`, by an implementation of FIT."""
+def fit_each(
+    fit: Bound, layout: Layout, models: Array, chosen: Array, inputs: Array, fits: Fits
+) -> None:
+    """Fill the fits of the `chosen` rows of `models`. `inputs` is from `for_each_model`."""
     columns = np.empty(layout.starts[-1], np.int64)
     for i in chosen:
         own = columns[: list_spans(models[i], layout.starts, columns)]
         position, factor, theta, share = shape_of(fits, i)
         square = np.zeros((len(theta), len(theta)))
-        call_fit(fit, (own, fits.stats[i], square, theta, share))
+        given = Given(inputs[i, 0], inputs[i, 1], inputs[i, 2])
+        call_fit(fit, (own, given, fits.stats[i], square, theta, share))
         _store(layout, own, square, position, factor)

@@ -13,8 +13,8 @@ from .newton.glm import GLMFitter
 FITTERS: dict[str, type[Fitter]] = {
     "least-squares": LeastSquaresFitter,
     "newton": GLMFitter,
-    "dispersed": DispersionFitter,
-    "partial": CoxFitter,
+    "dispersion": DispersionFitter,
+    "cox": CoxFitter,
 }
-#: For a prior's `_fitter`, where the family's own statistics are not enough.
+#: For a prior's `Traits.fitter`, where the family's own statistics are not enough.
 PRIORS_FITTERS: dict[str, Callable[[Fitter], Fitter]] = {"singular-values": MaruyamaGeorgeFitter}

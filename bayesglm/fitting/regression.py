@@ -20,10 +20,8 @@ from . import aliasing
 from .base import Fitter, Standardised
 from .batch import Layout, estimates
 from .by_name import FITTERS
-from .newton.fitter import NewtonFitter
-from .posterior_mode.fitter import PosteriorModeFitter
 from .squares import Squares, reduce
-from .statistics import CONVERGED, FAILED, GIVEN_DISPERSION, RANK, SEPARATED, STATUS
+from .statistics import CONVERGED, FAILED, FITTED_DISPERSION, RANK, SEPARATED, STATUS
 
 _SETTLED = 1e-8  # Of a typical squared residual. A fit leaves far less in a separated row.
 
@@ -123,16 +121,12 @@ class Regression:
         return fitter.full_status() == CONVERGED
 
     @cached_property
-    def _null_intercept(self) -> float:
+    def null_intercept(self) -> float:
+        """The estimate in the model that has nothing else."""
         if not self._design.intercept:
             return 0.0
         null = Regression(self._design, [], [], self.scale, self.tolerance).fitter
         return float(estimates(null.fit(set_of([], 0)))[0])
-
-    def null_fitter(self, newton: Fitter, nodes: Sequence[Array]) -> Fitter:
-        """Turn this design's fitter into that for a prior under the null model's information."""
-        assert isinstance(newton, NewtonFitter)
-        return PosteriorModeFitter(newton, nodes, self._null_intercept, self.n)
 
     def maximum(self, model: Array) -> Fit:
         """Fit one model by maximum likelihood."""
@@ -141,7 +135,7 @@ class Regression:
         (stats,), beta = fits.stats, estimates(fits)
         linear = beta[:lead].sum() + beta[lead:] @ design.X[fits.position[lead:] - lead]
         mean = family.link.mean(np.clip(linear + design.offset, -700, 700))
-        dispersion = stats[GIVEN_DISPERSION] or family.fixed_dispersion
+        dispersion = stats[FITTED_DISPERSION]
         variance = np.maximum(family.variance(mean, dispersion), 1e-300)
         frequency = design.source.vectors.get("freq_weights", np.ones(design.rows))
         rows = response.y, mean, response.weights / frequency, frequency, dispersion

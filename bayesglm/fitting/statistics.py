@@ -1,39 +1,69 @@
-"""What every kind of fit reports about a model.
+"""The interface of a fit: what it is given, and what it reports about a model.
 
-A fit fills one row of statistics and, on request, the shape of its posterior. With u = 1/(1+g)
-and standard normal e, the coefficients given g and the error variance s2 are
+A fit fills one row of statistics and, on request, the *shape* of its posterior: the arrays
+`factor`, `theta` and `share`. With u = 1/(1+g) and standard normal e, the coefficients given g and
+the error variance s2 are
 
     factor @ (theta * (1 - share * u) + sqrt(s2 * (1 - share * u)) * e)
 
-`share` is 0 for a direction that the base model has, and 1 for one under the g-prior.
+`share` is 1 for a direction that the g-prior is still to shrink, and 0 for any other.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
-from .._compile import Array, Interface, inline
+from .._compile import Array, Bound, Interface, inline
 from ..numerics.elementary import log1p
 
+
+class Given(NamedTuple):
+    """The conditions under which one model is fitted. All are floats."""
+
+    dispersion: float = 1.0
+    #: A warm start with a lower log-likelihood is abandoned for the base model's coefficients.
+    least_loglik: float = -math.inf
+    #: For a fit that integrates over g: the quantile of g's posterior at which to give the shape.
+    #: NaN asks for the average over g.
+    quantile: float = math.nan
+
+
+# The statistics. A fit only writes them.
 RANK = 0  # What the model adds to the rank of the base model.
-SIGNAL = 1  # Q, or m R2 / (1 - R2): the one number through which g meets the data.
-LOGLIK = 2  # The part of the log marginal likelihood that no prior changes.
-NORMAL_PART = 3  # The base part under each prior on the intercept; 0 if all models share it.
-FLAT_PART = 4
-SHRINK_SIGNAL = 5  # The signal that sets the shrinkage: Firth's, under separation.
-GIVEN_G = SHRINK_SIGNAL  # Its place, where g is integrated out or given, and nothing is shrunk.
-RSS = 6
-STATUS = 7
-#: Where a fitter integrates over a dispersion: its posterior mean and variance, one over the
-#: degrees of freedom that it leaves the coefficients, and its value in the fit behind the shape.
-DISPERSION, DISPERSION_VARIANCE, INVERSE_DOF, GIVEN_DISPERSION = range(8, 12)
-N_STATISTICS = 12
+TABLE_RANK = 1  # The rank at which to read the prior's table: 0 if the fit has integrated over g.
+SIGNAL = 2  # The Wald statistic Q, or m R2 / (1 - R2). The Bayes factor given g depends on it.
+SHRINK_SIGNAL = 3  # The signal that sets the shrinkage. Under separation it is from Firth's fit.
+LOGLIK = 4  # The log marginal likelihood, less the next part and less the prior's table.
+#: What the base model's coefficients add, under each prior on them. 0 if all models share it.
+NORMAL_PART, FLAT_PART = 5, 6
+RSS = 7
+STATUS = 8
+FITTED_DISPERSION, FITTED_G = 9, 10  # Those behind the shape. The g is only for a `quantile`.
+#: Where a fitter integrates over a dispersion: its posterior mean and variance, and one over the
+#: degrees of freedom of the t distribution that its uncertainty gives the coefficients.
+DISPERSION, DISPERSION_VARIANCE, INVERSE_DOF = 11, 12, 13
+N_STATISTICS = 14
 
 CONVERGED, SEPARATED, FAILED, EXACT = 0, 1, 2, 3
 
-#: (columns, stats, factor, theta, share): fit the model with these free columns. With the base's
-#: they number k; `factor` is (k, k) of zeros and the last two are (k,), or all three are empty.
-FIT = Interface("int64[::1], float64[::1], float64[:, ::1], float64[::1], float64[::1]")
+#: (columns, given, stats, factor, theta, share): fit the model with these free columns. With the
+#: base model's they number k; `factor` is (k, k) of zeros and the last two are (k,), or all three
+#: are empty.
+FIT = Interface(
+    "int64[::1], Given, float64[::1], float64[:, ::1], float64[::1], float64[::1]", Given
+)
+
+
+NO_PART = -1  # In place of NORMAL_PART or FLAT_PART, where there is none to add.
+
+
+class ConditionalFit(NamedTuple):
+    """A fit at a given dispersion, and how to complete its log marginal likelihood."""
+
+    fit: Bound  # An implementation of FIT.
+    #: NORMAL_PART or FLAT_PART, to add with the integral over g; or NO_PART if LOGLIK has both.
+    part: int
 
 
 @inline
@@ -46,7 +76,11 @@ def signal_and_loglik(explained: float, residual: float, m: float) -> tuple[floa
 
 
 @inline
-def report(stats: Array, rank: int, signal: float, loglik: float, rss: float, status: int) -> None:
-    stats[RANK], stats[LOGLIK], stats[RSS], stats[STATUS] = rank, loglik, rss, status
+def report(
+    stats: Array, given: Given, rank: int, signal: float, loglik: float, rss: float, status: int
+) -> None:
+    stats[RANK] = stats[TABLE_RANK] = rank
     stats[SIGNAL] = stats[SHRINK_SIGNAL] = signal
+    stats[LOGLIK], stats[RSS], stats[STATUS] = loglik, rss, status
     stats[NORMAL_PART] = stats[FLAT_PART] = 0.0
+    stats[FITTED_DISPERSION] = given.dispersion

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,48 +55,40 @@ def noise_moments(
 ByTerm = Callable[[Any, str, float | None], Array]
 
 
+class Traits(NamedTuple):
+    """What the rest of the package may know of a prior without any data. See `traits_of`."""
+
+    title: str
+    #: A key of `search.independent.SAMPLERS`. Without one, each model has a Bayes factor.
+    sampler: str | None = None
+    #: A key of `fitting.by_name.PRIORS_FITTERS`, if the family's statistics are not enough for it.
+    fitter: str | None = None
+    #: Whether it is a g-prior, to which `intercept_prior` applies. A criterion is not.
+    is_g_prior: bool = False
+    #: The arguments through which it sets the priors on the intercept and on models itself, if any.
+    intercept_argument: str | None = None
+    model_prior_argument: str | None = None
+    allows_base: bool = True  # Whether the base model is among the models.
+    needs_spare_rows: bool = True  # To estimate an unknown error variance.
+    needs_unknown_variance: bool = False  # And the Gaussian family.
+    needs_full_model: bool = False  # Whether it reads `Setting.full_signal`.
+    #: Whether it is a proper prior on g, fixed before the data are seen.
+    takes_null_information: bool = False
+    estimates_g: bool = False  # Whether a search must first find one g for all models.
+    mixes_g: bool = False  # Whether g has a distribution.
+    has_groups: bool = False  # Whether its draws sort the coefficients into groups.
+    #: The least share of the total sum of squares that it resolves among collinear columns.
+    resolution: float = 0.0
+    note: str | None = None  # For the summary.
+
+
 @dataclass(frozen=True)
 class Prior:
-    """The rest of the package asks a prior these questions, and never tests its class."""
-
-    _title: ClassVar[str]
-    #: A key of `search.independent.SAMPLERS`, if it has a sampler of its own.
-    _sampler: ClassVar[str | None] = None
-    #: A key of `fitting.by_name.PRIORS_FITTERS`, if the family's statistics are not enough for it.
-    _fitter: ClassVar[str | None] = None
-    #: Whether the base's prior is part of a marginal likelihood, so `intercept_prior` applies.
-    _has_base_part: ClassVar[bool] = False
-    #: The argument through which it sets a normal prior on the intercept itself, if any.
-    _intercept_argument: ClassVar[str | None] = None
-    #: The argument through which it sets the prior on models itself, if any.
-    _model_prior_argument: ClassVar[str | None] = None
-    _allows_base: ClassVar[bool] = True  # Whether the base model is in the space.
-    _needs_spare_rows: ClassVar[bool] = True  # To estimate an unknown error variance.
-    _estimates_g: ClassVar[bool] = False  # Whether a search must first find one g for all models.
-    _mixes_g: ClassVar[bool] = False  # Whether g has a distribution.
-    _has_groups: ClassVar[bool] = False  # Whether its draws sort the terms into groups.
-    #: The least share of the total sum of squares that it resolves among collinear columns.
-    _resolution: ClassVar[float] = 0.0
-    _note: ClassVar[str | None] = None  # For the summary.
+    """Subclasses are public, so their members are private. Other stages use `_interface`."""
 
     @property
-    def _g_type(self) -> GPrior | None:
-        """Give itself if a model has a Bayes factor of its own, and otherwise None."""
-        return None
-
-    @property
-    def _needs_unknown_variance(self) -> bool:
-        return False
-
-    @property
-    def _takes_null_information(self) -> bool:
-        """Whether it is a proper prior on g, fixed before the data are seen."""
-        return False
-
-    @property
-    def _needs_full_model(self) -> bool:
-        """Whether it reads `Setting.full_signal`."""
-        return False
+    def _traits(self) -> Traits:
+        raise NotImplementedError
 
     def _term_values(self, by_term: ByTerm, labels: Sequence[str], widths: Array) -> Array:
         """Check and give whatever it sets for each term, as (values, terms)."""
@@ -116,12 +108,6 @@ class Prior:
 class GPrior(Prior):
     """A prior under which a model of rank k meets the data through one number, its signal."""
 
-    _has_base_part = True
-
-    @property
-    def _g_type(self) -> GPrior:
-        return self
-
     def _estimates(self, setting: Setting, k: int, signal: float) -> dict[str, float]:
         """Give the hyperparameters that it estimates within one model."""
         return {}
@@ -131,7 +117,7 @@ class GPrior(Prior):
         raise NotImplementedError
 
     def _nodes(self, setting: Setting, k: int) -> Array:
-        """Give rising values of log g and their log weights, for a fitter that reads the prior."""
+        """Give rising values of log g and their log weights, for fitters that integrate over g."""
         raise NotImplementedError
 
     def _defined(self, setting: Setting, k: int) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._compile import Array
 from .._messages import check_choice
-from ._base import GPrior, Noise, Setting, curves_at
+from ._base import GPrior, Noise, Setting, Traits, curves_at
 from ._mixtures import HyperG
 
 NAMED_G = ("unit-information", "ric", "bric")
@@ -34,7 +34,7 @@ class FixedG(GPrior):
     """
 
     g: float | str
-    _title, _takes_null_information = "fixed g", True
+    _traits = Traits("fixed g", is_g_prior=True, takes_null_information=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.g, str):
@@ -62,7 +62,7 @@ class LocalEB(GPrior):
     That ``g`` is in the ``hyperparameters`` of a ``submodel``.
     """
 
-    _title = "local empirical Bayes"
+    _traits = Traits("local empirical Bayes", is_g_prior=True)
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
         u = 1 / np.maximum(signal / self._pivot(setting, k), 1)
@@ -83,14 +83,11 @@ class GlobalEB(GPrior):
     The estimate and its standard error are ``g`` and ``g_se`` in ``hyperparameters``.
     """
 
-    _title = "global empirical Bayes"
-    _estimates_g = True
+    _traits = Traits("global empirical Bayes", is_g_prior=True, estimates_g=True)
 
 
 @dataclass(frozen=True)
 class Criterion(GPrior):
-    _has_base_part = False
-
     def _penalty(self, setting: Setting) -> float:
         raise NotImplementedError
 
@@ -107,7 +104,7 @@ class Criterion(GPrior):
 class AIC(Criterion):
     """Weigh models by ``exp(-AIC/2)``, with no shrinkage."""
 
-    _title = "AIC"
+    _traits = Traits("AIC")
 
     def _penalty(self, setting: Setting) -> float:
         return 1.0
@@ -117,7 +114,7 @@ class AIC(Criterion):
 class BIC(Criterion):
     """Weigh models by ``exp(-BIC/2)``, with no shrinkage."""
 
-    _title = "BIC"
+    _traits = Traits("BIC")
 
     def _penalty(self, setting: Setting) -> float:
         return math.log(setting.n) / 2
@@ -144,8 +141,7 @@ class PCEP(GPrior):
     g0: float | None = None
     a: float = 0.01
     b: float = 0.01
-    _title = "PCEP"
-    _needs_unknown_variance = True
+    _traits = Traits("PCEP", is_g_prior=True, needs_unknown_variance=True)
 
     def __post_init__(self) -> None:
         for name in ("delta", "g0", "a", "b"):

@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import check_number
-from ._base import ByTerm, Prior
+from ._base import ByTerm, Prior, Traits
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,12 @@ class SpikeSlab(Prior):
     intercept_sd: float
     sigma0: float
     nu: float
-    _title, _sampler, _intercept_argument = "spike and slab", "spike-slab", "intercept_sd"
-    _needs_unknown_variance = True
+    _traits = Traits(
+        "spike and slab",
+        sampler="spike-slab",
+        intercept_argument="intercept_sd",
+        needs_unknown_variance=True,
+    )
 
     def __post_init__(self) -> None:
         for name in ("intercept_sd", "sigma0", "nu"):
@@ -105,10 +109,14 @@ class LoRI(Prior):
 
     sparsity: float = 0.5
     concentration: tuple[float, float] = (1, 1)
-    _title, _sampler, _model_prior_argument = "LoRI", "lori", "sparsity"
-    _has_groups = True
-    _resolution = 1e-11  # It factors cross-products, which are good to about 1e-14.
-    _needs_unknown_variance = True
+    _traits = Traits(
+        "LoRI",
+        sampler="lori",
+        model_prior_argument="sparsity",
+        needs_unknown_variance=True,
+        has_groups=True,
+        resolution=1e-11,  # It factors cross-products, which are good to about 1e-14.
+    )
 
     def __post_init__(self) -> None:
         self._check("sparsity", at_least=0)

@@ -11,20 +11,19 @@ import numpy as np
 
 from .._compile import Array
 from .._messages import check_choice
-from ._base import MEAN_U, GPrior, Noise, Setting, curves_at
+from ._base import MEAN_U, GPrior, Noise, Setting, Traits, curves_at
 from ._densities import Confluent, Custom, InverseGamma
 from ._nodes import nodes_of
 from ._quadrature import Mixing, moments, rule_for
 
 
+def _mixture(title: str, **traits: Any) -> Traits:
+    is_usual = traits.get("allows_base", True) and not traits.get("needs_unknown_variance")
+    return Traits(title, is_g_prior=True, mixes_g=True, takes_null_information=is_usual, **traits)
+
+
 @dataclass(frozen=True)
 class Mixture(GPrior):
-    _mixes_g = True
-
-    @property
-    def _takes_null_information(self) -> bool:
-        return self._allows_base and not self._needs_unknown_variance
-
     def _mixing(self, setting: Setting, k: int) -> Mixing | None:
         """Give the density on g for a model of rank k, or None where there is none."""
         raise NotImplementedError
@@ -71,7 +70,7 @@ class CHg(Mixture):
     a: float | None = None
     b: float = 0.5
     s: float = 0
-    _title = "CH-g"
+    _traits = _mixture("CH-g")
 
     def __post_init__(self) -> None:
         self._check("a", optional=True, above=0)
@@ -108,7 +107,7 @@ class CCH(Mixture):
     s: float
     v: float
     theta: float
-    _title = "CCH"
+    _traits = _mixture("CCH")
 
     def __post_init__(self) -> None:
         for name in ("t", "q", "theta"):
@@ -135,7 +134,7 @@ class TruncatedGamma(Mixture):
 
     a: float
     b: float
-    _title = "truncated gamma"
+    _traits = _mixture("truncated gamma")
 
     def __post_init__(self) -> None:
         self._check("a", above=0)
@@ -156,7 +155,7 @@ class HyperG(Mixture):
     """
 
     a: float = 3
-    _title = "hyper-g"
+    _traits = _mixture("hyper-g")
 
     def __post_init__(self) -> None:
         self._check("a", above=2)
@@ -176,7 +175,7 @@ class HyperGN(Mixture):
     """
 
     a: float = 3
-    _title = "hyper-g/n"
+    _traits = _mixture("hyper-g/n")
 
     def __post_init__(self) -> None:
         self._check("a", above=2)
@@ -189,7 +188,7 @@ class HyperGN(Mixture):
 class BetaPrime(Mixture):
     """The beta-prime prior: ``CHg(a=n - p0 - k - 0.5, b=0.5)`` for a model of rank ``k``."""
 
-    _title = "beta-prime"
+    _traits = _mixture("beta-prime")
 
     def _mixing(self, setting: Setting, k: int) -> Mixing | None:
         return _ch_g(setting.n - setting.n_base - k - 0.5, 0.5)
@@ -215,7 +214,7 @@ class Robust(Mixture):
     a: float = 0.5
     b: float = 1
     rho: float | None = None
-    _title = "robust"
+    _traits = _mixture("robust")
 
     def __post_init__(self) -> None:
         self._check("a", above=0)
@@ -234,7 +233,7 @@ class Robust(Mixture):
 class Intrinsic(Mixture):
     """The intrinsic prior, written as a mixture of g-priors."""
 
-    _title = "intrinsic"
+    _traits = _mixture("intrinsic")
 
     def _mixing(self, setting: Setting, k: int) -> Mixing:
         n, size = setting.n, setting.n_base + k
@@ -249,10 +248,11 @@ class Jeffreys(Mixture):
     factors then share an arbitrary constant, and only their differences mean anything.
     """
 
-    _title, _allows_base = "Jeffreys", False
-    _note = (
-        "The Jeffreys prior is improper, so the base model is left out of the space, and log "
-        "Bayes factors share an arbitrary constant."
+    _traits = _mixture(
+        "Jeffreys",
+        allows_base=False,
+        note="The Jeffreys prior is improper, so the base model is left out of the space, and log "
+        "Bayes factors share an arbitrary constant.",
     )
 
     def _defined(self, setting: Setting, k: int) -> bool:
@@ -274,16 +274,14 @@ class ZellnerSiow(Mixture):
     """
 
     base: str = "null"
-    _title = "Zellner-Siow"
 
     def __post_init__(self) -> None:
         check_choice("ZellnerSiow's base", self.base, ("null", "full"))
 
     @property
-    def _needs_unknown_variance(self) -> bool:
-        return self.base == "full"
-
-    _needs_full_model = _needs_unknown_variance
+    def _traits(self) -> Traits:
+        full = self.base == "full"
+        return _mixture("Zellner-Siow", needs_unknown_variance=full, needs_full_model=full)
 
     def _mixing(self, setting: Setting, k: int) -> Mixing:
         return InverseGamma(0.5, setting.n / 2)
@@ -332,9 +330,13 @@ class MaruyamaGeorge(Mixture):
     """
 
     a: float = -0.75
-    _title, _fitter, _needs_spare_rows = "Maruyama-George", "singular-values", False
-    _note = "Coefficients are Maruyama and George's estimator, weighted by the precision."
-    _needs_unknown_variance = True
+    _traits = _mixture(
+        "Maruyama-George",
+        fitter="singular-values",
+        needs_spare_rows=False,
+        needs_unknown_variance=True,
+        note="Coefficients are Maruyama and George's estimator, weighted by the precision.",
+    )
 
     def __post_init__(self) -> None:
         self._check("a", above=-1, below=-0.5)
@@ -375,7 +377,7 @@ class GMixture(Mixture):
 
     log_density: Callable[..., Any]
     g_min: float = 0
-    _title = "mixture of g"
+    _traits = _mixture("mixture of g")
 
     def __post_init__(self) -> None:
         if not callable(self.log_density):

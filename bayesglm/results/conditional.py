@@ -14,7 +14,7 @@ from scipy.special import log_expit
 from .._compile import Array
 from ..numerics.bits import set_of
 from ..numerics.slices import slices
-from ..scoring import Scorer
+from ..scoring.scorer import Scorer
 from ..search.cost import batches_of
 from ..search.schedule import Schedule
 from ..search.tally import normalised
@@ -33,16 +33,19 @@ _AT_A_TIME = 4096  # Models, over all the terms that are refitted together.
 
 def given_inclusion(analysis: Analysis, terms: Sequence[int]) -> dict[int, Marginal]:
     """Give it by place among the coefficients, leaving out those of which nothing is known."""
-    design, posterior, found = analysis.problem.design, analysis.posterior, {}
-    held, free = posterior.sample_weights @ analysis.presence, analysis.problem.number
-    is_whole = np.isclose(held, analysis.inclusion, _WHOLE, 0) & (posterior.iterations == 0)
+    design, posterior, found = analysis.design, analysis.posterior, {}
+    held, free = posterior.stored_weights @ analysis.terms.presence, analysis.terms.roles.number
+    is_whole = np.isclose(held, analysis.terms.inclusion, _WHOLE, 0) & (posterior.iterations == 0)
     rare = [t for t in terms if held[t] < _RARE and not is_whole[t] and t in free]
-    if analysis.scorer is not None and rare:
+    if analysis.coefficients.scorer is not None and rare:
         with analysis.options.local_schedule() as schedule:
-            found = dict(_by_adding(analysis, analysis.scorer, rare, schedule))
-    least = _LEAST_DRAWS if analysis.scorer is None else 1
+            found = dict(_by_adding(analysis, analysis.coefficients.scorer, rare, schedule))
+    least = _LEAST_DRAWS if analysis.coefficients.scorer is None else 1
     for column in design.places_of(terms).tolist():
-        if column not in found and len((parts := analysis.mixture.marginal(column))[0]) >= least:
+        if (
+            column not in found
+            and len((parts := analysis.coefficients.mixture.marginal(column))[0]) >= least
+        ):
             found[column] = Marginal.of(*parts)
     return found
 
@@ -51,11 +54,13 @@ def _by_adding(
     analysis: Analysis, scorer: Scorer, terms: Sequence[int], schedule: Schedule
 ) -> Iterator[tuple[int, Marginal]]:
     problem, posterior = analysis.problem, analysis.posterior
-    seconds = 3 * scorer.fitter.seconds(scorer.fitter.widths(posterior.sample).mean())
+    seconds = 3 * scorer.fitter.seconds(scorer.fitter.widths(posterior.stored).mean())
     count = int(np.clip(_SECONDS / (seconds * len(terms)), _LEAST_MODELS, _MOST_MODELS))
-    bases, shares = _thinned(posterior.sample, posterior.sample_weights, count)
+    bases, shares = _thinned(posterior.stored, posterior.stored_weights, count)
     for some in (terms[own] for own in slices(len(terms), 1 + _AT_A_TIME // len(bases))):
-        pairs = [_with_and_without(scorer.space, bases, problem.number[term]) for term in some]
+        pairs = [
+            _with_and_without(scorer.space, bases, problem.terms.number[term]) for term in some
+        ]
         models = np.concatenate(pairs, axis=1)
         with np.errstate(invalid="ignore"):
             odds = np.subtract(*(_log_weights(scorer, side, schedule) for side in models))

@@ -93,16 +93,22 @@ class _Candidates(NamedTuple):
 
 def credible_sets(analysis: Analysis, level: float, min_corr: float) -> list[CredibleSet]:
     """Give disjoint sets of free terms, the most probable first."""
-    free, inclusion = np.array(sorted(analysis.problem.free), np.int64), analysis.inclusion
+    free, inclusion = (
+        np.array(sorted(analysis.terms.roles.free), np.int64),
+        analysis.terms.inclusion,
+    )
     sets = [CredibleSet(own[None], inclusion[own], 1.0) for own in free[inclusion[free] >= level]]
-    terms = free[(inclusion[free] < level) & (np.diff(analysis.presence.indptr)[free] > 0)]
+    terms = free[(inclusion[free] < level) & (np.diff(analysis.terms.presence.indptr)[free] > 0)]
     terms = terms[np.argsort(-inclusion[terms], kind="stable")]
-    widths = np.diff(analysis.problem.design.starts)
+    widths = np.diff(analysis.design.starts)
     terms = terms[widths[terms] <= _MAX_COLUMNS // 2]
     terms = terms[np.cumsum(widths[terms]) <= _MAX_COLUMNS]
     if inclusion[terms].sum() >= level:
-        correlation = term_correlations(analysis.problem.design, terms)
-        presence, weights = analysis.presence[:, terms].T.tocsr(), analysis.posterior.sample_weights
+        correlation = term_correlations(analysis.design, terms)
+        presence, weights = (
+            analysis.terms.presence[:, terms].T.tocsr(),
+            analysis.posterior.stored_weights,
+        )
         candidates = _Candidates(inclusion[terms], correlation, presence, weights, level)
         spare = np.ones(len(terms), bool)
         for share in _TIGHTER:
@@ -110,6 +116,8 @@ def credible_sets(analysis: Analysis, level: float, min_corr: float) -> list[Cre
             for members in candidates.take_sets(spare, least):
                 own = np.sort(terms[members])
                 sets.append(
-                    CredibleSet(own, analysis.chance_of_any(own), candidates.purity(members))
+                    CredibleSet(
+                        own, analysis.terms.probability_of_any(own), candidates.purity(members)
+                    )
                 )
     return sorted(sets, key=lambda own: -own.prob)

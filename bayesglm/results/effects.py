@@ -121,19 +121,19 @@ class _Sums:
                 values, control = np.zeros((2, self._draws.values.shape[1]))
                 values[self._active], control[self._active] = self.drawn[at], linear @ self._beta
                 yield _drawn_effect(
-                    values, control - linear @ analysis.for_means.mean[self.columns]
+                    values, control - linear @ analysis.coefficients.for_means.mean[self.columns]
                 )
 
 
 def _linear_effect(analysis: Analysis, columns: Array, weights: Array) -> _Effect:
     if not len(columns):
         return _NONE
-    posterior, mixture = analysis.posterior, analysis.mixture
+    posterior, mixture = analysis.posterior, analysis.coefficients.mixture
     mean = float(weights @ posterior.mean[columns])
     if len(columns) == 1:
         sd = abs(weights[0]) * np.sqrt(posterior.variance[columns[0]])
-        return _Effect(mean, sd, analysis.marginal(columns[0]).times(weights[0]))
-    along = np.zeros((len(analysis.columns), 1))
+        return _Effect(mean, sd, analysis.coefficients.marginal(columns[0]).times(weights[0]))
+    along = np.zeros((len(analysis.coefficients.names), 1))
     along[columns, 0] = weights
     (loc,), (spread,) = mixture.project(along)
     marginal = Marginal.of(loc, spread, mixture.weights, mixture.dof)
@@ -155,9 +155,14 @@ def _drawn_effect(values: Array, control: Array) -> _Effect:
 
 def _draws(analysis: Analysis, live: Array, means: float) -> _Draws:
     size = min(_MOST_MEANS / means, _MOST_CELLS / max(len(live), 1))
-    size, place = int(np.clip(size, _LEAST_DRAWS, _MOST_DRAWS)), np.full(len(analysis.columns), -1)
+    size, place = (
+        int(np.clip(size, _LEAST_DRAWS, _MOST_DRAWS)),
+        np.full(len(analysis.coefficients.names), -1),
+    )
     place[live], values = np.arange(len(live)), np.zeros((len(live) + 1, size))
-    values[:-1] = analysis.for_means.components.draw(size, np.random.default_rng(0), live).T
+    values[:-1] = analysis.coefficients.for_means.components.draw(
+        size, np.random.default_rng(0), live
+    ).T
     return _Draws(live, place, values)
 
 
@@ -173,7 +178,7 @@ def _pieces(
 
 
 def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
-    design, is_live = analysis.problem.design, analysis.posterior.variance > 0
+    design, is_live = analysis.design, analysis.posterior.variance > 0
     if not rows.complete.any():
         raise ValueError("exog has no complete row to average over. Fill in its missing values.")
     shares = rows.vectors.get("weights", design.response.counts if rows.fitted else 1.0)
@@ -185,19 +190,19 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     if not design.family.link.averages_linear:
         means = rows.complete.sum() * max(sum(len(own.settings) for own in moving), 1)
         draws = _draws(analysis, np.flatnonzero(is_live), means)
-        notices += analysis.for_means.notices
+        notices += analysis.coefficients.for_means.notices
     sums = [_Sums(variation, draws) for variation in moving]
     with np.errstate(over="ignore", invalid="ignore"):
         for chunk in rows.chunks():
             for own in sums:
-                own.check(rows, chunk, analysis.relations)
+                own.check(rows, chunk, analysis.predictions.relations)
             for piece, drawn in _pieces(chunk, draws, design.family.link):
                 for own in sums:
                     own.add(rows, piece, shares[piece.positions], drawn)
         found = {id(own.variation): list(own.effects(analysis)) for own in sums}
     labels = [label for own in variations.found for label in own.labels]
     effects = [e for own in variations.found for e in found.get(id(own), [_NONE] * len(own.labels))]
-    inestimable = set(analysis.problem.inestimable)
+    inestimable = set(analysis.terms.roles.inestimable)
     hidden = [
         label for own in variations.found if inestimable & {*own.terms} for label in own.labels
     ]

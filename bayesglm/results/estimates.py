@@ -43,7 +43,7 @@ def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
         given = given_inclusion(analysis, np.unique(terms[is_given]).tolist())
     whole = _moments(analysis, view.conditional)
     for row, column, own in zip(out, columns, is_given, strict=True):
-        marginal = given.get(column) if own else analysis.marginal(column)
+        marginal = given.get(column) if own else analysis.coefficients.marginal(column)
         if marginal is None:
             continue
         row[2:] = marginal.point(0.5), *marginal.interval(view.tail)
@@ -57,12 +57,12 @@ def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
 
 def heading(analysis: Analysis, view: View) -> str:
     """Name what is estimated."""
-    return (analysis.problem.design.family.ratio_name or "exp(coef)") if view.eform else "coef"
+    return (analysis.family.ratio_name or "exp(coef)") if view.eform else "coef"
 
 
 def term_numbers(analysis: Analysis) -> Array:
     """Give each coefficient's term, or -1 for the intercept."""
-    return analysis.by_column(np.arange(len(analysis.terms)), -1)
+    return analysis.terms.by_column(np.arange(len(analysis.terms.labels)), -1)
 
 
 def _moments(analysis: Analysis, conditional: bool) -> Array:
@@ -70,8 +70,10 @@ def _moments(analysis: Analysis, conditional: bool) -> Array:
     posterior = analysis.posterior
     mean, variance = posterior.mean, posterior.variance
     if conditional:
-        inside = analysis.by_column(analysis.inclusion, 1)
-        outside = analysis.by_column(analysis.by_term(posterior.exclusion, 0, 1).to_numpy(), 0)
+        inside = analysis.terms.by_column(analysis.terms.inclusion, 1)
+        outside = analysis.terms.by_column(
+            analysis.terms.by_term(posterior.exclusion, 0, 1).to_numpy(), 0
+        )
         # Sampled moments and probabilities rest on different draws, so their errors do not cancel.
         is_exact = (inside > _LEAST_PROBABILITY) & (posterior.iterations == 0)
         is_sure = (outside <= _SURE) & (outside * mean**2 <= _SURE * variance)
@@ -83,11 +85,13 @@ def _moments(analysis: Analysis, conditional: bool) -> Array:
 
 
 def as_frame(analysis: Analysis, view: View) -> pd.DataFrame:
-    mcse = analysis.by_term(analysis.posterior.mcse, 0).to_numpy()
+    mcse = analysis.terms.by_term(analysis.posterior.mcse, 0).to_numpy()
     about = {
-        "term": analysis.by_column(analysis.terms.to_numpy(object), "Intercept"),
-        "inclusion_prob": analysis.by_column(analysis.inclusion, 1),
-        "inclusion_mcse": analysis.by_column(mcse, 0),
+        "term": analysis.terms.by_column(analysis.terms.labels.to_numpy(object), "Intercept"),
+        "inclusion_prob": analysis.terms.by_column(analysis.terms.inclusion, 1),
+        "inclusion_mcse": analysis.terms.by_column(mcse, 0),
     }
-    values = estimates(analysis, range(len(analysis.columns)), view)
-    return pd.DataFrame(about | dict(zip(STATISTICS, values.T, strict=True)), analysis.columns)
+    values = estimates(analysis, range(len(analysis.coefficients.names)), view)
+    return pd.DataFrame(
+        about | dict(zip(STATISTICS, values.T, strict=True)), analysis.coefficients.names
+    )

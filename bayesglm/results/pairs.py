@@ -43,7 +43,7 @@ def covariance(analysis: Analysis, columns: Array) -> Array:
     """`columns` are distinct."""
     whole, variance = analysis.posterior.covariance, analysis.posterior.variance[columns]
     if whole is None and len(columns):
-        table = analysis.mixture.covariance(columns)
+        table = analysis.coefficients.mixture.covariance(columns)
         stretch = np.sqrt(variance / np.maximum(np.diag(table), 1e-300))
         stretch[np.diag(table) <= 0] = 0
         table = table * np.outer(stretch, stretch)
@@ -55,19 +55,19 @@ def covariance(analysis: Analysis, columns: Array) -> Array:
 
 def joint_inclusion(analysis: Analysis, terms: Array) -> Array:
     """`terms` are distinct, and numbered as in the design."""
-    posterior, free = analysis.posterior, analysis.problem.free
-    number = np.full(len(analysis.terms), -1)
+    posterior, free = analysis.posterior, analysis.terms.roles.free
+    number = np.full(len(analysis.terms.labels), -1)
     number[free] = np.arange(len(free))
     is_free, included = (
         number[terms] >= 0,
-        np.tile(analysis.inclusion[terms], (len(posterior.sample), 1)),
+        np.tile(analysis.terms.inclusion[terms], (len(posterior.stored), 1)),
     )
     included[:, is_free] = indicators(
-        from_bits(posterior.sample), number[terms[is_free]], len(free)
+        from_bits(posterior.stored), number[terms[is_free]], len(free)
     )
-    joint = included.T @ (posterior.sample_weights[:, None] * included)
+    joint = included.T @ (posterior.stored_weights[:, None] * included)
     # Keep the sample's covariance, about the inclusion probabilities that are known better.
-    exact, rough = analysis.inclusion[terms], np.diag(joint).copy()
+    exact, rough = analysis.terms.inclusion[terms], np.diag(joint).copy()
     nested, apart = joint >= np.minimum.outer(rough, rough) * (1 - 1e-12), joint == 0
     joint = (joint + joint.T) / 2 + np.outer(exact, exact) - np.outer(rough, rough)
     most = np.minimum.outer(exact, exact)

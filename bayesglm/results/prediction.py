@@ -132,7 +132,7 @@ class Predictor:
             parts.append(
                 f"{len(far):,} prediction(s) lie far outside anything fitted: at index "
                 f"{listing(index[[worst]])} the mean is {mean[worst]:.4g}, where the data's "
-                f"{'relative hazards' if self.family.has_baseline else 'responses'}"
+                f"{self.family.predictions.observed}"
                 f"{', at its offset or exposure,' * bool(offset[worst])} run from "
                 f"{low:.4g} to {high:.4g}. Check those rows for extreme values; transforming "
                 "skewed predictors, or dropping interactions, extrapolates less."

@@ -45,7 +45,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
         raise TypeError("Results come from bayesglm.select(), BayesGLM.fit() or bayesglm.load().")
 
     def __repr__(self) -> str:
-        design = self._analysis.problem.design
+        design = self._analysis.design
         return (
             f"<BayesGLMResults of {design.response.name!r}: {len(design.labels):,} terms, best "
             f"model ({listing(self.best_model)}); see summary()>"
@@ -57,12 +57,14 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
     @property
     def best_model(self) -> tuple[str, ...]:
         """The free terms of the most probable model; after sampling, of the best one found."""
-        return self._analysis.problem.terms_of(self._analysis.posterior.top[0])
+        return self._analysis.terms.roles.labels_of(self._analysis.posterior.top[0])
 
     @property
     def median_model(self) -> tuple[str, ...]:
         """The free terms with probability above 0.5. The summary says if that is inadmissible."""
-        return self._analysis.problem.terms_of(single.chosen_model(self._analysis, "median")[0])
+        return self._analysis.terms.roles.labels_of(
+            single.chosen_model(self._analysis, "median")[0]
+        )
 
     def top_models(self, n: int = 10) -> pd.DataFrame:
         """List the most probable models.
@@ -83,7 +85,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
         if check_count("n", n, 0) > keep and not posterior.top_is_all:
             raise ValueError(f"Only the best {keep:,} models were stored. Fit with keep={n}.")
         own = slice(int(n))
-        terms = [self._analysis.problem.terms_of(model) for model in posterior.top[own]]
+        terms = [self._analysis.terms.roles.labels_of(model) for model in posterior.top[own]]
         columns = {"terms": pd.Series(terms, dtype=object), "n_terms": list(map(len, terms))}
         return pd.DataFrame(
             {**columns, "log_bf": posterior.top_log_bf[own], "post_prob": posterior.top_prob[own]}
@@ -101,14 +103,16 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
         -------
         float
         """
-        problem, scorer = self._analysis.problem, self._analysis.scorer
+        problem, scorer = self._analysis.problem, self._analysis.coefficients.scorer
         if scorer is None:
             raise ValueError(
-                f"Under {problem.prior._title} a model's Bayes factor has no closed form. "
+                f"Under {problem.traits.title} a model's Bayes factor has no closed form. "
                 "Compare post_prob in top_models() instead."
             )
-        model = problem.model_named(terms, "log_bf")
-        return scorer.log_bf_of(scorer.fit(model, shapes=False).stats, problem.terms_of(model[0]))
+        model = problem.terms.model_named(terms, "log_bf")
+        return scorer.log_bf_of(
+            scorer.fit(model, shapes=False).stats, problem.terms.labels_of(model[0])
+        )
 
     def submodel(self, which: Any) -> SubmodelResults:
         """Give the results within one model.
@@ -169,8 +173,8 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
             warn([Notice(text, ConvergenceWarning)])
         if analysis.posterior.method != "single":
             warn(about_other_priors(analysis.problem, dict(zip(labels, problems, strict=True))))
-        columns = [analysis.by_term(inclusion, 1) for inclusion, _ in found]
-        return pd.DataFrame(np.transpose(columns), analysis.terms, labels)
+        columns = [analysis.terms.by_term(inclusion, 1) for inclusion, _ in found]
+        return pd.DataFrame(np.transpose(columns), analysis.terms.labels, labels)
 
     @property
     def model(self) -> Any:
@@ -183,7 +187,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
 
         That is the n of the priors, except that Cox's model counts its events.
         """
-        n = self._analysis.problem.design.response.nobs
+        n = self._analysis.design.response.nobs
         return int(n) if n.is_integer() else n
 
     @property
@@ -204,7 +208,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
     @property
     def hyperparameters(self) -> dict[str, Any]:
         """The prior's values, as used or estimated, and a negative binomial's mean ``alpha``."""
-        return copy.deepcopy(self._analysis.hyperparameters)
+        return copy.deepcopy(self._analysis.coefficients.hyperparameters)
 
     def summary(
         self,

@@ -23,7 +23,7 @@ _RULES = ("best", "median", "predictive")
 
 def chosen_model(analysis: Analysis, which: Any) -> Array:
     if not isinstance(which, str):
-        return analysis.problem.model_named(which, "submodel")
+        return analysis.terms.roles.model_named(which, "submodel")
     if which == "best":
         return analysis.posterior.top[:1]
     if which == "median":
@@ -38,31 +38,31 @@ def chosen_model(analysis: Analysis, which: Any) -> Array:
 
 def _nearest_in_fit(analysis: Analysis) -> Array:
     """Find, among the stored and sampled models, the one nearest the averaged fitted values."""
-    posterior, design, scorer = analysis.posterior, analysis.problem.design, analysis.scorer
+    posterior, design, scorer = analysis.posterior, analysis.design, analysis.coefficients.scorer
     if scorer is None:
-        models, _, which = distinct(posterior.sample)
+        models, _, which = distinct(posterior.stored)
         assert posterior.coefficients is not None
         means = pd.DataFrame(posterior.coefficients).groupby(which).mean().to_numpy()
     else:
-        models = distinct(np.concatenate([posterior.top[:1000], posterior.sample]))[0]
+        models = distinct(np.concatenate([posterior.top[:1000], posterior.stored]))[0]
         with analysis.options.local_schedule() as schedule:
             plain = components_of(scorer, models, np.ones(len(models)), schedule, detailed=False)
-        each = analysis.corrected(plain)
-    distance, link = np.zeros(len(models)), analysis.problem.choices.family.link
+        each = analysis.coefficients.corrected(plain)
+    distance, link = np.zeros(len(models)), analysis.family.link
     expect(design.rows * len(models) * CELL_SECONDS)
     for chunk in split(NewRows(design, None, {}).chunks(), len(models)):
         loc, sd = ((means @ chunk.X).T, np.zeros(1)) if scorer is None else each.project(chunk.X)
         loc = loc + chunk.offset[:, None]
-        sd = link.trusted_sd(loc, sd, analysis.seen[1] + chunk.offset[:, None])
+        sd = link.trusted_sd(loc, sd, analysis.predictions.seen[1] + chunk.offset[:, None])
         fitted, _ = link.moments(loc, sd, spread=False)
-        gap = fitted - analysis.fitted[chunk.positions, None]
+        gap = fitted - analysis.predictions.fitted[chunk.positions, None]
         distance += design.response.weights[chunk.positions] @ gap**2
     return models[[np.nanargmin(distance)]]
 
 
 def within(analysis: Analysis, model: Array) -> Analysis:
     problem, options = analysis.problem, analysis.options
-    posterior = single(problem, analysis.scorer, model, options)
-    if problem.prior._estimates_g:
+    posterior = single(problem, analysis.coefficients.scorer, model, options)
+    if problem.traits.estimates_g:
         posterior = replace(posterior, estimates=analysis.posterior.estimates)
     return replace(analysis, posterior=posterior, findings=findings(problem, posterior, options))

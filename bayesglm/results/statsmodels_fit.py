@@ -16,23 +16,25 @@ from ..design.design import Design
 from ..design.newdata.new_rows import NewRows
 from ..families.base import Maximum
 from ..fitting.batch import estimates
-from ..fitting.statistics import CONVERGED, GIVEN_DISPERSION, STATUS
+from ..fitting.statistics import CONVERGED, FITTED_DISPERSION, STATUS
 from ..numerics.bits import unpack
 from .analysis import Analysis
 
 
 def as_statsmodels(analysis: Analysis) -> Any:
     problem = analysis.problem
-    present = unpack(analysis.posterior.top, len(problem.free))[0]
-    design = problem.design.only(sorted([*problem.always, *np.array(problem.free, int)[present]]))
+    present = unpack(analysis.posterior.top, len(problem.terms.free))[0]
+    design = problem.design.only(
+        sorted([*problem.terms.always, *np.array(problem.terms.free, int)[present]])
+    )
     fits = problem.regression.fitter.maximise(analysis.posterior.top)
     params = (
         estimates(fits)[np.argsort(fits.position)] if fits.stats[0, STATUS] == CONVERGED else None
     )
     fit = _fit(
-        design, Maximum(problem.regression.scale, float(fits.stats[0, GIVEN_DISPERSION]), params)
+        design, Maximum(problem.regression.scale, float(fits.stats[0, FITTED_DISPERSION]), params)
     )
-    if design.family.has_baseline:  # PHReg predicts from times and strata too, in its own way.
+    if design.family.predictions.is_relative:  # statsmodels then predicts something else.
         return fit
     fit.predict, fit.get_prediction = (
         _ByName(fit._results, name, design) for name in ("predict", "get_prediction")

@@ -16,7 +16,7 @@ from ..design.newdata.new_rows import Chunk, NewRows
 from ..fitting.cox.risk_sets import Baseline, Timeline
 from ..numerics.rounding import as_observed
 from ..posterior import Posterior
-from ..scoring import Scorer
+from ..scoring.scorer import Scorer
 from ..search.run import Options
 from .mixture.components import components_of
 from .prediction import split
@@ -36,7 +36,7 @@ class Curves:
 
     def _pieces(self, rows: NewRows, width: int) -> Iterator[tuple[Chunk, Array, Baseline, Array]]:
         """Give some rows, their predictors in some models, those models' baselines and weights."""
-        models, weights = self._posterior.sample, self._posterior.sample_weights
+        models, weights = self._posterior.stored, self._posterior.stored_weights
         design = self._design
         size, X = max(1, _CELLS // design.rows), design.X - design.reference[:, None]
         for at in range(0, len(models), size):

@@ -7,7 +7,7 @@ import numpy as np
 from .._compile import Array
 from ..numerics.lists import sums_over
 from ..numerics.slices import slices
-from ..scoring import Scorer
+from ..scoring.scorer import Scorer
 from ..space.rules import Space
 
 _BATCH_SECONDS = 0.05  # Short enough to hear Ctrl-C, and long enough to hide Python.

@@ -22,7 +22,7 @@ from ..priors import HyperG
 from ..priors._base import LOG_FACTOR
 from ..priors._closed_form import log_factor_at
 from ..problem import Problem
-from ..scoring import Scorer
+from ..scoring.scorer import Scorer
 from .cost import batches_of
 
 # All of these are in x = log(1 + g).
@@ -43,10 +43,10 @@ class _Estimate(NamedTuple):
 
 def _reweighted(scorer: Scorer, posterior: Posterior) -> Callable[[float], float]:
     """Give the log marginal likelihood, up to a constant, as a function of log(1 + g)."""
-    models = posterior.sample
+    models = posterior.stored
     parts = [scorer.fit(models[batch], False).stats for batch in batches_of(scorer, models)]
     ranks, signals = np.concatenate(parts)[:, [RANK, SIGNAL]].T
-    base = np.log(posterior.sample_weights) - scorer.table(ranks, signals, LOG_FACTOR)
+    base = np.log(posterior.stored_weights) - scorer.table(ranks, signals, LOG_FACTOR)
     m = scorer.setting.m
     return lambda x: float(logsumexp(base + log_factor_at(math.exp(-x), ranks, signals, m)))
 
@@ -78,7 +78,9 @@ def estimate_g(
     g = math.expm1(x)
     # At zero the maximum is on the boundary, where curvature gives no standard error.
     error = (1 + g) / math.sqrt(-curvature) if g > 0 and curvature < 0 else math.nan
-    return replace(search(problem.scorer(g)), estimates={"g": g, "g_se": error}, settled=settled)
+    return replace(
+        search(problem.scorer(g)), estimates={"g": g, "g_se": error}, estimates_converged=settled
+    )
 
 
 def _by_reweighting(problem: Problem, search: Callable[[Scorer], Posterior]) -> _Estimate:

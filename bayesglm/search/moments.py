@@ -15,7 +15,7 @@ from .._compile import Array, inline, loop
 from .._compile.lanes import each, summed
 from ..fitting.batch import Fits, shape_of
 from ..numerics.vector import times_rows
-from ..scoring import S2, S2_U, SPREAD_U, Scorer, U, dispersions
+from ..scoring.scorer import S2, S2_U, SPREAD_U, Scorer, U, dispersions
 
 MAX_DENSE_COLUMNS = 512  # Every piece of work carries its square: 2 MB.
 

@@ -17,6 +17,7 @@ from .._compile import Array, compile_from_now, expect, kernel
 from ..numerics.bits import unpack
 from ..problem import Problem
 from ..space.count import count_models
+from ..space.model_prior import model_prior_traits
 from ..space.rules import COLUMNS, SIZE, Space, log_prior, log_priors, parents_of
 from ..space.walk import INTERPRETED_SECONDS, walk
 from .independent import PRIOR_SAMPLERS
@@ -36,14 +37,14 @@ class PriorMass(NamedTuple):
 
 
 def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
-    space, count = problem.space, len(problem.free)
+    space, count = problem.space, len(problem.terms.free)
     if count == 0:
         return PriorMass(np.zeros(0), lambda: np.ones(1), True)
-    prior = problem.model_prior
-    if prior is None:
+    if (model_prior := problem.choices.model_prior_in_use) is None:
         return _of_own_model_prior(problem, schedule)
+    prior = model_prior_traits(model_prior)
     by_rank = space.max_columns == space.max_rank
-    least = int(not problem.prior._allows_base)
+    least = int(not problem.traits.allows_base)
     widths = np.diff(space.starts)
     limited = space.max_terms < count or space.max_rank < widths.sum()
     by_width = space.max_rank < widths.sum() and np.ptp(widths) > 0
@@ -61,9 +62,9 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
         inclusion, mass = _by_walking(space, problem.regression.columns, least)
         return PriorMass(inclusion, lambda: mass, True)
     # Terms can then be drawn in turn. A uniform prior has no such form under heredity.
-    sequential = bool(space.urn.any()) or prior._chances is not None
+    sequential = bool(space.urn.any()) or prior.is_bernoulli
     draw = partial(_by_drawing, space, sequential or not len(space.parents), least)
-    plain = sequential and prior._ignores_other_terms and not (limited or least)
+    plain = sequential and prior.ignores_other_terms and not (limited or least)
     if plain and (space.need == np.diff(space.parent_start)).all():
         return PriorMass(_under_strong_heredity(space), lambda: draw()[1], True)
     inclusion, mass = draw()
@@ -192,8 +193,8 @@ def _pooled(space: Space, inclusion: Array) -> Array:
 
 
 def _of_own_model_prior(problem: Problem, schedule: Schedule) -> PriorMass:
-    space, count = problem.space, len(problem.free)
-    run, unconstrained = PRIOR_SAMPLERS[str(problem.prior._sampler)](problem, schedule)
+    space, count = problem.space, len(problem.terms.free)
+    run, unconstrained = PRIOR_SAMPLERS[str(problem.traits.sampler)](problem, schedule)
     sizes = unpack(run.draws["models"], count).sum(axis=1)
     mass = np.bincount(sizes, minlength=count + 1) / len(sizes)
     if len(space.parents) or space.max_terms < count:

@@ -14,7 +14,7 @@ from .._messages import check_choice, check_count, check_number
 from ..fitting.statistics import RANK, SIGNAL
 from ..posterior import Posterior
 from ..problem import Problem
-from ..scoring import Scorer
+from ..scoring.scorer import Scorer
 from ..space.count import count_models
 from ..space.sizes import has_gaps
 from .empirical_bayes import estimate_g
@@ -82,14 +82,14 @@ class Options:
 
 def _count_if_enumerated(problem: Problem, method: str) -> float | None:
     """Give the number of models if they are to be enumerated, and None if sampled."""
-    if problem.prior._sampler:
+    if problem.traits.sampler:
         if method == "enumerate":
             raise ValueError(
-                f"method='enumerate' cannot apply: under {problem.prior._title} a model's Bayes "
+                f"method='enumerate' cannot apply: under {problem.traits.title} a model's Bayes "
                 "factor has no closed form. Use method='mcmc' or 'auto'."
             )
         return None
-    if not problem.free or not problem.space.max_terms or not problem.space.column_bound:
+    if not problem.terms.free or not problem.space.max_terms or not problem.space.column_bound:
         return 1.0
     if method == "mcmc":
         return None
@@ -103,7 +103,7 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
         return count
     if count <= _ALWAYS_ENUMERATED and finished:
         return count
-    searches = _SEARCHES_FOR_G if problem.prior._estimates_g else 1
+    searches = _SEARCHES_FOR_G if problem.traits.estimates_g else 1
     if not finished or count > _MAX_AUTO:
         return None
     seconds, _ = enumeration_seconds(problem.scorer(1.0 if searches > 1 else None), count)
@@ -116,9 +116,9 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
         raise ValueError(
             "The model prior gives no weight to a size between two that have some, and a chain "
             "might never cross that gap. Give such sizes a weight"
-            + ("." if problem.prior._sampler else ", or use method='enumerate'.")
+            + ("." if problem.traits.sampler else ", or use method='enumerate'.")
         )
-    if problem.prior._sampler:
+    if problem.traits.sampler:
         return _sample_independent(problem, options, schedule)
 
     def under(scorer: Scorer) -> Posterior:
@@ -130,7 +130,7 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
     def exact_totals(scorers: list[Scorer]) -> Array:
         return enumerate_for_all(scorers, count or 0, schedule)[0]
 
-    if problem.prior._estimates_g:
+    if problem.traits.estimates_g:
         return estimate_g(problem, under, None if count is None else exact_totals)
     return under(problem.scorer())
 
@@ -138,7 +138,7 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
 def _sample_independent(
     problem: Problem, options: Options, schedule: Schedule, fixed: Array | None = None
 ) -> Posterior:
-    sample = SAMPLERS[str(problem.prior._sampler)]
+    sample = SAMPLERS[str(problem.traits.sampler)]
     return sample(problem, options.sampling, options.keep, schedule, fixed)
 
 
@@ -154,10 +154,10 @@ def single(problem: Problem, scorer: Scorer | None, model: Array, options: Optio
         return replace(posterior, method="single", top_is_all=True, chain_inclusion=None, **exact)
     scorer.fitter.expect(1, scorer.fitter.widths(model)[0])
     fits = scorer.fit(model)
-    log_bf = scorer.log_bf_of(fits.stats, problem.terms_of(model[0]))
+    log_bf = scorer.log_bf_of(fits.stats, problem.terms.labels_of(model[0]))
     posterior = tally_of(scorer, model, fits, np.zeros(1), 1, 0).posterior(scorer, "single")
     rank, signal = fits.stats[0, [RANK, SIGNAL]].tolist()
-    estimates = scorer.prior._estimates(scorer.setting, int(rank), signal)
+    estimates = scorer.prior.estimates(int(rank), signal)
     return replace(posterior, top_log_bf=np.array([log_bf]), estimates=estimates)
 
 
@@ -168,12 +168,7 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
     """
     found: dict[int, tuple[Array, bool]] = {}
     counts = [_count_if_enumerated(problem, _method(problem, options)) for problem in problems]
-    together = [
-        i
-        for i, problem in enumerate(problems)
-        if counts[i]
-        and not (problem.prior._estimates_g or problem.prior._fitter or problem.fits_modes)
-    ]
+    together = [i for i, problem in enumerate(problems) if counts[i] and problem.shares_fits]
     with options.schedule() as schedule:
         if together:
             scorers = [problems[i].scorer() for i in together]
@@ -189,4 +184,4 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
 
 
 def _method(problem: Problem, options: Options) -> str:
-    return "auto" if problem.prior._sampler else options.method
+    return "auto" if problem.traits.sampler else options.method

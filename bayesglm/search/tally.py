@@ -20,7 +20,7 @@ from ..fitting.statistics import FAILED, SEPARATED, STATUS
 from ..numerics.bits import unpack
 from ..numerics.lists import as_bits
 from ..posterior import Posterior
-from ..scoring import Scorer
+from ..scoring.scorer import Scorer
 from ..space.rules import log_priors
 from .cost import batches_for, columns_in
 from .moments import empty_spread, moments, square_like
@@ -136,8 +136,8 @@ class Tally:
             top_log_bf=self.top.log_weights - log_priors(scorer.space, top),
             top_prob=np.minimum(np.exp(self.top.log_weights - self.log_total), 1),
             top_is_all=len(self.top.models) == self.n_scored,
-            sample=sample,
-            sample_weights=weights,
+            stored=sample,
+            stored_weights=weights,
             n_models=self.n_scored,
             n_failed=self.n_failed,
             separated_mass=float(means["separated"]),

@@ -18,11 +18,12 @@ from bayesglm._compile import announce_compiling
 FIT = """
 import bayesglm, numpy as np
 from bayesglm._compile import announce_compiling, compile_from_now
+from bayesglm.fitting.statistics import RSS
 compile_from_now()
 problem = bayesglm.BayesGLM.from_formula("y ~ .", bayesglm.datasets.load("hald"))._problem
 with announce_compiling():
-    stats = problem.regression.fitter.fit(problem.model_named(["x1", "x2"], ""), False).stats
-print(f"{1 - stats[0, 6] / problem.setting.tss:.4f}", bayesglm.__file__)
+    stats = problem.regression.fitter.fit(problem.terms.model_named(["x1", "x2"], ""), False).stats
+print(f"{1 - stats[0, RSS] / problem.setting.tss:.4f}", bayesglm.__file__)
 """
 
 

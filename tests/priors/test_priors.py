@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bayesglm import priors, select
 from bayesglm.priors._names import NAMED
-from bayesglm.scoring import Scorer
+from bayesglm.scoring.scorer import Scorer
 from bayesglm.search import empirical_bayes
 
 FORMULA, N = "y ~ a + b + c + f", 80

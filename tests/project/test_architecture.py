@@ -22,8 +22,11 @@ ORDER = {
         encoding design build correlation precision newdata""",
     "bayesglm.fitting": """statistics batch squares aliasing objective nodes skew base gaussian
         newton cox dispersion posterior_mode by_name regression quasi""",
-    "bayesglm.results": """diagnostics mixture prediction survival analysis conditional credible
-        effects estimates pairs single statsmodels_fit summary plots storage members results""",
+    "bayesglm.scoring": "integration scorer",
+    "bayesglm.problem": "choices terms models notices problem",
+    "bayesglm.results": """diagnostics mixture prediction survival terms coefficients fitted
+        analysis conditional credible effects estimates pairs single statsmodels_fit summary plots
+        storage members results""",
 }
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path.read_text(encoding="utf-8")
@@ -119,3 +122,17 @@ def test_families_and_priors_are_asked_and_never_recognised():
         assert stage == "families" or not words & families, module
         assert stage == "priors" or not words & priors, module
     assert {"poisson", "LoRI"} <= set(comparisons("f.name == 'poisson' or isinstance(p, LoRI)"))
+
+
+def test_private_members_of_priors_are_read_in_one_place():
+    owners = bayesglm.priors.CHg(), bayesglm.model_priors.Uniform()
+    private = {name for owner in owners for name in dir(owner) if name[0] == "_" != name[1]}
+    assert {"_traits", "_curves", "_description"} <= private
+    for module, source in MODULES.items():
+        read = {
+            node.attr
+            for node in ast.walk(ast.parse(source))
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
+        }
+        may_read = module.startswith(("bayesglm.priors.", "bayesglm.space.model_prior"))
+        assert may_read or not read & private, module

@@ -65,7 +65,7 @@ class NewRows:
     ) -> None:
         self._unseen, self._left, self._accepts = unseen, left, unseen in UNSEEN[1:]
         self._replaced: dict[str, Array] = {}  # By factor or column: the rows with a new level.
-        self._relative = relative and design.family.has_baseline
+        self._relative = relative and design.family.predictions.is_relative
         self._strata = design.strata if stratified else []
         self.design, self.fitted, self._relations = design, exog is None, relations
         self.matrix = design.X if exog is None else None  # The design, if it is at hand.

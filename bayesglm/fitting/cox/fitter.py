@@ -188,7 +188,7 @@ class CoxFitter(NewtonFitter):
         weights = np.pad(self._sets.weights, (0, len(self._sets.ties.first)))
         objective = Bound(partial_likelihood, self._sets)
         kind = Kind(canonical=True, concave=True, separable=True, contrasts=True)
-        return Prepared(objective, kind, 1.0, X, weights, 0.0, 0 * weights)
+        return Prepared(objective, kind, X, weights, 0.0, 0 * weights)
 
     def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
         return _expansion(self._sets, X, linear)

@@ -23,7 +23,7 @@ from ...numerics.mixtures import cubics_through, interpolate
 from ..batch import call_fit
 from ..nodes import LOG1P_G, LOG_WEIGHT, SHARE_LEFT, Nodes, span_of
 from ..objective import ETA, INFORMATION, SCORE, call_rows
-from ..statistics import FAILED, GIVEN_DISPERSION, LOGLIK, RANK, SIGNAL, STATUS
+from ..statistics import FAILED, LOGLIK, NO_PART, RANK, SIGNAL, STATUS, ConditionalFit, Given
 
 call_at_means = AT_MEANS.call
 
@@ -64,10 +64,9 @@ class Line(NamedTuple):
 class Refit(NamedTuple):
     """How to fit one model again, at another dispersion."""
 
-    fit: Bound  # An implementation of FIT, at GIVEN_DISPERSION.
+    conditional: ConditionalFit
     free: Array  # The model's free columns.
-    part: int  # The statistic that has the base part, or -1 if LOGLIK is the whole marginal.
-    least: float  # A start whose log-likelihood is below this is abandoned.
+    least_loglik: float  # As in `Given`.
     stats: Array  # (N_STATISTICS,) Receives each fit.
     no_shape: Array  # (0, 0)
 
@@ -208,8 +207,8 @@ def foreseen(line: Line, anchor: Anchor, dispersion: float) -> tuple[float, floa
 
 @routine
 def log_marginal(line: Line, part: int, stats: Array) -> float:
-    """Give a fit's log marginal likelihood at its own dispersion. `part` is as in `Refit`."""
-    if part < 0:
+    """Give the log marginal likelihood at a fit's dispersion. For `part` see `ConditionalFit`."""
+    if part == NO_PART:
         return stats[LOGLIK]
     return stats[LOGLIK] + stats[part] + log_factor(line, int(stats[RANK]), stats[SIGNAL])
 
@@ -218,9 +217,9 @@ def log_marginal(line: Line, part: int, stats: Array) -> float:
 def refitted(line: Line, refit: Refit, dispersion: float) -> float:
     """Give the log marginal likelihood at a dispersion, from a real fit, or NaN if that fails."""
     stats, none = refit.stats, refit.stats[:0]
-    stats[GIVEN_DISPERSION], stats[LOGLIK] = dispersion, refit.least
-    call_fit(refit.fit, (refit.free, stats, refit.no_shape, none, none))
-    return math.nan if stats[STATUS] == FAILED else log_marginal(line, refit.part, stats)
+    (fit, part), given = refit.conditional, Given(dispersion, refit.least_loglik, math.nan)
+    call_fit(fit, (refit.free, given, stats, refit.no_shape, none, none))
+    return math.nan if stats[STATUS] == FAILED else log_marginal(line, part, stats)
 
 
 @routine
@@ -242,7 +241,7 @@ def _height(line: Line, anchor: Anchor, x: float, point: Array) -> float:
         else:
             height = interpolate(line.saturated, 0, (x - line.low) * _CUBICS)[0] - anchor.shift
             height += refitted(line, anchor.refit, point[_DISPERSION])
-            if anchor.refit.part >= 0:
+            if anchor.refit.conditional.part != NO_PART:
                 point[_SIGNAL] = anchor.refit.stats[SIGNAL]
         height += interpolate(line.log_prior, 0, (x - line.low) * _CUBICS)[0]
     point[_HEIGHT] = height

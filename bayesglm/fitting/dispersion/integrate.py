@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, Bound, Box, helper, kernel, routine
+from ..._compile import Array, Box, helper, inline, kernel, routine
 from ..._compile.lanes import each, minimum, summed
 from ...numerics.elementary import exp
 from ...numerics.vector import add_combination, clear, dot, fill
@@ -27,16 +27,17 @@ from ..statistics import (
     FAILED,
     FIT,
     FLAT_PART,
-    GIVEN_DISPERSION,
     INVERSE_DOF,
     LOGLIK,
     N_STATISTICS,
-    NORMAL_PART,
+    NO_PART,
     RANK,
     SEPARATED,
     SHRINK_SIGNAL,
     SIGNAL,
     STATUS,
+    ConditionalFit,
+    Given,
 )
 from .grid import (
     MEAN,
@@ -76,22 +77,24 @@ _AT_MAXIMUM = 1e-4  # In steps. The log-likelihood is then within about 1e-8 of 
 
 
 class Dispersed(NamedTuple):
-    fit: Bound  # An implementation of FIT, at GIVEN_DISPERSION.
-    includes_g: bool  # Whether its LOGLIK has the integral over g.
+    conditional: ConditionalFit
     maximises: bool  # Whether to report the likelihood's maximum, as a criterion needs.
     likelihood: Likelihood
     offset: Array  # (rows,)
     line: Line
     of_base: float  # The base model's dispersion, which no model much exceeds.
-    start: float  # A typical model's dispersion,
-    step: float  # and the step of its survey.
+    step: float  # Of a typical model's grid.
+
+
+@inline
+def _is_whole(data: Dispersed) -> bool:
+    """Say whether the conditional fit's LOGLIK is its whole log marginal likelihood."""
+    return data.conditional.part == NO_PART
 
 
 @helper
 def _refit(data: Dispersed, free: Array, least: float) -> Refit:
-    part = NORMAL_PART if data.likelihood.base_prior.normal else FLAT_PART
-    part = -1 if data.includes_g else part
-    return Refit(data.fit, free, part, least, np.empty(N_STATISTICS), np.empty((0, 0)))
+    return Refit(data.conditional, free, least, np.empty(N_STATISTICS), np.empty((0, 0)))
 
 
 @helper
@@ -123,11 +126,13 @@ def _anchored(
 
 
 @helper
-def _guessed(data: Dispersed, free: Array, rows: Array, signal: float) -> GridIntegral:
-    """GridIntegral from a linear predictor that was not fitted."""
+def _guessed(
+    data: Dispersed, free: Array, rows: Array, start: float, signal: float
+) -> GridIntegral:
+    """Integrate from a linear predictor that was not fitted."""
     refit = _refit(data, free, -math.inf)
-    anchor = _anchored(data, refit, rows, data.start, False, len(free), signal)
-    return _surveyed(data, anchor, place_of(data.line, data.start), data.step)
+    anchor = _anchored(data, refit, rows, start, False, len(free), signal)
+    return _surveyed(data, anchor, place_of(data.line, start), data.step)
 
 
 @routine
@@ -163,7 +168,9 @@ def _corrected(
 ) -> Anchor:
     """Have a survey take real fits: above the anchor, on both sides of it, or at every point."""
     rows, dispersion, loglik, information, spread, _, rank, signal, residual, refit, _shift = anchor
-    shift = log_marginal(line, refit.part, stats) - foreseen(line, anchor, dispersion)[0]
+    shift = (
+        log_marginal(line, refit.conditional.part, stats) - foreseen(line, anchor, dispersion)[0]
+    )
     if doubt <= _VERY_DOUBTFUL:
         slopes, changes, sides = np.zeros(2), np.zeros(2), 2 if doubt > _DOUBTFUL else 1
         for side in range(sides):
@@ -183,21 +190,27 @@ def _doubt(data: Dispersed, anchor: Anchor, found: GridIntegral, status: float) 
     """Estimate the error of a survey from one fit. Give 0 where real fits would not lessen it."""
     line = data.line
     # Under a flat prior a separated fit's determinant depends on where it stopped.
-    is_arbitrary = status == SEPARATED and anchor.refit.part == FLAT_PART
-    if data.maximises or is_arbitrary or (line.is_scale and not data.includes_g):
+    is_arbitrary = status == SEPARATED and data.conditional.part == FLAT_PART
+    if data.maximises or is_arbitrary or (line.is_scale and not _is_whole(data)):
         return 0.0
-    doubt = _CURVED * found.inverse_dof * data.includes_g
+    doubt = _CURVED * found.inverse_dof * _is_whole(data)
     if not line.is_scale:
         doubt += unevenness(line, anchor, _beside(anchor, found, 1)) / _PROBE_SDS**2
     doubt *= line.n_base + anchor.rank
-    if data.includes_g:  # The prior's width moves with the dispersion, which no forecast follows.
+    if _is_whole(data):  # The prior's width moves with the dispersion, which no forecast follows.
         return max(doubt, 1e-300)
     return doubt if doubt > _DOUBTFUL else 0.0
 
 
 @FIT.implementation(allocates=True)
 def fit_dispersed(
-    box: Box[Dispersed], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+    box: Box[Dispersed],
+    free: Array,
+    given: Given,
+    stats: Array,
+    factor: Array,
+    theta: Array,
+    share: Array,
 ) -> float:
     data, line = box[0], box[0].line
     size = line.n_base + len(free)
@@ -208,7 +221,7 @@ def fit_dispersed(
         columns[line.n_base + j] = line.n_base + free[j]
     first_guess(data.likelihood, free, beta)
     _predict(data, columns, beta, rows)
-    found = _guessed(data, free, rows, -1.0)
+    found = _guessed(data, free, rows, given.dispersion, -1.0)
     # A guess that fits worse than the base model is no start for a fit, or for the dispersion.
     misled = not found.centre < _WORSE * data.of_base
     dispersion, least = (data.of_base, math.inf) if misled else (found.centre, -math.inf)
@@ -218,8 +231,10 @@ def fit_dispersed(
         clear(factor)
         for j in each(size):
             theta[j] = share[j] = 0.0
-        stats[GIVEN_DISPERSION], stats[LOGLIK] = dispersion, least
-        call_fit(data.fit, (free, stats, factor, theta, share))
+        call_fit(
+            data.conditional.fit,
+            (free, Given(dispersion, least, math.nan), stats, factor, theta, share),
+        )
         if not stats[LOGLIK] > -math.inf:
             break
         for j in range(size):
@@ -236,11 +251,11 @@ def fit_dispersed(
             done = abs(x - place_of(line, dispersion)) < _AT_MAXIMUM * found.step
             dispersion = dispersion_at(line.is_scale, line.unit, x)
         else:
-            signal = anchor.signal if data.includes_g else found.signal
+            signal = anchor.signal if _is_whole(data) else found.signal
             height = found.log_total - log_factor(line, anchor.rank, signal)
             done, dispersion = _is_near(found, dispersion), found.centre
         # A scale moves no maximum, though one far too large loosens the fit's tolerance.
-        done |= line.is_scale and not data.includes_g and found.inflation > _LOOSE
+        done |= line.is_scale and not _is_whole(data) and found.inflation > _LOOSE
         if done or math.isnan(height) or not rounds_left:
             _report(data, anchor, found, height, stats)
             break
@@ -259,7 +274,7 @@ def _report(
     stats[LOGLIK] += height - anchor.loglik
     stats[DISPERSION], stats[DISPERSION_VARIANCE] = found.mean, found.variance
     stats[INVERSE_DOF] = found.inverse_dof
-    if not data.includes_g:
+    if not _is_whole(data):
         stats[SIGNAL] = stats[SHRINK_SIGNAL] = found.signal
     if math.isnan(height + found.mean):
         stats[LOGLIK], stats[STATUS], stats[DISPERSION] = -math.inf, FAILED, 0.0
@@ -268,6 +283,6 @@ def _report(
 
 
 @kernel
-def dispersion_given(data: Dispersed, rows: Array) -> float:
+def dispersion_given(data: Dispersed, start: float, rows: Array) -> float:
     """Estimate it from a linear predictor, less the offset, in the ETA of an anchor's rows."""
-    return _guessed(data, np.empty(0, np.int64), rows, 0.0).mean
+    return _guessed(data, np.empty(0, np.int64), rows, start, 0.0).mean

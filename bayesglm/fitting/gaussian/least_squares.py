@@ -11,12 +11,18 @@ from ...numerics.linalg import scatter_inverse
 from ...numerics.vector import copy, dot, fill
 from ..base import NANOSECOND, Fitter, Standardised, nothing_left
 from ..squares import Squares, regress
-from ..statistics import CONVERGED, EXACT, FIT, report, signal_and_loglik
+from ..statistics import CONVERGED, EXACT, FIT, Given, report, signal_and_loglik
 
 
 @FIT.implementation(allocates=True)
 def fit_least_squares(
-    box: Box[Squares], columns: Array, stats: Array, factor: Array, theta: Array, share: Array
+    box: Box[Squares],
+    columns: Array,
+    given: Given,
+    stats: Array,
+    factor: Array,
+    theta: Array,
+    share: Array,
 ) -> float:
     data = box[0]
     n_base = len(data.base)
@@ -26,7 +32,7 @@ def fit_least_squares(
     status = EXACT if rss <= data.floor and data.m < math.inf else CONVERGED
     rss = max(rss, data.floor)
     signal, loglik = signal_and_loglik(explained, rss, data.m)
-    report(stats, total - n_base, signal, loglik, rss, status)
+    report(stats, given, total - n_base, signal, loglik, rss, status)
     if len(theta):
         scatter_inverse(L, total, kept, factor)
         copy(theta, L[total], total)

@@ -15,7 +15,7 @@ from ...numerics.linalg import backward
 from ...numerics.vector import add_multiple, copy, dot
 from ..base import Fitter
 from ..squares import Squares
-from ..statistics import CONVERGED, EXACT, FIT, report, signal_and_loglik
+from ..statistics import CONVERGED, EXACT, FIT, Given, report, signal_and_loglik
 from .least_squares import least_squares_seconds
 
 _EFFORT = 12  # A singular value decomposition, in least-squares fits.
@@ -38,7 +38,13 @@ class MaruyamaGeorgeFitter(Fitter):
 
 @FIT.implementation(allocates=True)
 def fit_singular(
-    box: Box[Squares], columns: Array, stats: Array, factor: Array, theta: Array, share: Array
+    box: Box[Squares],
+    columns: Array,
+    given: Given,
+    stats: Array,
+    factor: Array,
+    theta: Array,
+    share: Array,
 ) -> float:
     squares = box[0]
     n_base, size, y = len(squares.base), squares.columns.shape[1], squares.columns[-1]
@@ -68,14 +74,14 @@ def fit_singular(
     if rank >= squares.m:
         # The second branch: the data say nothing of g, which is fixed at d_min^2 / d_max^2.
         loglik += 0.5 * squares.m * math.log(tss / explained)
-        report(stats, rank, 0.0, loglik, 0.0, CONVERGED)
+        report(stats, given, rank, 0.0, loglik, 0.0, CONVERGED)
         fixed = 1.0 / (1.0 + shares[0])
     else:
         status = EXACT if rss <= squares.floor else CONVERGED
         rss, fixed = max(rss, squares.floor), 1.0
         signal, ratio = signal_and_loglik(explained, rss, squares.m)
         loglik += ratio + 0.5 * squares.m * math.log(tss / (rss + explained))
-        report(stats, rank, signal, loglik, rss, status)
+        report(stats, given, rank, signal, loglik, rss, status)
     if not len(theta):
         return loglik
 

@@ -12,7 +12,7 @@ from ...families.base import FIRTH
 from ...numerics.linalg import backward, cholesky, forward
 from ...numerics.vector import add_combination, add_multiple, add_products, clear, copy, dot, fill
 from ..objective import ETA, INFORMATION, SCORE
-from ..statistics import FAILED, FIT, N_STATISTICS, SHRINK_SIGNAL, STATUS
+from ..statistics import FAILED, FIT, N_STATISTICS, SHRINK_SIGNAL, STATUS, Given
 from .intercept_prior import describe
 from .solver import ROUNDING, Basis, Likelihood, Work, measure, set_up, to_own_columns, unaliased
 
@@ -46,9 +46,9 @@ def _leverages(Z: Array, L: Array, weight: Array, whitened: Array, out: Array) -
 
 
 @helper
-def _started(data: Likelihood, free: Array, stats: Array) -> tuple[Basis, Work]:
+def _started(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Work]:
     """Start from the intercept alone, as the rest of the base may be separated too."""
-    own, work = set_up(data, free, stats)
+    own, work = set_up(data, free, dispersion)
     fill(work.beta, 0.0)
     copy(work.beta, data.cold, data.base_prior.lead)
     return unaliased(data, own, work), work
@@ -74,11 +74,17 @@ def _finish(
 
 @FIT.implementation(allocates=True)
 def fit_firth(
-    box: Box[Penalised], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+    box: Box[Penalised],
+    free: Array,
+    given: Given,
+    stats: Array,
+    factor: Array,
+    theta: Array,
+    share: Array,
 ) -> float:
     """Replace a separated model's posterior shape. Its Bayes factor is left alone."""
     data, penalty = box[0]
-    n, (basis, work) = len(data.weights), _started(data, free, stats)
+    n, (basis, work) = len(data.weights), _started(data, free, given.dispersion)
     beta, step, rows, H = work
     Z, columns, size = basis.X, basis.columns, len(basis.columns)
     eta, weight, score = rows[ETA], rows[INFORMATION], rows[SCORE]
@@ -123,11 +129,17 @@ def _log_root(objective: Bound, basis: Basis, beta: Array, work: Work) -> tuple[
 
 @FIT.implementation(allocates=True)
 def fit_firth_by_differences(
-    box: Box[Likelihood], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+    box: Box[Likelihood],
+    free: Array,
+    given: Given,
+    stats: Array,
+    factor: Array,
+    theta: Array,
+    share: Array,
 ) -> float:
     """Likewise for a likelihood whose penalty is no sum over rows (Heinze and Schemper)."""
     data = box[0]
-    basis, work = _started(data, free, stats)
+    basis, work = _started(data, free, given.dispersion)
     beta, step, size, length = work.beta, work.step, len(basis.columns), np.inf
     beside = Work(np.empty(size), np.empty(size), work.rows, work.H.copy())
     loglik, penalty = _log_root(data.objective, basis, beta, work)

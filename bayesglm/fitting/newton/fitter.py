@@ -11,12 +11,23 @@ import numpy as np
 from ..._compile import NEVER, Array, Bound, expect
 from ...numerics.bits import set_of
 from ...numerics.linalg import lower_factor
-from ..base import NANOSECOND, Fitter, Standardised
-from ..batch import Fits, empty_fits, estimates, fit_each
+from ..base import NANOSECOND, Fitter, NodesByRank, Standardised
+from ..batch import Fits, empty_fits, estimates, fit_each, for_each_model
 from ..gaussian.least_squares import least_squares_seconds
 from ..objective import BLOCK
 from ..squares import Squares, reduce
-from ..statistics import CONVERGED, FAILED, LOGLIK, RANK, SEPARATED, STATUS
+from ..statistics import (
+    CONVERGED,
+    FAILED,
+    FITTED_DISPERSION,
+    FLAT_PART,
+    LOGLIK,
+    NORMAL_PART,
+    RANK,
+    SEPARATED,
+    STATUS,
+    ConditionalFit,
+)
 from .intercept_prior import AlwaysPrior, BasePrior, add_always
 from .solver import Kind, Likelihood, fit_newton
 
@@ -34,7 +45,6 @@ class Prepared(NamedTuple):
 
     objective: Bound
     kind: Kind
-    dispersion: float
     X: Array
     weights: Array
     intercept: float  # A guess at it in the base model,
@@ -47,7 +57,6 @@ class NewtonFitter(Fitter):
     is_local = True
     _n_rows: int  # Those that tell the columns apart.
     _row_nanoseconds: float
-    _dispersion = 1.0  # At which to expand it.
     _full_status: int | None = None
 
     def __init__(self, given: Standardised) -> None:
@@ -59,13 +68,11 @@ class NewtonFitter(Fitter):
             Likelihood(
                 own.objective,
                 own.kind,
-                own.dispersion,
                 X,
                 np.maximum(X.max(axis=1), -X.min(axis=1)),
                 own.weights,
                 *self._approximation(X, own.weights, own.guess),
                 cold,
-                -math.inf,
                 _MAX_NEWTON_STEPS,
                 self._base_prior(design.response.nobs * design.family.intercept_c, normal=False),
             )
@@ -83,13 +90,17 @@ class NewtonFitter(Fitter):
     def _firth_fit(self, data: Likelihood) -> Bound | None:
         raise NotImplementedError
 
-    def over_dispersion(self, fit: Bound, includes_g: bool) -> Bound:
+    def over_dispersion(self, fit: ConditionalFit) -> Bound:
         """Make a fit at a given dispersion into one that integrates it out, if it is unknown."""
-        return fit
+        return fit.fit
 
     def _use(self, data: Likelihood) -> None:
         self.data, self.squares, self._firth = data, data.quadratic, self._firth_fit(data)
-        self.fit_one = self.over_dispersion(Bound(fit_newton, data), includes_g=False)
+        self.fit_one = self.over_dispersion(
+            ConditionalFit(
+                Bound(fit_newton, data), NORMAL_PART if data.base_prior.normal else FLAT_PART
+            )
+        )
 
     def _with(self: F, data: Likelihood) -> F:
         other = copy.copy(self)
@@ -122,7 +133,8 @@ class NewtonFitter(Fitter):
 
     def _start_from_base(self, base: Fits, guess: Array) -> None:
         cold = self._standardised(estimates(base))
-        self._use(self.data._replace(cold=cold, cold_loglik=float(base.stats[0, LOGLIK])))
+        self.given = self.given._replace(least_loglik=float(base.stats[0, LOGLIK]))
+        self._use(self.data._replace(cold=cold))
 
     def _start_from_full(self, full: Fits) -> None:
         self._use(self._moved_to(self._standardised(estimates(full)) @ self.data.X))
@@ -131,8 +143,9 @@ class NewtonFitter(Fitter):
         if self._full_status is not None:
             return self._full_status
         count, fits = len(self.layout.starts) - 1, empty_fits(np.zeros(1, np.int64))
-        fit = Bound(fit_newton, self.data._replace(dispersion=self._dispersion))  # Any would do.
-        fit_each.interpreted(fit, self.layout, set_of(range(count), count), np.arange(1), fits)
+        fit, full = Bound(fit_newton, self.data), set_of(range(count), count)
+        inputs = for_each_model(self.given, 1)  # Separation does not depend on the dispersion.
+        fit_each.interpreted(fit, self.layout, full, np.arange(1), inputs, fits)
         return int(fits.stats[0, STATUS])
 
     def maximise(self, models: Array, shapes: bool = True) -> Fits:
@@ -146,10 +159,13 @@ class NewtonFitter(Fitter):
         separated = np.flatnonzero(fits.stats[:, STATUS] == SEPARATED)
         if shapes and len(separated):  # So Firth's fit is compiled only for data that need it.
             assert self._firth is not None
-            fit_each(self._firth, self.layout, models, separated, fits)
+            inputs = for_each_model(
+                self.given, len(models), dispersion=fits.stats[:, FITTED_DISPERSION]
+            )
+            fit_each(self._firth, self.layout, models, separated, inputs, fits)
         return fits
 
-    def with_intercept_prior(self, normal: bool) -> Fitter:
+    def with_priors(self: F, normal: bool, nodes: NodesByRank | None) -> F:
         prior = self._base_prior(self.data.base_prior.intercept_variance, normal)
         return self._with(self.data._replace(base_prior=prior))
 

@@ -10,6 +10,7 @@ from ..base import Standardised
 from ..batch import Stack
 from ..objective import IndependentRows, call_rows, sum_over_rows
 from ..skew.correction import Correction
+from ..statistics import Given
 from .firth import Penalised, fit_firth
 from .fitter import NewtonFitter, Prepared
 from .solver import Kind, Likelihood
@@ -34,7 +35,8 @@ class GLMFitter(NewtonFitter):
         X, y, w, offset = _merge_repeats(
             given.X, design.response.y, given.weights, design.offset, self._pools_responses
         )
-        self._family, self._dispersion, own = family, family.fixed_dispersion, family.likelihood
+        self._family, own = family, family.likelihood
+        self.given = Given(float(family.fixed_dispersion))
         self._n_rows, self._row_nanoseconds = len(y), own.nanoseconds
         mean = np.average(y, weights=w)
         self._centre = float(family.link.linear(mean))
@@ -50,13 +52,13 @@ class GLMFitter(NewtonFitter):
         self._rows = IndependentRows(likelihood, offset)
         kind = Kind(own.canonical, own.concave, self._penalty is not None, contrasts=False)
         objective = Bound(sum_over_rows, self._rows)
-        return Prepared(objective, kind, self._dispersion, X, w, intercept, guess)
+        return Prepared(objective, kind, X, w, intercept, guess)
 
     def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
         offset, n = self._rows.offset, self._n_rows
         eta = np.clip(linear + offset, self._centre - _MAX_ETA, self._centre + _MAX_ETA)
         weight, score = np.empty_like(eta), np.empty_like(eta)
-        _evaluate_rows(self._rows.likelihood, self._dispersion, eta, weight, score)
+        _evaluate_rows(self._rows.likelihood, self.given.dispersion, eta, weight, score)
         weight = np.maximum(weight, _LEAST_SHARE * weight.sum() / w.sum() * w)[:n]
         return X[:, :n], (eta - offset)[:n] + score[:n] / weight, weight
 

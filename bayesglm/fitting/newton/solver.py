@@ -33,7 +33,7 @@ from ...numerics.linalg import (
 from ...numerics.vector import add_multiple, aligned_empty, copy, dot, fill
 from ..objective import CONTRASTS, INFORMATION, evaluate
 from ..squares import Squares, regress
-from ..statistics import CONVERGED, FAILED, FIT, GIVEN_DISPERSION, LOGLIK, SEPARATED, report
+from ..statistics import CONVERGED, FAILED, FIT, SEPARATED, Given, report
 from .intercept_prior import BasePrior, describe
 
 _ILL_CONDITIONED = -1  # A status that asks for a new basis.
@@ -66,15 +66,12 @@ class Likelihood(NamedTuple):
 
     objective: Bound  # An implementation of OBJECTIVE.
     kind: Kind
-    #: Or 0, where each fit reads its own from its statistics, and in LOGLIK its `cold_loglik`.
-    dispersion: float
     X: Array  # (columns, rows) The base's first.
     peak: Array  # (columns,) Each one's largest magnitude.
     weights: Array  # (rows,)
     quadratic: Squares  # The approximation, in which coefficients are divided by `gain`.
     gain: float
     cold: Array  # (base columns,) The base model's coefficients.
-    cold_loglik: float
     max_steps: int
     base_prior: BasePrior
 
@@ -98,7 +95,7 @@ class Work(NamedTuple):
 
 
 @helper
-def set_up(data: Likelihood, free: Array, stats: Array) -> tuple[Basis, Work]:
+def set_up(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Work]:
     """Give a model's own columns as a basis, and room to fit it."""
     n_base = len(data.cold)
     size = n_base + len(free)
@@ -106,7 +103,6 @@ def set_up(data: Likelihood, free: Array, stats: Array) -> tuple[Basis, Work]:
     for j in range(size):
         columns[j], kept[j] = j if j < n_base else n_base + free[j - n_base], j
     rows = aligned_empty(CONTRASTS + size * data.kind.contrasts, len(data.weights))
-    dispersion = data.dispersion if data.dispersion else stats[GIVEN_DISPERSION]
     basis = Basis(data.X, data.peak, columns, kept, np.empty((0, 0)), dispersion)
     H = np.empty((size + 3, size + 2))
     return basis, Work(np.empty(size), np.empty(size), rows, H)
@@ -286,20 +282,25 @@ def _maximise(
 
 @FIT.implementation(allocates=True)
 def fit_newton(
-    box: Box[Likelihood], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+    box: Box[Likelihood],
+    free: Array,
+    given: Given,
+    stats: Array,
+    factor: Array,
+    theta: Array,
+    share: Array,
 ) -> float:
     data = box[0]
-    n_base, (own, work) = len(data.cold), set_up(data, free, stats)
+    n_base, (own, work) = len(data.cold), set_up(data, free, given.dispersion)
     collinear = first_guess(data, free, work.beta)
-    least = data.cold_loglik if data.dispersion else stats[LOGLIK]
-    status, loglik, basis = _maximise(data, own, work, collinear, least)
+    status, loglik, basis = _maximise(data, own, work, collinear, given.least_loglik)
     if status == FAILED:  # The approximation misled. Start again from the base model.
         fill(work.beta, 0.0)
         copy(work.beta, data.cold, n_base)
         status, loglik, basis = _maximise(data, own, work, collinear, -math.inf)
 
     signal = 0.0 if status == FAILED else to_own_columns(basis, work, n_base)
-    report(stats, len(basis.kept) - n_base, signal, loglik, 0.0, status)
+    report(stats, given, len(basis.kept) - n_base, signal, loglik, 0.0, status)
     if status != FAILED:
         describe(data.base_prior, work.H, basis.kept, stats, factor, theta, share)
     return loglik

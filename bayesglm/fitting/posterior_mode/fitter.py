@@ -13,14 +13,15 @@ from ..._compile import Array, Bound, kernel
 from ...numerics.bits import distinct
 from ...numerics.vector import copy as copy_values
 from ..base import Fitter
-from ..batch import Fits, Stack, empty_fits, fit_each
+from ..batch import Fits, Stack, empty_fits, fit_each, for_each_model
 from ..newton.fitter import NewtonFitter
 from ..newton.solver import set_up
 from ..nodes import tabulated
 from ..objective import INFORMATION
 from ..skew.correction import Correction
-from ..statistics import DISPERSION, GIVEN_DISPERSION, GIVEN_G, N_STATISTICS
-from .integrate import NullPrior, fit_over_g, weigh_at_null
+from ..statistics import DISPERSION, NO_PART, ConditionalFit
+from .integrate import ModeProblem, fit_over_g, prior_weights
+from .precision import PriorPrecision
 
 #: Of g / n: the prior sd of a linear predictor is then over a hundred, and as good as infinite.
 CEILING = 1e4
@@ -28,39 +29,37 @@ _EFFORT, _INTERPRETED_EFFORT = 3.5, 8.0  # In maximum-likelihood fits.
 
 
 @kernel
-def _null_weights(prior: NullPrior, dispersions: Array, weights: Array, units: Array) -> None:
+def _prior_weights(problem: ModeProblem, dispersions: Array, weights: Array, units: Array) -> None:
     """Fill `weights`, as (dispersions, rows), and their units."""
-    stats = np.empty(N_STATISTICS)
     for at in range(len(dispersions)):
-        stats[GIVEN_DISPERSION] = dispersions[at]
-        basis, work = set_up(prior.likelihood, np.empty(0, np.int64), stats)
-        units[at] = weigh_at_null(prior.likelihood, prior.intercept, basis, work)
+        basis, work = set_up(problem.likelihood, np.empty(0, np.int64), dispersions[at])
+        units[at] = prior_weights(problem.precision, basis, work)
         copy_values(weights[at], work.rows[INFORMATION], weights.shape[1])
 
 
 class PosteriorModeFitter(Fitter):
-    """`nodes` has each rank's log g and log weights, and `intercept` is that of the null model."""
+    """`nodes` has each rank's values of log g and their log weights."""
 
     is_local = True
 
     def __init__(
-        self, newton: NewtonFitter, nodes: Sequence[Array], intercept: float, n: float
+        self, newton: NewtonFitter, nodes: Sequence[Array], precision: PriorPrecision, n: float
     ) -> None:
         self._newton, self.layout, self.squares = newton, newton.layout, newton.squares
-        self.reads_prior, self.spare_rows = newton.reads_prior, newton.spare_rows
-        roots, ceiling = newton.base_roots, math.log(CEILING * n)
-        self._prior = NullPrior(newton.data, intercept, roots, tabulated(nodes), ceiling, False)
-        self.fit_one = newton.over_dispersion(Bound(fit_over_g, self._prior), includes_g=True)
-        self._at_quantile = Bound(fit_over_g, self._prior._replace(at_quantile=True))
+        self.given, self.spare_rows = newton.given, newton.spare_rows
+        self.integrates_dispersion = newton.integrates_dispersion
+        self._problem = ModeProblem(newton.data, precision, tabulated(nodes), math.log(CEILING * n))
+        self._at_dispersion = Bound(fit_over_g, self._problem)
+        self.fit_one = newton.over_dispersion(ConditionalFit(self._at_dispersion, NO_PART))
 
-    def fit_at(self, models: Array, levels: Array) -> Fits:
-        fits = empty_fits(self.widths(models))
-        if not self._prior.likelihood.dispersion:  # Take each model at its own mean of that.
-            own, _, which = distinct(models)
-            fits.stats[:] = self.fit(own, shapes=False).stats[which]
-            fits.stats[:, GIVEN_DISPERSION] = fits.stats[:, DISPERSION]
-        fits.stats[:, GIVEN_G] = levels
-        fit_each(self._at_quantile, self.layout, models, np.arange(len(models)), fits)
+    def fit_at(self, models: Array, quantiles: Array) -> Fits:
+        fits, varying = empty_fits(self.widths(models)), {"quantile": quantiles}
+        if self.integrates_dispersion:  # Take each model at its posterior mean of that.
+            different, _, which = distinct(models)
+            fits.stats[:] = self.fit(different, shapes=False).stats[which]
+            varying["dispersion"] = fits.stats[:, DISPERSION]
+        inputs = for_each_model(self.given, len(models), **varying)
+        fit_each(self._at_dispersion, self.layout, models, np.arange(len(models)), inputs, fits)
         return fits
 
     @property
@@ -72,9 +71,9 @@ class PosteriorModeFitter(Fitter):
         self, stack: Stack, factor: Array, Z: Array, g: Array, dispersion: Array
     ) -> Array:
         same = (dispersion == dispersion[0]).all()
-        dispersion, X = dispersion[: 1 if same else None], self._prior.likelihood.X
+        dispersion, X = dispersion[: 1 if same else None], self._problem.likelihood.X
         weights, units = np.empty((len(dispersion), X.shape[1])), np.empty(len(dispersion))
-        _null_weights(self._prior, dispersion, weights, units)
+        _prior_weights(self._problem, dispersion, weights, units)
         root = np.sqrt(weights)[:, None]
         basis, upper = np.linalg.qr((X[: self.layout.n_base] * root).swapaxes(1, 2))
         free = Z * root

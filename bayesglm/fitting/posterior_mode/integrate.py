@@ -1,4 +1,4 @@
-"""Integrate one model over g, under a prior whose width comes from the null model's information.
+"""Integrate one model over g, with a Laplace approximation at the posterior mode for each g.
 
 A march starts where the score statistic puts g, and goes up the prior's nodes and then down them,
 each mode starting the next. It stops fitting once the prior mass ahead can add little, and extends
@@ -12,33 +12,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, Bound, Box, helper, routine
-from ..._compile.lanes import each, summed
+from ..._compile import Array, Bound, Box, helper, inline, routine
+from ..._compile.lanes import each
 from ...numerics.linalg import backward, cholesky, forward, scatter_inverse
 from ...numerics.vector import add_multiple, add_products, clear, copy, dot, fill
 from ..newton.solver import Basis, Likelihood, Work, set_up, without_aliases
 from ..nodes import ABOVE, BELOW, LOG1P_G, LOG_G, LOG_WEIGHT, SHRINKAGE, Nodes, span_of
-from ..objective import INFORMATION, evaluate
-from ..statistics import CONVERGED, FAILED, FIT, GIVEN_G, report
+from ..objective import INFORMATION
+from ..statistics import CONVERGED, FAILED, FIT, FITTED_G, SHRINK_SIGNAL, TABLE_RANK, Given, report
 from .mode import Mode, copy_expansion, expand, find_mode, new_expansion, new_mode
+from .precision import PriorPrecision, call_prior_weights
 
 _UNFITTED = math.log(2e-3)  # The share of the integral that may be left to the last slope.
 _RISE = 3.0  # In log g: how far a rising likelihood is taken to go on rising.
 #: Under separation the variance given g grows so fast that its mean is infinite. So it is held at
-#: a ceiling on g: `NullPrior.ceiling`, or this many times the g of the start.
+#: a ceiling on g: `ModeProblem.ceiling`, or this many times the g of the start.
 _PAST_START = 100.0
-_AT_NULL, _MAX_NULL_STEPS = 1e-7, 50  # The intercept's last step, and the most. None is usual.
 
 
-class NullPrior(NamedTuple):
+class ModeProblem(NamedTuple):
     likelihood: Likelihood
-    intercept: float  # Of the null model, or near it where that moves with the dispersion.
-    roots: Array  # (base columns, base columns) See `NewtonFitter.base_roots`.
+    precision: PriorPrecision
     nodes: Nodes
     ceiling: float  # Of log g.
-    #: Whether to fit at one g, whose posterior quantile is read from stats[GIVEN_G], and which
-    #: then replaces it.
-    at_quantile: bool
 
 
 class _Average(NamedTuple):
@@ -52,23 +48,11 @@ class _Average(NamedTuple):
     every: Array  # (k,) 0, 1, ...
 
 
-@routine
-def weigh_at_null(data: Likelihood, intercept: float, basis: Basis, work: Work) -> float:
-    """Leave each row's information at the null model in `work`, over the unit that is returned."""
-    lead, beta, H, weight = data.base_prior.lead, work.step, work.H, work.rows[INFORMATION]
-    columns = basis.columns[: len(basis.columns) if data.kind.contrasts else lead]
-    fill(beta, intercept)
-    for _ in range(_MAX_NULL_STEPS):
-        evaluate(data.objective, (basis.X, columns, beta, True, basis.dispersion, work.rows, H))
-        if not lead or abs(H[-1, 0]) < _AT_NULL * H[0, 0]:
-            break
-        beta[0] += max(-1.0, min(H[-1, 0] / H[0, 0], 1.0))
-    information = total = 0.0
-    for i in each(len(weight)):
-        information, total = information + summed(weight[i]), total + summed(data.weights[i])
-    for i in each(len(weight)):
-        weight[i] *= total / information
-    return information / total
+@inline
+def prior_weights(precision: PriorPrecision, basis: Basis, work: Work) -> float:
+    """Leave the prior's row weights in `work`, and give their unit. See PRIOR_WEIGHTS."""
+    arguments = basis.X, basis.columns, work.step, basis.dispersion, work.rows, work.H
+    return call_prior_weights(precision.weights, arguments)
 
 
 @helper
@@ -215,21 +199,28 @@ def _new_average(size: int) -> _Average:
 
 @FIT.implementation(allocates=True)
 def fit_over_g(
-    box: Box[NullPrior], free: Array, stats: Array, factor: Array, theta: Array, share: Array
+    box: Box[ModeProblem],
+    free: Array,
+    given: Given,
+    stats: Array,
+    factor: Array,
+    theta: Array,
+    share: Array,
 ) -> float:
     """LOGLIK is the whole log marginal likelihood, and the shape has no shrinkage left to do."""
-    data, intercept, roots, nodes, least_ceiling, at_quantile = box[0]
-    n_base, n, (own, work) = len(roots), len(data.weights), set_up(data, free, stats)
-    unit = weigh_at_null(data, intercept, own, work)
+    data, precision, nodes, least_ceiling = box[0]
+    roots, at_quantile = precision.base_roots, not math.isnan(given.quantile)
+    n_base, n, (own, work) = len(roots), len(data.weights), set_up(data, free, given.dispersion)
+    unit = prior_weights(precision, own, work)
     fill(work.beta, 0.0)
     copy(work.beta, data.cold, n_base)
     basis = without_aliases(data, own, work.rows[INFORMATION], work)
-    size, level = len(basis.columns), stats[GIVEN_G]
+    size = len(basis.columns)
     rank = size - n_base
     start, end = span_of(nodes, rank)
     table = nodes.table[:, start:end]
     if not table.shape[1]:  # The prior is undefined at this rank.
-        report(stats, rank, 0.0, -math.inf, 0.0, CONVERGED)
+        report(stats, given, rank, 0.0, -math.inf, 0.0, CONVERGED)
         return -math.inf
 
     mode = new_mode(
@@ -246,7 +237,7 @@ def fit_over_g(
     total = _march(data.objective, basis, mode, table, first, unit, ceiling, terms, average)
     good, log_g = not math.isnan(total), 0.0
     if good and at_quantile:
-        log_g = min(_quantile(table[LOG_G], terms, total, level), ceiling)
+        log_g = min(_quantile(table[LOG_G], terms, total, given.quantile), ceiling)
         average = _new_average(shaped)
         tau = unit * math.exp(-log_g)
         good = not math.isnan(find_mode(data.objective, basis, mode, tau, -math.inf))
@@ -256,6 +247,8 @@ def fit_over_g(
         good = _describe(basis, average, factor, theta)
     # The prior's quadratic form at g = 1, from which a dispersion's effect on it is forecast.
     signal = unit * dot(average.mean[n_base:], average.mean[n_base:], max(shaped - n_base, 0))
-    report(stats, rank, signal, total if good else -math.inf, 0.0, CONVERGED if good else FAILED)
-    stats[GIVEN_G] = math.exp(log_g)
+    report(
+        stats, given, rank, signal, total if good else -math.inf, 0.0, CONVERGED if good else FAILED
+    )
+    stats[TABLE_RANK], stats[SHRINK_SIGNAL], stats[FITTED_G] = 0.0, 0.0, math.exp(log_g)
     return total

@@ -72,14 +72,14 @@ def _about_distribution(
 
 
 def _about_groups(problem: Problem, posterior: Posterior, options: Options) -> str:
-    if posterior.chain_inclusion is None or not problem.free:
+    if posterior.chain_inclusion is None or not problem.terms.free:
         return ""
     low, high = np.sort(group_means(posterior.chain_inclusion), axis=0)[[0, -1]]
     term = int(np.argmax(high - low))
     if high[term] - low[term] < max(_FAR_APART, 2 * options.mcse_tol):
         return ""
     return (
-        f" Two groups of chains that learnt apart give {problem.free_labels[term]!r} "
+        f" Two groups of chains that learnt apart give {problem.terms.free_labels[term]!r} "
         f"{low[term]:.2f} and {high[term]:.2f}, so there may be modes that neither has found."
     )
 
@@ -99,7 +99,7 @@ def _about_sampling(problem: Problem, posterior: Posterior, options: Options) ->
             f"{remedy}",
             ConvergenceWarning,
         )
-    if not posterior.settled:
+    if not posterior.estimates_converged:
         yield Notice(
             f"The search for g by empirical Bayes did not converge, and the results are for its "
             f"last value, g={posterior.estimates['g']:.4g}. Use a mixture such as "
@@ -128,16 +128,16 @@ def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]
         return
     if stats[STATUS] == EXACT:
         yield Notice(
-            f"The model with {listing(problem.terms_of(posterior.top[0]))} is an exact fit, to "
-            "rounding error, so the size of its Bayes factor means nothing. Check whether the "
-            "response was computed from these columns.",
+            f"The model with {listing(problem.terms.labels_of(posterior.top[0]))} is an exact "
+            "fit, to rounding error, so the size of its Bayes factor means nothing. Check whether "
+            "the response was computed from these columns.",
             EstimationWarning,
         )
-    elif stats[RSS] < problem.prior._resolution * problem.setting.tss:
+    elif stats[RSS] < problem.traits.resolution * problem.setting.tss:
         variance = stats[RSS] / (spare - stats[RANK])
         if regression.aliased or posterior.scale > _INFLATED * variance:
             yield Notice(
-                f"The fit is too nearly exact for {problem.prior._title} to resolve with these "
+                f"The fit is too nearly exact for {problem.traits.title} to resolve with these "
                 "collinear columns, so its probabilities and error variance are unreliable (least "
                 f"squares leaves {variance:.2g}). Remove the redundant columns, or use "
                 "prior='ch-g'.",
@@ -146,7 +146,7 @@ def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]
 
 
 def _about_scale(problem: Problem) -> Iterator[Notice]:
-    count = len(problem.free)
+    count = len(problem.terms.free)
     full = problem.regression.maximum(pack(np.ones((1, count), bool)))
     spare, settled = full.dof, full.perfect
     if settled > _MANY_SETTLED * spare:
@@ -170,13 +170,13 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
     widths = np.sort(np.diff(space.starts))[::-1]
     by_rank, by_count = excluded_terms(problem, posterior)
     if space.max_rank < min(widths[: space.max_terms].sum(), problem.regression.rank):
-        columns = count_columns(posterior.sample, space.starts)
-        mass = posterior.sample_weights[columns + widths[-1] > space.max_rank].sum()
+        columns = count_columns(posterior.stored, space.starts)
+        mass = posterior.stored_weights[columns + widths[-1] > space.max_rank].sum()
         text = (
             f"Size limit: models that add more than {space.max_rank} columns to the base model "
             f"are left out ({problem.limit_reason})."
         )
-        if shut_out := [problem.free_labels[j] for j in by_rank]:
+        if shut_out := [problem.terms.free_labels[j] for j in by_rank]:
             text += (
                 f" That excludes {listing(shut_out)} from every model, so a probability of 0 there "
                 f"says nothing of the data. {_remedy(problem)}"
@@ -198,20 +198,20 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
             cause = f"The model prior gives no weight past {space.max_terms} terms"
         share = posterior.sizes[space.max_terms]
         text = f"{cause}; those of that size hold {share:.0%} of the posterior."
-        if shut_out := [problem.free_labels[j] for j in by_count]:
+        if shut_out := [problem.terms.free_labels[j] for j in by_count]:
             text += f" It excludes {listing(shut_out)} from every model."
         yield Notice(text)
     median = pack(posterior.inclusion[None] > 0.5)
     too_wide = count_columns(median, space.starts)[0] > space.max_columns
-    excluded = not (problem.prior._allows_base or median.any())
+    excluded = not (problem.traits.allows_base or median.any())
     if too_wide or excluded or log_priors(space, median)[0] == -np.inf:
         yield Notice("The median model is inadmissible: it breaks heredity or a limit on size.")
-    if problem.prior._note:
-        yield Notice(problem.prior._note)
+    if problem.traits.note:
+        yield Notice(problem.traits.note)
 
 
 def _remedy(problem: Problem) -> str:
-    most, under_null = (problem.family_limit(information)[0] for information in ("model", "null"))
+    most, under_null = map(problem.family_limit, ("model", "null"))
     if problem.information == "model" and problem.space.max_rank == most // 1:
         what = "no such limit" if under_null == np.inf else "a higher limit"
         return f"{null_remedy(problem)}, which has {what}."

@@ -50,7 +50,7 @@ def about_offset(problem: Problem, model: Array) -> Iterator[Notice]:
 
 def _slope(problem: Problem, model: Array, name: str) -> tuple[float, float]:
     """Estimate an offset's coefficient, with its standard error. Give NaN if that fails."""
-    terms = [*problem.always, *problem.design.find_all(problem.terms_of(model[0]), "")]
+    terms = [*problem.terms.always, *problem.design.find_all(problem.terms.labels_of(model[0]), "")]
     design, count = problem.design.with_offset_freed(terms, name), len(terms) + 1
     everything, family = set_of(range(count), count), design.family
     # Pearson's scale would have grown to absorb the offset's error.

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, Specificat
 from ..._compile import Array
 from ..._messages import Notice, listing
 from ...fitting.posterior_mode.fitter import CEILING
-from ...fitting.statistics import GIVEN_G, SEPARATED, STATUS
+from ...fitting.statistics import FITTED_G, SEPARATED, STATUS
 from ...numerics.bits import pack, unpack
 from ...posterior import Posterior
 from ...problem import Problem
@@ -36,16 +36,16 @@ _BASE_UNBOUNDED = (
 
 def separation(problem: Problem, posterior: Posterior) -> tuple[list[Notice], list[str]]:
     """Give at most one notice, and the columns whose maximum-likelihood estimates diverge."""
-    if problem.fits_modes:
+    if problem.integration.handles_separation:
         return _under_null(problem, posterior)
     if posterior.separated_mass <= _NOTABLE_MASS:
         return [], []
-    terms, columns = _to_blame(problem, np.concatenate([posterior.sample, posterior.top]))
+    terms, columns = _to_blame(problem, np.concatenate([posterior.stored, posterior.top]))
     return [_under_model(problem, posterior, terms)], columns
 
 
 def null_remedy(problem: Problem) -> str:
-    if problem.prior._takes_null_information:
+    if problem.traits.takes_null_information:
         return "Use information='null'"
     return "Use a prior such as 'ch-g' with information='null'"
 
@@ -59,7 +59,7 @@ def _is_separated(problem: Problem, models: Array) -> Array:
 def _to_blame(problem: Problem, candidates: Array) -> tuple[list[str], list[str]]:
     """Find the terms and columns to blame, by paring separated models down until they are not."""
     fitter, design = problem.regression.fitter, problem.design
-    models, columns = unpack(candidates, len(problem.free)), set()
+    models, columns = unpack(candidates, len(problem.terms.free)), set()
     for _ in range(_MAX_CAUSES):
         blocks = np.array_split(models, 1 + len(models) // 32)
         found = (block[_is_separated(problem, pack(block))] for block in blocks if len(block))
@@ -101,12 +101,12 @@ def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> No
     if problem.choices.may_be_normal and not problem.choices.normal_intercept:
         text += _UNBOUNDED
     elif problem.regression.fitter.base_is_separated and not problem.choices.normal_intercept:
-        text += _BASE_UNBOUNDED * (problem.prior._has_base_part and posterior.method != "single")
+        text += _BASE_UNBOUNDED * (problem.traits.is_g_prior and posterior.method != "single")
     return Notice(text, PerfectSeparationWarning)
 
 
 def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], list[str]]:
-    likely, weights, marks = posterior.sample[:_EXAMINED], posterior.sample_weights[:_EXAMINED], ""
+    likely, weights, marks = posterior.stored[:_EXAMINED], posterior.stored_weights[:_EXAMINED], ""
     separated = _is_separated(problem, likely)
     terms: list[str] = []
     columns: list[str] = []
@@ -132,18 +132,18 @@ def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], l
 def _is_unbounded(problem: Problem, models: Array, weights: Array) -> bool:
     """Say whether g runs away, as it does if a flat intercept can roam in a gap that g widens."""
     is_flat = problem.choices.may_be_normal and not problem.choices.normal_intercept
-    if not (is_flat and problem.regression.n_base and problem.prior._mixes_g and len(models)):
+    if not (is_flat and problem.regression.n_base and problem.traits.mixes_g and len(models)):
         return False
-    g = problem.scorer().fitter.fit_at(models, np.full(len(models), 0.5)).stats[:, GIVEN_G]
+    g = problem.scorer().fitter.fit_at(models, np.full(len(models), 0.5)).stats[:, FITTED_G]
     return bool(weights[g > CEILING / 2 * problem.setting.n].sum() > _NOTABLE_MASS)
 
 
 def _why_null(problem: Problem, terms: list[str], seen: bool) -> tuple[str, type[Warning]]:
     """`terms` are to blame for separation in likely models, and `seen` says that there was some."""
-    regression, count = problem.regression, len(problem.free)
+    regression, count = problem.regression, len(problem.terms.free)
     is_quick = count * regression.fitter.seconds(regression.layout.starts[-1]) < _PARING_SECONDS
-    most, is_sparse = problem.family_limit()[0], problem.family_limit()[0] < regression.rank
-    if is_sparse and not seen and (not is_quick or regression.has_finite_maximum):
+    most = problem.family_limit("model")
+    if most < regression.rank and not seen and (not is_quick or regression.has_finite_maximum):
         return (
             f"The outcome is too rare for Li's method, which would leave out models that add more "
             f"than {int(most)} of these {regression.rank:,} columns."
@@ -158,10 +158,10 @@ def _why_null(problem: Problem, terms: list[str], seen: bool) -> tuple[str, type
 
 def about_other_priors(fitted: Problem, others: Mapping[Any, Problem]) -> list[Notice]:
     """Name the priors of a comparison that use another information than the fit did."""
-    changed = [label for label, other in others.items() if other.fits_modes != fitted.fits_modes]
+    changed = [label for label, other in others.items() if other.integration != fitted.integration]
     if not changed or fitted.suits_model_information:
         return []
-    if fitted.fits_modes:
+    if fitted.integration.handles_separation:
         text = (
             "cannot take information='null' as the fit did, so their probabilities are unreliable"
         )

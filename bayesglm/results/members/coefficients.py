@@ -19,12 +19,16 @@ class CoefficientMembers:
     @property
     def params(self) -> pd.Series:
         """The posterior mean of each coefficient, on the scale of your data. Whole space."""
-        return pd.Series(self._analysis.posterior.mean, self._analysis.columns, copy=True)
+        return pd.Series(
+            self._analysis.posterior.mean, self._analysis.coefficients.names, copy=True
+        )
 
     @property
     def bse(self) -> pd.Series:
         """The posterior standard deviation of each coefficient. Whole space."""
-        return pd.Series(np.sqrt(self._analysis.posterior.variance), self._analysis.columns)
+        return pd.Series(
+            np.sqrt(self._analysis.posterior.variance), self._analysis.coefficients.names
+        )
 
     def cov_params(self, *, column: Any = None) -> pd.DataFrame:
         """Give the posterior covariance of the coefficients.
@@ -40,7 +44,7 @@ class CoefficientMembers:
             Whole space; past 512 columns, the correlations come from the sample. The diagonal
             is always `bse` squared.
         """
-        names = self._analysis.columns
+        names = self._analysis.coefficients.names
         chosen = np.arange(len(names)) if column is None else pairs.places_of(column, names)
         pairs.check_side(
             len(chosen),
@@ -62,16 +66,17 @@ class CoefficientMembers:
         DataFrame
             The ends, in columns 0 and 1. From the sample, and the same on every call.
         """
-        tail, columns = tail_of(alpha), self._analysis.columns
-        marginals = map(self._analysis.marginal, range(len(columns)))
+        tail, columns = tail_of(alpha), self._analysis.coefficients.names
+        marginals = map(self._analysis.coefficients.marginal, range(len(columns)))
         return pd.DataFrame([marginal.interval(tail) for marginal in marginals], columns)
 
     @property
     def param_medians(self) -> pd.Series:
         """The posterior median of each coefficient, which is often exactly 0. From the sample."""
-        columns = self._analysis.columns
+        columns = self._analysis.coefficients.names
         return pd.Series(
-            [self._analysis.marginal(j).point(0.5) for j in range(len(columns))], columns
+            [self._analysis.coefficients.marginal(j).point(0.5) for j in range(len(columns))],
+            columns,
         )
 
     def summary_frame(
@@ -105,7 +110,7 @@ class CoefficientMembers:
 
         Whole space. It is 1 for binomial, Poisson, negative binomial and Cox models.
         """
-        return self._analysis.scale
+        return self._analysis.coefficients.scale
 
     def sample(self, size: int, seed: Any = None) -> pd.DataFrame:
         """Draw coefficients from the posterior, by way of the sample.
@@ -122,6 +127,8 @@ class CoefficientMembers:
         DataFrame
             A row for each draw, with zeros for the terms that its model leaves out.
         """
-        size, columns = check_count("size", size, 0), self._analysis.columns
+        size, columns = check_count("size", size, 0), self._analysis.coefficients.names
         rng, every = np.random.default_rng(seed), np.arange(len(columns))
-        return pd.DataFrame(self._analysis.mixture.draw(size, rng, every), columns=columns)
+        return pd.DataFrame(
+            self._analysis.coefficients.mixture.draw(size, rng, every), columns=columns
+        )

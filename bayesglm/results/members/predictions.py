@@ -104,8 +104,8 @@ class PredictionMembers:
                 "For the scale of the link pass which='linear', and give an offset by keyword."
             )
         options = {"transform": transform, "relative": which != "linear"}
-        return self._analysis.predictor(
-            self._analysis.rows(exog, vectors, unseen, **options), which
+        return self._analysis.predictions.predictor(
+            self._analysis.predictions.rows(exog, vectors, unseen, **options), which
         )
 
     def log_score(
@@ -142,14 +142,13 @@ class PredictionMembers:
             On the index of `data`, with NaN where a row has a missing value or no weight. Each is
             for one observation, whatever the row's ``freq_weights``.
         """
-        design = self._analysis.problem.design
+        design = self._analysis.design
         if not design.family.has_density:
             raise ValueError(
                 f"The {design.family.name} family gives no density for a row's response, so there "
                 "is no log score. Compare predict() with the responses instead."
             )
-        if isinstance(design.left, str):
-            raise ValueError(f"This saved result cannot read a new response: {design.left}")
+        left = design.left.usable()
         if data is None:
             raise TypeError("log_score needs data: rows with their predictors and response.")
         if endog is not None or (design.source.array_columns and not is_labelled(data)):
@@ -158,7 +157,7 @@ class PredictionMembers:
                     "A model made from arrays takes log_score(exog, endog), and one made from a "
                     "formula takes a frame that has the response."
                 )
-            names = columns_of(variable.expression.factor for variable in design.left)
+            names = columns_of(variable.expression.factor for variable in left)
             data = with_response(data, endog, design.source.array_columns, names)
         if weights is None and "var_weights" in design.source.vectors:
             if (weights := design.source.named.get("var_weights")) is None:
@@ -167,8 +166,10 @@ class PredictionMembers:
                     "theirs too. Pass weights=."
                 )
         vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
-        rows = self._analysis.rows(data, vectors, unseen, left=design.left)
-        return pd.Series(self._analysis.predictor(rows).log_score(), rows.index, name="log_score")
+        rows = self._analysis.predictions.rows(data, vectors, unseen, left=left)
+        return pd.Series(
+            self._analysis.predictions.predictor(rows).log_score(), rows.index, name="log_score"
+        )
 
     def get_margeff(
         self,
@@ -201,13 +202,13 @@ class PredictionMembers:
             Call its ``summary_frame()``. Outside the Gaussian family it rests on 2,000 to 40,000
             draws from the sample, which are the same on every call.
         """
-        if self._analysis.problem.design.family.has_baseline:
+        if (family := self._analysis.family).predictions.is_relative:
             raise ValueError(
-                "Cox's model has no mean response, so no marginal effects on it. For hazard ratios "
-                "use summary_frame(eform=True), and for risks predict_survival()."
+                f"The {family.name} family has no mean response, so no marginal effects on it. "
+                + family.predictions.instead_of_mean
             )
         vectors = {"offset": offset, "exposure": exposure, "weights": weights}
-        rows = self._analysis.rows(exog, vectors, unseen)
+        rows = self._analysis.predictions.rows(exog, vectors, unseen)
         return marginal_effects(self._analysis, rows)
 
     def predict_survival(
@@ -232,22 +233,15 @@ class PredictionMembers:
         DataFrame
             On the index of `exog`, with a column for each time. Plot its transpose.
         """
-        analysis = self._analysis
-        if not analysis.problem.design.family.has_baseline:
-            raise ValueError(
-                "predict_survival needs a fit of 'Surv(time, event) ~ ...' with family='cox'. For "
-                "this family use predict()."
-            )
-        rows = analysis.rows(exog, {"offset": offset}, unseen, stratified=True)
-        return analysis.curves.survival(rows, times)
+        return self._analysis.predictions.survival(exog, times, offset, unseen)
 
     def _on_rows(self, values: Any) -> pd.Series:
-        return pd.Series(values, self._analysis.problem.design.source.index, copy=True)
+        return pd.Series(values, self._analysis.design.source.index, copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """`predict` on the rows used."""
-        return self._on_rows(self._analysis.fitted)
+        return self._on_rows(self._analysis.predictions.fitted)
 
     @property
     def resid_response(self) -> pd.Series:
@@ -255,7 +249,7 @@ class PredictionMembers:
 
         In Cox's model these are martingale residuals: each event, less its cumulative hazard.
         """
-        return self._on_rows(self._analysis.problem.design.response.y - self._analysis.expected)
+        return self._on_rows(self._analysis.predictions.residuals)
 
     @property
     def resid(self) -> pd.Series:
@@ -265,4 +259,4 @@ class PredictionMembers:
     @property
     def resid_pearson(self) -> pd.Series:
         """Residuals over the root of the variance function. As in a statsmodels GLM, unscaled."""
-        return self._on_rows(self._analysis.pearson)
+        return self._on_rows(self._analysis.predictions.pearson)

@@ -23,12 +23,12 @@ class TermMembers:
         After sampling, that of a term which was hardly ever in, or out, is the mean of its
         probability given the other terms.
         """
-        return self._analysis.by_term(self._analysis.posterior.inclusion, 1)
+        return self._analysis.terms.by_term(self._analysis.posterior.inclusion, 1)
 
     @property
     def inclusion_mcse(self) -> pd.Series:
         """The Monte Carlo standard error of `inclusion_probs`; 0 after enumeration."""
-        return self._analysis.by_term(self._analysis.posterior.mcse, 0)
+        return self._analysis.terms.by_term(self._analysis.posterior.mcse, 0)
 
     @property
     def prior_inclusion_probs(self) -> pd.Series:
@@ -36,7 +36,7 @@ class TermMembers:
 
         In a large constrained space these are estimates, and the summary then says so.
         """
-        return self._analysis.by_term(self._analysis.prior_mass.inclusion, 1)
+        return self._analysis.terms.by_term(self._analysis.terms.prior_mass.inclusion, 1)
 
     @property
     def inclusion_bf(self) -> pd.Series:
@@ -45,10 +45,10 @@ class TermMembers:
         NaN for a term that is in ``always`` or is not estimable, and infinite for one that no draw
         could leave out.
         """
-        posterior, prior = self._analysis.posterior, self._analysis.prior_mass.inclusion
+        posterior, prior = self._analysis.posterior, self._analysis.terms.prior_mass.inclusion
         with np.errstate(all="ignore"):
             ratio = posterior.inclusion / posterior.exclusion * ((1 - prior) / prior)
-        return self._analysis.by_term(ratio, np.nan, np.nan)
+        return self._analysis.terms.by_term(ratio, np.nan, np.nan)
 
     @property
     def size_probs(self) -> pd.Series:
@@ -69,15 +69,15 @@ class TermMembers:
         DataFrame
             By term and term, from the sample. The diagonal is `inclusion_probs`.
         """
-        chosen = np.arange(len(self._analysis.terms))
+        chosen = np.arange(len(self._analysis.terms.labels))
         if terms is not None:
-            chosen = np.array(self._analysis.problem.design.find_all(terms, "terms"), np.int64)
+            chosen = np.array(self._analysis.design.find_all(terms, "terms"), np.int64)
         pairs.check_side(
             len(chosen),
             "joint_inclusion()",
             "Pass some terms, such as terms=results.inclusion_probs.nlargest(50).index",
         )
-        labels = self._analysis.terms[chosen]
+        labels = self._analysis.terms.labels[chosen]
         return pd.DataFrame(pairs.joint_inclusion(self._analysis, chosen), labels, labels)
 
     def credible_sets(self, level: float = 0.95, min_corr: float = 0.5) -> pd.DataFrame:
@@ -104,7 +104,9 @@ class TermMembers:
         if check_number("min_corr", min_corr, at_least=0) > 1:
             raise ValueError(f"min_corr must be from 0 to 1; got {min_corr!r}.")
         sets = credible_sets(self._analysis, level, min_corr)
-        terms = pd.Series([tuple(self._analysis.terms[own.terms]) for own in sets], dtype=object)
+        terms = pd.Series(
+            [tuple(self._analysis.terms.labels[own.terms]) for own in sets], dtype=object
+        )
         prob, least = np.reshape([own[1:] for own in sets], (-1, 2)).T
         return pd.DataFrame({"terms": terms, "prob": prob, "min_corr": least})
 
@@ -114,9 +116,9 @@ class TermMembers:
         groups, problem = self._analysis.posterior.groups, self._analysis.problem
         if groups is None:
             raise _NoGroups("Only prior='lori' sorts terms into groups. See joint_inclusion().")
-        pairs.check_side(len(problem.free), "group_probs", "Fit again with fewer terms")
-        order = np.argsort(problem.free)
-        labels = self._analysis.terms[sorted(problem.free)]
+        pairs.check_side(len(problem.terms.free), "group_probs", "Fit again with fewer terms")
+        order = np.argsort(problem.terms.free)
+        labels = self._analysis.terms.labels[sorted(problem.terms.free)]
         return pd.DataFrame(pairs.share_together(groups[:, order]), labels, labels)
 
 

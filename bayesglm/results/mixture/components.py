@@ -12,24 +12,29 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
 
 from ..._compile import Array, inline, loop
 from ..._compile.lanes import across, blocks, each, maximum
 from ...fitting.batch import Fits, shape_of, stacks, taken
-from ...fitting.statistics import DISPERSION_VARIANCE, GIVEN_G, INVERSE_DOF, RANK, SHRINK_SIGNAL
+from ...fitting.statistics import DISPERSION_VARIANCE, INVERSE_DOF, RANK, SHRINK_SIGNAL
 from ...numerics.mixtures import CACHE_CELLS
 from ...posterior import Posterior
-from ...scoring import S2, S2_U, SPREAD_U, Scorer, U, dispersions, explained_by, shrinkage_given
+from ...scoring.integration import is_heavy
+from ...scoring.scorer import (
+    S2,
+    S2_U,
+    SPREAD_U,
+    Scorer,
+    U,
+    dispersions,
+    explained_by,
+    shrinkage_given,
+)
 from ...search.cost import batches_of
 from ...search.moments import moments
 from ...search.schedule import Schedule
 from ...search.tally import SAMPLE_SIZE
 
-#: Only the heaviest models, and only with this much weight, are worth a rule over g.
-_MAX_HEAVY, _HEAVY = 128, 2e-4
-_RULE_FOR_G = np.polynomial.hermite_e.hermegauss(9)  # In the normal scores of its posterior.
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread the light models evenly over the quantiles of g.
 _STACK_COLUMNS = 512  # Of the models projected at a time, which keeps them in cache.
 #: Degrees of freedom are rounded to so many steps an octave, and past so many a t is normal. With
 #: the variance kept, either moves a 95% interval by under half a per cent.
@@ -120,39 +125,16 @@ def _dof(stats: Array) -> Array:
     return np.where(dof < _NORMAL_DOF, dof, np.inf)
 
 
-def _is_heavy(weights: Array) -> Array:
-    """The weights come in falling order."""
-    return (weights > _HEAVY) & (np.arange(len(weights)) < _MAX_HEAVY)
-
-
-def _quantiles_of_g(weights: Array, detailed: bool) -> tuple[Array, Array, Array]:
-    """Give each component's model, quantile of g and weight."""
-    if not detailed:
-        return np.arange(len(weights)), np.full(len(weights), 0.5), weights
-    heavy, (z, shares) = np.count_nonzero(_is_heavy(weights)), _RULE_FOR_G
-    light = np.arange(heavy, len(weights))
-    return (
-        np.append(np.repeat(np.arange(heavy), len(z)), light),
-        np.append(np.tile(special.ndtr(z), heavy), light * _GOLDEN % 1),
-        np.append(np.outer(weights[:heavy], shares / shares.sum()), weights[light]),
-    )
-
-
 def components_of(
     scorer: Scorer, models: Array, weights: Array, schedule: Schedule, detailed: bool = True
 ) -> ModelComponents:
     """Refit some weighted models. Unless `detailed`, each gets one component, in order."""
-    fitter, levels = scorer.fitter, None
-    if scorer.fits_modes:
-        owners, levels, weights = _quantiles_of_g(weights, detailed and scorer.prior._mixes_g)
-        models, detailed = models[owners], False
+    fitter, mixes_g = scorer.fitter, scorer.prior.traits.mixes_g
+    owners, quantiles, weights = scorer.integration.points(weights, detailed and mixes_g)
+    models = models[owners]
 
     def fit(batch: slice) -> Fits:
-        return (
-            fitter.fit(models[batch])
-            if levels is None
-            else fitter.fit_at(models[batch], levels[batch])
-        )
+        return fitter.fit_at(models[batch], quantiles[batch])
 
     parts = list(schedule.map(fit, batches_of(scorer, models), fitter.is_compiled))
     return ModelComponents(scorer, _joined(parts), weights, detailed)
@@ -166,11 +148,11 @@ class ModelComponents:
         # Where g is as good as known, its spread cannot bend an interval.
         blur = plain[:, SPREAD_U] * explained / plain[:, S2]
         blur *= 1 + explained / plain[:, S2] / noise.dof
-        heavy = _is_heavy(weights) & (blur > 1e-4)
+        heavy = is_heavy(weights) & (blur > 1e-4)
         shrinkage, shares = list(plain[:, None]), [np.ones(1)] * len(weights)
         for i in np.flatnonzero(heavy & detailed):
             rank, signal = fits.stats[i, [RANK, SHRINK_SIGNAL]]
-            u, shares[i] = scorer.prior._posterior_of_u(scorer.setting, int(rank), signal)
+            u, shares[i] = scorer.prior.posterior_of_u(int(rank), signal)
             curves = np.array([0 * u, u, u, 0 * u])
             shrinkage[i] = shrinkage_given(noise, fits.stats[i], explained[i], curves)
         self._owner = np.repeat(np.arange(len(weights)), [len(share) for share in shares])
@@ -184,8 +166,7 @@ class ModelComponents:
     def given_g(self, chosen: Array) -> tuple[Fits, Array]:
         """Give a copy of some components' fits, and the g of each."""
         fits = taken(self._fits, self._owner[chosen])
-        u = np.maximum(self._shrinkage[chosen, U], 1e-300)
-        return fits, fits.stats[:, GIVEN_G] if self._scorer.fits_modes else 1 / u - 1
+        return fits, self._scorer.integration.g_of(fits.stats, self._shrinkage[chosen, U])
 
     def mean(self) -> Array:
         (columns, components), (loc, _) = self._entries

@@ -15,7 +15,7 @@ from ...fitting.batch import Stack, put_back, shape_of, stacks
 from ...fitting.objective import BLOCK
 from ...fitting.skew.correction import CELLS, Cubic
 from ...fitting.statistics import SEPARATED, STATUS
-from ...scoring import Scorer
+from ...scoring.scorer import Scorer
 from ...search.schedule import Schedule
 from .components import ModelComponents
 
@@ -37,7 +37,7 @@ class SkewedComponents(ModelComponents):
         (fits, g), correction = plain.given_g(kept), scorer.fitter.correction
         assert correction is not None
         self._correction, self.lost = correction, 0.0
-        if not scorer.prior._has_base_part:  # Without shrinkage, separation leaves no posterior.
+        if not scorer.prior.traits.is_g_prior:  # Without shrinkage, separation leaves no posterior.
             g[fits.stats[:, STATUS] == SEPARATED] = scorer.setting.n
         g = np.maximum(g, _LEAST_G)
         expect(len(g) * _INTERPRETED_SECONDS * (1 + correction.X.shape[1] / BLOCK))

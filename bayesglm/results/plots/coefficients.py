@@ -20,7 +20,7 @@ _LARGEST_RATIO = 1e100  # A log axis fails well short of the largest float.
 
 
 def _named(analysis: Analysis, names: Any, argument: str) -> list[int]:
-    design, columns = analysis.problem.design, []
+    design, columns = analysis.design, []
     for name in [names] if isinstance(names, str) else names:
         if name in design.names:
             columns.append(design.names.index(name))
@@ -36,10 +36,10 @@ def _leading(analysis: Analysis, most: int, in_turn: int) -> list[int]:
 
     A term's columns that are furthest from zero go first.
     """
-    design, posterior, places = analysis.problem.design, analysis.posterior, []
+    design, posterior, places = analysis.design, analysis.posterior, []
     strength = np.abs(posterior.mean) / np.sqrt(posterior.variance + 1e-300)
-    for rank, term in enumerate(analysis.ranked[:most]):
-        if analysis.inclusion[term] > 0:
+    for rank, term in enumerate(analysis.terms.ranked[:most]):
+        if analysis.terms.inclusion[term] > 0:
             own = design.places_of([term])
             order = own[np.argsort(-strength[own], kind="stable")].tolist()
             places += [(at // in_turn, rank, column) for at, column in enumerate(order)]
@@ -48,7 +48,7 @@ def _leading(analysis: Analysis, most: int, in_turn: int) -> list[int]:
 
 
 def _remark(analysis: Analysis, shown: int) -> str:
-    total = len(analysis.problem.design.X)
+    total = len(analysis.design.X)
     return f"{shown} of {total:,} columns, from the most probable terms" * (shown < total)
 
 
@@ -68,7 +68,7 @@ def _density(panel: Any, marginal: Marginal) -> None:
 
 
 def densities(analysis: Analysis, names: Any, ax: Any) -> Any:
-    design = analysis.problem.design
+    design = analysis.design
     if names is None:
         columns = _leading(analysis, _MOST_PANELS, 1)
     else:
@@ -85,7 +85,7 @@ def densities(analysis: Analysis, names: Any, ax: Any) -> Any:
             figure.suptitle(remark, fontsize="medium")
     terms = term_numbers(analysis)[columns]
     for panel, column, term in zip(panels if ax is None else [ax], columns, terms, strict=True):
-        _density(panel, analysis.marginal(column))
+        _density(panel, analysis.coefficients.marginal(column))
         title = broken(design.names[column], _TITLE_WIDTH)
         if names is None and term >= 0 and (terms == term).sum() < design.encoding.widths[term]:
             title.append(f"(one of {design.encoding.widths[term]:,} columns)")
@@ -94,7 +94,7 @@ def densities(analysis: Analysis, names: Any, ax: Any) -> Any:
 
 
 def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
-    design, remark = analysis.problem.design, ""
+    design, remark = analysis.design, ""
     if names is not None:
         columns = _named(analysis, names, "plot_forest")
     elif 0 < len(design.X) <= _MOST_ROWS and analysis.posterior.method != "single":
@@ -104,7 +104,7 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
         remark = _remark(analysis, len(columns))
     ax, rows = axes_for(ax, 7, 1.3 + 0.26 * len(columns)), np.arange(len(columns))
     values = estimates(analysis, columns, view)
-    values[np.isin(term_numbers(analysis)[columns], list(analysis.excluded))] = np.nan
+    values[np.isin(term_numbers(analysis)[columns], list(analysis.terms.excluded))] = np.nan
     if view.eform:
         values = values.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
     mean, _, median, low, high = values.T
@@ -116,11 +116,11 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     label = f"{heading(analysis, view).capitalize()}: median" if view.eform else "Coefficient: mean"
     label += f" and {100 - 200 * view.tail:g}% interval" + ", given inclusion" * view.conditional
     ax.set(xlabel=label + f"\n({remark})" * bool(remark), ylim=(len(columns) - 0.4, -0.6))
-    name_ticks(ax.yaxis, analysis.columns[columns])
+    name_ticks(ax.yaxis, analysis.coefficients.names[columns])
     beside = {"fontsize": "small", "annotation_clip": False, "textcoords": "offset points"}
-    statuses = analysis.statuses | {-1: "always"}
+    statuses = analysis.terms.statuses | {-1: "always"}
     for row, term in enumerate(term_numbers(analysis)[columns]):
-        chance = statuses.get(term) or f"{analysis.inclusion[term]:.2f}"
+        chance = statuses.get(term) or f"{analysis.terms.inclusion[term]:.2f}"
         ax.annotate(chance, (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside)
     ax.annotate("P(incl)", (1, 1), (4, 4), "axes fraction", **beside)
     return ax.figure

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -19,25 +18,27 @@ _MOST_TERMS = 50  # Rows that fit on a page.
 
 def _leading(analysis: Analysis) -> tuple[Array, str]:
     """Give the most probable terms, and a remark if there are others."""
-    order, total = analysis.ranked[:_MOST_TERMS], len(analysis.terms)
+    order, total = analysis.terms.ranked[:_MOST_TERMS], len(analysis.terms.labels)
     return order, f" (top {len(order)} of {total:,} terms)" * (len(order) < total)
 
 
 def inclusion(analysis: Analysis, ax: Any) -> Any:
     (terms, remark), posterior = _leading(analysis), analysis.posterior
     ax, rows = axes_for(ax, 6.5, 1.3 + 0.22 * len(terms)), np.arange(len(terms))
-    value = analysis.inclusion[terms]
-    prior = analysis.by_term(analysis.prior_mass.inclusion, 1).to_numpy()[terms]
+    value = analysis.terms.inclusion[terms]
+    prior = analysis.terms.by_term(analysis.terms.prior_mass.inclusion, 1).to_numpy()[terms]
     ax.barh(rows, value, height=0.7, color=BLUE, label="posterior")
     ax.plot(prior, rows, "D", color=ORANGE, mec=BLACK, mew=0.5, markersize=4.5, label="prior")
     if posterior.method == "mcmc":
-        error = 2 * analysis.by_term(posterior.mcse, 0).to_numpy()[terms]
+        error = 2 * analysis.terms.by_term(posterior.mcse, 0).to_numpy()[terms]
         ax.errorbar(value, rows, xerr=error, fmt="none", ecolor=BLACK, label="2 Monte Carlo errors")
     ax.axvline(0.5, color=GREY, linestyle=":", linewidth=1)
-    for row in np.flatnonzero(np.isin(terms, list(analysis.excluded))):
-        reason = analysis.excluded[terms[row]].replace("excluded", "excluded by a limit on size")
+    for row in np.flatnonzero(np.isin(terms, list(analysis.terms.excluded))):
+        reason = analysis.terms.excluded[terms[row]].replace(
+            "excluded", "excluded by a limit on size"
+        )
         ax.text(0.02, row, reason, color=BLACK, va="center", style="italic")
-    name_ticks(ax.yaxis, analysis.terms[terms])
+    name_ticks(ax.yaxis, analysis.terms.labels[terms])
     ax.set(
         xlim=(0, 1.02),
         ylim=(max(len(terms), 1) - 0.4, -0.6),
@@ -48,9 +49,9 @@ def inclusion(analysis: Analysis, ax: Any) -> Any:
 
 
 def _present(analysis: Analysis, models: Array) -> Array:
-    present = np.zeros((len(models), len(analysis.terms)), bool)
-    present[:, analysis.problem.always] = True
-    present[:, analysis.problem.free] = unpack(models, len(analysis.problem.free))
+    present = np.zeros((len(models), len(analysis.terms.labels)), bool)
+    present[:, analysis.terms.roles.always] = True
+    present[:, analysis.terms.roles.free] = unpack(models, len(analysis.terms.roles.free))
     return present
 
 
@@ -59,18 +60,18 @@ def _used_terms(analysis: Analysis, models: Array) -> tuple[Array, str]:
 
     Of too many, those that tell the models apart come first.
     """
-    present = _present(analysis, models)[:, analysis.ranked]
+    present = _present(analysis, models)[:, analysis.terms.ranked]
     used = np.flatnonzero(present.any(axis=0))
     shown = np.sort(used[np.argsort(present[:, used].all(axis=0), kind="stable")[:_MOST_TERMS]])
     remark = f"\n(they have none of the other {present.shape[1] - len(used):,} terms)"
     if len(shown) < len(used):
         remark = f"\n(showing {len(shown)} of their {len(used):,} terms)"
-    return analysis.ranked[shown], remark * (len(shown) < present.shape[1])
+    return analysis.terms.ranked[shown], remark * (len(shown) < present.shape[1])
 
 
 def _signs(analysis: Analysis, models: Array, terms: Array) -> Array:
     """Give the sign of each term's coefficient in each model, or 2 where it has no one sign."""
-    problem, posterior, scorer = analysis.problem, analysis.posterior, analysis.scorer
+    problem, posterior, scorer = analysis.problem, analysis.posterior, analysis.coefficients.scorer
     starts, present = problem.design.starts, _present(analysis, models)
     columns = problem.design.intercept + starts[terms]
     if scorer is not None:
@@ -81,7 +82,7 @@ def _signs(analysis: Analysis, models: Array, terms: Array) -> Array:
     else:
         assert posterior.coefficients is not None
         draws = posterior.coefficients[:, columns]
-        own = [draws[(posterior.sample == model).all(axis=1)] for model in models]
+        own = [draws[(posterior.stored == model).all(axis=1)] for model in models]
         means = np.array([(rows if len(rows) else draws).mean(axis=0) for rows in own]).T
     signs = np.where((np.diff(starts)[terms] > 1)[:, None] | (means == 0), 2, np.sign(means))
     return signs * present[:, terms].T
@@ -99,7 +100,7 @@ def models(analysis: Analysis, count: int, ax: Any) -> Any:
     if len(terms):
         style = {"cmap": ListedColormap(colours), "edgecolors": "white", "linewidth": 0.4}
         ax.pcolormesh(edges, np.arange(len(terms) + 1) - 0.5, signs, vmin=-1.5, vmax=2.5, **style)
-    name_ticks(ax.yaxis, analysis.terms[terms])
+    name_ticks(ax.yaxis, analysis.terms.labels[terms])
     label = f"Cumulative probability of the best {len(shares)} models{remark}"
     ax.set(xlim=(0, edges[-1]), ylim=(max(len(terms), 1) - 0.5, -0.5), xlabel=label)
     kinds = {1: "positive", -1: "negative", 2: "in, with no single sign"}
@@ -109,7 +110,7 @@ def models(analysis: Analysis, count: int, ax: Any) -> Any:
 
 def sizes(analysis: Analysis, ax: Any) -> Any:
     ax = axes_for(ax, 6.5, 3.8)
-    posterior, prior = analysis.posterior.sizes, analysis.prior_mass.sizes()
+    posterior, prior = analysis.posterior.sizes, analysis.terms.prior_mass.sizes()
     last = max(_MOST_TERMS, int(np.searchsorted(np.cumsum(posterior), 0.9999) * 1.25))
     size = np.arange(len(posterior))[: last + 1]
     ax.bar(size, posterior[size], color=BLUE, label="posterior")
@@ -123,17 +124,15 @@ def sizes(analysis: Analysis, ax: Any) -> Any:
 def diagnostics(analysis: Analysis) -> Any:
     chains = analysis.posterior.chain_inclusion
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-    family, residuals = analysis.problem.design.family, analysis.pearson / math.sqrt(analysis.scale)
-    if family.has_baseline:  # An early event has next to no variance, and would dwarf the rest.
-        residuals = analysis.problem.design.response.y - analysis.expected
-    left.scatter(
-        analysis.fitted, residuals, s=10, color=BLUE, alpha=0.5, linewidths=0, rasterized=True
+    predictions, (label, residuals) = (
+        analysis.family.predictions,
+        analysis.predictions.plotted_residuals(),
     )
+    style = {"s": 10, "color": BLUE, "alpha": 0.5, "linewidths": 0, "rasterized": True}
+    left.scatter(analysis.predictions.fitted, residuals, **style)
     left.axhline(0, color=GREY, linewidth=1)
-    label = "Standardised residual" if family.has_scale else "Pearson residual"
-    left.set(xlabel="Fitted value", ylabel=label, title="Residuals")
-    if family.has_baseline:
-        left.set(xlabel="Relative hazard", xscale="log", ylabel="Martingale residual")
+    left.set(xlabel=predictions.label, ylabel=label, title="Residuals")
+    left.set_xscale("log" if predictions.is_relative else "linear")
     if chains is None:
         shares = np.cumsum(analysis.posterior.top_prob)
         right.plot(np.arange(1, len(shares) + 1), shares, ".-", color=BLUE)
@@ -152,7 +151,7 @@ def diagnostics(analysis: Analysis) -> Any:
 
 def groups(analysis: Analysis, together: pd.DataFrame, ax: Any) -> Any:
     terms, remark = _leading(analysis)
-    names = [name for name in analysis.terms[terms] if name in together.index]
+    names = [name for name in analysis.terms.labels[terms] if name in together.index]
     side = 3.5 + 0.15 * len(names)
     ax = axes_for(ax, side + 1, side)
     image = ax.imshow(together.loc[names, names], vmin=0, vmax=1, cmap="cividis")

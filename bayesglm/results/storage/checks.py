@@ -18,28 +18,28 @@ _ROUNDING = 1e-6  # How far a probability, or a sum of them, may stray.
 
 
 def check_posterior(posterior: Posterior, problem: Problem) -> None:
-    count, width = len(problem.free), len(problem.design.names)
+    count, width = len(problem.terms.free), len(problem.design.names)
     check_choice("method", posterior.method, ("enumerate", "mcmc", "single"))
-    for name in ("top", "sample"):
+    for name in ("top", "stored"):
         models = getattr(posterior, name)
         check_array(name, models, (None, bytes_for(count)), kind="u")
         sound = models.itemsize == 1 and not (models[:, -1] >> count % 8).any()
         require(sound, "a model has a term that does not exist")
-    kept, sampled = len(posterior.top), len(posterior.sample)
+    kept, sampled = len(posterior.top), len(posterior.stored)
     shapes: dict[str, tuple[int | None, ...]] = {
         "inclusion": (count,),
         "exclusion": (count,),
         "mcse": (count,),
         "sizes": (count + 1,),
         "top_prob": (kept,),
-        "sample_weights": (sampled,),
+        "stored_weights": (sampled,),
     }
     if posterior.chain_inclusion is not None:
         shapes["chain_inclusion"] = (None, count)
     for name, shape in shapes.items():
-        least = 0 if name == "sample_weights" else -_ROUNDING
+        least = 0 if name == "stored_weights" else -_ROUNDING
         check_array(name, getattr(posterior, name), shape, at_least=least, below=1 + _ROUNDING)
-    totals = [posterior.sizes.sum(), posterior.sample_weights.sum()]
+    totals = [posterior.sizes.sum(), posterior.stored_weights.sum()]
     totals += list(posterior.inclusion + posterior.exclusion)
     require(np.allclose(totals, 1, atol=_ROUNDING), "its probabilities do not add up to 1")
 
@@ -53,19 +53,19 @@ def check_posterior(posterior: Posterior, problem: Problem) -> None:
     for name in ("n_models", "n_failed", "iterations"):
         check_count(name, getattr(posterior, name), 0)
     check_texts("the estimates' names", posterior.estimates.keys())
-    if problem.prior._estimates_g:
+    if problem.traits.estimates_g:
         check_number("the estimate of g", posterior.estimates["g"], at_least=0)
-    if problem.prior._sampler:
+    if problem.traits.sampler:
         check_array("coefficients", posterior.coefficients, (sampled, width))
         check_array("variances", posterior.variances, (sampled,), at_least=0)
-    if problem.prior._has_groups or posterior.groups is not None:
+    if problem.traits.has_groups or posterior.groups is not None:
         groups = posterior.groups
         check_array("groups", groups, (sampled, count), kind="i", at_least=0, below=count)
 
 
 def check_method(method: Mapping[str, Any], choices: Choices) -> None:
     used = check_choice("information", method["information"], ("model", "null"))
-    possible = used == "model" or choices.prior._takes_null_information
+    possible = used == "model" or choices.traits.takes_null_information
     require(possible and choices.information in ("auto", used), "its method is not that asked for")
     require(isinstance(method["corrects_skew"], bool), "corrects_skew is not a flag")
     if choices.scale == "X2":

@@ -22,7 +22,7 @@ from ..._compile import Array
 from ..._messages import Notice
 from ..._records import check_array, check_texts, require
 from ...design.build import check_names
-from ...design.design import Design
+from ...design.design import Design, LostResponseCode, ResponseCode
 from ...design.encoding import Encoding, Part
 from ...design.expressions.allow_list import Untrusted
 from ...design.expressions.evaluate import Expression
@@ -33,20 +33,20 @@ from ...design.source import Source, check_vector
 from ...design.variables import Variable, learn
 from ...families import Family
 from ...families.response import Left, Response
+from .schema import RESPONSE
 
 T = TypeVar("T")
 
 _TOLERANCE = 1e-9  # Of a column's largest value. Versions of NumPy round differently.
-_OF_RESPONSE = ("name", "y", "counts", "weights", "success", "times")
 
 
 def record_of(design: Design) -> dict[str, Any]:
     variables = [*design.variables.values(), *design.offsets, *design.strata]
     number = {factor: i for i, factor in enumerate(design.variables)}
     return {
-        "response": {name: getattr(design.response, name) for name in _OF_RESPONSE},
+        "response": RESPONSE.write(design.response),
         "factors": [_factor_record(variable) for variable in variables],
-        "left": [] if isinstance(design.left, str) else [_code_of(v) for v in design.left],
+        "left": [_code_of(variable) for variable in design.left.variables],
         "n_offsets": len(design.offsets),
         "n_strata": len(design.strata),
         "intercept": design.intercept,
@@ -117,19 +117,14 @@ def check_source(source: Source) -> None:
         require(isinstance(count, int) and count >= 0, "its count of dropped rows is wrong")
 
 
-def restore(
-    record: Mapping[str, Any], source: Source, family: Family, left: Sequence[Factor] | str
-) -> Design:
-    """Make the design of a record, whose factors have been found trustworthy.
-
-    `left` has those of the response, or says why they are not.
-    """
+def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design:
+    """Make a record's design, but for its `response_code`. Its expressions must be allowed."""
     rows = len(source.index)
-    response = Response(**record["response"])
+    response = Response(**RESPONSE.read(record["response"]))
     check_array("the response", response.y, (rows,))
     for name in ("counts", "weights"):
         check_array(f"the response's {name}", getattr(response, name), (rows,), above=0)
-    if family.has_baseline or response.times is not None:
+    if family.reads_times or response.times is not None:
         check_array("the times", response.times, (rows,), at_least=0)
     variables, notes = [], list(record["notices"])
     for factor, stored in zip(factors_of(record), record["factors"], strict=True):
@@ -141,7 +136,9 @@ def restore(
     count = end - record["n_offsets"]
     variables, offsets, strata = variables[:count], variables[count:end], variables[end:]
     require(isinstance(intercept, bool), "intercept is not a flag")
-    require(not (intercept if family.has_baseline else strata), "its design is another family's")
+    parameters = family.parameters
+    require(not (intercept and parameters.replace_intercept), "its design is another family's")
+    require(parameters.differ_by_stratum or not strata, "its design is another family's")
     require(all(v.levels for v in strata), "a stratum has no levels")
     require(all(v.levels is None for v in offsets), "an offset is not numeric")
     products = [[list(_parts(parts, variables)) for parts in term] for term in record["products"]]
@@ -165,16 +162,15 @@ def restore(
         parents,
         record["left_out"],
         [Notice(text) for text in dict.fromkeys(notes)],
-        left if isinstance(left, str) else _left(left, source, family, response),
+        ResponseCode(),
     )
     check_names(design)
     return design
 
 
-def _left(
-    factors: Sequence[Factor], source: Source, family: Family, response: Response
-) -> list[Variable] | str:
-    """Only new responses need these, so a failure must not stop the file from opening."""
+def response_code(factors: Sequence[Factor], design: Design) -> ResponseCode:
+    """Only new responses need this, so a failure must not stop the file from opening."""
+    family, response = design.family, design.response
 
     def build(source: Source) -> list[Variable]:
         made = (Expression(f, source.variables, source.fitted(f), refuse_huge) for f in factors)
@@ -186,9 +182,9 @@ def _left(
         return left
 
     try:
-        return as_fitted(build, source)[0]
+        return ResponseCode(as_fitted(build, design.source)[0])
     except (ValueError, TypeError, KeyError) as error:
-        return str(error)
+        return LostResponseCode(reason=str(error))
 
 
 def check_column_names(names: list[str], encoding: Encoding, intercept: bool) -> None:

@@ -4,30 +4,27 @@ from __future__ import annotations
 
 import os
 import secrets
-from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
 
-from ... import model_priors, priors
 from ..._messages import Notice
 from ..._records import check_array, require
-from ...design.design import Design
+from ...design.design import Design, LostResponseCode
 from ...design.expressions.allow_list import Untrusted, look_up, outside_names, vouched
-from ...design.formula.tokens import Factor
 from ...design.source import Source
-from ...families import family_from
+from ...families import Family, family_from
 from ...numerics.linalg import ALIAS_TOLERANCE
 from ...posterior import Posterior
-from ...problem import Choices, Decisions, Problem
+from ...problem import Choices, Decisions, build_problem
 from ...search.run import Options
-from ...space.sizes import largest_level
+from ...space.model_prior import without_functions
 from ..analysis import Analysis
 from ..diagnostics.findings import Findings
-from . import archive, design_record, format1
+from . import archive, design_record, format1, schema
 from .checks import check_findings, check_method, check_posterior
 from .values import is_storable
 
@@ -40,29 +37,28 @@ class _Refusal(ValueError):
     """The file is sound, but cannot be opened as asked."""
 
 
-def _fields(item: Any) -> dict[str, Any]:
-    saved = (field.name for field in fields(item) if field.metadata.get("saved", True))
-    return {name: getattr(item, name) for name in saved}
-
-
-def _described(prior: Any, namespace: dict[str, Any]) -> dict[str, Any] | None:
+def _described(
+    prior: Any, classes: schema.Classes, namespace: dict[str, Any]
+) -> dict[str, Any] | None:
     """Give a prior's class and arguments. A function goes to `namespace`, and leaves its name."""
     if prior is None:
         return None
-    arguments = _fields(prior)
+    if not (found := [name for name, (kind, _) in classes.items() if kind is type(prior)]):
+        raise ValueError(f"{type(prior).__name__} is not one of bayesglm's priors")
+    arguments = classes[found[0]][1].write(prior)
     for key, value in arguments.items():
         if callable(value):
             name = getattr(value, "__name__", key)
             arguments[key] = name if name.isidentifier() and name not in namespace else key
             namespace[arguments[key]] = value
-    return {"class": type(prior).__name__, "arguments": arguments}
+    return {"class": found[0], "arguments": arguments}
 
 
-def _rebuilt(described: Any, module: ModuleType, namespace: Mapping[str, Any]) -> Any:
+def _rebuilt(described: Any, classes: schema.Classes, namespace: Mapping[str, Any]) -> Any:
     if described is None:
         return None
-    kind = {name: getattr(module, name) for name in module.__all__}[described["class"]]
-    arguments = described["arguments"]
+    kind, record = classes[described["class"]]
+    arguments = record.read(described["arguments"])
     if name := arguments.get("log_density"):
         arguments["log_density"] = namespace.get(name, namespace.get("log_density"))
         if arguments["log_density"] is None:
@@ -73,35 +69,36 @@ def _rebuilt(described: Any, module: ModuleType, namespace: Mapping[str, Any]) -
 
 def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     """Give the content of the file, and the namespace that opens it."""
-    problem, design, found = analysis.problem, analysis.problem.design, analysis.findings
+    problem, design, found = analysis.problem, analysis.design, analysis.findings
     variables, built = design.source.variables, design_record.record_of(design)
     constants = {name: value for name, value in variables.items() if is_storable(value)}
     functions = [name for name in variables if name not in constants]
     used = outside_names(design_record.factors_of(built), constants, functions)
     namespace = {name: look_up(name, {"np": np, **variables}) for name in used}
-    family = problem.choices.family
-    choices = _fields(problem.choices) | {
-        "family": [family.name, family.link.name, family.parameters]
+    family, chosen, model_prior = design.family, problem.choices, problem.choices.model_prior
+    model_prior = model_prior and without_functions(model_prior, problem.space)
+    choices = schema.CHOICES.write(chosen) | {
+        "family": [family.name, family.link.name, family.arguments],
+        "prior": _described(chosen.prior, schema.PRIORS, namespace),
+        "model_prior": _described(model_prior, schema.MODEL_PRIORS, namespace),
     }
-    if model_prior := problem.choices.model_prior:
-        choices["model_prior"] = model_prior._as_saved(largest_level(problem.space))
-    choices |= {name: _described(choices[name], namespace) for name in ("prior", "model_prior")}
     return {
         "format": FORMAT,
-        "source": _fields(replace(design.source, variables=constants)),
+        "source": schema.SOURCE.write(replace(design.source, variables=constants)),
         "functions": functions,
-        "design": built | {"free": problem.free_labels},
+        "design": built | {"free": problem.terms.free_labels},
         "choices": choices,
         "method": {
             "information": problem.information,
             "corrects_skew": analysis.corrects_skew,
             "scale": problem.regression.scale,
             "alias_tolerance": problem.regression.tolerance,
-            "inestimable": problem.inestimable,
+            "inestimable": problem.terms.inestimable,
         },
-        "options": _fields(analysis.options),
-        "posterior": _fields(analysis.posterior),
-        "findings": {**found._asdict(), "notices": [notice.text for notice in found.notices]},
+        "options": schema.OPTIONS.write(analysis.options),
+        "posterior": schema.POSTERIOR.write(analysis.posterior),
+        "findings": schema.FINDINGS.write(found)
+        | {"notices": [notice.text for notice in found.notices]},
     }, namespace
 
 
@@ -165,42 +162,55 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
             f"{FORMAT}. Upgrade bayesglm."
         )
     require(version in range(1, FORMAT + 1), f"there is no format {version}")
-    kept, saved, found = stored["choices"], stored["design"], stored["findings"]
-    source, functions = Source(**stored["source"]), stored["functions"]
-    design_record.check_source(source)
-    formula = source.parse() if version == 1 else None
-    factors = formula.evaluated if formula else design_record.factors_of(saved)
-    own = vouched(outside_names(factors, source.variables, functions), namespace)
-    left: Sequence[Factor] | str
-    try:  # Only log_score needs the response's code, so the file opens without it.
-        left = design_record.left_of(saved, source)
-        own = vouched(outside_names([*factors, *left], source.variables, functions), namespace)
-    except (ValueError, SyntaxError, KeyError) as error:
-        left = str(error)
-    source = replace(source, variables=source.variables | own)
-    kept["prior"] = _rebuilt(kept["prior"], priors, namespace)
-    kept["model_prior"] = _rebuilt(kept["model_prior"], model_priors, namespace)
-    if version > 3:  # Before, a name said it all.
-        kept["family"] = family_from(*kept["family"])
+    choices = _choices(stored["choices"], version, namespace)
     method = stored["method"] if version > 2 else _FIRST_METHOD
-    choices = Choices.checked(**kept if version > 2 else kept | {"information": "model"})
     check_method(method, choices)
-    if formula:
-        design = format1.restore(saved, source, choices.family, formula)
+    saved, found = stored["design"], schema.FINDINGS.read(stored["findings"])
+    design = _design(stored, saved, choices.family, namespace)
+    if version == 1:
         found["separated"] = [format1.tidy(name) for name in found["separated"]]
-    else:
-        design = design_record.restore(saved, source, choices.family, left)
-
-    problem = Problem(design, choices, _decisions(method, choices, design))
-    posterior = Posterior(**stored["posterior"])
-    require(saved["free"] == problem.free_labels, "its posterior does not match its terms")
+    problem = build_problem(design, choices, _decisions(method, choices, design))
+    posterior = Posterior(**schema.POSTERIOR.read(stored["posterior"]))
+    require(saved["free"] == problem.terms.free_labels, "its posterior does not match its terms")
     check_posterior(posterior, problem)
-    findings = Findings(**found | {"notices": [Notice(text) for text in found["notices"]]})
+    found["notices"] = [Notice(text) for text in found["notices"]]
+    findings = Findings(**found)
     check_findings(findings)
-    options = Options.checked(**stored["options"])
+    options = Options.checked(**schema.OPTIONS.read(stored["options"]))
     if version > 1:
         stored.check_unchanged()
     return Analysis(problem, posterior, options, findings, method["corrects_skew"])
+
+
+def _choices(saved: Mapping[str, Any], version: int, namespace: Mapping[str, Any]) -> Choices:
+    kept = schema.CHOICES.read(saved)
+    kept["prior"] = _rebuilt(kept["prior"], schema.PRIORS, namespace)
+    kept["model_prior"] = _rebuilt(kept["model_prior"], schema.MODEL_PRIORS, namespace)
+    if version > 3:  # Before, a name said it all.
+        kept["family"] = family_from(*kept["family"])
+    return Choices.checked(**kept if version > 2 else kept | {"information": "model"})
+
+
+def _design(
+    stored: archive.Archive, saved: Mapping[str, Any], family: Family, namespace: Mapping[str, Any]
+) -> Design:
+    """Restore it, once its expressions are known to use only functions that are allowed."""
+    source, names = Source(**schema.SOURCE.read(stored["source"])), stored["functions"]
+    design_record.check_source(source)
+    formula = source.parse() if stored["format"] == 1 else None
+    factors = formula.evaluated if formula else design_record.factors_of(saved)
+    functions, lost = vouched(outside_names(factors, source.variables, names), namespace), None
+    try:  # Only log_score needs the response's code, so the file opens without it.
+        left = design_record.left_of(saved, source)
+        functions = vouched(outside_names([*factors, *left], source.variables, names), namespace)
+    except (ValueError, SyntaxError, KeyError) as error:
+        lost = LostResponseCode(reason=str(error))
+    source = replace(source, variables=source.variables | functions)
+    if formula:
+        return format1.restore(saved, source, family, formula)
+    design = design_record.restore(saved, source, family)
+    design.left = lost or design_record.response_code(left, design)
+    return design
 
 
 def _decisions(method: Mapping[str, Any], choices: Choices, design: Design) -> Decisions:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...problem import Problem
+from ...space.model_prior import model_prior_traits
 from ..analysis import Analysis
 from ..credible import credible_sets
 from ..estimates import STATISTICS, View, estimates, heading
@@ -49,32 +50,38 @@ def _information(problem: Problem) -> str | None:
     if problem.regression.fitter.is_exact and problem.choices.information != "null":
         return None  # The two are the same.
     return problem.information + " (Li)" * (
-        problem.information == "model" and problem.prior._has_base_part
+        problem.information == "model" and problem.traits.is_g_prior
     )
 
 
 def _dispersion(analysis: Analysis) -> dict[str, str]:
-    family, scale = analysis.problem.choices.family, analysis.problem.choices.scale
+    family, scale = analysis.family, analysis.problem.choices.scale
     name = "scale" if family.has_scale else family.dispersion_name
     how = " (known)" * bool(analysis.problem.known_dispersion)
     how = " (Pearson, full model)" if isinstance(scale, str) else how
-    return {name.capitalize(): _number(analysis.dispersion) + how} if name else {}
+    return {name.capitalize(): _number(analysis.coefficients.dispersion) + how} if name else {}
 
 
 def _header(analysis: Analysis) -> ReportTable:
     problem, posterior, options = analysis.problem, analysis.posterior, analysis.options
-    design, choices, model_prior = problem.design, problem.choices, problem.model_prior
+    design, choices, model_prior = (
+        problem.design,
+        problem.choices,
+        problem.choices.model_prior_in_use,
+    )
     source, response = design.source, design.response
-    family, prior = choices.family, problem.prior
-    normal = choices.normal_intercept or prior._intercept_argument
+    family, prior = choices.family, problem.traits
+    normal = choices.normal_intercept or prior.intercept_argument
     dispersion, sampled = analysis.findings.dispersion, posterior.iterations > 0
     converged = posterior.all_converged
     left = {
         "Dep. variable": response.name,
         "Success": response.success,
         "Family": family.title,
-        "Prior": _with_values(prior._title, analysis.prior_values),
-        "Model prior": model_prior._description if model_prior else f"{prior._title}'s own",
+        "Prior": _with_values(prior.title, analysis.coefficients.prior_values),
+        "Model prior": model_prior_traits(model_prior).description
+        if model_prior
+        else f"set by {prior.title}",
         "Intercept prior": ("normal" if normal else "flat") if design.intercept else None,
         "Intercept": None if design.has_level else "none",
         "Strata": ", ".join(variable.label for variable in design.strata) or None,
@@ -90,7 +97,7 @@ def _header(analysis: Analysis) -> ReportTable:
         "Rows dropped": f"{source.n_missing:,}",
         "Rows of weight 0": f"{source.n_weightless:,}" if source.n_weightless else None,
         "Observations": f"{response.nobs:,.10g}" if response.nobs != design.rows else None,
-        "Events": f"{problem.setting.n:,.10g}" if family.has_baseline else None,
+        **({name: f"{problem.setting.n:,.10g}"} if (name := family.sample_size_name) else {}),
         "Method": methods[posterior.method],
         "Models scored": f"{posterior.n_models:,}",
         "Draws": f"{posterior.iterations:,}" if sampled else None,
@@ -104,20 +111,20 @@ def _header(analysis: Analysis) -> ReportTable:
 
 
 def _shown_terms(analysis: Analysis, sort: bool) -> list[int]:
-    inclusion = analysis.inclusion
+    inclusion = analysis.terms.inclusion
     if analysis.posterior.method == "single":
         return np.flatnonzero(inclusion)[: 2 * _ALL_TERMS_UP_TO].tolist()
     if len(inclusion) > _ALL_TERMS_UP_TO:
-        return analysis.ranked[:_TERMS_SHOWN].tolist()
-    return analysis.ranked.tolist() if sort else list(range(len(inclusion)))
+        return analysis.terms.ranked[:_TERMS_SHOWN].tolist()
+    return analysis.terms.ranked.tolist() if sort else list(range(len(inclusion)))
 
 
 def _shown_columns(analysis: Analysis, terms: list[int]) -> dict[int, list[int]]:
-    design = analysis.problem.design
+    design = analysis.design
     shown = {term: design.places_of([term]).tolist() for term in terms}
     for term, columns in shown.items():
-        is_out = analysis.inclusion[term] < _OUT and len(columns) > _ALWAYS_LISTED
-        if is_out or term in analysis.excluded:
+        is_out = analysis.terms.inclusion[term] < _OUT and len(columns) > _ALWAYS_LISTED
+        if is_out or term in analysis.terms.excluded:
             columns.clear()
     if sum(map(len, shown.values())) <= _ALL_COLUMNS_UP_TO:
         return shown
@@ -126,10 +133,10 @@ def _shown_columns(analysis: Analysis, terms: list[int]) -> dict[int, list[int]]
 
 
 def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -> ReportTable:
-    design, posterior = analysis.problem.design, analysis.posterior
-    sampled, statuses = posterior.method == "mcmc", analysis.statuses
-    mcse = analysis.by_term(posterior.mcse, 0).to_numpy()
-    prior = analysis.by_term(analysis.prior_mass.inclusion, 1).to_numpy()
+    design, posterior = analysis.design, analysis.posterior
+    sampled, statuses = posterior.method == "mcmc", analysis.terms.statuses
+    mcse = analysis.terms.by_term(posterior.mcse, 0).to_numpy()
+    prior = analysis.terms.by_term(analysis.terms.prior_mass.inclusion, 1).to_numpy()
     listed = [*range(design.intercept), *itertools.chain(*shown.values())]
     # The mean of a ratio can be vast, so its median leads.
     statistics = ["median"] * view.eform + ["mean", "sd", "ci_lower", "ci_upper"]
@@ -142,7 +149,7 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
     blank, none, brief = [""] * (2 + sampled), [""] * values.shape[1], {}
     rows = [[name(0), *blank, *cells[0]]] if design.intercept else []
     for term, columns in shown.items():
-        chances = [_probability(analysis.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
+        chances = [_probability(analysis.terms.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
         chances.append(_probability(prior[term]))
         if term in statuses:
             chances = [statuses[term], *blank[1:]]
@@ -175,7 +182,7 @@ def _against(best: Sequence[str], terms: Sequence[str]) -> str:
 
 def _models(analysis: Analysis) -> ReportTable:
     posterior, rows = analysis.posterior, []
-    models = [analysis.problem.terms_of(model) for model in posterior.top[:_MODELS_SHOWN]]
+    models = [analysis.terms.roles.labels_of(model) for model in posterior.top[:_MODELS_SHOWN]]
     for rank, terms in enumerate(models):
         log_bf, names = posterior.top_log_bf[rank], _against(models[0], terms)
         evidence = "" if np.isnan(log_bf) else f"{log_bf:.2f}"
@@ -184,7 +191,7 @@ def _models(analysis: Analysis) -> ReportTable:
 
 
 def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
-    family, what = analysis.problem.design.family, heading(analysis, view)
+    family, what = analysis.family, heading(analysis, view)
     columns = f"{what}{', mean' * view.eform}, std dev"
     if analysis.posterior.method == "single":
         yield "These results hold within this one model, and ignore the doubt about its choice."
@@ -199,32 +206,33 @@ def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
         text = f"{what} is the median of exp(coefficient), whose mean a long tail can make vast."
         if family.ratio_name is None:
             text += " Under this link it is no ratio, unless the response is a log."
-        yield text + " The intercept's is a baseline." * analysis.problem.design.intercept
-    elif family.has_baseline:
-        yield "The coefficients are log hazard ratios."
+        yield text + " The intercept's is a baseline." * analysis.design.intercept
+    elif family.parameters.note:
+        yield family.parameters.note
 
 
 def _about_omissions(analysis: Analysis, shown: dict[int, list[int]]) -> Iterator[str]:
-    design, parts = analysis.problem.design, []
+    design, parts = analysis.design, []
     if len(shown) < len(design.labels) and analysis.posterior.method != "single":
         parts.append(
             f"Only the {len(shown)} most probable of {len(design.labels):,} terms are shown."
         )
-    if any(not columns and term not in analysis.excluded for term, columns in shown.items()):
+    if any(not columns and term not in analysis.terms.excluded for term, columns in shown.items()):
         parts.append(f"A term of many columns has no rows for them if it is below {_OUT:g}.")
     if parts or any(0 < len(own) < design.encoding.widths[term] for term, own in shown.items()):
         yield " ".join([*parts, "summary_frame() has every row."])
 
 
 def _about_hidden_signals(analysis: Analysis) -> Iterator[str]:
-    if analysis.inclusion[analysis.inclusion < 0.5].sum() < _SET_LEVEL:
+    if analysis.terms.inclusion[analysis.terms.inclusion < 0.5].sum() < _SET_LEVEL:
         return
     sets = credible_sets(analysis, _SET_LEVEL, _SET_CORRELATION)
-    hidden = [own for own in sets if analysis.inclusion[own.terms].max() < 0.5]
+    hidden = [own for own in sets if analysis.terms.inclusion[own.terms].max() < 0.5]
     for own in hidden[:_SETS_SHOWN]:
-        leaders = own.terms[np.argsort(-analysis.inclusion[own.terms], kind="stable")]
+        leaders = own.terms[np.argsort(-analysis.terms.inclusion[own.terms], kind="stable")]
+        names = _names(analysis.terms.labels[leaders], _MEMBERS_SHOWN)
         yield (
-            f"{_names(analysis.terms[leaders], _MEMBERS_SHOWN)} are correlated ({own.min_corr:.2f} "
+            f"{names} are correlated ({own.min_corr:.2f} "
             f"or more) and each below one half, but the model has at least one of them with "
             f"probability {own.prob:.3f}. See credible_sets()."
         )
@@ -233,9 +241,9 @@ def _about_hidden_signals(analysis: Analysis) -> Iterator[str]:
 
 
 def _about_method(analysis: Analysis) -> Iterator[str]:
-    if not analysis.prior_mass.exact:
+    if not analysis.terms.prior_mass.exact:
         yield "Under these constraints the prior inclusion probabilities are estimates."
-    if not analysis.corrects_skew and analysis.is_skewed:
+    if not analysis.corrects_skew and analysis.coefficients.is_skewed:
         yield (
             "This result was saved by an earlier version, and keeps its predictions. They ignore "
             "skew, which inflates the mean where events are few. Fit again to correct that."

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._compile import Array
-from ...scoring import Scorer
+from ...scoring.scorer import Scorer
 from ...space.walk import walk
 from ..cost import batch_size, typical_columns
 from ..schedule import Schedule
@@ -67,11 +67,11 @@ def enumerate_for_all(
 ) -> tuple[Array, Array]:
     """Give each prior's log total weight and inclusion probabilities, fitting each model once.
 
-    The scorers must share their kind of fit. The tree is rerun instead, as it never stops to fit,
-    and so is a fitter that reads the prior.
+    The tree is rerun for each prior instead, as it never stops to fit. So is the whole enumeration
+    if the fits depend on the prior.
     """
     widest = max(scorers, key=lambda scorer: scorer.space.max_rank)
-    if widest.fitter.reads_prior or _takes_tree(widest, count):
+    if not all(scorer.shares_fits for scorer in scorers) or _takes_tree(widest, count):
         tallies = [enumerate_models(scorer, count, 1, schedule) for scorer in scorers]
         totals = np.array([tally.log_total for tally in tallies])
         return totals, np.array([tally.means["inclusion"] for tally in tallies])

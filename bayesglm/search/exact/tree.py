@@ -14,7 +14,7 @@ from ...numerics.bits import bytes_for, set_of, unpack
 from ...numerics.linalg import lower_factor
 from ...numerics.vector import aligned_zeros
 from ...priors._table import Pieces
-from ...scoring import Scorer
+from ...scoring.scorer import Scorer
 from ...space.count import count_models, subsets
 from ...space.rules import Space
 from ...space.sizes import has_gaps
@@ -146,7 +146,7 @@ class Tree:
     def _tally(self, prefixes: Array, pieces: Pieces, gap: Array) -> Tally:
         scorer, squares, depths = self.scorer, self.scorer.fitter.squares, self.scorer.n_terms + 1
         scoring = state.Scoring(
-            squares.m, squares.floor, scorer.origin.base, scorer.noise, pieces, gap
+            squares.m, squares.floor, scorer.base.value, scorer.noise, pieces, gap
         )
         moments = Moments(
             *(aligned_zeros((depths + 1, n, LANES)) for n in (3, self.size, len(self.root)))

@@ -44,8 +44,8 @@ class LoRISampler:
         self, problem: Problem, schedule: Schedule, fixed: Array | None = None, blind: bool = False
     ) -> None:
         compile_from_now()
-        prior, self.space, self.fixed = cast(LoRI, problem.prior), problem.space, fixed
-        self.n_terms, self.layout = len(problem.free), problem.regression.layout
+        prior, self.space, self.fixed = cast(LoRI, problem.choices.prior), problem.space, fixed
+        self.n_terms, self.layout = len(problem.terms.free), problem.regression.layout
         if fixed is not None:
             self.space = unconstrained(self.space)
         squares = problem.regression.fitter.squares
@@ -152,7 +152,7 @@ def sample_lori(
 
 def sample_lori_prior(problem: Problem, schedule: Schedule) -> tuple[Run[_State], float]:
     """Run the chains blind to the data. Also give the mean of rho."""
-    count = len(problem.free)
+    count = len(problem.terms.free)
     sampler = LoRISampler(problem, schedule, blind=True)
     sampling = Sampling(0.005, int(np.clip(4e6 / count, 1024, 2**17)), 0)
     return run_chains([sampler] * GROUPS, sampling, schedule), 1 / (1 + sampler.model.rho_b)

@@ -46,8 +46,12 @@ class SlabSampler:
 
     def __init__(self, problem: Problem, schedule: Schedule, fixed: Array | None = None) -> None:
         compile_from_now()
-        design, prior, self.space = problem.design, cast(SpikeSlab, problem.prior), problem.space
-        self.n_terms, self.fixed = len(problem.free), fixed
+        design, prior, self.space = (
+            problem.design,
+            cast(SpikeSlab, problem.choices.prior),
+            problem.space,
+        )
+        self.n_terms, self.fixed = len(problem.terms.free), fixed
         if fixed is not None:
             self.space = unconstrained(self.space)
             most = int(count_columns(fixed, self.space.starts)[0])
@@ -55,8 +59,8 @@ class SlabSampler:
             widest = int(np.diff(self.space.starts).max(initial=1))
             most = min(self.space.column_bound, _MAX_COLUMNS + widest)
             self.space = self.space._replace(column_bound=most)
-        self.capacity = len(design.columns_of(problem.always)) + most + 1
-        terms, weights = [*problem.free, *problem.always], design.response.weights
+        self.capacity = len(design.columns_of(problem.terms.always)) + most + 1
+        terms, weights = [*problem.terms.free, *problem.terms.always], design.response.weights
         self.position, y = design.columns_of(terms), design.response.y - design.offset
         X, centre, length = standardise(design, self.position, weights)
         self.lead = lead = int(design.intercept)

@@ -9,7 +9,7 @@ import numpy as np
 from ..._compile import Array
 from ...numerics.lists import MEMBER, NONE, as_bits, list_of, occurrences
 from ...numerics.ridge import storing
-from ...scoring import Scorer
+from ...scoring.scorer import Scorer
 from ...space.rules import with_ancestors
 from ..schedule import Schedule
 from ..tally import average

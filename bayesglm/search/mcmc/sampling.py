@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from ..._compile import Array, compile_from_now
 from ...numerics.lists import NONE, as_bits
 from ...posterior import Posterior
-from ...scoring import Scorer
+from ...scoring.scorer import Scorer
 from ..schedule import Schedule
 from ..tally import average
 from . import misses, tuning

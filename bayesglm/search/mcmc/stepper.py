@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._compile import Array
 from ...numerics.lists import MEMBER, NONE, tidied
-from ...scoring import Scorer
+from ...scoring.scorer import Scorer
 from ...space.rules import SIZE
 from . import metropolis
 from .chains import Draws
@@ -52,8 +52,8 @@ class Stepper:
 
     def with_target(self, task: Callable[[Target], None]) -> None:
         """Call `task` until it meets no gap in the prior's table."""
-        scorer = self.scorer
-        known = partial(Target, self.catalogue, scorer.fitter.fit_one, scorer.origin)
+        scorer, fitter = self.scorer, self.scorer.fitter
+        known = partial(Target, self.catalogue, fitter.fit_one, fitter.given, scorer.base)
         scorer.table.run(lambda pieces, gap: task(known(pieces, gap)), margin=_RANKS_AHEAD)
 
     def advance(self, state: State, iterations: int) -> tuple[State, Draws]:

@@ -11,7 +11,7 @@ from ...fitting.base import NANOSECOND
 from ...fitting.statistics import RSS
 from ...numerics.lists import NONE, indicators, occurrences
 from ...numerics.ridge import products_of
-from ...scoring import Scorer
+from ...scoring.scorer import Scorer
 from ..cost import columns_in
 from .metropolis import RUNS_ACCEPTED, RUNS_MOVED, Plan
 from .weights import RIDGE, Screen

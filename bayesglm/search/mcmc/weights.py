@@ -9,13 +9,22 @@ import numpy as np
 
 from ..._compile import Array, Bound, inline, loop, routine
 from ...fitting.batch import call_fit
-from ...fitting.statistics import FAILED, N_STATISTICS, RANK, SIGNAL, STATUS, signal_and_loglik
+from ...fitting.statistics import (
+    FAILED,
+    N_STATISTICS,
+    RANK,
+    SIGNAL,
+    STATUS,
+    TABLE_RANK,
+    Given,
+    signal_and_loglik,
+)
 from ...numerics.lists import MEMBER, NONE
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, new_cholesky, rank_of
 from ...numerics.vector import dot
 from ...priors._base import LOG_FACTOR
 from ...priors._table import Pieces, curves, locate
-from ...scoring import BaseModelScore, log_ratio
+from ...scoring.scorer import BaseModelScore, log_ratio
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
 from .moves import Moves, Walker, follow, move_to, toggle
 
@@ -39,7 +48,8 @@ class Target(NamedTuple):
 
     catalogue: KnownFits
     fit: Bound
-    origin: BaseModelScore
+    given: Given
+    base: BaseModelScore
     pieces: Pieces
     gap: Array
 
@@ -118,14 +128,12 @@ def log_bf_of(
     if memory.keys[slot] != key:
         columns, stats, no_square, no_vector = room.fit
         own, log_bf = columns[: _list_columns(space.starts, walker, columns)], -math.inf
-        call_fit(target.fit, (own, stats, no_square, no_vector, no_vector))
+        call_fit(target.fit, (own, target.given, stats, no_square, no_vector, no_vector))
         if stats[STATUS] == FAILED:
             memory.counts[FAILURES] += 1
         elif stats[RANK] <= space.max_rank:
-            log_bf = log_ratio(target.origin, stats)
-            if target.origin.tabulated:
-                panel, place = locate(target.pieces, int(stats[RANK]), stats[SIGNAL], target.gap)
-                log_bf += curves(target.pieces, panel, place)[LOG_FACTOR]
+            panel, place = locate(target.pieces, int(stats[TABLE_RANK]), stats[SIGNAL], target.gap)
+            log_bf = log_ratio(target.base, stats) + curves(target.pieces, panel, place)[LOG_FACTOR]
         memory.keys[slot], memory.log_bf[slot] = key, log_bf
     return memory.log_bf[slot]
 

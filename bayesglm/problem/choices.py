@@ -1,0 +1,140 @@
+"""The model's keywords, checked against each other."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._messages import check_choice, check_count, check_number
+from ..families import Family, as_family, name_of
+from ..model_priors import BetaBinomial, Uniform
+from ..model_priors import _ModelPrior as ModelPrior
+from ..priors._base import Prior, Traits
+from ..priors._interface import traits_of
+from ..priors._names import as_prior
+
+_MODEL_PRIORS: dict[str, ModelPrior] = {"beta-binomial": BetaBinomial(), "uniform": Uniform()}
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The model's keywords that do not concern the data."""
+
+    family: Family
+    prior: Prior
+    model_prior: ModelPrior | None
+    intercept_prior: str | None
+    always: tuple[str, ...]
+    heredity: str
+    max_terms: int | None
+    scale: float | str | None
+    information: str
+
+    @classmethod
+    def checked(
+        cls,
+        family: Any,
+        prior: Any,
+        model_prior: Any,
+        intercept_prior: Any,
+        always: Any,
+        heredity: Any,
+        max_terms: Any,
+        scale: Any,
+        information: Any,
+    ) -> Choices:
+        if isinstance(model_prior, str):
+            model_prior = _MODEL_PRIORS[check_choice("model_prior", model_prior, [*_MODEL_PRIORS])]
+        if not isinstance(model_prior, ModelPrior | None):
+            raise TypeError(
+                "model_prior must be 'beta-binomial', 'uniform' or an instance from "
+                f"bayesglm.model_priors; got {model_prior!r}."
+            )
+        if intercept_prior is not None:
+            check_choice("intercept_prior", intercept_prior, ("normal", "flat"))
+        always = () if always is None else [always] if isinstance(always, str) else always
+        if not np.iterable(always):
+            raise TypeError(f"always must be a list of terms; got {always!r}.")
+        family = as_family(family)
+        if isinstance(scale, str):
+            scale = check_choice("scale", scale.upper(), ["X2"])
+        elif scale is not None:
+            scale = check_number("scale", scale, above=0)
+        family = family if scale is None else family.scaled()
+        return cls(
+            family,
+            as_prior(prior),
+            model_prior,
+            intercept_prior,
+            tuple(map(str, always)),
+            check_choice("heredity", heredity, ("strong", "weak", "none")),
+            None if max_terms is None else check_count("max_terms", max_terms, 0),
+            "X2" if scale is None and family.is_quasi else scale,
+            check_choice("information", information, ("auto", "model", "null")),
+        )
+
+    def __post_init__(self) -> None:
+        family, prior, traits = self.family, self.prior, self.traits
+        kind = type(prior).__name__
+        if self.scale is not None and not family.has_scale:
+            raise ValueError(f"family={name_of(family)!r} has no scale to set. Remove scale=.")
+        if self.scale == "X2" and not family.is_quasi:
+            raise ValueError(
+                f"scale='X2' is for a quasi-likelihood; under family={name_of(family)!r} each "
+                "model integrates over its own scale. Remove it, or give a number."
+            )
+        if traits.needs_unknown_variance and not (family.is_conjugate and self.scale is None):
+            got = "scale=" if family.is_conjugate else f"family={name_of(family)!r}"
+            raise ValueError(
+                f"The prior {prior!r} is defined only for family='gaussian' with unknown "
+                f"variance; got {got}. Use a prior such as 'ch-g', 'hyper-g', 'robust' or 'bic'."
+            )
+        if traits.model_prior_argument and self.model_prior is not None:
+            raise ValueError(
+                f"{kind} brings its own prior on models, so model_prior cannot apply. Remove it, "
+                f"and use {kind}({traits.model_prior_argument}=...)."
+            )
+        if traits.intercept_argument and self.intercept_prior is not None:
+            raise ValueError(
+                f"{kind} sets the intercept's prior by {traits.intercept_argument}. Remove "
+                "intercept_prior."
+            )
+        if self.information == "null" and not traits.takes_null_information:
+            raise ValueError(
+                f"information='null' needs a fixed g or a proper mixture of g-priors; got "
+                f"{prior!r}. Use a prior such as 'ch-g' or 'unit-information', or remove it."
+            )
+        if self.intercept_prior == "normal" and not self.may_be_normal:
+            flat = family.intercept_c == math.inf
+            raise ValueError(
+                f"intercept_prior='normal' cannot apply: the intercept is always 'flat' under "
+                f"{f'family={name_of(family)!r}' if flat else traits.title}. Remove it."
+            )
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the prior on the coefficients."""
+        return traits_of(self.prior)
+
+    @property
+    def model_prior_in_use(self) -> ModelPrior | None:
+        """None where the prior on the coefficients includes a prior on models."""
+        return None if self.traits.model_prior_argument else self.model_prior or BetaBinomial()
+
+    def with_prior(self, prior: Prior) -> Choices:
+        """Change the prior, keeping each other choice where the new prior can use it."""
+        traits = traits_of(prior)
+        intercept = self.intercept_prior if traits.is_g_prior else None
+        information = self.information if traits.takes_null_information else "model"
+        return replace(self, prior=prior, intercept_prior=intercept, information=information)
+
+    @property
+    def may_be_normal(self) -> bool:
+        return self.traits.is_g_prior and self.family.intercept_c < math.inf
+
+    @property
+    def normal_intercept(self) -> bool:
+        return self.may_be_normal and self.intercept_prior != "flat"

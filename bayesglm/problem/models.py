@@ -1,0 +1,90 @@
+"""Decide which models there are: their hierarchy, their prior, and the limits on their size."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._compile import Array
+from ..design.design import Design
+from ..fitting.regression import Regression
+from ..priors._base import Setting
+from ..priors._interface import PriorOnG
+from ..space.model_prior import weighted
+from ..space.rules import Space, build_space, sizes_allowed
+from .choices import Choices
+from .terms import Terms
+
+_ROUNDING = 1e-9  # So that a limit which is a whole number is not rounded down past it.
+
+
+def family_limit(design: Design, choices: Choices, information: str) -> tuple[float, str]:
+    """Give the most rank that the family allows under some information, and why."""
+    if choices.max_terms is not None:
+        return math.inf, ""
+    limit, reason = choices.family.size_limit(design.response, information == "null")
+    return limit + _ROUNDING, reason
+
+
+def model_space(
+    terms: Terms, choices: Choices, regression: Regression, setting: Setting, information: str
+) -> tuple[Space, str]:
+    """Give the space, and the reason for any limit on the rank of its models."""
+    space, reason = _hierarchy(terms, choices.heredity, regression.layout.starts), ""
+    if model_prior := choices.model_prior_in_use:
+        by_term = partial(terms.values_for, terms.free)
+        space = weighted(space, model_prior, len(terms.inestimable), by_term)
+    if choices.max_terms is not None:
+        space = space._replace(max_terms=min(choices.max_terms, space.max_terms))
+    if not choices.traits.sampler:
+        limit = family_limit(terms.design, choices, information)
+        space, reason = _limited(space, PriorOnG(choices.prior, setting), regression, *limit)
+    _check_least_size(space, reason)
+    return space, reason
+
+
+def _hierarchy(terms: Terms, heredity: str, starts: Array) -> Space:
+    if heredity == "none" or not any(terms.design.parents):
+        return build_space(starts, [()] * len(terms.free), [0] * len(terms.free))
+    parents, need = [], []
+    for term in terms.free:
+        every = terms.design.parents[term]
+        free = [terms.number[parent] for parent in every if parent in terms.number]
+        parents.append(free)
+        need.append(int(0 < len(free) == len(every)) if heredity == "weak" else len(free))
+    return build_space(starts, parents, need)
+
+
+def _limited(
+    space: Space, prior: PriorOnG, regression: Regression, limit: float, reason: str
+) -> tuple[Space, str]:
+    """Limit the rank by the family's `limit`, or by the rows, and then by the prior."""
+    traits = prior.traits
+    if (spare := regression.fitter.spare_rows) < math.inf and traits.needs_spare_rows:
+        limit, reason = spare - 2 + _ROUNDING, "the error variance needs two spare rows"
+    most = int(min(limit, regression.rank))
+    while most > 0 and not prior.is_defined(most):
+        most, reason = most - 1, f"{traits.title} has no prior on g past that"
+    if not traits.allows_base and not (most and space.max_terms):
+        raise ValueError(
+            f"The {traits.title} prior excludes the base model, and no other is allowed here. "
+            "Use another prior."
+        )
+    if most == regression.rank:
+        return space, reason
+    bound = most + prior.setting.n_columns - regression.rank
+    known = min(most + len(regression.aliased), bound)
+    return space._replace(max_rank=most, max_columns=known, column_bound=bound), reason
+
+
+def _check_least_size(space: Space, reason: str) -> None:
+    least = int(sizes_allowed(space)[0])
+    narrowest = np.sort(np.diff(space.starts))[:least].sum() if least else 0
+    if least > space.max_terms or narrowest > space.max_columns:
+        why = "max_terms" if least > space.max_terms else reason
+        raise ValueError(
+            f"The model prior gives weight only to models of {least} or more terms, and the "
+            f"limit on size allows none of them ({why}). Give smaller models some weight."
+        )

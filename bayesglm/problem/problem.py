@@ -1,0 +1,193 @@
+"""Build a problem from a design and choices, one step from the results of those before it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from .._compile import Array
+from .._messages import Notice
+from ..design.design import Design
+from ..fitting.quasi import pearson_scale
+from ..fitting.regression import Regression
+from ..fitting.statistics import SIGNAL
+from ..numerics.bits import set_of
+from ..priors import FixedG
+from ..priors._base import Prior, Setting, Traits
+from ..priors._interface import PriorOnG, term_values
+from ..scoring.integration import AT_POSTERIOR_MODE, BY_TABLE, Integration
+from ..scoring.scorer import Scorer
+from ..space.rules import Space
+from .choices import Choices
+from .models import family_limit, model_space
+from .notices import notices_of
+from .terms import Terms, candidates
+
+
+class Decisions(NamedTuple):
+    """What was decided from the data before the search. A saved file keeps its own."""
+
+    information: str  # "model" or "null".
+    scale: float | None  # If it is given, or is Pearson's.
+    tolerance: Array  # (coefficients,) For aliasing.
+    inestimable: tuple[int, ...]  # The terms that add nothing to the base model.
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that a search needs. `build_problem` makes one."""
+
+    design: Design
+    choices: Choices
+    terms: Terms
+    regression: Regression
+    setting: Setting
+    information: str  # "model" or "null".
+    space: Space
+    limit_reason: str  # Why the rank of a model is limited, if it is.
+    term_values: Array  # (values, the design's terms) Whatever the prior sets for each.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # pickle alone would refuse a GMixture's lambda.
+        return _unpickle, (self.design, cloudpickle.dumps(self.choices), self.decisions)
+
+    @property
+    def traits(self) -> Traits:
+        return self.choices.traits
+
+    @property
+    def decisions(self) -> Decisions:
+        scale, tolerance = self.regression.scale, self.regression.tolerance
+        return Decisions(self.information, scale, tolerance, tuple(self.terms.inestimable))
+
+    @cached_property
+    def notices(self) -> list[Notice]:
+        return notices_of(self.terms, self.choices, self.regression)
+
+    @property
+    def known_dispersion(self) -> float | None:
+        """The scale or other dispersion, unless each model estimates it."""
+        fitter = self.regression.fitter
+        if fitter.integrates_dispersion or fitter.spare_rows < math.inf:
+            return None
+        return self.regression.scale or self.choices.family.fixed_dispersion
+
+    @property
+    def integration(self) -> Integration:
+        """For least squares the two kinds of information are the same, and the table is exact."""
+        differs = self.information == "null" and not self.regression.fitter.is_exact
+        return AT_POSTERIOR_MODE if differs else BY_TABLE
+
+    @property
+    def shares_fits(self) -> bool:
+        """Whether one pass over the models serves this prior and the others that say so."""
+        prior = PriorOnG(self.choices.prior, self.setting)
+        return not self.traits.estimates_g and self.integration.shares_fits(self.regression, prior)
+
+    def scorer(self, g: float | None = None) -> Scorer:
+        """Make the scorer of a g-prior or a criterion. Global empirical Bayes needs its `g`."""
+        prior = PriorOnG(self.choices.prior if g is None else FixedG(max(g, 1e-300)), self.setting)
+        assert not prior.traits.estimates_g
+        normal = self.choices.normal_intercept
+        return Scorer(self.regression, self.space, prior, self.integration, normal)
+
+    def with_prior(self, prior: Prior) -> Problem:
+        return _assembled(self.terms, self.choices.with_prior(prior), self.regression, None)
+
+    def family_limit(self, information: str) -> float:
+        return family_limit(self.design, self.choices, information)[0]
+
+    @property
+    def suits_model_information(self) -> bool:
+        return _suits_model_information(self.design, self.choices, self.regression)
+
+
+def build_problem(design: Design, choices: Choices, decided: Decisions | None = None) -> Problem:
+    always = design.find_all(choices.always, "always")
+    others = candidates(design, always, choices.heredity)
+    if choices.intercept_prior and not (design.intercept or always):
+        raise ValueError(
+            "intercept_prior cannot apply, as the model has no intercept and no terms in "
+            "always=. Remove it."
+        )
+    regression = _regression(design, always, others, choices.scale, decided)
+    terms = Terms(design, always, regression.free, sorted({*others} - {*regression.free}))
+    return _assembled(terms, choices, regression, decided.information if decided else None)
+
+
+def _assembled(
+    terms: Terms, choices: Choices, regression: Regression, information: str | None
+) -> Problem:
+    """Take the steps that depend on the prior."""
+    design, setting = terms.design, _setting(regression, choices)
+    information = information or _information(design, choices, regression)
+    space, reason = model_space(terms, choices, regression, setting, information)
+    by_term = partial(terms.values_for, range(len(design.labels)))
+    values = term_values(choices.prior, by_term, design.labels, np.diff(design.starts))
+    return Problem(design, choices, terms, regression, setting, information, space, reason, values)
+
+
+def _regression(
+    design: Design,
+    always: list[int],
+    others: list[int],
+    scale: float | str | None,
+    decided: Decisions | None,
+) -> Regression:
+    """Make the regression whose free terms are the estimable ones among `others`."""
+    if decided:
+        scale, tolerance, inestimable = decided.scale, decided.tolerance, decided.inestimable
+    else:
+        scale = pearson_scale(design, always, others) if isinstance(scale, str) else scale
+        whole = Regression(design, always, others, scale)
+        if not (inestimable := tuple(whole.inestimable)):
+            return whole
+        tolerance = whole.tolerance
+    free = [term for term in others if term not in inestimable]
+    return Regression(design, always, free, scale, tolerance)
+
+
+def _setting(regression: Regression, choices: Choices) -> Setting:
+    squares, count, full_signal = regression.fitter.squares, len(regression.free), math.nan
+    if choices.traits.needs_full_model:
+        if regression.rank > squares.m - 2:
+            raise ValueError(
+                f"{choices.prior!r} needs the full model, whose rank of {regression.rank} passes "
+                f"the limit of {squares.m - 2:g} for this many rows. Use base='null', or "
+                "fewer terms."
+            )
+        full = regression.fitter.fit(set_of(range(count), count), shapes=False)
+        full_signal = full.stats[0, SIGNAL]
+    n_columns, tss = len(squares.columns) - 1, float(squares.columns[-1] @ squares.columns[-1])
+    return Setting(
+        regression.n, regression.n_base, squares.m, n_columns, regression.rank, tss, full_signal
+    )
+
+
+def _suits_model_information(design: Design, choices: Choices, regression: Regression) -> bool:
+    limit, _ = family_limit(design, choices, "model")
+    return limit >= regression.rank and regression.has_finite_maximum
+
+
+def _information(design: Design, choices: Choices, regression: Regression) -> str:
+    has_mode = choices.normal_intercept or not regression.fitter.base_is_separated
+    if choices.information == "null" and not has_mode:
+        raise ValueError(
+            "The terms in always= predict some rows perfectly, so under a flat prior on them "
+            "there is no posterior mode for information='null'. Take those terms out of always="
+            + (", or use intercept_prior='normal'." if choices.may_be_normal else ".")
+        )
+    if choices.information != "auto":
+        return choices.information
+    if not (choices.traits.takes_null_information and has_mode):
+        return "model"
+    return "model" if _suits_model_information(design, choices, regression) else "null"
+
+
+def _unpickle(design: Design, choices: bytes, decided: Decisions) -> Problem:
+    return build_problem(design, cloudpickle.loads(choices), decided)

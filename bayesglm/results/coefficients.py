@@ -1,0 +1,108 @@
+"""The posterior of the coefficients and of the dispersion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from .._compile import Array
+from ..posterior import Posterior
+from ..priors._interface import hyperparameters
+from ..problem import Problem
+from ..scoring.scorer import Scorer
+from ..search.run import Options
+from .diagnostics.separation import MUCH_MASS
+from .mixture.components import Components, DrawComponents, ModelComponents, components_of
+from .mixture.marginals import Marginal
+from .mixture.skew import SkewedComponents
+from .prediction import Mixture
+
+
+@dataclass(eq=False)
+class CoefficientPosterior:
+    _problem: Problem
+    _posterior: Posterior
+    _options: Options
+    _inclusion: Array  # By coefficient: the probability of its term.
+    _corrects_skew: bool
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(self._problem.design.names)
+
+    @cached_property
+    def scorer(self) -> Scorer | None:
+        """What refits the models. None under a prior that has a sampler for the coefficients."""
+        traits = self._problem.traits
+        if traits.sampler:
+            return None
+        return self._problem.scorer(self._posterior.estimates["g"] if traits.estimates_g else None)
+
+    @cached_property
+    def mixture(self) -> Components:
+        posterior = self._posterior
+        if self.scorer is None:
+            return DrawComponents(posterior)
+        with self._options.local_schedule() as schedule:
+            return components_of(self.scorer, posterior.stored, posterior.stored_weights, schedule)
+
+    def marginal(self, column: int) -> Marginal:
+        return Marginal.of(*self.mixture.marginal(column), self._inclusion[column])
+
+    @cached_property
+    def is_skewed(self) -> bool:
+        """Whether predictions of the mean need the correction for skew."""
+        regression, design = self._problem.regression, self._problem.design
+        if regression.fitter.correction is None:
+            return False
+        separated = self._posterior.separated_mass > MUCH_MASS
+        # That method is used for separable or sparse data, whose posteriors are the most skewed.
+        return self._problem.integration.handles_separation or design.family.skew_matters(
+            design.response, design.groupings(), regression.n_base + regression.rank, separated
+        )
+
+    def corrected(self, plain: ModelComponents) -> ModelComponents:
+        if not (self._corrects_skew and self.is_skewed):
+            return plain
+        assert self.scorer is not None
+        with self._options.local_schedule() as schedule:
+            return SkewedComponents(self.scorer, plain, schedule)
+
+    @property
+    def for_linear(self) -> Mixture:
+        """The mixture behind predictions of the linear predictor."""
+        return Mixture(self.mixture, self._posterior.mean)
+
+    @cached_property
+    def for_means(self) -> Mixture:
+        """The mixture behind predictions of the mean."""
+        plain = self.mixture
+        if not (self._corrects_skew and self.is_skewed):
+            return self.for_linear
+        assert isinstance(plain, ModelComponents)
+        skewed, is_comparable = self.corrected(plain), self._problem.integration.reproduces_means
+        missed = (
+            self._posterior.mean - plain.mean() if is_comparable else 0
+        )  # By the stored models.
+        return Mixture(skewed, skewed.mean() + missed)
+
+    @property
+    def dispersion(self) -> float:
+        return float(self._problem.known_dispersion or self._posterior.scale)
+
+    @property
+    def scale(self) -> float:
+        return self.dispersion if self._problem.design.family.has_scale else 1.0
+
+    @property
+    def prior_values(self) -> dict[str, Any]:
+        problem = self._problem
+        return hyperparameters(problem.choices.prior, problem.setting) | self._posterior.estimates
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        name = self._problem.design.family.dispersion_name
+        return self.prior_values | ({name: self.dispersion} if name else {})

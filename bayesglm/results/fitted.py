@@ -1,0 +1,146 @@
+"""Predictions and residuals, by a class for each kind of prediction that a family makes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._compile import Array
+from .._messages import check_choice
+from ..design.newdata.estimable import Relations, near_relations, relations_among
+from ..design.newdata.new_rows import UNSEEN, NewRows
+from ..posterior import Posterior
+from ..problem import Problem
+from ..search.run import Options
+from .coefficients import CoefficientPosterior
+from .prediction import Predictor
+from .survival import Curves
+
+_POSSIBLE = 1e-6  # A term less probable than this changes no prediction that is printed.
+_SURELY_DRAWN = 0.01  # Such a term counts even if it is aliased, and so always at zero.
+_VAST = 10.0  # A column's range times its coefficient's sd, over the range of the response.
+
+
+@dataclass(eq=False)
+class MeanPredictions:
+    """For a family that predicts the mean of its response."""
+
+    _problem: Problem
+    _posterior: Posterior
+    _options: Options
+    _coefficients: CoefficientPosterior
+    _inclusion: Array  # By term.
+
+    @cached_property
+    def seen(self) -> tuple[float, float]:
+        """The range of the data on the scale of the linear predictor, less the offset."""
+        linear = self._observed_linear()
+        return float(linear.min()), float(linear.max())
+
+    def _observed_linear(self) -> Array:
+        design = self._problem.design
+        with np.errstate(divide="ignore"):
+            return design.family.link.linear(design.response.y) - design.offset
+
+    @cached_property
+    def relations(self) -> list[Relations]:
+        """The linear relations among columns that a new row must obey to be estimable."""
+        design, regression = self._problem.design, self._problem.regression
+        # A term that was never drawn has a probability, but no part in any prediction.
+        varying = np.append(0, np.cumsum(self._posterior.variance[design.intercept :] > 0))
+        possible, likely = self._inclusion > _POSSIBLE, self._inclusion > _SURELY_DRAWN
+        terms = np.flatnonzero(possible & (likely | (np.diff(varying[design.starts]) > 0))).tolist()
+        exact = relations_among(design, terms, bool(regression.aliased), regression.tolerance)
+        return [*exact, *near_relations(design, self._vague_columns()[: design.rows // 2])]
+
+    def _vague_columns(self) -> Array:
+        """List the rows of X whose coefficients are so vague that they must cancel, worst first."""
+        design, variance = self._problem.design, self._posterior.variance
+        live = np.flatnonzero(variance[design.intercept :] > 0)
+        effect = np.sqrt(variance[design.intercept + live]) * np.ptp(design.X, axis=1)[live]
+        unit = np.ptp(self.seen) if design.family.link.averages_linear else 1.0
+        return live[np.argsort(-effect, kind="stable")[: np.count_nonzero(effect > _VAST * unit)]]
+
+    def rows(self, exog: Any, vectors: dict[str, Any], unseen: str, **options: Any) -> NewRows:
+        check_choice("unseen", unseen, UNSEEN)
+        options["relations"] = () if exog is None else self.relations
+        return NewRows(self._problem.design, exog, vectors, unseen=unseen, **options)
+
+    def predictor(self, rows: NewRows, which: str = "mean") -> Predictor:
+        coefficients = self._coefficients
+        return Predictor(
+            rows,
+            self._problem.design.family,
+            which,
+            self._posterior.mean,
+            self._problem.known_dispersion or 1.0,
+            self.seen,
+            lambda: coefficients.for_linear if which == "linear" else coefficients.for_means,
+            self._options,
+        )
+
+    def survival(self, exog: Any, times: Any, offset: Any, unseen: str) -> pd.DataFrame:
+        raise ValueError(
+            "predict_survival needs a fit of 'Surv(time, event) ~ ...' with family='cox'. For "
+            "this family use predict()."
+        )
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.predictor(NewRows(self._problem.design, None, {})).mean()
+
+    @cached_property
+    def expected(self) -> Array:
+        """The mean of each fitted row's response."""
+        return self.fitted
+
+    @property
+    def residuals(self) -> Array:
+        return self._problem.design.response.y - self.expected
+
+    @property
+    def pearson(self) -> Array:
+        design = self._problem.design
+        precision = design.response.weights / design.source.vectors.get("freq_weights", 1)
+        variance = design.family.variance(self.expected, self._coefficients.dispersion)
+        return self.residuals * np.sqrt(precision / np.maximum(variance, 1e-300))
+
+    def plotted_residuals(self) -> tuple[str, Array]:
+        has_scale = self._problem.design.family.has_scale
+        label = "Standardised residual" if has_scale else "Pearson residual"
+        return label, self.pearson / math.sqrt(self._coefficients.scale)
+
+
+class SurvivalPredictions(MeanPredictions):
+    """For a family that predicts relative hazards, and survival curves."""
+
+    def _observed_linear(self) -> Array:
+        design, mean = self._problem.design, self._posterior.mean
+        return mean @ design.X - mean @ design.reference
+
+    def _curves(self) -> Curves:
+        scorer = self._coefficients.scorer
+        assert scorer is not None
+        return Curves(self._problem.design, scorer, self._posterior, self._options)
+
+    def survival(self, exog: Any, times: Any, offset: Any, unseen: str) -> pd.DataFrame:
+        rows = self.rows(exog, {"offset": offset}, unseen, stratified=True)
+        return self._curves().survival(rows, times)
+
+    @cached_property
+    def expected(self) -> Array:
+        """The mean of an event indicator is the row's cumulative hazard."""
+        return self._curves().own_hazards()
+
+    def plotted_residuals(self) -> tuple[str, Array]:
+        # An early event has next to no variance, so its Pearson residual would dwarf the rest.
+        return "Martingale residual", self.residuals
+
+
+#: For a family's `Predictions.kind`.
+KINDS = {"mean": MeanPredictions, "survival": SurvivalPredictions}

@@ -1,0 +1,108 @@
+"""The two methods of integrating a model over g."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .._compile import Array
+from ..fitting.base import Fitter
+from ..fitting.by_name import PRIORS_FITTERS
+from ..fitting.newton.fitter import NewtonFitter
+from ..fitting.posterior_mode.fitter import PosteriorModeFitter
+from ..fitting.posterior_mode.precision import null_information
+from ..fitting.regression import Regression
+from ..fitting.statistics import FITTED_G
+from ..priors._interface import PriorOnG
+
+#: Only the heaviest models, and only with this much weight, are worth a quadrature rule over g.
+_MAX_HEAVY, _HEAVY = 128, 2e-4
+_RULE_FOR_G = np.polynomial.hermite_e.hermegauss(9)  # In the normal scores of its posterior.
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread the light models evenly over the quantiles of g.
+
+
+def is_heavy(weights: Array) -> Array:
+    """Mark the models that are worth a quadrature rule over g. The weights must be falling."""
+    return (weights > _HEAVY) & (np.arange(len(weights)) < _MAX_HEAVY)
+
+
+class Integration:
+    """A method. It has no state, and the two are `BY_TABLE` and `AT_POSTERIOR_MODE`."""
+
+    #: Whether the prior's penalty on large coefficients holds under separation too.
+    handles_separation: bool
+    #: Whether the fits from `points` average exactly to their models' posterior means.
+    reproduces_means: bool
+
+    def fitter(self, regression: Regression, prior: PriorOnG, normal: bool) -> Fitter:
+        """`normal` says whether the base model's coefficients have normal priors, or flat ones."""
+        raise NotImplementedError
+
+    def shares_fits(self, regression: Regression, prior: PriorOnG) -> bool:
+        """Say whether a fit's statistics are the same as under the other priors that say so."""
+        raise NotImplementedError
+
+    def points(self, weights: Array, detailed: bool) -> tuple[Array, Array, Array]:
+        """Choose the fits that describe some weighted models: their models, quantiles and weights.
+
+        Unless `detailed`, each model gets one fit.
+        """
+        return np.arange(len(weights)), np.full(len(weights), 0.5), weights
+
+    def g_of(self, stats: Array, u: Array) -> Array:
+        """Give the g behind each fit that is shrunk by u."""
+        raise NotImplementedError
+
+
+class _ByTable(Integration):
+    """Fit by maximum likelihood, and look the integral up by the fit's rank and signal.
+
+    This is exact for the Gaussian family. For others it needs a prior whose precision comes from
+    each model's information at its maximum, which vanishes under separation.
+    """
+
+    handles_separation, reproduces_means = False, True
+
+    def fitter(self, regression: Regression, prior: PriorOnG, normal: bool) -> Fitter:
+        nodes = prior.nodes if prior.traits.is_g_prior else None
+        fitter = regression.fitter.with_priors(normal, nodes)
+        return PRIORS_FITTERS[prior.traits.fitter](fitter) if prior.traits.fitter else fitter
+
+    def shares_fits(self, regression: Regression, prior: PriorOnG) -> bool:
+        return not (regression.fitter.integrates_dispersion or prior.traits.fitter)
+
+    def g_of(self, stats: Array, u: Array) -> Array:
+        return 1 / np.maximum(u, 1e-300) - 1
+
+
+class _AtPosteriorMode(Integration):
+    """Sum Laplace approximations over a grid of g, under the null model's information."""
+
+    handles_separation, reproduces_means = True, False
+
+    def fitter(self, regression: Regression, prior: PriorOnG, normal: bool) -> Fitter:
+        nodes = prior.nodes()
+        newton = regression.fitter.with_priors(normal, lambda: nodes)
+        assert isinstance(newton, NewtonFitter)
+        precision = null_information(newton, regression.null_intercept)
+        return PosteriorModeFitter(newton, nodes, precision, regression.n)
+
+    def shares_fits(self, regression: Regression, prior: PriorOnG) -> bool:
+        return False
+
+    def points(self, weights: Array, detailed: bool) -> tuple[Array, Array, Array]:
+        if not detailed:
+            return super().points(weights, detailed)
+        heavy, (z, shares) = np.count_nonzero(is_heavy(weights)), _RULE_FOR_G
+        light = np.arange(heavy, len(weights))
+        return (
+            np.append(np.repeat(np.arange(heavy), len(z)), light),
+            np.append(np.tile(special.ndtr(z), heavy), light * _GOLDEN % 1),
+            np.append(np.outer(weights[:heavy], shares / shares.sum()), weights[light]),
+        )
+
+    def g_of(self, stats: Array, u: Array) -> Array:
+        return stats[:, FITTED_G]
+
+
+BY_TABLE, AT_POSTERIOR_MODE = _ByTable(), _AtPosteriorMode()
