@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: The second runs cached properties, and the last two run the estimators.
+#: Packages whose frames are skipped in looking for the user's code. functools runs cached
+#: properties, and sklearn and joblib run the estimators.
 _NOT_THE_USER = ("bayesglm", "functools", "sklearn", "joblib")
-_heard = ContextVar("heard", default=True)
+_warnings_enabled = ContextVar("warnings_enabled", default=True)
 
 
 class Notice(NamedTuple):
@@ -30,7 +31,7 @@ class Notice(NamedTuple):
 
 
 def caller() -> tuple[FrameType, int]:
-    """Find the nearest frame outside this package, and its depth above the asking one."""
+    """Find the user's nearest stack frame, and its `stacklevel` as seen from our caller."""
     frame, depth = inspect.currentframe(), 0
     assert frame is not None
     while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in _NOT_THE_USER:
@@ -47,7 +48,7 @@ def calling_modules() -> Iterator[str]:
 
 
 def callers_variables() -> Mapping[str, Any]:
-    """Give what the user's code can see, also from within a comprehension."""
+    """Give the variables visible to the user's code, even if it calls from a comprehension."""
     frame, _ = caller()
     scopes = [frame.f_locals]
     while frame.f_back and frame.f_code.co_name in ("<listcomp>", "<dictcomp>", "<setcomp>"):
@@ -58,18 +59,18 @@ def callers_variables() -> Mapping[str, Any]:
 
 @contextmanager
 def unheard() -> Iterator[None]:
-    """Issue no warnings from this thread. The filters of `warnings` would affect all threads."""
-    token = _heard.set(False)
+    """Suppress `warn` in this thread only. The filters of `warnings` would affect all threads."""
+    token = _warnings_enabled.set(False)
     try:
         yield
     finally:
-        _heard.reset(token)
+        _warnings_enabled.reset(token)
 
 
 def warn(notices: Iterable[Notice]) -> None:
-    """Issue the notices that are warnings, at the user's own line."""
+    """Issue the notices that have a category as warnings, attributed to the user's line."""
     for text, category in notices:
-        if category is not None and _heard.get():
+        if category is not None and _warnings_enabled.get():
             warnings.warn(text, category, stacklevel=caller()[1])
 
 
@@ -81,12 +82,12 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
 
 
 def spelled(label: str) -> str:
-    """Write a column's name as a formula needs it."""
+    """Put a column's name in backticks, if a formula would need them."""
     return label if re.fullmatch(r"[^\W\d][\w.]*|\w+\(.*\)", label) else f"`{label}`"
 
 
 def nearest(name: str, choices: Iterable[str]) -> str:
-    """Suggest the choice that `name` is probably a slip for, as a sentence, or nothing."""
+    """Give " Did you mean ...?" if `name` looks like a misspelt choice, and otherwise ""."""
     folded = {choice.strip().casefold(): choice for choice in choices}
     close = difflib.get_close_matches(name.strip().casefold(), folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
@@ -120,15 +121,15 @@ def check_number(
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{argument} must be a number; got {value!r}.")
     number = float(value)
-    needs = {
+    requirements = {
         "finite": math.isfinite(number),
         f"above {above}": above is None or number > above,
         f"at least {at_least}": at_least is None or number >= at_least,
         f"below {below}": below is None or number < below,
     }
-    for need, met in needs.items():
+    for requirement, met in requirements.items():
         if not met:
-            raise ValueError(f"{argument} must be {need}; got {value!r}.")
+            raise ValueError(f"{argument} must be {requirement}; got {value!r}.")
     return number
 
 
@@ -140,4 +141,4 @@ def check_count(argument: str, value: Any, at_least: int) -> int:
 
 
 class ArgumentError(ValueError):
-    """A function in a formula refused an argument. The message needs no further diagnosis."""
+    """A function in a formula refused an argument. The message is shown with no added advice."""

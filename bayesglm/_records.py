@@ -1,4 +1,4 @@
-"""Checks on values that come from a file. The kernels trust their input, so nothing else may."""
+"""Checks on values read from a saved file. Kernels do not check their input, so loading must."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 
-def require(holds: Any, fault: str) -> None:
-    if not holds:
-        raise ValueError(fault)
+def require(condition: Any, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
 
 
 def check_texts(name: str, texts: Iterable[Any]) -> None:
@@ -28,7 +28,7 @@ def check_array(
     at_least: float | None = None,
     below: float | None = None,
 ) -> None:
-    """Check an array's shape, in which None is any positive length, its kind and its range."""
+    """Check an array's shape, dtype kind and range. None in `shape` is any positive length."""
     is_array = isinstance(value, np.ndarray) and value.dtype.kind == kind
     require(is_array and (kind != "f" or value.itemsize == 8), f"{name} has the wrong type")
     fits = value.ndim == len(shape) and all(

@@ -33,28 +33,29 @@ _SOURCES = {
 
 
 def load(name: str) -> _pd.DataFrame:
-    """Load a bundled data set.
+    """Load one of the example data sets that come with the package.
 
     Parameters
     ----------
     name : str
         One of these:
 
-        - ``"birthwt"``: 189 births; response ``low``, which ``bwt`` defines. Hosmer and
-          Lemeshow (1989).
-        - ``"hald"``: 13 cements; response ``y``. Woods, Steinour and Starke (1932); Hald (1952).
+        - ``"birthwt"``: 189 births; response ``low``. It is computed from the birth weight
+          ``bwt``, so leave that column out of the predictors. Hosmer and Lemeshow (1989).
+        - ``"hald"``: 13 cement mixtures; response ``y``. Woods, Steinour and Starke (1932);
+          Hald (1952).
         - ``"happy"``: 39 students; response ``happy``. George and McCulloch (1993).
         - ``"insurance"``: 64 groups of drivers; response ``Claims``, exposure ``Holders``.
           Baxter, Coutts and Ross (1980).
         - ``"ozone"``: 330 days near Los Angeles; response ``ozone``. Breiman and Friedman (1985).
-        - ``"pbc"``: 312 patients with primary biliary cirrhosis; response ``time`` in days, and
-          ``death``. Mayo Clinic trial; Therneau and Grambsch (2000).
+        - ``"pbc"``: 312 patients with primary biliary cirrhosis; survival time ``time`` in days,
+          event indicator ``death``. Mayo Clinic trial; Therneau and Grambsch (2000).
         - ``"pima"``: 532 women; response ``type``. US National Institute of Diabetes and
           Digestive and Kidney Diseases; Smith et al. (1988).
-        - ``"seizures"``: 59 patients with epilepsy; response ``y``, the total of four visits.
-          Thall and Vail (1990).
-        - ``"uscrime"``: 47 states; response ``y``. Ehrlich (1973), corrected by Vandaele
-          (1978). The papers take the log of every column but ``So``.
+        - ``"seizures"``: 59 patients with epilepsy; response ``y``, the total number of
+          seizures over four visits. Thall and Vail (1990).
+        - ``"uscrime"``: 47 US states; response ``y``, the crime rate. Ehrlich (1973), corrected
+          by Vandaele (1978). Published analyses take the log of every column but ``So``.
 
     Returns
     -------

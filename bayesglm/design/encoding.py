@@ -1,6 +1,7 @@
-"""Lay out the columns of each term. patsy chooses the contrasts; the products are formed here.
+"""Build the design columns of each term.
 
-Forming them here gives column-major storage with no copy, and names that keep their spelling.
+patsy chooses the contrasts, but the columns are multiplied out here. That gives column-major
+storage without a copy, and column names that keep the user's spelling.
 """
 
 from __future__ import annotations
@@ -23,17 +24,18 @@ from .variables import Variable
 
 
 class Part(NamedTuple):
-    """One factor's share of a product of columns."""
+    """The columns that one expression contributes to a product, such as f's in f:x."""
 
     factor: Factor
     width: int
-    contrasts: Array | None  # (levels, width), or None for a numeric factor.
+    contrasts: Array | None  # (levels, width), or None for a numeric expression.
 
 
 class Encoding:
-    """The map from the values of factors to the columns of the design, intercept left out.
+    """The map from the values of expressions to the design's columns, without the intercept.
 
-    Each term is a list of products, and each product a list of parts.
+    `products[term]` lists the term's blocks of columns (patsy's subterms). Each block is the
+    row-wise Kronecker product of its parts.
     """
 
     def __init__(self, products: Sequence[Sequence[Sequence[Part]]], rows: int) -> None:
@@ -49,14 +51,14 @@ class Encoding:
         return list(dict.fromkeys(part.factor for product in products for part in product))
 
     def columns(self, values: Mapping[Factor, Array], rows: int) -> Array:
-        """Build the design, with one row of the result for each of its columns."""
+        """Build the transposed design matrix, as (columns, rows)."""
         products = list(itertools.chain.from_iterable(self.products))
         if all(len(product) == 1 and product[0].contrasts is None for product in products):
             # Wide data are mostly plain columns, and a second copy would double their memory.
-            own = [values[product[0].factor] for product in products]
-            if all(column.shape[1] == 1 for column in own):
-                if (whole := as_one_matrix(own)) is not None:
-                    return whole
+            vectors = [values[product[0].factor] for product in products]
+            if all(column.shape[1] == 1 for column in vectors):
+                if (matrix := as_one_matrix(vectors)) is not None:
+                    return matrix
         design, at = np.empty((sum(self.widths), rows)), 0
         for product in products:
             blocks = [
@@ -75,7 +77,10 @@ class Encoding:
 def encode_terms(
     terms: Sequence[Term], variables: Mapping[Factor, Variable], rows: int, has_level: bool
 ) -> tuple[Encoding, list[str]]:
-    """Choose and name each term's columns, so that none repeats an earlier term's or the level."""
+    """Choose and name each term's columns, with contrasts that avoid redundant columns.
+
+    `has_level` says that the model has an intercept, or a baseline hazard in its place.
+    """
     variables = {factor: variables[factor] for term in terms for factor in term}
     sizes = {factor: variable.size for factor, variable in variables.items()}
     categorical = {factor for factor in sizes if variables[factor].levels}
@@ -87,7 +92,7 @@ def encode_terms(
             )
     fewest = (math.prod(sizes[f] - (f in categorical) for f in term) for term in terms)
     check_size(rows, sum(fewest))
-    if not categorical and all(len(term) == 1 for term in terms):  # Quickly, as they may be many.
+    if not categorical and all(len(term) == 1 for term in terms):  # A fast path for wide data.
         parts = [Part(factor, size, None) for factor, size in sizes.items()]
         names = [name for part in parts for name in _names(part.factor, part.width, None)]
         return Encoding([((part,),) for part in parts], rows), names
@@ -102,8 +107,8 @@ def encode_terms(
     encoding, names = Encoding(products, rows), []
     for product in itertools.chain.from_iterable(codings):
         # The first factor's columns vary fastest.
-        each = [_names(f, sizes[f], coding) for f, coding in reversed(product.items())]
-        names += [":".join(reversed(parts)) for parts in itertools.product(*each)]
+        names_by_part = [_names(f, sizes[f], coding) for f, coding in reversed(product.items())]
+        names += [":".join(reversed(parts)) for parts in itertools.product(*names_by_part)]
     return encoding, names
 
 
@@ -125,7 +130,7 @@ def _codings(
     sizes: Mapping[Factor, int],
     has_level: bool,
 ) -> list[list[dict[Factor, Any]]]:
-    """Ask patsy, on one stand-in row, how to code each term without redundancy."""
+    """Ask patsy for each term's contrasts. One dummy row is enough for it to choose them."""
     lookups, stand_in = {}, {}
     for number, (factor, variable) in enumerate(variables.items()):
         key = f"f{number}"
@@ -147,8 +152,9 @@ def _codings(
     except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         suspects = [label_of((f,)) for f, v in variables.items() if v.contrast is not None]
         raise ValueError(
-            f"The contrasts of {', '.join(suspects)} do not suit the levels in the rows used "
-            f"({error}). Check the reference level and the size of the matrix."
+            f"The contrasts of {', '.join(suspects)} do not match the levels in the rows used "
+            f"({error}). Check that the reference level occurs in those rows, and that a contrast "
+            "matrix has one row for each level."
         ) from error
     return [
         [

@@ -1,4 +1,4 @@
-"""Cut the user's data down to what one model reads: its columns, and the rows that it can use."""
+"""Extract from the user's data the columns that a formula needs, and the rows that are usable."""
 
 from __future__ import annotations
 
@@ -44,7 +44,11 @@ def gather(
     scope: Mapping[str, Any],
     array_columns: tuple[str, ...],
 ) -> tuple[Source, Formula]:
-    """Read `formula` against `data`. `scope` holds the caller's variables."""
+    """Parse `formula` and read its columns from `data`.
+
+    `given` has the offset, exposure and weights, by argument name. `scope` has the caller's
+    variables.
+    """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string like 'y ~ a + b'; got {type(formula).__name__}.")
     check_choice("missing", missing, ("drop", "raise"))
@@ -54,17 +58,21 @@ def gather(
         if np.ndim(value) == 0 and not isinstance(value, str) and str(value) in frame.columns:
             given[role] = str(value)
     named = {role: value for role, value in given.items() if isinstance(value, str)}
-    outside = _row_variables(formula, frame, scope)
-    frame = renamed(frame, {*_names(formula, frame, scope), *named.values()}.difference(outside))
+    caller_arrays = _row_variables(formula, frame, scope)
+    frame = renamed(
+        frame, {*_column_names_in(formula, frame, scope), *named.values()}.difference(caller_arrays)
+    )
     vectors = {role: read_vector(role, value, frame) for role, value in given.items()}
-    known = {*frame.columns, *outside}
+    known = {*frame.columns, *caller_arrays}
 
     @cache
     def read(name: str) -> tuple[Column, Array, list[Notice], bool]:
         if name not in known:
             raise missing_column(name, frame.columns)
         series = (
-            aligned(outside[name], frame.index, name) if name in outside else series_of(frame, name)
+            aligned(caller_arrays[name], frame.index, name)
+            if name in caller_arrays
+            else series_of(frame, name)
         )
         values, gaps = plain(series, name)
         values, notices = merged(filled(values, gaps), name)
@@ -73,8 +81,10 @@ def gather(
     def respell(names: Collection[str], text: str) -> str:
         return as_among((read(name)[0] for name in names), text)
 
-    own_strata = callable(scope.get("strata"))
-    parsed = parse(formula, known, _dot(frame, given, vectors), respell, own_strata)
+    user_defines_strata = callable(scope.get("strata"))
+    parsed = parse(
+        formula, known, _dot_columns(frame, given, vectors), respell, user_defines_strata
+    )
     for name in columns_of(parsed.mentioned):
         if name not in known:
             raise missing_column(name, frame.columns)
@@ -88,11 +98,11 @@ def gather(
     numbers = read_numbers(frame, used)
     found = {name: read(name) for name in used if name not in numbers}
     columns = {name: (numbers.get(name) or found[name])[0] for name in used}
-    gaps = {name: own[1] for name, own in found.items() if own[1].any()}
+    gaps = {name: mask for name, (_, mask, _, _) in found.items() if mask.any()}
     computed = columns_of(factor for factor in factors if not factor.is_column)
     integers = tuple(name for name in computed if (numbers.get(name) or found[name])[-1])
     rows = Rows(columns, gaps, frame.index.copy())
-    complete, whole, notices = find_gaps(parsed, rows, vectors, variables, missing)
+    complete, need_all_rows, notices = find_gaps(parsed, rows, vectors, variables, missing)
     source = Source(
         formula,
         tuple(name for name in parsed.dot if name in columns),
@@ -104,35 +114,40 @@ def gather(
         n_missing=int((~complete).sum()),
         array_columns=array_columns,
         integers=integers,
-        read_whole=tuple(factor.label for factor in whole),
-        whole={name: columns[name] for name in columns_of(whole)},
-        gaps={name: gaps[name] for name in columns_of(whole) if name in gaps},
-        used=np.arange(len(frame)) if whole else None,
+        read_whole=tuple(factor.label for factor in need_all_rows),
+        whole={name: columns[name] for name in columns_of(need_all_rows)},
+        gaps={name: gaps[name] for name in columns_of(need_all_rows) if name in gaps},
+        used=np.arange(len(frame)) if need_all_rows else None,
     )
     if not complete.all():
         source = source.rows(complete)
-    weighty = np.ones(len(source.index), dtype=bool)
+    has_weight = np.ones(len(source.index), dtype=bool)
     for role, vector in source.vectors.items():
         check_vector(role, vector, source.index)
         if role.endswith("weights"):
-            weighty &= vector > 0
-    notices += [notice for own in found.values() for notice in own[2]]
-    return source.without_weightless(weighty), replace(parsed, notices=(*parsed.notices, *notices))
+            has_weight &= vector > 0
+    notices += [notice for _, _, column_notices, _ in found.values() for notice in column_notices]
+    return source.without_weightless(has_weight), replace(
+        parsed, notices=(*parsed.notices, *notices)
+    )
 
 
-def _names(formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> set[str]:
+def _column_names_in(formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> set[str]:
     """List the names in a formula that can only be meant as columns."""
     factors = [p.value for p in pieces(formula, set(frame.columns)) if isinstance(p.value, Factor)]
     free = {name for factor in factors for name in free_names(factor)}
     names = {n for n in free if not any(n in known for known in (scope, BUILT_IN, TYPES))}
-    # With no column a factor could not vary, so there the caller's variables cannot be meant.
+    # An expression with no column would be constant, so its names must be meant as columns, even if
+    # the caller has variables with the same names.
     names |= {n for f in factors if not f.columns for n in free_names(f) if n not in BUILT_IN}
     accessed = (re.match(r"(.+?)\.(cat|dt|str)\.", name) for name in columns_of(factors))
     return names | set(columns_of(factors)) | {match[1] for match in accessed if match}
 
 
-def _dot(frame: pd.DataFrame, given: Mapping[str, Any], vectors: Mapping[str, Array]) -> list[str]:
-    """List the columns that are not in use as weights or the like, by name or as a Series."""
+def _dot_columns(
+    frame: pd.DataFrame, given: Mapping[str, Any], vectors: Mapping[str, Array]
+) -> list[str]:
+    """List the columns that "." may stand for: those not used as weights, offset or exposure."""
     taken = {value for value in given.values() if isinstance(value, str)}
     for role, value in given.items():
         if isinstance(value, pd.Series) and (name := str(value.name)) in frame.columns:
@@ -142,7 +157,7 @@ def _dot(frame: pd.DataFrame, given: Mapping[str, Any], vectors: Mapping[str, Ar
 
 
 def _is_stray(frame: pd.DataFrame, name: str) -> bool:
-    """Say whether a column is only what a separator at the end of each line leaves."""
+    """Say whether a column is empty and unnamed, as a trailing comma on each line produces."""
     if not re.fullmatch(r"Unnamed: \d+|\s*(\.\d+)?", name):
         return False
     return bool(frame[name].isna().all(axis=None))

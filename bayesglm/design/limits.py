@@ -1,31 +1,33 @@
-"""The largest design that will be built. Each limit is checked before its memory is taken."""
+"""Limits on the size of a design. Each is checked before the memory is allocated."""
 
 from __future__ import annotations
 
-MAX_CELLS = 500_000_000  # 4 GB, and fitting needs about four times the design.
+MAX_CELLS = 500_000_000  # 4 GB. Fitting needs about four times as much memory as the design.
 MAX_COLUMNS = 100_000
-#: Of a factor's levels, or a basis's columns. Contrasts and splines take its square in memory.
+#: The most levels of a factor, or columns of a basis. Contrasts and splines need a square matrix of
+#: that size.
 MAX_LEVELS = 5_000
 
 
 class TooLarge(ValueError):
-    """A limit on size would be passed."""
+    """The design, or a part of it, would exceed a limit on size."""
 
 
 def check_size(rows: int, columns: int) -> None:
     if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
         raise TooLarge(
-            f"The design would have {rows:,} rows and at least {columns:,} columns, past the "
-            f"limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. Use fewer terms or "
-            "levels, or merge repeated rows with freq_weights."
+            f"The design matrix would have {rows:,} rows and at least {columns:,} columns, which "
+            f"is past the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. Use fewer "
+            "terms or factor levels, or merge identical rows and pass their counts as "
+            "freq_weights."
         )
 
 
 def check_basis(rows: int, columns: int) -> None:
-    """Check a spline or a polynomial of one variable."""
+    """Check the size of a spline or polynomial basis for one variable."""
     if columns > MAX_LEVELS:
         raise TooLarge(
-            f"A basis of {columns:,} columns is past the limit of {MAX_LEVELS:,}. Lower its df "
-            "or degree, or give fewer knots."
+            f"A spline or polynomial basis of {columns:,} columns is past the limit of "
+            f"{MAX_LEVELS:,}. Lower its df or degree, or give fewer knots."
         )
     check_size(rows, columns)

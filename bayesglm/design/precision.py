@@ -1,4 +1,4 @@
-"""How much of each column of the design was lost when the data were stored."""
+"""Estimate the rounding error in each design column, for data stored with few digits."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from .._compile import Array
 from ..numerics.rounding import has_all_digits, rounding_errors
 from .design import Design
 
-_SAMPLED_ROWS = 32  # Enough to see how many digits a column has.
+_INSPECTED_ROWS = 32  # Enough to see how many digits a column has.
 
 
 class Precision(NamedTuple):
-    """Each has an entry for every column."""
+    """The rounding of the design's columns. Each field has one entry for each column."""
 
-    errors: Array  # The most that rounding can have changed it, as a share of its sd; or 0.
+    errors: Array  # A bound on its rounding error, over its standard deviation; 0 if exact.
     is_plain: Array  # Whether it is a column of the data, untransformed.
     sources: Sequence[frozenset[str]]  # The rounded columns of the data from which it is made.
 
@@ -26,12 +26,12 @@ class Precision(NamedTuple):
         return Precision(self.errors[columns], self.is_plain[columns], sources)
 
     def shares(self, column: int, others: Array) -> bool:
-        """Say whether a column is made from the same rounded numbers as some others."""
+        """Say whether a column is computed from the same rounded data as any of `others`."""
         return any(self.sources[column] & self.sources[other] for other in others)
 
 
 def precision_of(design: Design) -> Precision:
-    """Describe every coefficient's column. A transform is taken to keep its input's error."""
+    """Describe each coefficient's column. A transform is assumed to keep its input's error."""
     in_data, count = _errors_in_data(design), len(design.names)
     errors, is_plain, sources = np.zeros(count), np.zeros(count, bool), [frozenset[str]()] * count
     for term, products in enumerate(design.encoding.products if in_data else ()):
@@ -45,9 +45,9 @@ def precision_of(design: Design) -> Precision:
 
 
 def _errors_in_data(design: Design) -> dict[str, float]:
-    """Give the error of each rounded column of the data, over its standard deviation."""
+    """Bound the error of each rounded data column, as a fraction of its standard deviation."""
     columns = {name: v for name, v in design.source.columns.items() if v.dtype == float}
-    step = 1 + design.rows // _SAMPLED_ROWS
+    step = 1 + design.rows // _INSPECTED_ROWS
     if columns:  # Most columns of wide data can be ruled out from a few rows, which is quicker.
         is_full = has_all_digits(np.array([values[:3] for values in columns.values()]))
         columns = dict(
@@ -55,6 +55,6 @@ def _errors_in_data(design: Design) -> dict[str, float]:
         )
     if not columns:
         return {}
-    samples = np.array([(*v[::step].tolist(), v.min(), v.max()) for v in columns.values()])
-    errors = zip(columns.items(), rounding_errors(samples).tolist(), strict=True)
+    inspected = np.array([(*v[::step].tolist(), v.min(), v.max()) for v in columns.values()])
+    errors = zip(columns.items(), rounding_errors(inspected).tolist(), strict=True)
     return {name: error / (v.std() or np.inf) for (name, v), error in errors if error}

@@ -1,4 +1,4 @@
-"""Turn the value of a factor into numbers or into the codes of levels."""
+"""Encode the value of an expression as numbers or, for a factor, as the codes of its levels."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ from .expressions.evaluate import Expression
 
 @dataclass(frozen=True)
 class Variable:
-    """A factor as it was found in the fitted rows: numeric, or categorical with `levels`."""
+    """An expression evaluated on the fitted rows: numeric, or a factor with `levels`."""
 
     expression: Expression
-    values: Array  # In the fitted rows: (rows, columns) of floats, or each row's level.
+    values: Array  # (rows, columns) of floats, or for a factor (rows,) of positions in `levels`.
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
     from_text: bool = False  # Plain text, which the user did not declare to be a factor.
-    has_given_order: bool = False  # Whether the formula itself lists the levels, or the first.
+    has_given_order: bool = False  # Whether the formula gives the levels, or the reference level.
 
     def __reduce__(self) -> tuple[Any, ...]:
         # patsy's contrasts cannot be pickled, and the encoding already has their matrices.
@@ -45,7 +45,7 @@ class Variable:
         return len(self.levels) if self.levels else self.values.shape[1]
 
     def observed(self, values: Array) -> Observed:
-        """Present its values in some rows as a part of the response."""
+        """Wrap its encoded values for a family to read as a part of the response."""
         levels = self.levels or ()
         is_text = all(isinstance(level, str) for level in levels) and not self.has_given_order
         is_sorted = is_text and any(
@@ -54,15 +54,15 @@ class Variable:
         return Observed(self.label, values, self.levels, is_sorted)
 
     def encode(self, value: Any, index: pd.Index, unseen: int | None = None) -> Array:
-        """Turn its value on other rows into a float matrix, or the codes of the fitted levels.
+        """Encode its value on new rows, in the same form as `values`.
 
-        A new level gets the code `unseen`, or is refused.
+        A level that the fitted rows lack gets the code `unseen`, or is an error if that is None.
         """
-        value = _tidy(bare(value), self.label, index)
+        value = _as_plain_column(bare(value), self.label, index)
         if self.levels is not None:
             return _codes(value, self.levels, self.label, unseen)
         if isinstance(value, pd.Categorical):
-            value = _tidy(np.asarray(value), self.label, index)
+            value = _as_plain_column(np.asarray(value), self.label, index)
         if value.dtype.kind not in "fbiu":
             raise ValueError(
                 f"{self.label!r} was numeric when the model was fitted, but now holds "
@@ -74,10 +74,10 @@ class Variable:
 def learn(
     expression: Expression, index: pd.Index, is_response: bool = False
 ) -> tuple[Variable, list[Notice]]:
-    """Find a factor's kind and levels from the fitted rows, and encode those rows."""
+    """Evaluate an expression on the fitted rows, find its levels if any, and encode it."""
     label, (value, _, notices) = expression.factor.label, expression.on_used_rows()
     declared = value if isinstance(value, DeclaredFactor) else None
-    value, from_text = _tidy(bare(value), label, index), False
+    value, from_text = _as_plain_column(bare(value), label, index), False
     if declared is None and not isinstance(value, pd.Categorical):
         if value.dtype.kind in "fiu":
             return Variable(expression, _numbers(value, label, index)), notices
@@ -86,7 +86,9 @@ def learn(
         if from_text := value.dtype == object and not _makes_text(expression):
             refuse_disguised(value, label, index)
     if value.ndim > 1:
-        raise ValueError(f"{label!r} has several columns, so it cannot be a factor.")
+        raise ValueError(
+            f"{label!r} has several columns, so it cannot be a factor. Use one at a time."
+        )
     found = pd.Categorical(value).remove_unused_categories()
     levels = [level_of(level) for level in found.categories]
     if declared and declared.levels is not None:
@@ -105,29 +107,34 @@ def learn(
 
 
 def _makes_text(expression: Expression) -> bool:
-    """Say whether the user asked for text, which then cannot be a column that was misread."""
+    """Say whether the expression creates text on purpose, so that it is not a misread column."""
     reads_text = any(values.dtype == object for values in expression.fitted.rows.columns.values())
     return not reads_text or any(s.name in ("astype", "as__character") for s in expression.steps)
 
 
 def _reference(given: Any, levels: list[Any], label: str) -> int:
-    """Find R's `ref`. Where a number could be a level or a position, the two must agree."""
+    """Find the index of relevel()'s `ref`. Refuse a number that is ambiguous as a position."""
     texts = [str(level) for level in levels]
     if isinstance(given, str) and given in texts:
         return texts.index(given)
     if isinstance(given, str) or given not in range(1, len(levels) + 1):
-        way = f"Write ref={str(given)!r}" if str(given) in texts else f"They are {listing(texts)}"
-        raise ValueError(f"In {label!r}, ref must be a level in quotes, or its position. {way}.")
+        advice = (
+            f"Write ref={str(given)!r}"
+            if str(given) in texts
+            else f"The levels are {listing(texts)}"
+        )
+        raise ValueError(f"In {label!r}, ref must be a level in quotes, or its position. {advice}.")
     if given in levels and levels.index(given) != given - 1:
         raise ValueError(
-            f"In {label!r}, R reads ref={given} as a position, which is the level "
-            f"{texts[int(given) - 1]}. Write the level that you mean in quotes, as ref='{given}'."
+            f"In {label!r}, ref={given} is ambiguous: R reads it as a position, which is the "
+            f"level {texts[int(given) - 1]}. Write the level that you mean in quotes, as "
+            f"ref='{given}'."
         )
     return int(given) - 1
 
 
 def _about_position(contrast: Any, levels: list[Any], label: str) -> Iterator[Notice]:
-    """Warn where patsy takes a number that is no level as a position. R would count from 1."""
+    """Warn if patsy will read a reference as a position from 0, where R would count from 1."""
     given = getattr(contrast, "reference", getattr(contrast, "omit", None))
     if (
         isinstance(given, numbers.Integral)
@@ -153,12 +160,13 @@ def _native(level: Any) -> Any:
 
 
 def level_of(value: Any) -> Any:
-    """Whole numbers label their level alike whether they came as integers or as floats."""
+    """Give a level in standard form, so that 2.0 and 2 have the same label."""
     level = _native(value)
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
-def _tidy(value: Any, label: str, index: pd.Index) -> Column:
+def _as_plain_column(value: Any, label: str, index: pd.Index) -> Column:
+    """Check that an expression gave one value for each row, and convert it to a plain type."""
     try:
         shape = np.shape(value)
     except ValueError:  # A ragged tuple or list.
@@ -166,14 +174,17 @@ def _tidy(value: Any, label: str, index: pd.Index) -> Column:
     if not 1 <= len(shape) <= 2 or shape[0] != len(index):
         raise ValueError(
             f"{label!r} must give one value for each of the {len(index):,} rows; it gave the "
-            f"shape {shape}. Write it in terms of the data's columns, and check that no variable "
-            "of yours is taken for one."
+            f"shape {shape}. Write it in terms of the data's columns, and check that each name in "
+            "it refers to a column and not to a Python variable of yours."
         )
     if len(shape) == 2:
         try:
             return np.asarray(value, dtype=float)
         except (TypeError, ValueError):
-            raise ValueError(f"{label!r} gives several columns, which must be numeric.") from None
+            raise ValueError(
+                f"{label!r} gives several columns, and not all are numeric. Add each factor to "
+                "the formula separately."
+            ) from None
     if isinstance(value, np.ndarray) and value.dtype == np.float64:
         return value
     value, missing = plain(pd.Series(value), label)
@@ -186,9 +197,11 @@ def _numbers(value: Array, label: str, index: pd.Index) -> Array:
     return np.asarray(value, dtype=float).reshape(len(value), -1)
 
 
-def _codes(value: Column, levels: tuple[Any, ...], label: str, other: int | None = None) -> Array:
+def _codes(
+    value: Column, levels: tuple[Any, ...], label: str, unseen_code: int | None = None
+) -> Array:
     found = pd.Categorical(value).remove_unused_categories()
-    places = [other if at is None else at for at in positions_among(found.categories, levels)]
+    places = [unseen_code if at is None else at for at in positions_among(found.categories, levels)]
     if unseen := [
         level_of(x) for x, at in zip(found.categories, places, strict=True) if at is None
     ]:
@@ -197,31 +210,33 @@ def _codes(value: Column, levels: tuple[Any, ...], label: str, other: int | None
 
 
 class UnseenLevel(ValueError):
-    """Some rows have a level that the model has not."""
+    """Some rows have a level that the fitted rows did not."""
 
 
 def unseen_error(label: str, unseen: Iterable[Any], levels: Iterable[Any]) -> UnseenLevel:
     return UnseenLevel(
-        f"{label!r} has the level {listing(unseen)}, which is not among the model's: "
+        f"{label!r} has the level {listing(unseen)}, which is not among the model's levels: "
         f"{listing(levels)}. Recode or remove those rows."
     )
 
 
 def positions_among(values: Iterable[Any], levels: tuple[Any, ...]) -> list[int | None]:
+    """Find the position of each value in `levels`, or None where it is not there."""
     position, present = {level: i for i, level in enumerate(levels)}, list(map(_native, values))
-    if strangers := [level for level in present if level not in position]:
-        position |= _matched_by_text(strangers, levels)
+    if unmatched := [level for level in present if level not in position]:
+        position |= _matched_by_text(unmatched, levels)
     return [position.get(level) for level in present]
 
 
-def _matched_by_text(strangers: list[Any], levels: tuple[Any, ...]) -> dict[Any, int]:
-    """Match an object to its text, which is what a plain column or a saved file may keep of it.
+def _matched_by_text(unmatched: list[Any], levels: tuple[Any, ...]) -> dict[Any, int]:
+    """Match values such as dates or intervals to the levels that print the same.
 
-    Numbers and text stay apart, so 1 is not "1".
+    A plain column or a saved file may keep only the text of such an object. Numbers are never
+    matched to text, so 1 is not "1".
     """
     texts = [str(level) for level in levels]
     position = {text: i for i, text in enumerate(texts)} if len({*texts}) == len(texts) else {}
-    pairs = ((level, position[str(level)]) for level in strangers if str(level) in position)
+    pairs = ((level, position[str(level)]) for level in unmatched if str(level) in position)
     return {
         level: at
         for level, at in pairs

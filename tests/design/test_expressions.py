@@ -244,7 +244,7 @@ def test_fitted_rows_get_their_fitted_values_or_an_error(terms, seed, picks, for
     seed=st.integers(0, 99),
     share=st.sampled_from([0, 0.02, 0.15]),
 )
-def test_rows_and_columns_with_gaps_are_those_of_statsmodels(terms, seed, share):
+def test_rows_and_columns_with_missing_values_match_statsmodels(terms, seed, share):
     data = table(150, seed)[["y", "x", "z", "w", "k", "f", "g"]]
     data = data.mask(np.random.default_rng(seed).random(data.shape) < share)
     formula = "y ~ " + " + ".join(terms)

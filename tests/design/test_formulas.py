@@ -210,7 +210,7 @@ def test_a_callers_array_counts_as_a_column(data):
         ("y + a ~ b", "Only family='binomial'"),
         ("y ~ a:offset(b)", "cannot interact"),
         ("y ~ np.mean(a)", "one value for each"),
-        ("y ~ I(data.a)", "reaches into the frame"),
+        ("y ~ I(data.a)", "refers to the data frame"),
         ("y ~ C(a > 0, Treatment('x'))", "reference level"),
         ("y ~ log(a)", r"'log\(a\)' is infinite or undefined"),
     ],

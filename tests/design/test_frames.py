@@ -131,7 +131,7 @@ def test_a_saved_index(data):
         select("y ~ .", pd.read_csv(io.StringIO(data.to_csv())))
 
 
-def test_rows_with_gaps_are_dropped_first(data):
+def test_rows_with_missing_values_are_dropped_first(data):
     data = data.assign(w=1.0, o=0.0, unused=np.nan)
     data.loc[0, "a"] = data.loc[1, "w"] = data.loc[2, "o"] = data.loc[3, "y"] = np.nan
     data.loc[0, "f"], data.loc[4, ["w", "f"]] = "only here", (0, "weightless")

@@ -51,11 +51,11 @@ def test_against_the_definition(family, always, information):
 def test_a_flat_column_of_ones_in_always_is_the_intercept(family):
     data = simulated(family).assign(one=1.0)
     usual = fit("a + b + c", data, family, intercept_prior="flat")
-    own = fit("0 + one + a + b + c", data, family, intercept_prior="flat", always=["one"])
-    assert_allclose(own.inclusion_probs[1:], usual.inclusion_probs, atol=2e-3)
-    assert_allclose(own.params, usual.params, atol=2e-3)
+    explicit = fit("0 + one + a + b + c", data, family, intercept_prior="flat", always=["one"])
+    assert_allclose(explicit.inclusion_probs[1:], usual.inclusion_probs, atol=2e-3)
+    assert_allclose(explicit.params, usual.params, atol=2e-3)
     assert_allclose(
-        *(res.get_prediction(data[:5]).summary_frame() for res in (own, usual)), rtol=0.01
+        *(res.get_prediction(data[:5]).summary_frame() for res in (explicit, usual)), rtol=0.01
     )
 
 
@@ -66,16 +66,16 @@ def test_a_flat_column_of_ones_in_always_is_the_intercept(family):
 )
 def test_likewise_under_each_kind_of_gaussian_prior(prior):
     data = simulated().assign(one=1.0)
-    own = select("y ~ 0 + one + a + b + c", data, prior=prior, always=["one"])
+    explicit = select("y ~ 0 + one + a + b + c", data, prior=prior, always=["one"])
     usual = select("y ~ a + b + c", data, prior=prior)
-    assert_allclose(own.inclusion_probs[1:], usual.inclusion_probs, atol=1e-7)
-    assert_allclose(own.cov_params(), usual.cov_params(), atol=1e-7)
+    assert_allclose(explicit.inclusion_probs[1:], usual.inclusion_probs, atol=1e-7)
+    assert_allclose(explicit.cov_params(), usual.cov_params(), atol=1e-7)
 
 
 def test_both_gaussian_searches_against_liangs_formula():
     data = simulated(n=30).drop(columns="f")
     log_bf = {}
-    for terms in (own for k in range(5) for own in itertools.combinations("abcd", k)):
+    for terms in (subset for k in range(5) for subset in itertools.combinations("abcd", k)):
         left = sm.OLS(data.y, data[list(terms)]).fit().ssr / (data.y @ data.y) if terms else 1
         log_bf[terms] = (30 - len(terms)) / 2 * np.log(31) - 15 * np.log1p(30 * left)
     weights = special.softmax(list(log_bf.values()))
@@ -91,11 +91,11 @@ def test_pcep_against_its_multivariate_t():
     X, n, (delta, g0, a, b) = data[["a", "b"]].to_numpy(), 12, (12, 144, 0.01, 0.01)
     hat, w = X @ np.linalg.solve(X.T @ X, X.T), g0 / (g0 + delta)
     shapes = np.eye(n) + delta * w * (1 + w) * hat, np.eye(n)
-    own, base = (
+    with_terms, base = (
         stats.multivariate_t(None, b / a * shape, 2 * a).logpdf(data.y) for shape in shapes
     )
     assert select("y ~ 0 + a + b", data, prior="pcep").log_bf(["a", "b"]) == pytest.approx(
-        own - base
+        with_terms - base
     )
 
 
@@ -107,8 +107,10 @@ def test_spike_and_slab_against_quadrature():
         X = data[list(terms)].to_numpy()
 
         def density(s2):
-            own = stats.multivariate_normal(None, s2 * np.eye(15) + 0.49 * X @ X.T).pdf(data.y)
-            return own * stats.invgamma.pdf(s2, 2, scale=2)
+            likelihood = stats.multivariate_normal(None, s2 * np.eye(15) + 0.49 * X @ X.T).pdf(
+                data.y
+            )
+            return likelihood * stats.invgamma.pdf(s2, 2, scale=2)
 
         return integrate.quad(density, 0.1, 40, epsabs=0)[0]
 

@@ -30,7 +30,7 @@ def test_a_number_with_a_value_label_from_stata(data, labels, tmp_path):
         select("y ~ age", labelled)
     advised = pd.read_stata(tmp_path / "d.dta", convert_categoricals=False)
     assert_same(select("y ~ age", advised), select("y ~ age", data))
-    assert "category of numbers" not in notes(select("y ~ C(age)", labelled))
+    assert "categorical column of numbers" not in notes(select("y ~ C(age)", labelled))
 
 
 @pytest.mark.parametrize("labels", [{89.0: "89 or older"}, {}])

@@ -1,4 +1,4 @@
-"""Present a response and a matrix as a formula and a frame."""
+"""Convert `endog` and `exog` arrays to the equivalent formula and data frame."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ def as_formula(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, tuple[str, ...
     left, frame = _table(endog, "endog", "y"), _table(exog, "exog", "x")
     predictors = tuple(frame.columns)
     if len(left) != len(frame):
-        raise ValueError(f"endog has {len(left):,} rows but exog has {len(frame):,}. Match them.")
+        raise ValueError(
+            f"endog has {len(left):,} rows but exog has {len(frame):,}. They must have one row "
+            "for each observation."
+        )
     if not isinstance(exog, (pd.DataFrame, pd.Series)):
         frame.index = left.index
     if not isinstance(endog, (pd.DataFrame, pd.Series)):

@@ -1,4 +1,4 @@
-"""What C() and factor() give: values that the user has asked to treat as a factor."""
+"""The result of C() and factor(): values that the user has declared to be categorical."""
 
 from __future__ import annotations
 
@@ -20,10 +20,12 @@ class DeclaredFactor:
 def declare(
     data: Any, contrast: Any = None, levels: Any = None, *, contr: Any = None
 ) -> DeclaredFactor:
-    """`contr` is R's name for the contrast."""
+    """Implement C(). `contr` is R's name for `contrast`."""
     contrast = contrast if contr is None else contr
     if isinstance(levels, numbers.Number):
-        raise ArgumentError("The levels must be a list. R's how.many is not supported")
+        raise ArgumentError(
+            f"levels must be a list; got {levels!r}. R's argument how.many is not supported"
+        )
     if not isinstance(data, DeclaredFactor):
         return DeclaredFactor(data, contrast, levels)
     contrast = data.contrast if contrast is None else contrast
@@ -32,4 +34,5 @@ def declare(
 
 
 def bare(value: Any) -> Any:
+    """Unwrap a declared factor. Any other value is returned as it is."""
     return value.data if isinstance(value, DeclaredFactor) else value

@@ -1,4 +1,4 @@
-"""Bring tables and columns of any library or dtype to a few plain kinds.
+"""Convert tables and columns from any library to pandas, and to a few plain types.
 
 A column becomes float64, bool, datetime64, an object array of str, or a Categorical. Integers stay
 integers only if a float would lose their last digits.
@@ -20,7 +20,7 @@ from ..._messages import listing, nearest
 Column = Any  # An Array or a pandas Categorical.
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-_BLOCK_CELLS = 2**20  # Converted at a time: 8 MB.
+_BLOCK_CELLS = 2**20  # Cells that are converted at a time: 8 MB.
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -32,11 +32,14 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
             try:
                 data = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
             except ValueError as error:
-                raise ValueError(f"{argument} needs columns of one length: {error}.") from None
+                raise ValueError(
+                    f"The columns of {argument} must all have the same length: {error}."
+                ) from None
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
             f"{argument} must be a data frame, an Arrow table or a dict of columns; got "
-            f"{type(data).__name__}. Convert it, and collect a lazy frame first."
+            f"{type(data).__name__}. Convert it to one of those; for a lazy frame, call "
+            ".collect()."
         )
     frame = data.copy(deep=False)
     frame.columns = pd.Index([str(name) for name in data.columns], dtype=object)
@@ -64,14 +67,15 @@ def to_pandas(table: Any) -> Any:
 
 
 def missing_column(name: str, columns: Iterable[str], where: str = "the data") -> ValueError:
-    """Explain an absent column, looking for the marks of a file that was read wrongly."""
+    """Make the error for an absent column, with a hint if the file seems to have been misread."""
     names = list(columns)
     hint = nearest(name, names)
     separators = [s for s in ";\t|," if len(names) < 3 and any(s in column for column in names)]
     if separators:
         hint = (
-            " The header is still in one piece: read the file with "
-            f"pandas.read_csv(..., sep={separators[0]!r}), and decimal=',' if it has those."
+            " The header does not seem to have been split into columns: read the file with "
+            f"pandas.read_csv(..., sep={separators[0]!r}), and add decimal=',' if its numbers "
+            "have decimal commas."
         )
     elif (
         "sep=" in names
@@ -79,7 +83,9 @@ def missing_column(name: str, columns: Iterable[str], where: str = "the data") -
         or sum(n.startswith("Unnamed: ") for n in names) > max(1, len(names) / 2)
     ):
         hint += " If the file has a title above its header, use pandas.read_csv(..., skiprows=)."
-    return ValueError(f"There is no column {name!r} in {where}.{hint} It has {listing(names)}.")
+    return ValueError(
+        f"There is no column {name!r} in {where}.{hint} The columns are {listing(names)}."
+    )
 
 
 def series_of(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -95,40 +101,43 @@ def read_column(frame: pd.DataFrame, name: str) -> tuple[Column, Array]:
 
 
 def read_numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, tuple[Array, bool]]:
-    """Copy out, as rows of one matrix, those columns that need no more care than that.
+    """Copy the complete, finite, numeric columns among `names` into the rows of one matrix.
 
-    Also say of each whether it held integers. Column by column, pandas takes far longer.
+    Give each one's row, and whether it held integers. Other columns are left for `plain`.
+    Converting in blocks is far faster in pandas than converting one column at a time.
     """
     kinds = [dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes]
-    once = ~frame.columns.duplicated(keep=False)
-    places = {name: at for at, name in enumerate(frame.columns) if once[at] and kinds[at] in "fiu"}
+    is_unique = ~frame.columns.duplicated(keep=False)
+    places = {
+        name: at for at, name in enumerate(frame.columns) if is_unique[at] and kinds[at] in "fiu"
+    }
     names = [name for name in names if name in places]
     matrix, step = np.empty((len(names), len(frame))), 1 + _BLOCK_CELLS // max(len(frame), 1)
-    is_small = np.empty(len(names), bool)
+    is_exact = np.empty(len(names), bool)
     for first in range(0, len(names), step):
-        own = slice(first, first + step)
-        matrix[own] = frame.iloc[:, [places[name] for name in names[own]]].to_numpy(float).T
-        is_small[own] = (np.abs(matrix[own]) < 2.0**53).all(axis=1)  # Nor is any value missing.
-    found = zip(names, matrix, is_small.tolist(), strict=True)
-    return {name: (row, kinds[places[name]] != "f") for name, row, small in found if small}
+        block = slice(first, first + step)
+        matrix[block] = frame.iloc[:, [places[name] for name in names[block]]].to_numpy(float).T
+        is_exact[block] = (np.abs(matrix[block]) < 2.0**53).all(axis=1)  # False for NaN too.
+    found = zip(names, matrix, is_exact.tolist(), strict=True)
+    return {name: (row, kinds[places[name]] != "f") for name, row, exact in found if exact}
 
 
 def as_one_matrix(vectors: Sequence[Array]) -> Array | None:
-    """Give the matrix whose rows they are, in order, if they are views of one."""
-    whole = vectors[0].base if len(vectors) else None
-    if not isinstance(whole, np.ndarray) or whole.ndim != 2 or not whole.flags.c_contiguous:
+    """If the vectors are consecutive rows of one matrix, give a view of them; otherwise None."""
+    matrix = vectors[0].base if len(vectors) else None
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or not matrix.flags.c_contiguous:
         return None
-    size, origin = whole.strides[0], vectors[0].ctypes.data
-    for at, own in enumerate(vectors):
-        is_row = own.base is whole and own.nbytes == size and own.flags.c_contiguous
-        if not (is_row and own.__array_interface__["data"][0] == origin + at * size):
+    size, origin = matrix.strides[0], vectors[0].ctypes.data
+    for at, vector in enumerate(vectors):
+        is_row = vector.base is matrix and vector.nbytes == size and vector.flags.c_contiguous
+        if not (is_row and vector.__array_interface__["data"][0] == origin + at * size):
             return None
-    first, rest = divmod(origin - whole.ctypes.data, size)
-    return None if rest else whole[first : first + len(vectors)]
+    first, rest = divmod(origin - matrix.ctypes.data, size)
+    return None if rest else matrix[first : first + len(vectors)]
 
 
 def plain(series: pd.Series, name: str) -> tuple[Column, Array]:
-    """Convert a Series to its plain kind, with the mask of its missing values."""
+    """Convert a Series to one of the plain types, and give the mask of its missing values."""
     dtype = series.dtype
     if dtype == np.float64:
         values = series.to_numpy(copy=True)
@@ -173,7 +182,7 @@ def is_integer(series: pd.Series) -> bool:
 
 
 def as_text(series: pd.Series) -> pd.Series:
-    """Write each value as text, and a whole number without its point."""
+    """Convert each value to text, writing 2.0 as "2"."""
     texts = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in series.tolist()]
     return pd.Series(texts, dtype=object)
 

@@ -1,7 +1,8 @@
-"""Values with missing rows.
+"""Represent missing values by a mask, so that expressions never see them by accident.
 
-A missing row holds a copy of some present one, and a mask marks it. So an operation that knows
-nothing of missing values cannot fail on them, nor turn them into a silent False.
+A missing row is filled with a copy of an observed one, and marked in a boolean mask named `gaps`.
+An operation that knows nothing of missing values then cannot fail on them, or silently turn them
+into False as ``NaN > 0`` does.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ _ARRAYS = (*_TABLES, np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
 
 
 class Rows(NamedTuple):
-    """Some columns of a table. `gaps` has a mask for each that has missing rows."""
+    """Some columns of a table, with the masks of those that have missing values, and its index."""
 
     columns: Mapping[str, Column]
     gaps: Mapping[str, Array]
@@ -42,9 +43,12 @@ class Rows(NamedTuple):
 
 
 class Value(NamedTuple):
+    """The result of one step of an expression, with the mask of its missing rows."""
+
     data: Any
     gaps: Array | None = None
-    varies: bool = False  # Whether it comes from the rows, and is not one value for them all.
+    #: Whether it differs by row, unlike a constant or a summary such as a mean.
+    varies: bool = False
 
 
 def union(masks: Iterable[Array | None]) -> Array | None:
@@ -53,6 +57,7 @@ def union(masks: Iterable[Array | None]) -> Array | None:
 
 
 def is_rows(data: Any, count: int) -> bool:
+    """Say whether `data` is an array or list with `count` rows."""
     data = bare(data)
     return (
         isinstance(data, (*_ARRAYS, list)) and getattr(data, "ndim", 1) > 0 and len(data) == count
@@ -60,7 +65,7 @@ def is_rows(data: Any, count: int) -> bool:
 
 
 def take(data: Any, positions: Array, count: int) -> Any:
-    """Pick rows from whatever has `count` of them, within lists and declared factors too."""
+    """Select rows from anything that has `count` rows, even within a list or declared factor."""
     if isinstance(data, DeclaredFactor):
         return replace(data, data=take(data.data, positions, count))
     if isinstance(data, (list, tuple)) and any(isinstance(item, _ARRAYS) for item in data):
@@ -73,13 +78,14 @@ def take(data: Any, positions: Array, count: int) -> Any:
 
 
 def filled(data: Any, gaps: Array) -> Any:
+    """Replace the missing rows by copies of the first observed row."""
     if not gaps.any():
         return data
     return take(data, np.where(gaps, np.argmin(gaps), np.arange(len(gaps))), len(gaps))
 
 
 def is_blank(data: Any, count: int) -> Array:
-    """Mark the rows that hold NaN or the like. One value stands for them all."""
+    """Mark the rows that hold NaN, None or the like. A scalar applies to every row."""
     data = bare(data)
     if not is_rows(data, count):
         return np.full(count, pd.api.types.is_scalar(data) and bool(pd.isna(data)))
@@ -99,7 +105,7 @@ def shown(value: Value) -> Any:
 
 
 def hidden(data: Any, gaps: Array) -> Value:
-    """Fill the missing rows, and take back the type that their NaN may have changed."""
+    """Undo `shown`: fill and mask the missing rows, and restore a dtype that NaN made object."""
     data = filled(data, gaps)
     if isinstance(data, (pd.Series, np.ndarray)) and data.ndim == 1 and data.dtype.kind == "O":
         values, blank = plain(pd.Series(data), "a value")
@@ -109,7 +115,7 @@ def hidden(data: Any, gaps: Array) -> Value:
 
 
 def are_alike(one: Any, other: Any) -> bool:
-    """Compare two values of a factor, up to rounding."""
+    """Say whether two values of an expression are equal, up to rounding."""
     one, other = (np.asarray(bare(value)) for value in (one, other))
     if one.shape != other.shape:
         return False

@@ -1,4 +1,4 @@
-"""Match names and levels as a reader would, and not byte for byte."""
+"""Match column names and levels despite padding, Unicode variants and misspellings."""
 
 from __future__ import annotations
 
@@ -17,14 +17,17 @@ from ..._messages import Notice, listing
 from .frames import Column
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
-#: What pandas.read_csv would have taken as missing, but for a space before it.
+#: Values that pandas.read_csv would have read as missing, if they had no leading space.
 _MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "<NA>", "#N/A"])
-_LEAST_WORD = 4  # In shorter words, such as codes and numerals, one letter is a real difference.
-_LEAST_COMMON = 3  # The rows that a level needs before a lone one looks like a slip for it.
+_MIN_WORD_LENGTH = (
+    4  # In shorter words, such as codes, a difference of one letter is usually meant.
+)
+#: The rows that a level needs before a similar level in one row looks like a typo.
+_MIN_COMMON_ROWS = 3
 
 
 def key_of(text: str) -> str:
-    """Drop padding, and write accents and full-width letters one way. x² and x2 stay apart."""
+    """Normalise spaces, accents and full-width letters. Unlike NFKC, keep x² distinct from x2."""
     if not text.isascii():
         text = "".join(
             unicodedata.normalize("NFKC", letter)
@@ -37,7 +40,7 @@ def key_of(text: str) -> str:
 
 
 def renamed(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
-    """Give each wanted name to the one column that matches it apart from padding or case."""
+    """Rename a column to a wanted name if it alone matches that name, ignoring padding or case."""
     wanted = set(wanted)
     if not (absent := wanted.difference(frame.columns)):
         return frame
@@ -56,7 +59,10 @@ def renamed(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
 
 
 def unpadded(frame: pd.DataFrame) -> pd.DataFrame:
-    """Read again the text under padded names, as a space after each comma leaves it."""
+    """Strip and re-parse the text columns of a CSV file that had a space after each comma.
+
+    They are recognised by the padding in their names.
+    """
     padded = [j for j, name in enumerate(frame.columns) if name != name.strip()]
     frame = frame.copy(deep=False) if padded else frame
     for j in padded:
@@ -83,7 +89,7 @@ def texts_of(values: Column) -> list[str]:
 
 
 def as_among(columns: Iterable[Column], text: str) -> str:
-    """Spell a text of the formula as some columns do."""
+    """Respell a string from the formula to match a level of these columns, if there is one."""
     levels = (level for column in columns for level in texts_of(column))
     return as_in(levels, [text]).get(text, text)
 
@@ -99,7 +105,7 @@ def recoded(values: Column, names: Mapping[str, str]) -> Column:
 
 
 def merged(values: Column, name: str) -> tuple[Column, list[Notice]]:
-    """Merge the spellings of a level into its plainest."""
+    """Merge levels that have the same `key_of`, with a warning."""
     spellings = defaultdict(list)
     for text in texts_of(values):
         spellings[key_of(text)].append(text)
@@ -107,42 +113,45 @@ def merged(values: Column, name: str) -> tuple[Column, list[Notice]]:
     if not names:
         return values, []
     text = (
-        f"Levels of {name!r} differ only in padding, accents' encoding or letters' width, and were "
-        f"merged: {listing(map(str, names))}."
+        f"Some levels of {name!r} differ only in spaces or in Unicode encoding (of accents or "
+        f"full-width letters), and were merged: {listing(map(str, names))}."
     )
     return recoded(values, names), [Notice(text, ValueWarning)]
 
 
 def as_in(known: Iterable[str], texts: Iterable[str]) -> dict[str, str]:
-    """Map the texts that are not known to the one known spelling of each, where there is one."""
+    """Map each text that is not in `known` to the only known text with the same key, if any."""
     known = set(known)
-    if not (strangers := [text for text in texts if text not in known]):
+    if not (unmatched := [text for text in texts if text not in known]):
         return {}
     keys = Counter(map(key_of, known))
     spellings = {key_of(text): text for text in known if keys[key_of(text)] == 1}
-    return {text: spellings[key_of(text)] for text in strangers if key_of(text) in spellings}
+    return {text: spellings[key_of(text)] for text in unmatched if key_of(text) in spellings}
 
 
-def _skeletons(level: str) -> Iterator[tuple[Any, ...]]:
-    """Give forms of which two levels share one if a mark, or one letter of a word, parts them."""
+def _fuzzy_keys(level: str) -> Iterator[tuple[Any, ...]]:
+    """Give keys, one of which two levels share if they differ by punctuation or by one letter."""
     words = re.sub(r"[.,;:!?'\"_*]|(?<=[^\W\d])-(?=[^\W\d])", " ", key_of(level).casefold()).split()
     if any(letter.isdigit() for letter in level):  # 1.5 is not 15.
         yield (key_of(level).casefold().rstrip(".,;"),)
         return
     yield ("".join(words),)
     for at, word in enumerate(words):
-        if len(word) >= _LEAST_WORD:
+        if len(word) >= _MIN_WORD_LENGTH:
             rest = (*words[:at], "", *words[at + 1 :])
             yield from ((word[:i] + word[i + 1 :], *rest) for i in range(1, len(word) + 1))
 
 
 def slips(levels: Sequence[Any], counts: Array) -> list[tuple[str, str]]:
-    """Pair each level that one row has with a common one that it nearly matches."""
+    """Find likely typos: pair a level that is in only one row with a similar, common level."""
     texts = [(level, n) for level, n in zip(levels, counts, strict=True) if isinstance(level, str)]
-    if not (lone := [level for level, count in texts if count == 1]):
+    if not (singletons := [level for level, count in texts if count == 1]):
         return []
-    common = {form: level for level, n in texts if n >= _LEAST_COMMON for form in _skeletons(level)}
+    common = {
+        form: level for level, n in texts if n >= _MIN_COMMON_ROWS for form in _fuzzy_keys(level)
+    }
     pairs = (
-        (level, next((common[f] for f in _skeletons(level) if f in common), None)) for level in lone
+        (level, next((common[f] for f in _fuzzy_keys(level) if f in common), None))
+        for level in singletons
     )
     return [(a, b) for a, b in pairs if b is not None and a.casefold() != b.casefold()]

@@ -1,4 +1,4 @@
-"""Checks on text that is about to become a factor without the user having said so."""
+"""Check text columns before they become factors, as they may be misread numbers or dates."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from ..._compile import Array
 from ..._messages import Notice, listing, spelled
 from .spelling import slips
 
-_MANY_LEVELS, _SLIPS_SHOWN = 100, 5
-#: A category with this many numbers among its levels is probably a measurement: if it also has
-#: labelled values, and if it has none.
+_MANY_LEVELS, _TYPOS_SHOWN = 100, 5
+#: A categorical column with this many numeric levels is probably a measurement. The first threshold
+#: applies if it also has text levels (value labels), and the second if it has none.
 _NUMBERS_BESIDE_LABELS, _NUMBERS_ALONE = 5, 11
-_MOST_READ = 2000  # Of a column's distinct texts, which is plenty to judge it by.
+_MAX_INSPECTED = 2000  # Distinct values inspected in a column, which is plenty to judge it by.
 _NUMBER = re.compile(
     r"[-+\u2212(']?\s?[$€£¥]?\s?[-+]?(\d[\d.,'\u2019\s]*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥)-]?"
 )
@@ -28,8 +28,18 @@ _DATE = re.compile(
     r"(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{2,4})"
     r"([ T]\d{1,2}:\d\d.*)?"
 )
-_MARKERS = frozenset(["", ".", "..", "?", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a."])
-_MARKERS |= {"nan", "null", "#n/a", "#value!", "#div/0!", "#null!", "#ref!", "#num!", "#name?"}
+_MISSING_CODES = frozenset(["", ".", "..", "?", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a."])
+_MISSING_CODES |= {
+    "nan",
+    "null",
+    "#n/a",
+    "#value!",
+    "#div/0!",
+    "#null!",
+    "#ref!",
+    "#num!",
+    "#name?",
+}
 
 
 def date_error(label: str, is_response: bool) -> ValueError:
@@ -53,35 +63,42 @@ def _mostly(pattern: re.Pattern[str], texts: Sequence[str]) -> bool:
     return 2 * sum(bool(pattern.fullmatch(text)) for text in texts) > len(texts)
 
 
-def _telling(values: Array) -> list[str]:
-    distinct = (str(value).strip() for value in pd.unique(values)[:_MOST_READ])
-    return [text for text in distinct if text.casefold() not in _MARKERS]
+def _non_missing_texts(values: Array) -> list[str]:
+    """List the distinct values as text, leaving out codes for a missing value."""
+    distinct = (str(value).strip() for value in pd.unique(values)[:_MAX_INSPECTED])
+    return [text for text in distinct if text.casefold() not in _MISSING_CODES]
 
 
 def looks_numeric(values: Array) -> bool:
-    return _mostly(_NUMBER, _telling(values))
+    return _mostly(_NUMBER, _non_missing_texts(values))
 
 
 def refuse_disguised(values: Array, label: str, index: pd.Index, role: str = "term") -> None:
-    """Refuse text that is mostly numbers or dates. The remedies depend on its role in the model."""
-    telling, name, is_term = _telling(values), spelled(label), role == "term"
-    if not telling:
+    """Raise if a text column is mostly numbers or dates. The advice depends on its `role`."""
+    texts, name, is_term = _non_missing_texts(values), spelled(label), role == "term"
+    if not texts:
         raise ValueError(
-            f"Column {label!r} holds only marks for missing values, such as {values[0]!r}. "
+            f"Column {label!r} holds only codes for missing values, such as {values[0]!r}. "
             + (f"Leave it out ('y ~ . - {name}')." if is_term else "Check how it was read.")
         )
-    if _mostly(_DATE, telling):
+    if _mostly(_DATE, texts):
         raise ValueError(
-            f"{label!r} holds dates or times, as text. Take a number from pandas.to_datetime, "
-            "such as .dt.year"
-            + (f", leave it out ('y ~ . - {name}'), or write C({name})." if is_term else ".")
+            f"{label!r} holds dates or times, as text. Convert it with pandas.to_datetime and "
+            "extract a number, such as .dt.year"
+            + (
+                f"; leave it out ('y ~ . - {name}'); or write C({name}) to use it as a factor."
+                if is_term
+                else "."
+            )
         )
-    if not _mostly(_NUMBER, telling):
+    if not _mostly(_NUMBER, texts):
         return
-    # A word, such as a unit, says more of the cause than a number in another style.
-    unread = np.flatnonzero(pd.to_numeric(pd.Series(values), errors="coerce").isna())
-    words = (row for row in unread[:_MOST_READ] if not _NUMBER.fullmatch(str(values[row]).strip()))
-    row = next(words, unread[0] if len(unread) else None)
+    # Quote a word if there is one: it shows the cause better than an oddly formatted number.
+    unparsed = np.flatnonzero(pd.to_numeric(pd.Series(values), errors="coerce").isna())
+    words = (
+        row for row in unparsed[:_MAX_INSPECTED] if not _NUMBER.fullmatch(str(values[row]).strip())
+    )
+    row = next(words, unparsed[0] if len(unparsed) else None)
     if row is None:
         problem = f"looks numeric but holds text: its numbers are strings, such as {values[0]!r}"
     else:
@@ -90,13 +107,13 @@ def refuse_disguised(values: Array, label: str, index: pd.Index, role: str = "te
             f"{listing(index[row : row + 1])}"
         )
     is_unit = row == 0 and not _NUMBER.fullmatch(values[0])
-    way = (
+    advice = (
         "If that row holds units, skip it: pandas.read_csv(..., skiprows=[1]). Otherwise convert"
         if is_unit
         else "Convert"
     )
     raise ValueError(
-        f"Column {label!r} {problem}. {way} it (pandas.to_numeric, or pandas.read_csv with "
+        f"Column {label!r} {problem}. {advice} it (pandas.to_numeric, or pandas.read_csv with "
         "decimal=, thousands= or na_values=)"
         + (f"; or if it is a factor, write C({name})." if role in ("term", "response") else ".")
     )
@@ -105,26 +122,28 @@ def refuse_disguised(values: Array, label: str, index: pd.Index, role: str = "te
 def refuse_identifier(levels: Sequence[Any], rows: int, label: str) -> None:
     if len(levels) == rows > 2:
         raise ValueError(
-            f"Column {label!r} has a different text in each row, like an identifier, and would "
-            f"fit any response. Leave it out: 'y ~ . - {spelled(label)}'."
+            f"Column {label!r} has a different value in each row, like an identifier, so as a "
+            "factor it would fit any response perfectly. Leave it out: 'y ~ . - "
+            f"{spelled(label)}'."
         )
 
 
 def about_labelled_numbers(values: pd.Categorical, label: str) -> Iterator[Notice]:
-    """Warn of a category that is a number with value labels, as Stata's and SPSS's files give."""
+    """Warn of a numeric variable that became categorical because of Stata or SPSS value labels."""
     levels = values.remove_unused_categories().categories
     texts = [level for level in levels if isinstance(level, str)]
     count = sum(isinstance(level, numbers.Real) for level in levels)
-    # pandas orders what it reads from Stata, and reads floats from SPSS. Plain codes are neither.
-    is_read = values.ordered or values.categories.dtype.kind != "i"
-    if is_read and count >= (_NUMBERS_BESIDE_LABELS if texts else _NUMBERS_ALONE):
-        codes = f"set to NaN any code of {listing(texts, 3)} that is no real value"
+    # pandas gives ordered categories for Stata files, and float categories for SPSS files. Integer
+    # codes that the user made categorical are neither.
+    is_from_file = values.ordered or values.categories.dtype.kind != "i"
+    if is_from_file and count >= (_NUMBERS_BESIDE_LABELS if texts else _NUMBERS_ALONE):
+        codes = f"set to NaN the codes for {listing(texts, 3)} if they mean a missing value"
         yield Notice(
-            f"{label!r} is a category of numbers, so it became a factor of {len(levels):,} levels. "
-            "pandas.read_stata and read_spss do that to a number with any value label. To use the "
-            "number, read the file with convert_categoricals=False"
-            f"{f', and {codes}' if texts else ''}. If a factor is meant, write "
-            f"C({spelled(label)}).",
+            f"{label!r} is a categorical column of numbers, so it became a factor of "
+            f"{len(levels):,} levels. pandas.read_stata and read_spss make a numeric variable "
+            "categorical if it has any value label. To use it as a number, read the file with "
+            f"convert_categoricals=False{f', and {codes}' if texts else ''}. If a factor is "
+            f"meant, write C({spelled(label)}).",
             ValueWarning,
         )
 
@@ -132,7 +151,7 @@ def about_labelled_numbers(values: pd.Categorical, label: str) -> Iterator[Notic
 def suspect_levels(
     levels: Sequence[Any], counts: Array, label: str, declared: bool
 ) -> Iterator[Notice]:
-    """Warn of levels that look like slips of typing or of reading a file."""
+    """Warn of levels that look like typos, or like mistakes in reading a file."""
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
@@ -140,21 +159,24 @@ def suspect_levels(
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     if alike:
         yield Notice(
-            f"Levels of {label!r} differ only in case, and count as different: "
+            f"Some levels of {label!r} differ only in case, and are treated as different levels: "
             f"{listing(alike)}. To merge them, apply .str.strip().str.lower() to the column.",
             ValueWarning,
         )
     if pairs := slips(levels, counts):
-        found = ", ".join(f"{lone!r} beside {common!r}" for lone, common in pairs[:_SLIPS_SHOWN])
+        found = ", ".join(f"{rare!r} beside {common!r}" for rare, common in pairs[:_TYPOS_SHOWN])
         yield Notice(
-            f"{label!r} has a level in only one row that nearly matches another: {found}. If that "
-            f"is a slip, apply .replace({pairs[0][0]!r}, {pairs[0][1]!r}) to the column.",
+            f"{label!r} has a level that occurs in only one row and nearly matches another: "
+            f"{found}. If that is a typo, apply .replace({pairs[0][0]!r}, {pairs[0][1]!r}) to the "
+            "column.",
             ValueWarning,
         )
-    marks = [level for key in spellings if key in _MARKERS for level in spellings[key]]
-    if marks and not declared:
+    missing_codes = [
+        level for key in spellings if key in _MISSING_CODES for level in spellings[key]
+    ]
+    if missing_codes and not declared:
         yield Notice(
-            f"{label!r} has the level {listing(marks)}, which looks like a missing value. If it "
+            f"{label!r} has the level {listing(missing_codes)}, which looks like a missing value. If it "
             f"is, use pandas.read_csv(..., na_values=); if not, write C({spelled(label)}).",
             ValueWarning,
         )

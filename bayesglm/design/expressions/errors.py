@@ -22,8 +22,8 @@ from ..limits import TooLarge
 from .steps import Kind, Step
 from .warnings import bracketed, kind_of
 
-#: Functions of R and Stata that have another spelling here.
-_ELSEWHERE = {
+#: Functions of R and Stata, and what to write here in their place.
+_EQUIVALENTS = {
     "lag": "x.shift(1), or within groups x.groupby(g).shift(1)",
     "lead": "x.shift(-1)",
     "diff": "x.diff()",
@@ -42,15 +42,15 @@ _ELSEWHERE = {
     "year": "date.dt.year",
     "month": "date.dt.month",
 }
-#: Those that have none, and why.
+#: Functions of R that have no equivalent here, and why.
 _UNSUPPORTED = {
     "cluster": (
-        "It asks for robust standard errors, and a Bayes factor has nothing like them. Rows are "
-        "taken as independent, so without it the evidence would be overstated. Use one row for "
-        "each cluster, such as the time to a subject's first event."
+        "It asks for robust standard errors, which have no counterpart in a Bayes factor. Rows "
+        "are assumed independent, so simply removing it would overstate the evidence. Use one row "
+        "for each cluster, such as the time to a subject's first event."
     ),
-    "frailty": "There are no random effects. strata(g) gives each group its own baseline hazard.",
-    "tt": "Covariates that change with time are not supported.",
+    "frailty": "Random effects are not available. strata(g) gives each group its own baseline hazard.",
+    "tt": "Time-varying covariates are not supported.",
 }
 _MODULES = {
     "pd": "import pandas as pd",
@@ -58,13 +58,13 @@ _MODULES = {
     "sm": "import statsmodels.api as sm",
 }
 _DROP = "set them to NaN to drop them"
-#: By the names of functions: why a value has no result, and what to do.
+#: For each group of functions: why a value has no result, and what to do about it.
 _DOMAINS = {
     "log log2 log10 log1p": ("has no log", f"Correct those rows, or {_DROP}."),
     "sqrt": ("has no square root", f"Correct those rows, or {_DROP}."),
     "cut qcut": (
         "is outside the bins",
-        "Widen them, or for the lowest edge pass include_lowest=True.",
+        "Widen the bins, or pass include_lowest=True if the value is at the lowest edge.",
     ),
     "map": ("the mapping lacks", "Add it there, or use .replace() to keep other values."),
 }
@@ -79,14 +79,16 @@ def undefined_name(factor: Factor, name: str, columns: Iterable[str]) -> ValueEr
         return missing_column(name, columns)
     if name in _UNSUPPORTED:
         return ValueError(f"{factor.label!r} is not supported. {_UNSUPPORTED[name]}")
-    if name in _ELSEWHERE:
-        way = f" Write {_ELSEWHERE[name]}."
+    if name in _EQUIVALENTS:
+        advice = f" Write {_EQUIVALENTS[name]}."
     else:
-        known = [own.replace("__", ".") for own, value in BUILT_IN.items() if callable(value)]
-        way = (
+        known = [
+            built_in.replace("__", ".") for built_in, value in BUILT_IN.items() if callable(value)
+        ]
+        advice = (
             f"{nearest(name, known)} Define it before the call, or use one of: {', '.join(known)}."
         )
-    return ValueError(f"{factor.label!r} calls {name}(), which is not defined.{way}")
+    return ValueError(f"{factor.label!r} calls {name}(), which is not defined.{advice}")
 
 
 def _examples(data: Any) -> str:
@@ -107,17 +109,17 @@ def undefined(step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index
         cause = (
             f" There {text} is {f'{value:g}' if isinstance(value, float) else listing([value])}."
         )
-        for names, (why, way) in _DOMAINS.items():
+        for names, (why, advice) in _DOMAINS.items():
             if step.name in names.split() and value not in (np.inf, -np.inf):
-                cause, remedy = f"{cause[:-1]}, which {why}.", way
+                cause, remedy = f"{cause[:-1]}, which {why}.", advice
         if step.kind is Kind.LEARNER and isinstance(value, float) and np.isfinite(value):
             cause, remedy = f" {text} is constant in the rows used.", "Leave it out."
         elif "log" in step.name and value == 0:
             remedy = (
-                f"If the zeros are real, use log1p({text}). If they stand for no value, {_DROP}."
+                f"If the zeros are real, use log1p({text}). If they are missing values, {_DROP}."
             )
             if step.factor.calls("offset"):
-                remedy = "A row with no exposure says nothing of a rate, so drop those rows."
+                remedy = "Rows with zero exposure carry no information about a rate, so drop them."
     within = "" if step.factor.label in (step.text, f"I({step.text})") else f", from {step.text},"
     return ValueError(
         f"{step.factor.label!r}{within} is infinite or undefined in {rows.sum():,} row(s), first "
@@ -126,6 +128,7 @@ def undefined(step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index
 
 
 def failure(step: Step, operands: Sequence[Any], error: Exception, labels: pd.Index) -> Exception:
+    """Turn the exception from a step into one that names the expression, with advice."""
     label = step.factor.label
     if isinstance(error, MemoryError):
         return MemoryError(f"Evaluating {label!r} ran out of memory. {error}")
@@ -133,31 +136,34 @@ def failure(step: Step, operands: Sequence[Any], error: Exception, labels: pd.In
         return TooLarge(f"{label!r} is too large. {error}")
     if isinstance(error, ArgumentError):
         return ValueError(f"{label!r} could not be evaluated. {error}.")
-    said = str(getattr(error, "message", error)).split("\n")[0].rstrip(".")
-    said = re.sub(
-        r"\w+\.(<locals>\.\w+\.)?(memorize_chunk|transform|_learn)\(\)", f"{step.name}()", said
+    message = str(getattr(error, "message", error)).split("\n")[0].rstrip(".")
+    message = re.sub(
+        r"\w+\.(<locals>\.\w+\.)?(memorize_chunk|transform|_learn)\(\)", f"{step.name}()", message
     )
-    why = _about_syntax(step, said) or _about_operands(step, operands, error, labels)
+    why = _about_syntax(step, message) or _about_operands(step, operands, error, labels)
     if why is None:
-        plain = isinstance(error, ValueError) and step.kind is not Kind.OPAQUE
-        why = f"{step.text} {'failed' if plain else f'raised {type(error).__name__}'}: {said}."
-        why += "" if ". " in said else " Check its arguments and the values in its columns."
+        is_expected = isinstance(error, ValueError) and step.kind is not Kind.OPAQUE
+        why = f"{step.text} {'failed' if is_expected else f'raised {type(error).__name__}'}: {message}."
+        why += "" if ". " in message else " Check its arguments and the values in its columns."
     return ValueError(f"{label!r} could not be evaluated. {why}")
 
 
-def _about_syntax(step: Step, said: str) -> str | None:
-    around: Step | None = step
-    while around is not None and not around.is_call:
-        if advice := bracketed(around):
+def _about_syntax(step: Step, message: str) -> str | None:
+    """Explain a failure that comes from how the code is written, or give None."""
+    enclosing: Step | None = step
+    while enclosing is not None and not enclosing.is_call:
+        if advice := bracketed(enclosing):
             return advice
-        around = around.parent
-    first = ".".join([step.operands[0].text, *step.attributes]) if step.operands else ""
-    if keyword := re.search(r"unexpected keyword argument ('\w+')", said):
+        enclosing = enclosing.parent
+    function = ".".join([step.operands[0].text, *step.attributes]) if step.operands else ""
+    if keyword := re.search(r"unexpected keyword argument ('\w+')", message):
         name = keyword[1].replace("__", ".")
-        return f"{first}() has no argument {name} here. Check its spelling, or leave it out."
+        return f"{function}() has no argument {name} here. Check its spelling, or leave it out."
     if step.name == "range":
-        return "range() is Python's. For the ends of a column write c(min(x), max(x))."
-    if "truth value" in said:
+        return (
+            "range() is Python's function here, not R's. For R's range(x) write c(min(x), max(x))."
+        )
+    if "truth value" in message:
         if isinstance(step.node, ast.Compare):
             sides = [operand.text for operand in step.operands]
             signs = [
@@ -170,28 +176,30 @@ def _about_syntax(step: Step, said: str) -> str | None:
                 return f"Python cannot chain comparisons of columns. Write {' & '.join(pairs)}."
             return "For membership write x.isin([1, 2]), and join conditions as (a > 0) & (b > 0)."
         if step.name in ("max", "min"):
-            return f"{step.name}() takes one column. Row by row, write p{step.text}."
+            return f"{step.name}() takes one column. To compare row by row, write p{step.text}."
         if not step.is_call:
             return (
                 "Python's and, or, not and if take one value, not a column. Write "
                 "(a > 0) & (b > 0), (a > 0) | (b > 0), ~(a > 0) or ifelse(a > 0, b, c)."
             )
         return (
-            f"{first}() takes one value, not a column. Write x.map({first}), or use np.where in it."
+            f"{function}() takes one value, not a column. Write x.map({function}), or rewrite the "
+            "function with np.where in place of if."
         )
-    if step.is_call and re.search("convert the series|not .?Series|to Python scalars", said):
-        way = (
-            f"x.astype({first})"
-            if first in ("int", "float")
-            else f"NumPy's version, or x.map({first})"
+    if step.is_call and re.search("convert the series|not .?Series|to Python scalars", message):
+        advice = (
+            f"x.astype({function})"
+            if function in ("int", "float")
+            else f"NumPy's version, or x.map({function})"
         )
-        return f"{first}() takes one number, not a column. Use {way}."
+        return f"{function}() takes one number, not a column. Use {advice}."
     return None
 
 
 def _about_operands(
     step: Step, operands: Sequence[Any], error: Exception, labels: pd.Index
 ) -> str | None:
+    """Explain a failure that comes from the types of the operands, or give None."""
     found = [
         (o, d, kind_of(d)) for o, d in zip(step.operands, operands, strict=True) if o.has_columns
     ]
@@ -203,55 +211,60 @@ def _about_operands(
             "str": ("text", f"Write {text}.astype(str).str"),
         }
         if name in needs and not hasattr(operands[0], name):
-            kind, way = needs[name]
-            return f".{name} is for {kind}, and {text} holds {_examples(operands[0])}. {way}."
+            kind, advice = needs[name]
+            return f".{name} is for {kind}, and {text} holds {_examples(operands[0])}. {advice}."
         owner = getattr(operands[0], name) if name in needs else pd.Series
         return f"{text} has no .{step.name}.{nearest(step.name, dir(owner))}"
     kinds = [kind for _, _, kind in found]
-    if kinds == ["flag", "flag"] and step.name == "subtract":
+    if kinds == ["boolean", "boolean"] and step.name == "subtract":
         return (
-            f"Python does not subtract flags. Write 1 * ({found[0][0].text}) - "
+            f"Python cannot subtract booleans. Write 1 * ({found[0][0].text}) - "
             f"({found[1][0].text})."
         )
     if (isinstance(step.node, ast.UnaryOp) and kinds == ["number"]) or (
         step.name.startswith("bitwise") and "number" in kinds
     ):
         number = found[kinds.index("number")][0].text
-        return f"~, & and | need flags, and {number} holds numbers. Write ({number} != 0)."
+        return f"~, & and | need booleans, and {number} holds numbers. Write ({number} != 0)."
     if step.is_method and step.name != "astype" and step.kind is not Kind.SUMMARY:
         return None
     # A function of the user's may well be meant for text, dates or categories.
     if step.kind is Kind.OPAQUE and not re.search(r"\bstr(ing)?\b", str(error)):
         return None
-    reasons = (_about_type(step, *own, labels) for own in found if np.ndim(bare(own[1])) == 1)
+    reasons = (
+        _about_type(step, *operand, labels) for operand in found if np.ndim(bare(operand[1])) == 1
+    )
     return next(filter(None, reasons), None)
 
 
 def _about_type(step: Step, operand: Step, data: Any, kind: str, labels: pd.Index) -> str | None:
-    """Explain an operand that is not numbers."""
+    """Explain that an operand is not numeric where the step needs numbers."""
     text, needs = operand.text, f"where {step.text} needs numbers"
     if kind == "text":
         if operand.column:
             refuse_disguised(np.asarray(data), operand.column, labels)
-        way = "Use it as a factor, or compare it with one of its levels"
-        return f"{text} holds text, such as {_examples(data)}, {needs}. {way}."
+        advice = "Use it as a factor, or compare it with one of its levels"
+        return f"{text} holds text, such as {_examples(data)}, {needs}. {advice}."
     if kind in ("category", "ordered"):
         levels = data.dtype.categories
         if kind == "ordered" and isinstance(step.node, ast.Compare):
             return f"{text} can be compared only with one of its levels: {listing(levels)}."
-        way = f"{text}.isin([...]), or {text}.cat.codes for the positions of its levels"
-        way = f"{text}.astype(float)" if levels.dtype.kind in "iuf" else way
+        advice = f"{text}.isin([...]), or {text}.cat.codes for the positions of its levels"
+        advice = f"{text}.astype(float)" if levels.dtype.kind in "iuf" else advice
         if levels.dtype == object and any(isinstance(level, (int, float)) for level in levels):
             return (
                 f"{text} mixes numbers with value labels, {needs}. Read the file with "
                 "convert_categoricals=False."
             )
-        return f"{text} is a category, with the levels {listing(levels)}, {needs}. Write {way}."
+        return f"{text} is categorical, with the levels {listing(levels)}, {needs}. Write {advice}."
     if kind == "declared":
-        return f"{text} is a factor, which must be outermost. Transform the column inside it."
+        return (
+            f"{text} declares a factor, so it must be outermost in its expression. Transform the "
+            "column first, as in C(log(x))."
+        )
     if kind == "date":
-        way = f"{text}.dt.year, or ({text} - {text}.min()).dt.days"
-        return f"{text} holds dates, {needs}. Write {way}."
+        advice = f"{text}.dt.year, or ({text} - {text}.min()).dt.days"
+        return f"{text} holds dates, {needs}. Write {advice}."
     if kind == "duration":
         return f"{text} holds durations, {needs}. Write ({text}).dt.days."
     return None

@@ -1,8 +1,8 @@
-"""Run a factor's code, one operation at a time.
+"""Evaluate an expression, one operation at a time.
 
-Going by steps keeps three things apart that one call of `eval` would confuse: a value that is
-missing from one that is undefined, a summary of the fitted rows from one of the new rows, and the
-operation that failed from the rest.
+A single call of `eval` could not tell a missing value (whose row is dropped) from an undefined one
+such as log(-1) (which is an error). Nor could it keep a summary such as x.mean() at its fitted
+value when predicting, or say which operation failed.
 """
 
 from __future__ import annotations
@@ -29,11 +29,11 @@ Guard = Callable[[Step, Sequence[Any]], None]
 
 
 class Fitted(NamedTuple):
-    """The rows on which a factor is first evaluated."""
+    """The rows on which an expression is first evaluated, and from which it learns its state."""
 
     rows: Rows
     used: Array | None = None  # The positions of those that the model uses, if not all.
-    repeats: Array | None = None  # How many observations each of those stands for.
+    repeats: Array | None = None  # The number of observations that each used row stands for.
     integers: Collection[str] = ()  # The columns that were given as integers.
 
 
@@ -44,7 +44,7 @@ class Result(NamedTuple):
 
 
 class Expression:
-    """A factor, with what it learnt from the fitted rows: knots, centres and summaries."""
+    """An expression, with the state it learnt from the fitted rows: knots, centres, summaries."""
 
     def __init__(
         self,
@@ -61,23 +61,25 @@ class Expression:
         if factor.is_column:
             return
         self.scope = scope_of(variables)
-        if fitted.repeats is not None and fitted.used is None and self._learns_from_own_rows:
-            everyone = np.arange(len(fitted.repeats)).repeat(fitted.repeats)
-            _Run(self, fitted.rows.at(everyone), guard, learning=True).result()
+        if fitted.repeats is not None and fitted.used is None and self._can_learn_from_repeats:
+            expanded = np.arange(len(fitted.repeats)).repeat(fitted.repeats)
+            _Evaluation(self, fitted.rows.at(expanded), guard, learning=True).result()
             self.summaries.clear()
-        self._first = _Run(self, fitted.rows, guard, True, fitted.used, fitted.repeats).result()
+        self._first = _Evaluation(
+            self, fitted.rows, guard, True, fitted.used, fitted.repeats
+        ).result()
 
     def __reduce__(self) -> tuple[Any, ...]:  # patsy's state cannot be pickled.
         return Expression, (self.factor, self._variables, self.fitted)
 
     @property
-    def _learns_from_own_rows(self) -> bool:
-        """Whether it can learn from the expanded rows, so that its knots are theirs too."""
+    def _can_learn_from_repeats(self) -> bool:
+        """Whether it can learn on rows repeated by frequency, to get the expanded data's knots."""
         kinds = {step.kind for step in self.steps}
         return Kind.LEARNER in kinds and Kind.ORDERED not in kinds
 
     def on_all_rows(self) -> Result:
-        """Give its values on the rows that it was made from. They are kept until asked for."""
+        """Evaluate all the rows of `fitted`. The first call reuses the constructor's result."""
         result, self._first = self._first, None
         return result or self(self.fitted.rows, self.fitted.used)
 
@@ -88,20 +90,20 @@ class Expression:
         return Result(take(result.data, used, len(result.gaps)), result.gaps[used], result.notices)
 
     def __call__(self, rows: Rows, used: Array | None = None) -> Result:
-        """Evaluate some rows. Only those `used` must have a value that is defined."""
+        """Evaluate some rows. An undefined value is an error only at the positions `used`."""
         if not self.factor.is_column:
-            return _Run(self, rows, None, False, used).result()
+            return _Evaluation(self, rows, None, False, used).result()
         (name,) = self.factor.columns
         return Result(rows.columns[name], rows.gaps_in(name), [])
 
     @property
     def kinds(self) -> set[Kind]:
-        """How it treats new rows, for which its summaries are known."""
+        """The kinds of step that run on new rows, where stored summaries are not recomputed."""
         return {s.kind for s in live(self.steps, self.summaries) if s not in self.summaries}
 
 
-class _Run:
-    """One evaluation. While `learning`, it fills what the expression remembers."""
+class _Evaluation:
+    """One evaluation of an expression. If `learning`, it also stores the expression's state."""
 
     def __init__(
         self,
@@ -116,8 +118,8 @@ class _Run:
         self.count, self.repeats = len(rows.labels), repeats
         self.used = np.arange(self.count) if used is None else used
         self.notices: list[Notice] = []
-        #: The steps that first left some rows undefined, with those rows and their operands.
-        self.faults: list[tuple[Step, Array, list[Any]]] = []
+        #: Each step whose result was undefined in some rows, with those rows and its operands.
+        self.undefined_steps: list[tuple[Step, Array, list[Any]]] = []
 
     def result(self) -> Result:
         expression, values = self.expression, {}
@@ -136,7 +138,7 @@ class _Run:
 
     def _checked(self, step: Step, operands: list[Value]) -> Value:
         data = [operand.data for operand in operands]
-        if step.kind is Kind.ORDERED:  # It would pass an undefined value off as a missing one.
+        if step.kind is Kind.ORDERED:  # A lag would turn undefined values into missing ones.
             for operand in operands:
                 self._refuse_undefined(self._undefined(operand))
         if self.guard is not None:
@@ -147,8 +149,8 @@ class _Run:
             value = self._value(step, operands)
         except Exception as error:
             raise errors.failure(step, data, error, self.rows.labels) from error
-        if step.operands and (fresh := self._undefined(value)).any():
-            self.faults.append((step, fresh, data))
+        if step.operands and (undefined_rows := self._undefined(value)).any():
+            self.undefined_steps.append((step, undefined_rows, data))
         return value
 
     def _undefined(self, value: Value) -> Array:
@@ -156,15 +158,15 @@ class _Run:
         if not (value.varies and is_rows(data, self.count)):
             return np.zeros(self.count, bool)
         if str(getattr(getattr(data, "values", data), "dtype", "")) == "float64":
-            wrong = ~np.isfinite(np.asarray(data)).reshape(self.count, -1).all(axis=1)
+            is_undefined = ~np.isfinite(np.asarray(data)).reshape(self.count, -1).all(axis=1)
         else:
-            wrong = is_blank(data, self.count)
-        return wrong if value.gaps is None else wrong & ~value.gaps
+            is_undefined = is_blank(data, self.count)
+        return is_undefined if value.gaps is None else is_undefined & ~value.gaps
 
-    def _refuse_undefined(self, wrong: Array) -> None:
-        for step, rows, operands in self.faults if wrong.any() else ():
-            if (rows & wrong).any():
-                raise errors.undefined(step, operands, rows & wrong, self.rows.labels)
+    def _refuse_undefined(self, is_undefined: Array) -> None:
+        for step, rows, operands in self.undefined_steps if is_undefined.any() else ():
+            if (rows & is_undefined).any():
+                raise errors.undefined(step, operands, rows & is_undefined, self.rows.labels)
 
     def _value(self, step: Step, operands: list[Value]) -> Value:
         if step.column is not None:
@@ -174,7 +176,7 @@ class _Run:
         if not any(operand.varies for operand in operands):
             data = self._run(step, [operand.data for operand in operands])
             if self.learning and step.operands and is_rows(data, self.count):
-                step.kind = Kind.OPAQUE  # It may be matched to the rows by position.
+                step.kind = Kind.OPAQUE  # A constant with one value per row may not suit new rows.
             return Value(data)
         if self.learning and step.kind is Kind.ROW and not step.is_call:
             if any(not o.varies and is_rows(o.data, self.count) for o in operands):
@@ -185,7 +187,7 @@ class _Run:
         return _BY_KIND[step.kind](self, step, operands)
 
     def _run(self, step: Step, data: Sequence[Any]) -> Any:
-        """Run a step, undoing where it matters what became of its columns' types on reading."""
+        """Run a step, correcting for changes that were made to its columns' types on reading."""
         data, columns = list(data), [operand.column for operand in step.operands]
         if step.is_method and len(data) > 1 and isinstance(data[0], pd.Series):
             column, given = data[:2]
@@ -203,7 +205,7 @@ class _Run:
     def _by_row(self, step: Step, operands: list[Value]) -> Value:
         data, gaps = self._run(step, [o.data for o in operands]), union(o.gaps for o in operands)
         if gaps is not None and step.name in ("bitwise_and", "bitwise_or"):
-            # As in R, one side that is known may settle it.
+            # As in R, NA & FALSE is FALSE and NA | TRUE is TRUE, so neither is missing.
             for side in operands:
                 if str(getattr(side.data, "dtype", "")) == "bool":
                     known = True if side.gaps is None else ~side.gaps
@@ -211,6 +213,7 @@ class _Run:
         return Value(data, gaps, True)
 
     def _learner(self, step: Step, operands: list[Value]) -> Value:
+        """Run a stateful transform, which first learns from the complete, used rows."""
         learnt, gaps = self.expression.learnt, union(o.gaps for o in operands)
         function, arguments, keywords = step.call_of([o.data for o in operands])
         if step not in learnt:
@@ -230,10 +233,10 @@ class _Run:
                 step, self.rows.labels[self.used[beyond[self.used]]]
             )
         if makes_gaps(step):
-            return self._with_blanks(data, operands, gaps)
+            return self._with_new_missing(data, operands, gaps)
         return Value(data, gaps, True)
 
-    def _with_blanks(self, data: Any, operands: list[Value], gaps: Array | None) -> Value:
+    def _with_new_missing(self, data: Any, operands: list[Value], gaps: Array | None) -> Value:
         """Count a new NaN as missing, unless an operand was already undefined in that row."""
         blank = is_blank(data, self.count)
         for operand in operands:
@@ -241,6 +244,7 @@ class _Run:
         return hidden(data, blank if gaps is None else blank | gaps)
 
     def _aware(self, step: Step, operands: list[Value]) -> Value:
+        """Run a step that handles missing values itself, and so must see them as NaN."""
         data = self._run(step, [shown(operand) for operand in operands])
         if _is_window(data):
             return Value(data, None, True)
@@ -248,9 +252,10 @@ class _Run:
             return self._summary(step, data)
         if isinstance(data, pd.Series) and data.index.nlevels > 1:  # Windows come group by group.
             data = data.droplevel(list(range(data.index.nlevels - 1))).sort_index()
-        return self._with_blanks(data, operands, None)
+        return self._with_new_missing(data, operands, None)
 
     def _choice(self, step: Step, operands: list[Value]) -> Value:
+        """Run ifelse() or the like. A row is missing only if its test or chosen value is."""
         count = len(operands) - len(step.keywords)
         named = dict(zip(step.keywords, operands[count:], strict=True))
         sides = [*operands[:count], *(named[name] for name in _CHOICE_ORDER if name in named)]
@@ -271,7 +276,10 @@ class _Run:
         return hidden(data, gaps if test.gaps is None else gaps | test.gaps)
 
     def _opaque(self, step: Step, operands: list[Value]) -> Value:
-        """Show it only the complete rows, unless it proves to be something like a lag."""
+        """Run an unknown function, or a summary, on the complete rows only.
+
+        If shuffling the rows changes its values, it is something like a lag, and gets every row.
+        """
         gaps = union(operand.gaps for operand in operands)
         gaps = gaps if gaps is not None and gaps.any() else None
         own = np.arange(self.count) if gaps is None or gaps.all() else np.flatnonzero(~gaps)
@@ -283,7 +291,7 @@ class _Run:
             step.kind = Kind.OPAQUE
             if gaps is not None or is_blank(data, len(own)).any():
                 order = np.random.default_rng(0).permutation(len(own))
-                with suppress(Exception):  # It is no lag if it cannot take the rows shuffled.
+                with suppress(Exception):  # A lag would not fail on shuffled rows.
                     if not are_alike(run(own[order]), take(data, order, len(own))):
                         step.kind = Kind.ORDERED
                 if step.kind is Kind.ORDERED:
@@ -303,23 +311,23 @@ class _Run:
         return Value(data)
 
 
-#: Integers too long for a float are kept as integers, but not for these.
+#: Columns of very large integers keep their type, except in these operations, which could overflow.
 _OVERFLOWING = ("add", "subtract", "multiply", "power", "square")
 #: The keywords of ifelse(), .where() and .mask().
 _CHOICE_ORDER = ("test", "cond", "yes", "other", "no")
 _BY_KIND = {
-    Kind.ROW: _Run._by_row,
-    Kind.LEARNER: _Run._learner,
-    Kind.AWARE: _Run._aware,
-    Kind.ORDERED: _Run._aware,
-    Kind.CHOICE: _Run._choice,
-    Kind.SUMMARY: _Run._opaque,
-    Kind.OPAQUE: _Run._opaque,
+    Kind.ROW: _Evaluation._by_row,
+    Kind.LEARNER: _Evaluation._learner,
+    Kind.AWARE: _Evaluation._aware,
+    Kind.ORDERED: _Evaluation._aware,
+    Kind.CHOICE: _Evaluation._choice,
+    Kind.SUMMARY: _Evaluation._opaque,
+    Kind.OPAQUE: _Evaluation._opaque,
 }
 
 
 def _is_window(data: Any) -> bool:
-    """Say whether it is a rolling window or a grouping, which awaits its method."""
+    """Say whether it is a pandas rolling window or groupby, on which a method is yet to be called."""
     return type(data).__module__.startswith(
         ("pandas.core.window", "pandas.core.groupby", "pandas.api.typing")
     )

@@ -17,7 +17,7 @@ from .errors import undefined_name
 
 
 def free_names(factor: Factor) -> set[str]:
-    """Find the names in a factor that are neither columns nor bound within it."""
+    """Find the names in an expression that are neither columns nor defined within it."""
     if factor.is_column:
         return set()
     used: set[str] = set()
@@ -32,15 +32,15 @@ def free_names(factor: Factor) -> set[str]:
 
 def _replaces_built_in(name: str, value: Any) -> bool:
     # `from math import log` and `scale = 2` are common, and are not meant for the formula.
-    home = str(getattr(value, "__module__", "")).split(".")[0]
-    ours = home in ("math", "numpy", "patsy") or isinstance(value, np.ufunc)
-    return name not in RESERVED and callable(value) and not (ours and name in PREFERRED)
+    package = str(getattr(value, "__module__", "")).split(".")[0]
+    is_standard = package in ("math", "numpy", "patsy") or isinstance(value, np.ufunc)
+    return name not in RESERVED and callable(value) and not (is_standard and name in PREFERRED)
 
 
 def capture(
     factors: Iterable[Factor], scope: Mapping[str, Any], columns: Iterable[str]
 ) -> dict[str, Any]:
-    """Take the caller's variables that the factors use, as they are now."""
+    """Collect the caller's variables that the expressions use, copying the mutable ones."""
     captured = {}
     for factor in factors:
         for name in sorted(free_names(factor)):
@@ -51,8 +51,9 @@ def capture(
                 value = scope[name]
                 if isinstance(value, pd.DataFrame):
                     raise ValueError(
-                        f"{factor.label!r} reaches into the frame {name!r}, which new rows "
-                        "could not replace. Pass it as data= and name its columns directly."
+                        f"{factor.label!r} refers to the data frame {name!r} directly, so it "
+                        "could not be evaluated on new rows. Pass that frame as data=, and use "
+                        "only its column names in the formula."
                     )
                 mutable = isinstance(value, (list, dict, set, np.ndarray, pd.Series))
                 captured[name] = copy.deepcopy(value) if mutable else value

@@ -1,8 +1,8 @@
-"""Stop a file's expression before a step that would not end.
+"""Stop an expression from a saved file before a step that would hang or exhaust memory.
 
-`trust` decides which operations may appear. Some of those are still unbounded: Python's integers
-and strings grow without limit, and arrays broadcast. No reading of the syntax can tell, as the
-operands may be computed or stored, so each step's real operands are checked before it runs.
+`allow_list` decides which operations may appear. Some of those still have unbounded cost: Python's
+integers and strings grow without limit, and arrays broadcast. The syntax cannot reveal this, as the
+operands may be computed or stored, so each step's actual operands are checked before it runs.
 """
 
 from __future__ import annotations
@@ -23,51 +23,54 @@ from .steps import Step
 
 _MAX_LENGTH = 10_000  # The bits of one integer, or the characters of one text.
 _CONTRACTIONS = ("matmul", "matvec", "vecmat", "vecdot")
-#: The place of the dtype among the arguments.
+#: The position of the dtype among each function's arguments.
 _DTYPE_AT = {"astype": 0, "array": 1, "asarray": 1}
 #: Functions whose work grows with a number that they are given: bins, or digits.
-_MOST_COUNT = {"cut": MAX_LEVELS, "qcut": MAX_LEVELS, "round": _MAX_LENGTH, "around": _MAX_LENGTH}
+_MAX_COUNT = {"cut": MAX_LEVELS, "qcut": MAX_LEVELS, "round": _MAX_LENGTH, "around": _MAX_LENGTH}
 
 
 def refuse_huge(step: Step, operands: Sequence[Any]) -> None:
-    """Raise `Untrusted` if a step, whose syntax is trusted, would hang or exhaust memory."""
+    """Raise `Untrusted` if a step that the allow list permits would hang or exhaust memory."""
     if step.is_call:
         function, arguments, keywords = step.call_of(operands)
         name = function.__name__ if isinstance(function, np.ufunc) else step.name
-        huge = _grows_text(name, function, operands[0]) or _explodes(name, arguments, keywords)
-        # A method that calls one of ours for each row would get past these checks.
+        huge = _grows_text(name, function, operands[0]) or _is_too_costly(name, arguments, keywords)
+        # A method such as .map(f) calls f itself, which would bypass these checks.
         huge |= step.is_method and any(map(_is_unchecked, operands[1:]))
     else:
         is_operator = isinstance(step.node, (ast.BinOp, ast.Compare))
-        huge = is_operator and _explodes(step.name, list(operands), {})
+        huge = is_operator and _is_too_costly(step.name, list(operands), {})
     if huge:
-        raise Untrusted(f"{step.factor.label!r} would compute something huge, as no fit does.")
+        raise Untrusted(
+            f"{step.factor.label!r} would compute something huge, which a formula from a real fit "
+            "does not. The file may be damaged or edited: fit and save again."
+        )
 
 
 def _is_unchecked(argument: Any) -> bool:
     if not callable(argument) or isinstance(argument, (type, np.ufunc)):
         return False
-    home = str(getattr(argument, "__module__", None)).split(".")[0]
-    return home in ("bayesglm", "patsy", "pandas", "numpy", "None")
+    package = str(getattr(argument, "__module__", None)).split(".")[0]
+    return package in ("bayesglm", "patsy", "pandas", "numpy", "None")
 
 
 def _grows_text(name: str, function: Any, receiver: Any) -> bool:
-    """These are meant for the values of a column, and on text would multiply its length."""
+    """Say whether it is .replace() or .cumsum() used in a way that could multiply text's length."""
     if name == "replace":
         return not isinstance(getattr(function, "__self__", None), pd.Series)
     held = getattr(receiver, "obj", receiver)  # A grouping's or a window's column.
     return name == "cumsum" and getattr(held, "dtype", np.dtype(float)).kind in "OUST"
 
 
-def _explodes(name: str, arguments: list[Any], keywords: dict[Any, Any]) -> bool:
+def _is_too_costly(name: str, arguments: list[Any], keywords: dict[Any, Any]) -> bool:
     if keywords.keys() & {"signature", "sig"}:  # These could hide a dtype.
         return True
     dtype = arguments[_DTYPE_AT[name] :][:1] if name in _DTYPE_AT else []
-    if any(map(_is_wide, [keywords.get("dtype"), *dtype])):
+    if any(map(_is_huge_dtype, [keywords.get("dtype"), *dtype])):
         return True
-    if name in _MOST_COUNT:
+    if name in _MAX_COUNT:
         counts = [x for x in [*arguments[1:], *keywords.values()] if isinstance(x, numbers.Real)]
-        return _largest(counts) > _MOST_COUNT[name]
+        return _largest(counts) > _MAX_COUNT[name]
     if name == "square":
         name, arguments = "power", [*arguments[:1], 2]
     if _cells(name, [*arguments, *keywords.values()]) > MAX_CELLS:
@@ -75,8 +78,8 @@ def _explodes(name: str, arguments: list[Any], keywords: dict[Any, Any]) -> bool
     return len(arguments) > 1 and _length(name, *arguments[:2]) > _MAX_LENGTH
 
 
-def _is_wide(dtype: Any) -> bool:
-    with suppress(TypeError):  # One of pandas' own.
+def _is_huge_dtype(dtype: Any) -> bool:
+    with suppress(TypeError):  # A pandas dtype, which NumPy does not know.
         return np.dtype(dtype).itemsize > _MAX_LENGTH
     return False
 
@@ -95,20 +98,20 @@ def _length(name: str, left: Any, right: Any) -> float:
     """Bound the length of the longest integer, text or list that an operation makes."""
     if name in ("multiply", *_CONTRACTIONS):
         for repeated, times in ((left, right), (right, left)):
-            # A list repeats when it meets an integer, and is an array when it meets anything else.
+            # Multiplying a list by an integer repeats it. Otherwise it acts as an array.
             as_met = repeated if isinstance(times, numbers.Integral) else np.asarray(repeated)
             if longest := _longest(as_met):
                 return longest * _largest(times)
     if name == "remainder" and _longest(np.asarray(left)):
-        return math.inf  # Formatting, whose width is inside the text.
-    if name in ("power", "left_shift") and not any(map(_is_real, (left, right))):
+        return math.inf  # String formatting, which can ask for any width.
+    if name in ("power", "left_shift") and not any(map(_is_float, (left, right))):
         bits = math.log2(max(_largest(left), 1)) if name == "power" else 1
         return bits * _largest(right)
     return 0
 
 
-def _is_real(value: Any) -> bool:
-    """Floats overflow at once, where integers would grow."""
+def _is_float(value: Any) -> bool:
+    """Say whether it holds floats, which overflow where Python's integers would keep growing."""
     return bool(np.asarray(value).dtype.kind == "f")
 
 

@@ -1,4 +1,4 @@
-"""Cut a factor's code into single operations, and say how each treats the rows."""
+"""Split an expression into single operations, and classify how each depends on the rows."""
 
 from __future__ import annotations
 
@@ -20,41 +20,43 @@ from ..functions.transforms import BUILT_IN, RESERVED
 
 
 class Kind(enum.Enum):
+    """How a step's value depends on the rows, and on which of them are missing."""
+
     ROW = "Each row's value comes from that row, and is missing if an operand's is."
-    LEARNER = "Likewise, once it has learnt from the rows that are fitted."
-    AWARE = "Row by row, but it sees missing values, and decides which it leaves."
-    CHOICE = "Row by row, and missing only if the test or the chosen side is."
+    LEARNER = "Like ROW, after learning its state from the fitted rows, as a spline does."
+    AWARE = "Row by row, but it handles missing values itself, as fillna() does."
+    CHOICE = "Row by row, and missing only if the test or the chosen value is, as in ifelse()."
     ORDERED = "It reads other rows, as a lag does, and sees missing values."
-    SUMMARY = "One value for all the rows, which is kept for new ones."
-    OPAQUE = "Unknown, as a user's function is."
+    SUMMARY = "One value for all the rows, such as a mean, which is reused for new rows."
+    OPAQUE = "Nothing is known about it, as for a function of the user's."
 
 
-def _named(**names: str) -> dict[str, Kind]:
+def _kinds_by_name(**names: str) -> dict[str, Kind]:
     return {name: Kind[kind] for kind, text in names.items() for name in text.split()}
 
 
-_OF_BOTH = _named(
+_METHODS_AND_FUNCTIONS = _kinds_by_name(
     ROW="abs clip round",
     AWARE="isna isnull notna notnull",
     CHOICE="where",
     ORDERED="cumprod cumsum diff",
     SUMMARY="max mean median min quantile std sum var",
 )
-_METHODS = _OF_BOTH | _named(
+_METHODS = _METHODS_AND_FUNCTIONS | _kinds_by_name(
     ROW="""add astype between div eq ge gt isin le lt map mul ne pow sub to_numpy values""",
     AWARE="combine_first fillna replace",
     CHOICE="mask",
     ORDERED="""bfill cummax cummin ewm expanding ffill groupby interpolate pct_change rank rolling
         shift""",
 )
-#: Of NumPy, pandas and Python itself.
-_FUNCTIONS = _OF_BOTH | _named(
+#: Functions of NumPy, pandas and Python itself.
+_FUNCTIONS = _METHODS_AND_FUNCTIONS | _kinds_by_name(
     ROW="around",
     AWARE="isfinite isnan nan_to_num to_numeric",
     ORDERED="roll",
     SUMMARY="len nanmax nanmean nanmedian nanmin nanquantile nanstd percentile",
 )
-_OURS = {
+_FORMULA_FUNCTIONS = {
     id(function): kind
     for kind, functions in (
         (Kind.ROW, [*RESERVED.values(), *r_functions.ROW_BY_ROW.values(), r_functions.log]),
@@ -65,7 +67,7 @@ _OURS = {
     )
     for function in functions
 }
-#: As NumPy names them.
+#: Operators, with the names of the corresponding NumPy functions.
 _OPERATORS = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -80,7 +82,7 @@ _OPERATORS = {
     ast.BitOr: "bitwise_or",
 }
 _OPERATIONS = {"_call_": calls.call, "_negative_": calls.negative}  # `legacy` replaces these.
-_TAKEN_APART = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Dict, ast.IfExp)
+_SPLIT_NODES = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Dict, ast.IfExp)
 
 
 @dataclass(eq=False, repr=False)
@@ -91,14 +93,15 @@ class Step:
     node: ast.expr
     parent: Step | None
     operands: list[Step] = field(default_factory=list)
-    attributes: tuple[str, ...] = ()  # Those that lead from the first operand to what is used.
-    column: str | None = None  # If it is only that column.
+    #: Looked up on the first operand: ("dt", "year") for x.dt.year.
+    attributes: tuple[str, ...] = ()
+    column: str | None = None  # The column's name, if the step only reads a column.
     kind: Kind = Kind.ROW
     has_columns: bool = False
 
     @property
     def text(self) -> str:
-        """Give its code as a formula would have it."""
+        """Its code as the user wrote it."""
         code = ast.get_source_segment(self.factor.code, self.node) or self.factor.code
         return as_written(code, [spelled(name) for name in self.factor.columns])
 
@@ -121,7 +124,7 @@ class Step:
 
     @property
     def keywords(self) -> list[str]:
-        """The names of a call's last operands."""
+        """The names of a call's keyword arguments, which are its last operands."""
         return [str(keyword.arg) for keyword in getattr(self.node, "keywords", ())]
 
     def call_of(self, values: Sequence[Any]) -> tuple[Any, list[Any], dict[str, Any]]:
@@ -149,7 +152,7 @@ class Step:
     @cached_property
     def _code(self) -> tuple[Any, list[str]]:
         node = copy.copy(self.node)
-        if _is_taken_apart(node):
+        if _is_split(node):
             names = [f"_operand_{i}_" for i in range(len(self.operands))]
             slots = iter(ast.Name(name, ast.Load()) for name in names)
             for name, value in ast.iter_fields(node):
@@ -172,10 +175,10 @@ def _is_plain_call(node: ast.AST) -> bool:
     return not any(isinstance(argument, ast.Starred) for argument in node.args)
 
 
-def _is_taken_apart(node: ast.AST) -> bool:
-    """Anything else, such as a comprehension, runs whole."""
+def _is_split(node: ast.AST) -> bool:
+    """Say whether a node's operands become separate steps. A comprehension, say, is one step."""
     unpacks = any(isinstance(child, ast.Starred) for child in ast.iter_child_nodes(node))
-    return isinstance(node, _TAKEN_APART) and not unpacks and None not in getattr(node, "keys", ())
+    return isinstance(node, _SPLIT_NODES) and not unpacks and None not in getattr(node, "keys", ())
 
 
 def _parts(node: ast.expr, columns: Mapping[str, str]) -> tuple[list[ast.expr], tuple[str, ...]]:
@@ -185,7 +188,7 @@ def _parts(node: ast.expr, columns: Mapping[str, str]) -> tuple[list[ast.expr], 
         rest, node = [*node.args, *(keyword.value for keyword in node.keywords)], node.func
     elif isinstance(node, ast.Subscript):
         rest, node = [node.slice], node.value
-    elif _is_taken_apart(node):
+    elif _is_split(node):
         return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)], ()
     elif not isinstance(node, ast.Attribute):
         within = [n for n in ast.walk(node) if isinstance(n, ast.Name) and n is not node]
@@ -202,7 +205,10 @@ def scope_of(variables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def steps_of(factor: Factor, variables: Mapping[str, Any]) -> list[Step]:
-    """List a factor's operations, each after its operands. A long sum is too deep to recurse on."""
+    """List an expression's operations, each after its operands.
+
+    This loops, because recursion would overflow the stack on a long sum.
+    """
     columns = {placeholder(i): name for i, name in enumerate(factor.columns)}
     steps, scope = [Step(factor, factor.tree(), None)], scope_of(variables)
     for step in steps:
@@ -221,7 +227,7 @@ def _kind(step: Step, scope: Mapping[str, Any]) -> Kind:
     if step.is_method:
         return _kind_of_method(step)
     if not step.is_call:
-        return Kind.ROW if _is_taken_apart(step.node) and step.name != "matmul" else Kind.OPAQUE
+        return Kind.ROW if _is_split(step.node) and step.name != "matmul" else Kind.OPAQUE
     function = scope.get(getattr(step.operands[0].node, "id", ""))
     for attribute in step.attributes:
         function = getattr(function, attribute, None)
@@ -229,11 +235,11 @@ def _kind(step: Step, scope: Mapping[str, Any]) -> Kind:
         return Kind.LEARNER
     if any(function is extreme for extreme in (r_functions.pmax, r_functions.pmin)):
         return Kind.AWARE if "na__rm" in step.keywords else Kind.ROW
-    if id(function) in _OURS:
-        return _OURS[id(function)]
+    if id(function) in _FORMULA_FUNCTIONS:
+        return _FORMULA_FUNCTIONS[id(function)]
     name, is_ufunc = getattr(function, "__name__", ""), isinstance(function, np.ufunc)
-    home = str(getattr(function, "__module__", "")).split(".")[0]
-    if (is_ufunc or home in ("numpy", "pandas", "builtins")) and name in _FUNCTIONS:
+    package = str(getattr(function, "__module__", "")).split(".")[0]
+    if (is_ufunc or package in ("numpy", "pandas", "builtins")) and name in _FUNCTIONS:
         return _FUNCTIONS[name]
     return Kind.ROW if is_ufunc and not function.signature else Kind.OPAQUE  # type: ignore[union-attr]
 
@@ -241,7 +247,7 @@ def _kind(step: Step, scope: Mapping[str, Any]) -> Kind:
 def _kind_of_method(step: Step) -> Kind:
     first, others = step.operands[0], step.operands[1:]
     keywords = set(step.keywords)
-    if step.attributes == ("cat", "codes"):  # Categories made on the way would vary with the rows.
+    if step.attributes == ("cat", "codes"):  # Computed categories could differ on new rows.
         return Kind.ROW if first.column else Kind.OPAQUE
     if step.attributes[0] in ("dt", "str") and step.name not in ("cat", "get_dummies"):
         return Kind.AWARE if "na" in keywords else Kind.ROW
@@ -252,7 +258,7 @@ def _kind_of_method(step: Step) -> Kind:
 
 
 def live(steps: Sequence[Step], known: Mapping[Step, Any]) -> Iterator[Step]:
-    """Leave out the steps that only lead to ones whose value is known."""
+    """Give the steps that must still run, when the values of those in `known` are stored."""
     needed = set(steps[-1:])
     for step in reversed(steps):
         if step in needed and step not in known:
@@ -261,13 +267,13 @@ def live(steps: Sequence[Step], known: Mapping[Step, Any]) -> Iterator[Step]:
 
 
 def makes_gaps(step: Step) -> bool:
-    """Say whether it is R's cut(), outside whose breaks a value is missing."""
+    """Say whether it is R's cut(), which gives a missing value outside its breaks."""
     return step.kind is Kind.LEARNER and step.name == "cut"
 
 
 def reads_every_row(steps: Sequence[Step]) -> bool:
-    """Say whether a factor must be evaluated before any rows are dropped."""
+    """Say whether an expression must be evaluated before any rows are dropped."""
     kinds = {step.kind for step in steps} - {Kind.ROW}
-    if Kind.LEARNER in kinds:  # Its knots are to come from the rows that are used.
+    if Kind.LEARNER in kinds:  # Knots and centres must be learnt after rows are dropped.
         kinds -= {Kind.LEARNER, Kind.SUMMARY}
     return bool(kinds) or any(map(makes_gaps, steps))

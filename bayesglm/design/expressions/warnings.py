@@ -1,4 +1,4 @@
-"""Warn of an operation that runs, but may not mean what its writer thinks."""
+"""Warn of an operation that runs, but may not do what the user intended."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .steps import Kind, Step
 
 
 def kind_of(data: Any) -> str:
-    """Say what a column holds, in the words of a message. Anything else gives nothing."""
+    """Name the type of a column's values, for messages. Give "" for anything but a column."""
     dtype = getattr(data, "dtype", None)
     if isinstance(data, DeclaredFactor):
         return "declared"
@@ -26,12 +26,12 @@ def kind_of(data: Any) -> str:
         return "ordered" if dtype.ordered else "category"
     if dtype is None or not np.ndim(data):
         return ""
-    kinds = {"b": "flag", "O": "text", "U": "text", "M": "date", "m": "duration"}
+    kinds = {"b": "boolean", "O": "text", "U": "text", "M": "date", "m": "duration"}
     return kinds.get(getattr(dtype, "kind", ""), "number")
 
 
 def bracketed(step: Step) -> str | None:
-    """Respell a comparison in which & or | binds first, with brackets about each side."""
+    """If & or | binds before a comparison, as in a > 0 & b > 0, advise where to add brackets."""
     if not isinstance(step.node, ast.Compare):
         return None
     text, depth, cuts = step.text, 0, []
@@ -43,35 +43,39 @@ def bracketed(step: Step) -> str | None:
     joined = sides[0] + "".join(
         f" {text[at]} {side}" for at, side in zip(cuts, sides[1:], strict=True)
     )
-    return f"Python reads & and | before comparisons in {text}. Write {joined}." if cuts else None
+    return (
+        f"Python evaluates & and | before the comparisons in {text}. Write {joined}."
+        if cuts
+        else None
+    )
 
 
 def traps(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
     """Warn of code that runs, but means something else in Python than in R."""
     label, kinds = step.factor.label, [kind_of(data) for data in operands]
-    if step.name == "bitwise_or" and step.parent is None and kinds != ["flag", "flag"]:
-        is_measured = kinds[1] == "number" and bool((np.asarray(operands[1]) % 1).any())
-        raise ValueError(about_bar("" if is_measured else step.operands[1].text))
+    if step.name == "bitwise_or" and step.parent is None and kinds != ["boolean", "boolean"]:
+        is_continuous = kinds[1] == "number" and bool((np.asarray(operands[1]) % 1).any())
+        raise ValueError(about_bar("" if is_continuous else step.operands[1].text))
     if step.name == "te" and step.kind is Kind.LEARNER and max(map(np.ndim, operands)) < 2:
         yield Notice(
-            f"{step.text} is only the product of its columns, and not mgcv's smooth. For a surface "
-            "write te(cr(x, df=4), cr(z, df=4)).",
+            f"{step.text} is only the product of its columns, not a tensor smooth as in mgcv. For "
+            "a smooth surface write te(cr(x, df=4), cr(z, df=4)).",
             SpecificationWarning,
         )
-    if step.name == "add" and isinstance(step.node, ast.BinOp) and kinds == ["flag", "flag"]:
-        if step.operands[0].name != "add":  # Once for a sum of many.
+    if step.name == "add" and isinstance(step.node, ast.BinOp) and kinds == ["boolean", "boolean"]:
+        if step.operands[0].name != "add":  # Warn only once for a + b + c.
             yield Notice(
-                f"In {label!r}, Python reads + between two flags as 'or'. To count them, as R "
+                f"In {label!r}, Python reads + between two booleans as 'or'. To count them, as R "
                 f"does, write 1 * {step.text}. For 'or', write |.",
                 SpecificationWarning,
             )
     if advice := bracketed(step):
         yield Notice(advice, SpecificationWarning)
-    ranks = any(
+    is_inequality = any(
         isinstance(op, (ast.Lt, ast.LtE, ast.Gt, ast.GtE)) for op in getattr(step.node, "ops", ())
     )
     if (
-        ranks
+        is_inequality
         and "text" in kinds
         and any(isinstance(data, str) and not is_date(data) for data in operands)
     ):
@@ -96,7 +100,7 @@ def extrapolation(step: Step, labels: pd.Index) -> Iterator[Notice]:
     if len(labels):
         yield Notice(
             f"{step.text} is extrapolated beyond its boundary knots in {len(labels):,} row(s), "
-            f"first at index {listing(labels[:1])}. Its end pieces can swing widely there; ns() "
-            "stays straight.",
+            f"first at index {listing(labels[:1])}. Polynomial extrapolation can be far off; ns() "
+            "extrapolates linearly.",
             ValueWarning,
         )

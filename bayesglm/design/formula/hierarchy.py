@@ -1,4 +1,4 @@
-"""The parents of terms: the largest other terms that each one contains."""
+"""Find each term's parents: the largest other terms that it contains, as a and b for a:b."""
 
 from __future__ import annotations
 
@@ -17,24 +17,25 @@ _Base = tuple[Any, ...]  # Equal for two spellings of one expression.
 _Powers = frozenset[tuple[_Base, int]]
 
 
-def _shape_of(tree: ast.AST) -> tuple[Any, ...]:
-    """Flatten an expression. ast.dump and ast.unparse recurse, and overflow on a long sum."""
+def _flattened(tree: ast.AST) -> tuple[Any, ...]:
+    """Flatten a syntax tree for comparison. ast.dump would overflow the stack on a long sum."""
 
-    def own(value: Any) -> Any:
+    def describe(value: Any) -> Any:
         if isinstance(value, list):
             return len(value)
         return None if isinstance(value, ast.AST) else repr(value)
 
     return tuple(
-        (type(node), *(own(value) for _, value in ast.iter_fields(node))) for node in ast.walk(tree)
+        (type(node), *(describe(value) for _, value in ast.iter_fields(node)))
+        for node in ast.walk(tree)
     )
 
 
-_COLUMN = _shape_of(Factor.of_column("").tree())
+_COLUMN = _flattened(Factor.of_column("").tree())
 
 
 def _as_power(factor: Factor) -> tuple[_Base, int]:
-    """Read I(x**3) as three of x."""
+    """Give an expression's base and degree: x and 3 for I(x**3), and itself and 1 by default."""
     if factor.is_column:
         return (factor.columns,), 1
     tree, degree = factor.tree(), 1
@@ -44,7 +45,7 @@ def _as_power(factor: Factor) -> tuple[_Base, int]:
             power = tree.right.value if isinstance(tree.right, ast.Constant) else None
             if isinstance(power, (int, float)) and power >= 1 and float(power).is_integer():
                 tree, degree = tree.left, int(power)
-    shape = _shape_of(tree)
+    shape = _flattened(tree)
     return (factor.columns, *(() if shape == _COLUMN else shape)), degree
 
 
@@ -52,21 +53,26 @@ def parents(terms: Sequence[Term]) -> list[tuple[int, ...]]:
     """List, for each term, the positions of its parents."""
     if all(len(term) == 1 and term[0].is_column for term in terms):
         return [()] * len(terms)
-    atom = cache(_as_power)
+    as_power = cache(_as_power)
     powers: list[Counter[_Base]] = []
-    where: dict[_Powers, list[int]] = {}
+    positions: dict[_Powers, list[int]] = {}
     for position, term in enumerate(terms):
         powers.append(Counter())
-        for base, degree in map(atom, term):
+        for base, degree in map(as_power, term):
             powers[-1][base] += degree
-        where.setdefault(frozenset(powers[-1].items()), []).append(position)
+        positions.setdefault(frozenset(powers[-1].items()), []).append(position)
 
-    def contained(whole: Counter[_Base]) -> list[int]:
-        if math.prod(degree + 1 for degree in whole.values()) > max(len(terms), 16):
-            return [i for i, other in enumerate(powers) if other < whole]
-        choices = itertools.product(*(range(degree + 1) for degree in whole.values()))
-        keys = [frozenset((f, d) for f, d in zip(whole, c, strict=True) if d) for c in choices]
-        return [i for key in keys[1:-1] for i in where.get(key, ())]
+    def contained(term_powers: Counter[_Base]) -> list[int]:
+        if math.prod(degree + 1 for degree in term_powers.values()) > max(len(terms), 16):
+            return [i for i, other in enumerate(powers) if other < term_powers]
+        choices = itertools.product(*(range(degree + 1) for degree in term_powers.values()))
+        keys = [
+            frozenset((f, d) for f, d in zip(term_powers, c, strict=True) if d) for c in choices
+        ]
+        return [i for key in keys[1:-1] for i in positions.get(key, ())]
 
-    below = [contained(whole) for whole in powers]
-    return [tuple(sorted(set(own).difference(*(below[i] for i in own)))) for own in below]
+    lower_order = [contained(term_powers) for term_powers in powers]
+    return [
+        tuple(sorted(set(lower).difference(*(lower_order[i] for i in lower))))
+        for lower in lower_order
+    ]

@@ -1,7 +1,7 @@
-"""The algebra of terms: patsy's, plus R's dot and `^`.
+"""Expand a formula into terms, by patsy's rules plus R's dot and `^`.
 
-patsy's own parser knows neither, and recurses once for each term. This one loops over
-chains of operators, and refuses an expansion that is too large before making it.
+patsy's parser supports neither, and recurses once for each term. This one loops over chains of
+operators, and refuses an expansion that is too large before making it.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _Ids = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `mentioned` also has the factors that were only subtracted."""
+    """A parsed formula. `mentioned` has every expression, even those that were only subtracted."""
 
     response: tuple[Factor, ...]
     terms: tuple[Term, ...]
@@ -37,12 +37,12 @@ class Formula:
 
     @property
     def factors(self) -> list[Factor]:
-        """The distinct factors of the terms."""
+        """The distinct expressions in the terms."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
     def evaluated(self) -> list[Factor]:
-        """Every factor that the model reads, on either side."""
+        """Every expression that the model evaluates, on either side of the ~."""
         return [*self.response, *self.factors, *self.offsets, *self.strata]
 
 
@@ -63,6 +63,8 @@ class _Sum:
 
 
 class _Parser:
+    """A recursive-descent parser. From loosest to tightest: + and -, * and /, :, and ^."""
+
     def __init__(self, formula: str, stream: list[Piece], dot: Sequence[str]) -> None:
         self.formula, self.dot = formula, dot
         self.stream, self.at = [*stream, Piece("", len(formula))], 0
@@ -101,7 +103,8 @@ class _Parser:
                 and [v for v in taken if v not in ("(", ")")] not in ([0], [1])
             ):
                 raise self.fail(
-                    "There is nothing to subtract a term from. For a negative write I(-a)."
+                    "A minus removes a term, but no term comes before this one. To negate a "
+                    "column write I(-a)."
                 )
             if part.intercept is not None:
                 total.intercept = part.intercept == (sign == "+")
@@ -138,7 +141,10 @@ class _Parser:
         while self.take("**"):
             degree = self.stream[self.at].value
             if not isinstance(degree, float) or not degree.is_integer() or degree < 1:
-                raise self.fail("A power of terms must be a whole number from 1. Use I(a**0.5).")
+                raise self.fail(
+                    "The power in (a + b)^2 must be a positive whole number. For an arithmetic "
+                    "power write I(a**0.5)."
+                )
             if len(base.terms) == 1 and degree > 1:
                 self.note_idle_power(next(iter(base.terms.values())), int(degree))
             self.cross(base, _Sum())
@@ -154,8 +160,8 @@ class _Parser:
     def note_idle_power(self, ids: _Ids, degree: int) -> None:
         name = label_of(self.factors([ids])[0])
         text = (
-            f"In a formula, {name}^{degree} is only {name}: a power crosses terms. "
-            f"For the arithmetic power write I({spelled(name)}**{degree})."
+            f"In a formula, {name}^{degree} is only {name}, because ^ forms interactions between "
+            f"terms. For the arithmetic power write I({spelled(name)}**{degree})."
         )
         self.notices.append(Notice(text, SpecificationWarning))
 
@@ -171,8 +177,9 @@ class _Parser:
             return _Sum(intercept=value == 1)
         if isinstance(value, float):
             raise self.fail(
-                "Only 0 and 1 are numbers here. Wrap arithmetic in I(), as in I(a / 100), and "
-                "put a name like this in backticks."
+                "The only numbers allowed as terms are 0 and 1, for the intercept. Wrap "
+                "arithmetic in I(), as in I(a / 100). If this is a column's name, put it in "
+                "backticks."
             )
         if not isinstance(value, Factor) and value != ".":
             raise self.fail("Expected a term here.")
@@ -201,12 +208,15 @@ class _Parser:
                 if len(total.terms) > MAX_TERMS:
                     raise self.too_many()
                 if len(key) > MAX_ORDER:
-                    raise self.fail(f"An interaction passes the limit of {MAX_ORDER} factors.")
+                    raise self.fail(
+                        f"An interaction is past the limit of {MAX_ORDER} variables. Use a lower "
+                        "order."
+                    )
 
     def too_many(self) -> ValueError:
         return self.fail(
-            f"The formula expands past the limit of {MAX_TERMS:,} terms. "
-            "Lower the power, or cross fewer columns."
+            f"The formula expands past the limit of {MAX_TERMS:,} terms. Lower the power, or form "
+            "interactions among fewer columns."
         )
 
     def factors(self, terms: Iterable[_Ids]) -> list[Term]:
@@ -221,9 +231,10 @@ def parse(
     respell: Respell | None = None,
     own_strata: bool = True,
 ) -> Formula:
-    """Parse `formula`. The dot is those of `dot` that are in no response, offset or strata.
+    """Parse `formula`.
 
-    `own_strata` says that strata() is the caller's own function, and so makes a plain term.
+    A "." stands for the columns in `dot` that are not in the response, an offset or the strata. If
+    `user_defines_strata`, strata() is the caller's function, and gives an ordinary term.
     """
     stream = pieces(formula, columns, respell)
     tildes = [i for i, piece in enumerate(stream) if piece.value == "~"]
@@ -240,14 +251,16 @@ def parse(
     dot = [name for name in dot if name not in taken]
     parser = _Parser(formula, right, dot)
     total = parser.whole(_Sum(intercept=True))
-    terms, apart, special = [], [], offsets | strata
+    terms, offsets_and_strata, special = [], [], offsets | strata
     for term in parser.factors(total.terms.values()):
         if not special or special.isdisjoint(term):
             terms.append(term)
         elif len(term) == 1:
-            apart.append(term[0])
+            offsets_and_strata.append(term[0])
         elif strata.isdisjoint(term):
-            raise ValueError(f"An offset cannot interact, as in {label_of(term)!r}. Add it alone.")
+            raise ValueError(
+                f"An offset cannot interact, as in {label_of(term)!r}. Add it separately, with +."
+            )
         else:
             raise ValueError(
                 f"strata() cannot interact, as in {label_of(term)!r}. For a slope that differs by "
@@ -258,8 +271,8 @@ def parse(
         response,
         tuple(terms),
         bool(total.intercept),
-        tuple(factor for factor in apart if factor in offsets),
-        tuple(factor for factor in apart if factor in strata),
+        tuple(factor for factor in offsets_and_strata if factor in offsets),
+        tuple(factor for factor in offsets_and_strata if factor in strata),
         (*response, *factors),
         tuple(dot) if has_dot else (),
         tuple(dict.fromkeys(parser.notices)),
@@ -269,11 +282,14 @@ def parse(
 def _response(formula: str, stream: list[Piece]) -> tuple[Factor, ...]:
     if any(piece.value in ("-", "*", "/", ":", "**", ".") for piece in stream):
         raise ValueError(
-            "The response must be one column or expression, or 'successes + failures'. "
-            "Wrap arithmetic in I(), as in I(a / b), and an odd name in backticks."
+            "The response must be one column or expression, or 'successes + failures'. Wrap "
+            "arithmetic in I(), as in I(a / b), and put a name with spaces or symbols in "
+            "backticks."
         )
     parser = _Parser(formula, stream, ())
     total = parser.whole(_Sum())
     if total.intercept is not None:
-        raise ValueError("The response cannot be a number. Put a name like this in backticks.")
+        raise ValueError(
+            "The response cannot be a number. If that is a column's name, put it in backticks."
+        )
     return tuple(term[0] for term in parser.factors(total.terms.values()))

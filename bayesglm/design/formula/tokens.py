@@ -1,7 +1,7 @@
-"""Split a formula into operators and factors.
+"""Split a formula into operators and expressions.
 
-Python cannot spell every column name, and changes some that it can (it reads the micro sign
-as a Greek mu). So each reference to a column is replaced by a placeholder before Python or
+Not every column name is a Python identifier, and Python changes some that are (the micro sign
+becomes a Greek mu). So each reference to a column is replaced by a placeholder before Python or
 patsy sees the code, and put back for the label.
 """
 
@@ -33,7 +33,8 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _PLACEHOLDER = re.compile(r"_column_(\d+)_")
-_KEYWORD = re.compile(r"\b(?:Boundary|dig|include|na)__[a-z]+(?==)")  # Those of R's that we take.
+#: R's dotted argument names, such as na.rm, after the dot has been replaced by "__".
+_KEYWORD = re.compile(r"\b(?:Boundary|dig|include|na)__[a-z]+(?==)")
 _ONE_COLUMN = "_column_0_"
 _EXPRESSION_KEYWORDS = frozenset(
     ["and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"]
@@ -41,7 +42,7 @@ _EXPRESSION_KEYWORDS = frozenset(
 _TYPESET = dict(zip("\u2018\u2019\u201c\u201d\u2212\u2013\u00d7\u223c", "''\"\"--*~", strict=True))
 _ACCESSORS = ("cat", "dt", "str", "values")
 
-#: From a factor's columns and a text in its code, to that text as the columns spell it.
+#: Given an expression's columns and a string in its code, respell the string to match their levels.
 Respell = Callable[[Collection[str], str], str]
 
 
@@ -53,7 +54,12 @@ class Token(NamedTuple):
 
 @dataclass(frozen=True)
 class Factor:
-    """Python code over some columns. Two spellings of the same thing are equal."""
+    """An expression in a formula, such as ``x``, ``log(x)`` or ``C(f)``.
+
+    The name is patsy's, and does not mean that the value is categorical. In `code`, each of
+    `columns` is replaced by a placeholder. `label` is for display, and is ignored in comparisons,
+    so that two spellings of one expression are equal.
+    """
 
     code: str
     columns: tuple[str, ...]
@@ -71,7 +77,7 @@ class Factor:
         return ast.parse(self.code, mode="eval").body
 
     def calls(self, function: str) -> bool:
-        """Say whether the whole factor is one call of `function`."""
+        """Say whether the whole expression is one call of `function`."""
         if not self.code.startswith(function + "("):
             return False
         tree = self.tree()
@@ -79,7 +85,7 @@ class Factor:
 
 
 class Piece(NamedTuple):
-    """An operator, a bracket, the dot, a number or a factor, and where it starts."""
+    """An operator, a bracket, the dot, a number or an expression, and where it starts."""
 
     value: str | float | Factor
     start: int
@@ -90,7 +96,7 @@ def placeholder(position: int) -> str:
 
 
 def as_written(code: str, spellings: Sequence[str]) -> str:
-    """Put the columns, and R's names, back into some code."""
+    """Restore the column names, and R's dotted names, in code that has placeholders."""
     for dotted, ours in DOTTED.items() if "__" in code else ():
         code = code.replace(ours, dotted)
     code = _KEYWORD.sub(lambda match: match[0].replace("__", "."), code)
@@ -102,9 +108,9 @@ def about_bar(after: str) -> str:
     """Explain a | between terms. `after` is what follows it."""
     group = after if re.fullmatch(r"[^\W\d][\w.]*|`.+`", after) else "group"
     return (
-        "A formula has no |. There are no random effects, as in lme4, and no second part for the "
-        "zeros of a count, as in pscl. If it separates the fixed effects of a grouping, as in "
-        f"fixest, add C({group}) to the formula and pass always=['C({group})']."
+        "A formula cannot contain | between terms. There are no random effects (as in lme4) and "
+        "no zero-inflation part (as in pscl). For the fixed effects of a grouping variable (as in "
+        f"fixest), add C({group}) to the formula and pass always=['C({group})']."
     )
 
 
@@ -122,7 +128,7 @@ def scan(formula: str) -> list[Token]:
         kind, text = str(match.lastgroup), match.group()
         depth += (text in "([{") - (text in ")]}") if kind == "symbol" else 0
         if depth > MAX_NESTING:
-            problem = f"Brackets are nested past the limit of {MAX_NESTING}. Flatten the formula."
+            problem = f"Brackets are nested past the limit of {MAX_NESTING}. Use fewer brackets."
             raise syntax_error(formula, match.start(), problem)
         if kind == "symbol" and text in "`'\"#\\":
             problem = f"The formula has an unmatched or stray {text}. Close it or remove it."
@@ -186,14 +192,14 @@ def _factor(
         if _column_in(first.text, "", columns) in (None, first.text):
             return Factor.of_column(first.text)
     if len(tokens) > MAX_FACTOR_TOKENS:
-        problem = f"One expression has more than the limit of {MAX_FACTOR_TOKENS:,} parts."
+        problem = f"One expression has more than the limit of {MAX_FACTOR_TOKENS:,} tokens."
         raise syntax_error(formula, first.start, problem + " Compute it as a column.")
-    shown: dict[str, str] = {}
+    spellings: dict[str, str] = {}
     parts: list[str] = []
 
     def refer(column: str, spelling: str) -> str:
-        shown.setdefault(column, spelling)
-        return placeholder(list(shown).index(column))
+        spellings.setdefault(column, spelling)
+        return placeholder(list(spellings).index(column))
 
     texts = [token.text for token in tokens] + ["", "", ""]
     try:
@@ -220,39 +226,42 @@ def _factor(
         code = patsy.EvalFactor(spaced).name()
         ast.parse(code, mode="eval")
     except (RecursionError, MemoryError):  # How Python's parser reports its own limit.
-        problem = "One expression is nested past the limit of Python. Compute it as a column."
+        problem = (
+            "One expression is nested past the limit of Python's parser. Compute it as a column."
+        )
         raise syntax_error(formula, first.start, problem) from None
     except (SyntaxError, ValueError, patsy.PatsyError) as error:
         if "follows keyword" in str(error):
             problem = "Unlike in R, arguments with names must come after those without."
             raise syntax_error(formula, first.start, problem) from None
-        if foreign := _about_r(formula, tokens):
-            raise foreign from None
-        odd = any(keyword.iskeyword(text) for text in texts)
+        if r_error := _about_r(formula, tokens):
+            raise r_error from None
+        has_keyword = any(keyword.iskeyword(text) for text in texts)
         problem = (
             "This is not a column or a Python expression. Join terms with +, and put a name "
-            f"{'that is a Python keyword' if odd else 'with spaces or symbols'} in backticks."
+            f"{'that is a Python keyword' if has_keyword else 'with spaces or symbols'} in backticks."
         )
         raise syntax_error(formula, first.start, problem) from None
-    label = as_written(code, list(shown.values()))
+    label = as_written(code, list(spellings.values()))
     if respell is not None and not any(
         ".str." in f"{text}." or text.startswith("str.") for text in texts
     ):
         for text in {text for kind, text, _ in tokens if kind == "string" and text in code}:
-            if (level := respell(shown, given := ast.literal_eval(text))) != given:
+            if (level := respell(spellings, given := ast.literal_eval(text))) != given:
                 code = code.replace(text, repr(level))
-    return Factor(code, tuple(shown), label)
+    return Factor(code, tuple(spellings), label)
 
 
 def _about_r(formula: str, tokens: list[Token]) -> ValueError | None:
-    """Explain the first symbol that belongs to R, or to a typeset page."""
+    """Make an error for the first symbol that is R syntax or a typographic character, if any."""
     texts, depth = ["", *(token.text for token in tokens), "", ""], 0
     for token, before, after, later in zip(tokens, texts, texts[2:], texts[3:], strict=False):
         depth += (token.text == "(") - (token.text == ")")
         pair, problem = token.text + after, None
         if pair == "%in" and later == "%":
             problem = (
-                f"There is no %in%. For membership write {before}.isin(c(...)); to nest terms, a/b."
+                f"R's %in% is not supported. For membership write {before}.isin(c(...)); to nest "
+                "terms, a/b."
             )
         elif pair in ("%%", "%/"):
             problem = "Write % for R's %%, and // for its %/%."
@@ -263,11 +272,14 @@ def _about_r(formula: str, tokens: list[Token]) -> ValueError | None:
         elif token.text == "!":
             problem = "Write ~ for R's !, as in I(~p) or I(~(x > 0))."
         elif token.text in _TYPESET:
-            problem = f"This is a typeset {token.text}. Write {_TYPESET[token.text]} in its place."
+            problem = (
+                f"This {token.text} is a typographic character. Write {_TYPESET[token.text]} in "
+                "its place."
+            )
         elif token.text == "$":
             problem = f"Pass the frame as data=, and name the column alone: {after}."
         elif token.text == ":" and before.isdigit() and after.isdigit():
-            problem = f"There are no ranges. Write np.arange({before}, {int(after) + 1})."
+            problem = f"R's ranges are not supported. Write np.arange({before}, {int(after) + 1})."
         if problem:
             return syntax_error(formula, token.start, problem)
     return None

@@ -1,4 +1,4 @@
-"""Call a formula's function, where Python alone would read its arguments otherwise than R does."""
+"""Call a function in a formula, adapting the arguments where Python and R read them differently."""
 
 from __future__ import annotations
 
@@ -15,17 +15,20 @@ _COLUMNS = (pd.Series, np.ndarray)
 
 def check_logical(name: str, value: Any) -> bool:
     if np.ndim(value) or value not in (0, 1):
-        raise ArgumentError(f"The argument in the place of {name} must be TRUE or FALSE")
+        raise ArgumentError(
+            f"The argument {name} must be TRUE or FALSE. Check the order of the arguments, or "
+            "name them"
+        )
     return bool(value)
 
 
-def flags_as_numbers(value: Any) -> Any:
+def booleans_as_numbers(value: Any) -> Any:
     return value.astype(float) if str(getattr(value, "dtype", "")) == "bool" else value
 
 
 def negative(value: Any) -> Any:
-    """pandas would take the minus of a flag for its negation."""
-    return -flags_as_numbers(value)
+    """Negate as R does. pandas would treat the minus of a boolean as logical not."""
+    return -booleans_as_numbers(value)
 
 
 def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> Any:
@@ -41,15 +44,15 @@ def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str,
 
 
 def _elementwise(function: np.ufunc, arguments: list[Any], keywords: dict[str, Any]) -> Any:
-    if len(arguments) > function.nin:  # NumPy would overwrite the next one, and not read it.
-        way = {"maximum": " For more write pmax()", "minimum": " For more write pmin()"}
+    if len(arguments) > function.nin:  # NumPy would take the extra one as `out`.
+        advice = {"maximum": " For more write pmax()", "minimum": " For more write pmin()"}
         raise ArgumentError(
             f"This function takes {function.nin} argument(s), and was given {len(arguments)}."
-            + way.get(function.__name__, " Remove the rest")
+            + advice.get(function.__name__, " Remove the rest")
         )
     if function is np.sign or function.types[0].startswith("e"):
-        # NumPy refuses flags here, or computes with them to only three digits.
-        arguments = list(map(flags_as_numbers, arguments))
+        # NumPy refuses booleans here, or computes with them in half precision.
+        arguments = list(map(booleans_as_numbers, arguments))
     return function(*arguments, **keywords)
 
 
@@ -61,7 +64,7 @@ def _built_in(function: Callable[..., Any], arguments: list[Any], keywords: dict
         ]
         if len(digits) > 1 or any(map(np.ndim, digits)):
             raise ArgumentError("round() takes a column, and one number of digits")
-        return np.round(flags_as_numbers(arguments[0]), *map(round, digits), **keywords)
+        return np.round(booleans_as_numbers(arguments[0]), *map(round, digits), **keywords)
     if function is not abs:
         check_logical("na.rm", keywords.pop("na__rm", True))
     if function is sum and any(map(np.ndim, arguments[1:])):

@@ -1,4 +1,4 @@
-"""The meanings that formulas had up to format 5, where today's differ. Only old files use them.
+"""What formula functions meant in file formats up to 5, where that differs from today.
 
 Those versions misread some arguments of R's functions. A result that they saved was fitted to the
 misread values, so its new rows must be misread in the same way. Never correct anything here.
@@ -16,8 +16,8 @@ import patsy.builtins
 from ..data.declared import DeclaredFactor, bare, declare
 
 NOTE = (
-    "An earlier version misread {0}, and this saved result keeps that reading. Fit again from the "
-    "data to get what R would."
+    "An earlier version misread {0}, and this saved result keeps that interpretation, also for "
+    "predictions. Fit again from the data to get R's interpretation."
 )
 
 
@@ -60,7 +60,7 @@ SUMMARIES: dict[str, Any] = {
     "var": lambda x, na__rm=True: np.var(x, ddof=1),
 }
 
-#: Put before a formula's variables, these replace today's meanings.
+#: Added to an old file's variables, these override the current built-in functions.
 MEANINGS: dict[str, Any] = {
     **SUMMARIES,
     "as__factor": _factor,

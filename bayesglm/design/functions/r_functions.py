@@ -14,7 +14,7 @@ from ..._compile import Array
 from ..._messages import ArgumentError, check_count, listing
 from ..data.declared import DeclaredFactor, bare, declare
 from ..data.frames import as_text
-from .calls import check_logical, flags_as_numbers
+from .calls import check_logical, booleans_as_numbers
 
 #: Pairs of words for a censored row and for an event.
 _EVENT_WORDS = "no/yes false/true alive/dead living/deceased survived/died censored/event"
@@ -29,7 +29,7 @@ def factor(
     exclude: Any = np.nan,
     data: Any = None,
 ) -> DeclaredFactor:
-    """In R the fourth argument is `exclude`, which here may only be its default."""
+    """R's factor(). R's fourth argument is `exclude`, so only a boolean is accepted there."""
     x = data if x is None else x
     if not isinstance(ordered, (bool, np.bool_)) or exclude is None or not np.all(pd.isna(exclude)):
         raise ArgumentError(
@@ -42,7 +42,7 @@ def factor(
     if levels is None or np.ndim(labels) == 0 or len(levels) != len(labels):
         raise ArgumentError("labels= needs levels= too, with one level for each label")
     names, values = dict(zip(levels, labels, strict=True)), pd.Series(bare(x))
-    # A value that has no label must not pass for the label that happens to equal it.
+    # A value outside `levels` must not be mistaken for a label that happens to equal it.
     named = [
         names.get(value, f"{text} (not in levels=)")
         for value, text in zip(values, as_text(values), strict=True)
@@ -52,7 +52,7 @@ def factor(
 
 def relevel(x: Any = None, ref: Any = None, *, data: Any = None) -> DeclaredFactor:
     if ref is None or np.ndim(ref):
-        raise ArgumentError("relevel() needs one level as ref")
+        raise ArgumentError("relevel() needs one level as ref, as in relevel(f, ref='a')")
     declared = declare(data if x is None else x)
     return DeclaredFactor(declared.data, declared.contrast, declared.levels, ref)
 
@@ -75,7 +75,7 @@ def pmin(first: Any, *others: Any, na__rm: Any = False) -> Any:
 
 
 def log(x: Any, base: Any = None) -> Any:
-    logs = np.log(flags_as_numbers(x))
+    logs = np.log(booleans_as_numbers(x))
     return logs if base is None else logs / np.log(base)
 
 
@@ -95,9 +95,12 @@ def combine(*values: Any) -> Array:
 
 
 def as_numeric(x: Any) -> Any:
-    """A factor gives the positions of its levels, from 1."""
+    """R's as.numeric(). A categorical column gives the positions of its levels, from 1."""
     if isinstance(x, DeclaredFactor):
-        raise ValueError("as.numeric() of factor() would depend on the rows. Use the column itself")
+        raise ValueError(
+            "as.numeric(factor(x)) would depend on which levels occur in the rows. Use the column "
+            "itself"
+        )
     x = pd.Series(x)
     return x.cat.codes + 1.0 if isinstance(x.dtype, pd.CategoricalDtype) else x.astype(float)
 
@@ -105,20 +108,20 @@ def as_numeric(x: Any) -> Any:
 def survival(
     time: Any, time2: Any = None, event: Any = None, type: Any = "right", origin: Any = 0
 ) -> Array:
-    """R's Surv(), for times that are censored on the right."""
+    """R's Surv(), for right-censored times."""
     if (time2 is not None and event is not None) or type == "counting":
         raise ArgumentError(
-            "Start and stop times, for delayed entry or covariates that change, are not supported. "
-            "No Surv(time, event) stands in for them: one row for each subject, or the lengths of "
-            "the intervals, would bias the hazard ratios. statsmodels' PHReg takes entry times, "
-            "for one model"
+            "Start and stop times, for delayed entry or time-varying covariates, are not "
+            "supported. Do not substitute Surv(time, event): keeping one row for each subject, or "
+            "using the lengths of the intervals, would bias the hazard ratios. To fit a single "
+            "model with entry times, use statsmodels' PHReg"
         )
     if type != "right":
         raise ArgumentError(f"Only times that are censored on the right are supported; got {type=}")
     event = next((given for given in (event, time2) if given is not None), True)
     time, event = np.broadcast_arrays(np.asarray(time), np.asarray(event))
     if time.dtype.kind not in "fiu":
-        raise ValueError("Its times must be numbers")
+        raise ValueError("The survival times must be numbers")
     if event.dtype.kind not in "fiub":
         event = _events_from_words(event)
     return np.column_stack([time - np.asarray(origin), event]).astype(float)
@@ -131,8 +134,8 @@ def _events_from_words(event: Array) -> Array:
             return words.eq(happened).to_numpy()
     levels = pd.unique(event)
     raise ArgumentError(
-        f"Its event holds {listing(levels)}. Say which is the event, as in "
-        f"Surv(time, status == {listing(levels[:1])})"
+        f"The event indicator holds {listing(levels)}. Say which is the event, as in Surv(time, "
+        f"status == {listing(levels[:1])})"
     )
 
 
@@ -144,9 +147,10 @@ def strata(first: Any, *others: Any) -> DeclaredFactor:
 
 
 class Scale:
-    """R's scale(), except that about the mean it divides by n, as patsy's does, and not n - 1.
+    """R's scale(), except that the variance about the mean divides by n, as in patsy, not n - 1.
 
-    `rescale` and `ddof` are patsy's arguments. With either, the spread is always about the mean.
+    `rescale` and `ddof` are patsy's arguments. With either, the standard deviation is taken about
+    the mean even if the column is not centred there.
     """
 
     def memorize_chunk(
@@ -162,10 +166,10 @@ class Scale:
         for name, value in (("center", center), ("scale", scale)):
             if np.ndim(value) > 1 or np.size(value) not in (1, x[0].size):
                 raise ArgumentError(f"{name} must be TRUE, FALSE or one number for each column")
-        is_centred, is_scaled = (_is_flag(value) and bool(value) for value in (center, scale))
+        is_centred, is_scaled = (_is_boolean(value) and bool(value) for value in (center, scale))
         self.shift = x.mean(axis=0) if is_centred else np.asarray(center, dtype=float)
         if not is_scaled:
-            self.unit = 1.0 if _is_flag(scale) else np.asarray(scale, dtype=float)
+            self.unit = 1.0 if _is_boolean(scale) else np.asarray(scale, dtype=float)
         elif is_centred or rescale is not None or ddof is not None:
             self.unit = x.std(axis=0, ddof=ddof or 0)
         else:
@@ -179,7 +183,7 @@ class Scale:
         return pd.Series(values, x.index) if isinstance(x, pd.Series) else values
 
 
-def _is_flag(value: Any) -> bool:
+def _is_boolean(value: Any) -> bool:
     return isinstance(value, (bool, np.bool_))
 
 
@@ -250,7 +254,7 @@ class Cut:
         return declare(intervals, patsy.builtins.Poly) if self.ordered else intervals
 
 
-#: A dot in one of R's names is two underscores here.
+#: Functions that work row by row. A dot in R's name is two underscores here.
 ROW_BY_ROW: dict[str, Any] = {
     "as__character": lambda x: as_text(pd.Series(x)),
     "as__factor": factor,
@@ -274,7 +278,7 @@ OTHERS: dict[str, Any] = {
     "cut": patsy.stateful_transform(Cut),
     "ifelse": ifelse,
     "is__na": is_na,
-    # R's take the number of levels, where patsy's would take it for a level.
+    # R's contrasts take the number of levels first, which patsy's would mistake for a level.
     "contr__helmert": lambda n=None: patsy.builtins.Helmert(),
     "contr__poly": lambda n=None, scores=None: patsy.builtins.Poly(scores),
     "contr__sum": lambda n=None: patsy.builtins.Sum(),

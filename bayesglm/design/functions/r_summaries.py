@@ -1,4 +1,4 @@
-"""R's functions that give one value for all the rows. They see only the rows that have a value."""
+"""R's summary functions, such as mean(). They are given only the non-missing rows."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._messages import ArgumentError, check_number
-from .calls import check_logical, flags_as_numbers
+from .calls import check_logical, booleans_as_numbers
 
 #: NumPy's names for R's types of quantile from 4 on.
 _QUANTILE_TYPES = "interpolated_inverted_cdf hazen weibull linear median_unbiased normal_unbiased"
@@ -30,7 +30,7 @@ def mean(x: Any, trim: Any = 0, na__rm: Any = True) -> Any:
 
 def median(x: Any, na__rm: Any = True) -> Any:
     check_logical("na.rm", na__rm)
-    return np.median(flags_as_numbers(x))
+    return np.median(booleans_as_numbers(x))
 
 
 def quantile(
@@ -45,10 +45,11 @@ def quantile(
     if type not in range(1, 10):
         raise ArgumentError(f"The type of quantile() must be from 1 to 9; got {type!r}")
     method: Any = _QUANTILE_TYPES.split()[max(int(type) - 4, 0)]
-    continuous = np.quantile(flags_as_numbers(x), probs, method=method)
+    continuous = np.quantile(booleans_as_numbers(x), probs, method=method)
     if type > 3:
         return continuous
-    # NumPy's own have no allowance for rounding in n p, and its type 3 has not always been R's.
+    # NumPy's types 1 to 3 make no allowance for rounding in n * p, and its type 3 differs from R's
+    # in some versions.
     values = np.sort(np.ravel(x).astype(float))
     place = np.round(len(values) * np.asarray(probs, float), 9)
     ranks = {1: [np.ceil(place)], 2: [np.ceil(place), np.floor(place) + 1], 3: [np.rint(place)]}

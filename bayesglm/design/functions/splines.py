@@ -1,4 +1,4 @@
-"""Bases of one variable, which remember the fitted rows: polynomials and splines."""
+"""Polynomial and spline bases, which keep the state learnt from the fitted rows."""
 
 from __future__ import annotations
 
@@ -26,22 +26,25 @@ class Polynomial:
         self._learn(x, *more, **options)
 
     def _learn(self, x: Any, degree: int = 1, raw: bool = False, *, simple: bool = False) -> None:
-        """R's `simple` changes only the attributes of its result."""
+        """Find the recurrence's coefficients. R's `simple` is ignored: it changes no values."""
         self.degree, self.raw = int(degree), raw
         x, degree = np.asarray(x, dtype=float), check_count("the degree of poly()", degree, 1)
         if degree >= len(np.unique(x)):
-            raise ValueError(f"poly() of degree {degree} needs more distinct values than that")
+            raise ValueError(
+                f"poly() of degree {degree} needs more distinct values than its degree; the "
+                f"variable has {len(np.unique(x)):,}. Lower the degree"
+            )
         check_basis(1, degree)
         self.centre, self.steps = x.mean(), []
         x = x - self.centre
-        previous, current, back = np.zeros_like(x), np.full_like(x, len(x) ** -0.5), 0.0
+        previous, current, previous_norm = np.zeros_like(x), np.full_like(x, len(x) ** -0.5), 0.0
         self.constant = current[0]
         for _ in range(degree):
             shift = np.sum(x * current**2)
-            following = (x - shift) * current - back * previous
+            following = (x - shift) * current - previous_norm * previous
             norm = np.linalg.norm(following)
-            self.steps.append((shift, back, norm))
-            previous, current, back = current, following / norm, float(norm)
+            self.steps.append((shift, previous_norm, norm))
+            previous, current, previous_norm = current, following / norm, float(norm)
 
     def memorize_finish(self) -> None:
         pass
@@ -52,13 +55,15 @@ class Polynomial:
         if self.raw:
             return x[:, None] ** np.arange(1, self.degree + 1)
         columns = [np.zeros_like(x), np.full_like(x, self.constant)]
-        for shift, back, norm in self.steps:
-            columns.append(((x - self.centre - shift) * columns[-1] - back * columns[-2]) / norm)
+        for shift, previous_norm, norm in self.steps:
+            columns.append(
+                ((x - self.centre - shift) * columns[-1] - previous_norm * columns[-2]) / norm
+            )
         return np.column_stack(columns[2:])
 
 
 def limited(spline: Any) -> Any:
-    """Make one of patsy's splines check its size first."""
+    """Subclass one of patsy's splines, to check its size before the basis is built."""
 
     base: Any = spline.__patsy_stateful_transform__
 
@@ -92,14 +97,14 @@ class Tensor(patsy.builtins.te.__patsy_stateful_transform__):
         return super().transform(*bases, **options)
 
 
-def _ends(boundary_knots: Any) -> Array:
+def _sorted_boundary(boundary_knots: Any) -> Array:
     if np.shape(boundary_knots) != (2,):
         raise ValueError("Boundary.knots must be two numbers, as in c(0, 10)")
     return np.sort(np.asarray(boundary_knots, dtype=float))
 
 
 def _b_splines(knots: Array, degree: int, x: Array, derivative: int = 0) -> Array:
-    """Give the basis, as (rows, columns). Past the knots, the end pieces go on."""
+    """Give the basis, as (rows, columns). Beyond the knots, extend the end polynomials."""
     from scipy.interpolate import BSpline  # Slow to import.
 
     return BSpline(knots, np.eye(len(knots) - degree - 1), degree)(x, derivative)
@@ -122,11 +127,11 @@ class BSplines(limited(patsy.builtins.bs)):  # type: ignore[misc]
         Boundary__knots: Any = None,
     ) -> None:
         self.intercept = intercept or include_intercept
-        if np.ndim(lower_bound):  # In that place, R has both.
+        if np.ndim(lower_bound):  # In R, this position is Boundary.knots.
             Boundary__knots = lower_bound
         if Boundary__knots is not None:
-            lower_bound, upper_bound = _ends(Boundary__knots)
-            values = np.ravel(x).astype(float)  # R takes the knots from the values within them.
+            lower_bound, upper_bound = _sorted_boundary(Boundary__knots)
+            values = np.ravel(x).astype(float)  # R places knots using only the values in range.
             x = values[(lower_bound <= values) & (values <= upper_bound)]
         if knots is not None or df is None:
             knots = np.ravel(() if knots is None else knots).astype(float)
@@ -145,13 +150,13 @@ class BSplines(limited(patsy.builtins.bs)):  # type: ignore[misc]
             low, high = (
                 np.count_nonzero(knots == end) - self._degree - 1 for end in knots[[0, -1]]
             )
-            own = _b_splines(knots[low : len(knots) - high], self._degree, values[beyond])
-            basis[beyond] = np.pad(own, [(0, 0), (low, high)])[:, -basis.shape[1] :]
+            extended = _b_splines(knots[low : len(knots) - high], self._degree, values[beyond])
+            basis[beyond] = np.pad(extended, [(0, 0), (low, high)])[:, -basis.shape[1] :]
         return basis
 
 
 class NaturalSplines:
-    """R's ns(): cubic B-splines, combined so as to be straight past the boundary knots."""
+    """R's ns(): cubic B-splines, constrained to be linear beyond the boundary knots."""
 
     def memorize_chunk(
         self,
@@ -162,7 +167,9 @@ class NaturalSplines:
         Boundary__knots: Any = None,
     ) -> None:
         x = np.asarray(x, dtype=float)
-        self.ends = _ends([x.min(), x.max()] if Boundary__knots is None else Boundary__knots)
+        self.ends = _sorted_boundary(
+            [x.min(), x.max()] if Boundary__knots is None else Boundary__knots
+        )
         if knots is None:
             count = (
                 0
@@ -176,15 +183,15 @@ class NaturalSplines:
         check_basis(1, len(knots))
         if not (np.diff([self.ends[0], *np.unique(knots), self.ends[1]]) > 0).all():
             raise ValueError(
-                "ns() has a knot at or past an end of its range, as happens where many values are "
-                "equal. Lower df, or give knots= inside the range"
+                "ns() has an interior knot at or beyond a boundary knot, as happens when many "
+                "values are tied. Lower df, or give knots= inside the range"
             )
         self.knots, self.first = (
             np.concatenate([self.ends[[0] * 4], knots, self.ends[[1] * 4]]),
             1 - intercept,
         )
-        bends = _b_splines(self.knots, 3, self.ends, 2)[:, self.first :]
-        self.straight = np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
+        second_derivatives = _b_splines(self.knots, 3, self.ends, 2)[:, self.first :]
+        self.null_space = np.linalg.qr(second_derivatives.T, mode="complete")[0][:, 2:]
 
     def memorize_finish(self) -> None:
         pass
@@ -195,4 +202,4 @@ class NaturalSplines:
         inside = np.clip(x, *self.ends)
         basis = _b_splines(self.knots, 3, inside)
         basis += (x - inside)[:, None] * _b_splines(self.knots, 3, inside, 1)
-        return basis[:, self.first :] @ self.straight
+        return basis[:, self.first :] @ self.null_space

@@ -48,5 +48,5 @@ BUILT_IN: dict[str, Any] = {
     **r_functions.OTHERS,
 }
 
-#: R's names of functions that Python cannot spell, and ours for them.
+#: R's dotted function names, such as is.na, and the Python identifiers that stand for them.
 DOTTED = {name.replace("__", "."): name for name in BUILT_IN if "__" in name}

@@ -15,18 +15,22 @@ from ..data.gaps import filled
 from ..data.spelling import as_in, recoded, texts_of
 from ..variables import positions_among, unseen_error
 
-_KINDS = {"b": "flags", "O": "text", "M": "dates", "m": "durations"}
+_KINDS = {"b": "booleans", "O": "text", "M": "dates", "m": "durations"}
 
 
 def respelled(values: Column, gaps: Array, fitted: Column, name: str) -> Column:
-    """Fill the gaps, and match texts and long integers. That is all that a plain factor needs."""
+    """Fill the missing rows, and match the fitted column's spellings and integer type.
+
+    A column that is used untransformed needs no other conversion.
+    """
     if gaps.all():
         return fitted[np.zeros(len(gaps), np.int64)]
     values, kind = filled(values, gaps), getattr(fitted.dtype, "kind", "")
     if kind in ("i", "u") and values.dtype == float and (np.abs(values) >= 2.0**53).any():
         raise ValueError(
-            f"{name!r} has integers too long for a float, and as floats these have lost their last "
-            "digits. Pass the rows as a frame, with that column as integers."
+            f"{name!r} was fitted with integers too large for a float to hold exactly, but the "
+            "new rows have it as floats. Pass the rows as a data frame, with that column as "
+            "integers."
         )
     if kind == "f" and values.dtype.kind in "iu":
         return values.astype(float)
@@ -35,7 +39,7 @@ def respelled(values: Column, gaps: Array, fitted: Column, name: str) -> Column:
 
 
 def is_closed(fitted: Column, uses_codes: bool) -> bool:
-    """Say whether an expression could do nothing with a new level, which has no place in order."""
+    """Say whether an expression may use the order of the levels, so that a new one is unusable."""
     return isinstance(fitted, pd.Categorical) and (fitted.ordered or uses_codes)
 
 
@@ -49,7 +53,7 @@ def without_unseen(values: Column, fitted: pd.Categorical) -> tuple[Column, Arra
 
 
 def conformed(values: Column, fitted: Column, name: str, uses_codes: bool) -> Column:
-    """Convert a column that an expression will read, or refuse it."""
+    """Convert a column that an expression will read to its fitted type, or raise."""
     if isinstance(fitted, pd.Categorical):
         return _as_category(values, fitted, name, is_closed(fitted, uses_codes))
     if isinstance(values, pd.Categorical):
@@ -62,16 +66,16 @@ def conformed(values: Column, fitted: Column, name: str, uses_codes: bool) -> Co
     if kind == "b" and found == "f" and np.isin(values, (0, 1)).all():
         return values.astype(bool)
     if kind == "M" and found == "O":
-        with suppress(ValueError):  # Only in the one style that cannot be misread.
+        with suppress(ValueError):  # Only ISO dates, in which day and month are unambiguous.
             return plain(pd.Series(pd.to_datetime(values, format="ISO8601")), name)[0]
     raise ValueError(
         f"{name!r} held {_KINDS.get(kind, 'numbers')} when the model was fitted, but now holds "
-        f"{listing(values[:3])}. Convert it."
+        f"{listing(values[:3])}. Convert it to the same type."
     )
 
 
 def _as_category(values: Column, fitted: pd.Categorical, name: str, closed: bool) -> Column:
-    """Unless `closed`, a new level is left for the factor to judge."""
+    """Recode to the fitted categories. New levels are appended, or refused if `closed`."""
     found, levels = pd.Categorical(values).remove_unused_categories(), fitted.categories
     places: list[Any] = positions_among(found.categories, tuple(levels))
     if unseen := [level for level, at in zip(found.categories, places, strict=True) if at is None]:

@@ -1,4 +1,4 @@
-"""Find the combinations of coefficients that the fitted rows say nothing of."""
+"""Find linear dependencies among the fitted columns, to detect non-estimable predictions."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ from ..._compile import Array
 from ...numerics.linalg import lower_factor
 from ..design import Design
 
-_APART = 1e-6  # Of the columns' ranges. A fitted row is off its own relation only by rounding.
-#: Likewise for columns that differ only in the digits that a file kept: what is left of one, and
-#: how far a new row must be off.
-_NEARLY, _FAR_APART = 1e-5, 1e-3
+#: A row violates a relation if it is off by more than this fraction of the columns' ranges. Fitted
+#: rows are off only by rounding.
+_VIOLATION = 1e-6
+#: For columns that are aliased except for rounding in a file: the relative singular value below
+#: which they count as aliased, and how far off a new row must then be.
+_NEAR_CUTOFF, _NEAR_VIOLATION = 1e-5, 1e-3
 
 
 class Relations(NamedTuple):
@@ -22,42 +24,43 @@ class Relations(NamedTuple):
 
     columns: Array  # (k,) Rows of the design's X.
     centre: Array  # (k,)
-    spread: Array  # (k,)
+    spread: Array  # (k,) Each column's largest absolute deviation from its centre.
     weights: Array  # (relations, k)
-    apart: float  # How far off a row must be to break one.
+    tolerance: float  # How far off a row must be to violate one.
 
     def broken_by(self, X: Array) -> Array:
-        """Mark the columns of X, which is laid out as the design's is, that do not obey."""
-        own = X[self.columns] - self.centre[:, None]
-        size = 1 + np.abs(self.weights) @ np.abs(own)
-        return np.any(np.abs(self.weights @ own) > self.apart * size, axis=0)
+        """Mark the observations that violate a relation. X is (design columns, observations)."""
+        centred = X[self.columns] - self.centre[:, None]
+        size = 1 + np.abs(self.weights) @ np.abs(centred)
+        return np.any(np.abs(self.weights @ centred) > self.tolerance * size, axis=0)
 
 
 def relations_among(
     design: Design, terms: Sequence[int], is_aliased: bool, tolerance: Array
 ) -> list[Relations]:
-    """Look among the terms together, or with too few rows, in each crossing of a factor.
+    """Find the linear relations among the columns of `terms`.
 
-    `tolerance` has each coefficient's tolerance for aliasing.
+    With too few rows to check all the terms together, check each interaction that involves a
+    factor, with its lower-order terms. `tolerance` has each coefficient's tolerance for aliasing.
     """
     if len(design.columns_of(terms)) < design.rows - 1:
         groups = [terms] * is_aliased
     else:
-        groups = list(_crossings(design, terms))
+        groups = list(_factor_interactions(design, terms))
     found = []
     for group in groups:
-        least = tolerance[design.places_of(group)].max(initial=0)
-        found.append(_relations(design, design.columns_of(group), least, max(least, _APART)))
-    return [own for own in found if len(own.weights)]
+        cutoff = tolerance[design.places_of(group)].max(initial=0)
+        found.append(_relations(design, design.columns_of(group), cutoff, max(cutoff, _VIOLATION)))
+    return [relations for relations in found if len(relations.weights)]
 
 
 def near_relations(design: Design, columns: Array) -> list[Relations]:
-    """Look for those that hold only to about six digits, among fewer columns than rows."""
-    found = [_relations(design, columns, _NEARLY, _FAR_APART)] if len(columns) > 1 else []
-    return [own for own in found if len(own.weights)]
+    """Find relations that hold only to about six digits. There must be fewer columns than rows."""
+    found = [_relations(design, columns, _NEAR_CUTOFF, _NEAR_VIOLATION)] if len(columns) > 1 else []
+    return [relations for relations in found if len(relations.weights)]
 
 
-def _crossings(design: Design, terms: Sequence[int]) -> Iterator[Sequence[int]]:
+def _factor_interactions(design: Design, terms: Sequence[int]) -> Iterator[Sequence[int]]:
     for term in terms:
         parts = design.encoding.products[term][-1]
         if len(parts) > 1 and any(part.contrasts is not None for part in parts):
@@ -68,11 +71,11 @@ def _crossings(design: Design, terms: Sequence[int]) -> Iterator[Sequence[int]]:
                 yield group
 
 
-def _relations(design: Design, columns: Array, least: float, apart: float) -> Relations:
+def _relations(design: Design, columns: Array, cutoff: float, tolerance: float) -> Relations:
     centre = design.X[columns].mean(axis=1) * design.has_level
-    own = (design.X[columns] - centre[:, None]) * ~design.idle[columns, None]
-    spread = np.abs(own).max(axis=1)
-    spread[spread == 0] = 1
-    directions, sizes, _ = np.linalg.svd(lower_factor(own / spread[:, None]))
-    lost = sizes < least * sizes.max(initial=1)
-    return Relations(columns, centre, spread, directions[:, lost].T / spread, apart)
+    centred = (design.X[columns] - centre[:, None]) * ~design.idle[columns, None]
+    scale = np.abs(centred).max(axis=1)
+    scale[scale == 0] = 1
+    directions, singular_values, _ = np.linalg.svd(lower_factor(centred / scale[:, None]))
+    is_null = singular_values < cutoff * singular_values.max(initial=1)
+    return Relations(columns, centre, scale, directions[:, is_null].T / scale, tolerance)

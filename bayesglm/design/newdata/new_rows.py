@@ -33,7 +33,7 @@ UNSEEN = ("raise", "nan", "commonest")
 
 
 class Chunk(NamedTuple):
-    """Some complete rows: their positions, their design (by coefficient), and so on."""
+    """A batch of complete rows. `X` is (coefficients, rows), and the rest are (rows,)."""
 
     positions: Array
     X: Array
@@ -45,10 +45,11 @@ class Chunk(NamedTuple):
 class NewRows:
     """Rows to predict, or with `exog=None` the fitted rows. The design is built in chunks.
 
-    `relations` are those that a row must obey for the fit to determine its prediction. Unless
-    `stratified`, the rows' strata are not read. If `relative`, and the model has a baseline hazard,
-    the design is measured from the average fitted row. `left` are the parts of the response, if the
-    rows must have that too. `unseen` is the user's choice for new levels, where there is one.
+    `given` has the offset, exposure and weights, by argument name. A row's prediction is estimable
+    only if it obeys `relations`. Strata are read only if `stratified`. If `relative`, and the model
+    has a baseline hazard, the design is centred on the average fitted row. `left` has the
+    response's variables, if those must be read too. `unseen` says what to do with new levels, and
+    is None where the user has no such option.
     """
 
     def __init__(
@@ -63,14 +64,14 @@ class NewRows:
         unseen: str | None = None,
         left: Sequence[Variable] = (),
     ) -> None:
-        self._unseen, self._left, self._accepts = unseen, left, unseen in UNSEEN[1:]
-        self._replaced: dict[str, Array] = {}  # By factor or column: the rows with a new level.
+        self._unseen, self._left, self._accepts_unseen = unseen, left, unseen in UNSEEN[1:]
+        self._replaced: dict[str, Array] = {}  # By label: the rows that have a new level.
         self._relative = relative and design.family.has_baseline
         self._strata = design.strata if stratified else []
         self.design, self.fitted, self._relations = design, exog is None, relations
         self.matrix = design.X if exog is None else None  # The design, if it is at hand.
         self.vectors = dict(design.source.vectors) if exog is None else {}
-        self._inputs: dict[Any, Rows] = {}  # By factor, as are the next two.
+        self._inputs: dict[Any, Rows] = {}  # By expression, as are the next two.
         self._results: dict[Any, Result] = {}
         self._notices: dict[Any, list[Notice]] = {}
         if exog is None:
@@ -99,32 +100,32 @@ class NewRows:
             columns[name] = respelled(
                 values, gaps[name], source.whole.get(name, source.columns[name]), name
             )
-        self.complete, later = np.ones(len(frame), dtype=bool), []
+        self.complete, need_all_rows = np.ones(len(frame), dtype=bool), []
         for expression in (variable.expression for variable in variables if len(frame)):
             factor = expression.factor
-            own = {name: columns[name] for name in factor.columns}
+            inputs = {name: columns[name] for name in factor.columns}
             if not factor.is_column:
-                codes = any(
+                uses_codes = any(
                     "codes" in s.attributes or s.name in ("as__numeric", "as__integer")
                     for s in expression.steps
                 )
-                own = {name: self._conformed(v, name, codes) for name, v in own.items()}
-            self._inputs[factor] = Rows(own, {n: gaps[n] for n in own}, frame.index)
-            is_plain = (
+                inputs = {name: self._conformed(v, name, uses_codes) for name, v in inputs.items()}
+            self._inputs[factor] = Rows(inputs, {n: gaps[n] for n in inputs}, frame.index)
+            is_row_wise = (
                 expression.kinds <= {Kind.ROW, Kind.LEARNER}
                 and factor.label not in source.read_whole
             )
-            if is_plain and own:  # It can wait, and be evaluated a chunk at a time.
-                self.complete &= ~np.any([gaps[name] for name in own], axis=0)
+            if is_row_wise and inputs:  # Evaluate it later, a chunk at a time.
+                self.complete &= ~np.any([gaps[name] for name in inputs], axis=0)
             else:
-                later.append(expression)
-        for expression in later:
+                need_all_rows.append(expression)
+        for expression in need_all_rows:
             wanted, factor = np.flatnonzero(self.complete), expression.factor
             self._results[factor] = result = on_new_rows(expression, self._inputs[factor], wanted)
             self._notices[factor] = result.notices
             self.complete &= ~result.gaps
         self.index = frame.index
-        if self._accepts:
+        if self._accepts_unseen:
             self._find_unseen([*factors, *self._left] if self._unseen == "nan" else factors)
         return frame
 
@@ -136,7 +137,7 @@ class NewRows:
             self.complete[rows] = self._stratum(rows) >= 0
 
     @contextmanager
-    def _advised(self) -> Iterator[None]:
+    def _with_unseen_advice(self) -> Iterator[None]:
         try:
             yield
         except UnseenLevel as error:
@@ -145,8 +146,8 @@ class NewRows:
 
     def _conformed(self, values: Column, name: str, uses_codes: bool) -> Column:
         fitted = self.design.source.columns[name]
-        if not (self._accepts and is_closed(fitted, uses_codes)):
-            with self._advised():
+        if not (self._accepts_unseen and is_closed(fitted, uses_codes)):
+            with self._with_unseen_advice():
                 return conformed(values, fitted, name, uses_codes)
         values, is_new = without_unseen(values, fitted)
         self._note_unseen(name, np.flatnonzero(is_new))
@@ -164,8 +165,9 @@ class NewRows:
         matrix = (frame[names] if set(frame.columns) == set(names) else frame).to_numpy(float).T
         if len(matrix) != len(names) or (matrix[:lead] != 1).any() or self.design.offsets:
             raise ValueError(
-                f"With transform=False, exog must be the design: {len(names)} columns in the "
-                f"order of params{', the first all ones' * lead}, for a formula with no offset()."
+                f"With transform=False, exog must be the design matrix: {len(names)} columns in "
+                f"the order of params{', the first all ones' * lead}. The formula must have no "
+                "offset()."
             )
         self.matrix = matrix[lead:]
         self.complete = ~np.isnan(matrix).any(axis=0)
@@ -179,8 +181,8 @@ class NewRows:
                 value = value if value in frame.columns else None
             elif value is None and role in source.vectors:
                 raise ValueError(
-                    f"The model was fitted with {role}= given by value, so the new rows need "
-                    f"theirs too. Pass {role}=."
+                    f"The model was fitted with {role}= given by value, not as a column name, so "
+                    f"the new rows need their values too. Pass {role}=."
                 )
         if value is None:
             return
@@ -192,7 +194,7 @@ class NewRows:
         if role == "offset" and design.offsets and role not in source.vectors:
             raise ValueError(
                 "The formula's offset() is computed from the new rows, and offset= would add to "
-                "it. Change its column instead."
+                "it. Leave out offset=, and change the column that offset() uses."
             )
         vector = read_vector(role, value, frame)
         present = ~np.isnan(vector)
@@ -233,14 +235,14 @@ class NewRows:
         found = pd.MultiIndex.from_arrays(levels.T).get_indexer(pd.MultiIndex.from_arrays(codes))
         if (found < 0).any() and self._unseen != "nan":
             raise ValueError(
-                f"No fitted row is in the stratum of the row(s) at index "
-                f"{listing(self.index[part[found < 0]])}, so it has no baseline. Remove them, or "
-                "pass unseen='nan'."
+                "No fitted row is in the stratum of the row(s) at index "
+                f"{listing(self.index[part[found < 0]])}, so it has no baseline hazard. Remove "
+                "those rows, or pass unseen='nan'."
             )
         return found
 
     def inputs(self, variable: Variable, part: Array) -> Rows:
-        """Give the columns that a factor reads, in some rows."""
+        """Give the data columns that an expression reads, at the row positions `part`."""
         if not self.fitted:
             return self._inputs[variable.expression.factor].at(part)
         rows, used = variable.expression.fitted[:2]
@@ -249,12 +251,12 @@ class NewRows:
         )
 
     def encoded(self, variable: Variable, part: Array) -> Array:
-        """Give a factor's values in some complete rows."""
+        """Give an expression's encoded values at `part`, the positions of some complete rows."""
         if self.fitted:
             return variable.values[part]
         replaces = variable.levels and variable.label in self._replaced
         commonest = np.bincount(variable.values).argmax() if replaces else None
-        with self._advised():
+        with self._with_unseen_advice():
             return self._coded(variable, part, commonest)
 
     def _coded(self, variable: Variable, part: Array, unseen: Any) -> Array:
@@ -275,8 +277,8 @@ class NewRows:
 
     @property
     def notices(self) -> list[Notice]:
-        """What a pass over the chunks has found to warn of."""
-        notices = [notice for own in self._notices.values() for notice in own]
+        """The warnings that arose in `chunks`. Read this after iterating over them."""
+        notices = [notice for found in self._notices.values() for notice in found]
         if self._replaced:
             rows = np.unique(np.concatenate(list(self._replaced.values())))
             text = (
@@ -288,10 +290,11 @@ class NewRows:
         if len(rows := np.flatnonzero(self._undetermined)):
             text = (
                 f"The data cannot determine the prediction for {len(rows):,} row(s), first at "
-                f"index {listing(self.index[rows[:1]])}: no fitted row has that combination of "
-                "levels, or sets aliased columns apart as it does. The value and its interval "
-                "depend on the order of levels and terms, or on the rounding of columns that are "
-                "all but aliased. Leave out the interaction or the aliased term."
+                f"index {listing(self.index[rows[:1]])}. Either no fitted row has that "
+                "combination of levels, or the row breaks a linear relation that holds among "
+                "aliased (collinear) columns in the fitted rows. The prediction and its interval "
+                "then depend on the order of levels and terms, or on rounding error in columns "
+                "that are all but aliased. Leave out the interaction or the aliased term."
             )
             notices.append(Notice(text, EstimationWarning))
         return notices

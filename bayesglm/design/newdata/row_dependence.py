@@ -1,7 +1,7 @@
-"""Evaluate new rows only where a factor means on them what it did on the fitted ones.
+"""Evaluate an expression on new rows, unless its values depend on which rows it is given.
 
-Summaries such as x.mean() are remembered, so they need no care. That leaves operations that read
-other rows, and functions of which nothing is known.
+Summaries such as x.mean() keep their fitted values, so they are safe. What must be checked are
+operations that read other rows, such as lags, and unknown functions.
 """
 
 from __future__ import annotations
@@ -21,13 +21,15 @@ _TRIED_ROWS = 100  # Enough that a rank or a mean among them differs from that a
 
 
 def on_new_rows(expression: Expression, rows: Rows, wanted: Array) -> Result:
-    """Evaluate all the rows, of which those `wanted` must be defined."""
-    kinds, old = expression.kinds, expression.fitted.rows
+    """Evaluate all the rows. An undefined value is an error only at the positions `wanted`."""
+    kinds, fitted_rows = expression.kinds, expression.fitted.rows
     if kinds.isdisjoint([Kind.ORDERED, Kind.OPAQUE]) and expression.factor.columns:
         return expression(rows, wanted)
-    count, size = len(rows.labels), len(old.labels)
-    # The fitted data may be given again, and for a lag may go on.
-    if (count == size or (count > size and Kind.OPAQUE not in kinds)) and _begins_with(rows, old):
+    count, size = len(rows.labels), len(fitted_rows.labels)
+    # The new rows may be the fitted data again, which for a lag may be followed by later rows.
+    if (count == size or (count > size and Kind.OPAQUE not in kinds)) and _begins_with(
+        rows, fitted_rows
+    ):
         with suppress(ValueError):
             found = expression(rows, wanted)
             if _agree(found, np.arange(size), expression.on_all_rows()):
@@ -35,10 +37,10 @@ def on_new_rows(expression: Expression, rows: Rows, wanted: Array) -> Result:
     if Kind.ORDERED not in kinds and (alone := _if_row_by_row(expression, rows, wanted)):
         return alone
     raise ValueError(
-        f"{expression.factor.label!r} depends on which rows it is given, so it would mean "
-        "something else on these. Compute it as a column and refit; or use center(), scale() or "
-        "fixed constants. A lag can also be predicted from a frame that begins with the fitted "
-        "data."
+        f"{expression.factor.label!r} depends on which rows it is given, so its values on the new "
+        "rows would not be comparable with the fitted ones. Compute it as a column and refit, or "
+        "use center(), scale() or fixed constants. To predict with a lag, you can also pass a "
+        "data frame that begins with the fitted data."
     )
 
 
@@ -52,27 +54,33 @@ def is_row_by_row(expression: Expression) -> bool:
 
 
 def _if_row_by_row(expression: Expression, rows: Rows, wanted: Array) -> Result | None:
-    """Require the same values alone as on either side of the fitted rows, and those unchanged."""
-    old, count = expression.fitted.rows, len(rows.labels)
-    size = len(old.labels)
+    """Evaluate the rows, or give None if the values turn out to depend on other rows.
+
+    The test stacks the new rows before and after the fitted rows. All three parts must then keep
+    the values that they have separately.
+    """
+    fitted_rows, count = expression.fitted.rows, len(rows.labels)
+    size = len(fitted_rows.labels)
     try:
-        together = expression(_joined([rows, old, rows]), wanted)
+        together = expression(_joined([rows, fitted_rows, rows]), wanted)
     except ValueError:
         if _takes_one_more_row(expression):
-            expression(rows, wanted)  # The fault is then in the new values, and this names it.
+            expression(rows, wanted)  # If the new values are at fault, this raises and names them.
         return None
     with suppress(ValueError):
         alone = expression(rows, wanted)
         parts = ((0, alone), (count, expression.on_all_rows()), (count + size, alone))
-        if all(_agree(together, at + np.arange(len(own.gaps)), own) for at, own in parts):
+        if all(
+            _agree(together, at + np.arange(len(expected.gaps)), expected) for at, expected in parts
+        ):
             return alone
     return None
 
 
 def _takes_one_more_row(expression: Expression) -> bool:
-    old = expression.fitted.rows
+    fitted_rows = expression.fitted.rows
     with suppress(ValueError):
-        return bool(expression(_joined([old, old.at(np.arange(1))]), np.arange(0)))
+        return bool(expression(_joined([fitted_rows, fitted_rows.at(np.arange(1))]), np.arange(0)))
     return False
 
 
@@ -85,12 +93,12 @@ def _agree(whole: Result, positions: Array, part: Result) -> bool:
     return np.array_equal(whole.gaps[positions], part.gaps) and are_alike(one, other)
 
 
-def _begins_with(rows: Rows, old: Rows) -> bool:
-    size = len(old.labels)
+def _begins_with(rows: Rows, fitted_rows: Rows) -> bool:
+    size = len(fitted_rows.labels)
     return all(
-        np.array_equal(rows.gaps_in(name)[:size], gaps := old.gaps_in(name))
+        np.array_equal(rows.gaps_in(name)[:size], gaps := fitted_rows.gaps_in(name))
         and np.array_equal(rows.columns[name][:size][~gaps], values[~gaps])
-        for name, values in old.columns.items()
+        for name, values in fitted_rows.columns.items()
     )
 
 

@@ -1,8 +1,9 @@
-"""How the design changes with each variable of the data, through transforms and interactions.
+"""How the design changes with each variable of the data, for marginal effects.
 
-A column that is a factor moves from level to level, and a numeric one along its slope. A transform
-that cannot be followed back to its columns, such as a lag or a threshold, is a variable of its own.
-The design is linear in each factor's values, so the product rule gives its derivative exactly.
+A factor is set to each of its levels in turn, and a numeric column is differentiated, through any
+transforms and interactions. An expression that cannot be traced back to its columns, such as a lag
+or a threshold, is treated as a separate variable. The design is linear in each expression's values,
+so the product rule gives its derivative exactly.
 """
 
 from __future__ import annotations
@@ -29,15 +30,19 @@ from .derivative import derivative
 from .new_rows import NewRows
 from .row_dependence import is_row_by_row
 
-_TRIED_ROWS = 2000  # On which to see whether a transform has a slope, besides its extreme rows.
+_TRIED_ROWS = 2000  # Rows used to check that a transform has a derivative, besides the extremes.
 
-#: From some rows, to the values of the factors that move.
+#: Given some rows, the values of the expressions that change with a variable, or their derivatives.
 _Values = Callable[[NewRows, Array], Mapping[Factor, Array]]
 
 
 @dataclass(frozen=True)
 class Variation:
-    """One variable. `settings` has each level, the reference first, or else the derivatives."""
+    """How the design changes with one variable.
+
+    For a factor, `settings` has one function for each level, the reference first. If `is_slope`, it
+    has one function, which gives derivatives.
+    """
 
     design: Design
     labels: list[str]
@@ -56,14 +61,14 @@ class Variation:
                 continue
             total = np.zeros((sum(encoding.widths), count))
             for factor, slope in moved.items():
-                has = [any(own.factor == factor for own in term[-1]) for term in products]
-                own = np.repeat(has, encoding.widths)
-                total[own] += encoding.columns({**values, factor: slope}, count)[own]
+                has_factor = [any(p.factor == factor for p in term[-1]) for term in products]
+                affected = np.repeat(has_factor, encoding.widths)
+                total[affected] += encoding.columns({**values, factor: slope}, count)[affected]
             yield total
 
 
 class Variations:
-    """All of a design's, in the order written, with what the user should know of them."""
+    """The `Variation` of each variable, in the formula's order, and any warnings about them."""
 
     def __init__(self, design: Design) -> None:
         self._design, self._fitted = design, NewRows(design, None, {})
@@ -72,15 +77,16 @@ class Variations:
         for factor, variable in design.variables.items():
             for name in factor.columns if is_row_by_row(variable.expression) else ():
                 self._readers[name].append(variable)
-        self._moves: dict[Factor, set[str]] = defaultdict(set)  # The columns that it follows.
+        # The data columns through which each expression is varied.
+        self._varied_through: dict[Factor, set[str]] = defaultdict(set)
         self.found: list[Variation] = []
         by_column = {name: self._of_column(name) for name in self._readers}
         for factor, variable in design.variables.items():
             self.found += filter(None, (by_column.pop(name, None) for name in factor.columns))
-            followed = self._moves[factor]
+            followed = self._varied_through[factor]
             if not followed or (variable.levels and len(followed) < len(factor.columns)):
-                self.found.append(self._of_its_own(variable))
-        self.notices = list(self._about())
+                self.found.append(self._of_expression(variable))
+        self.notices = list(self._warnings())
 
     def _of_column(self, name: str) -> Variation | None:
         readers, values = self._readers[name], self._design.source.columns[name]
@@ -96,20 +102,20 @@ class Variations:
         if not readers:
             return None
         for variable in readers:
-            self._moves[variable.expression.factor].add(name)
+            self._varied_through[variable.expression.factor].add(name)
         terms = sorted({t for v in readers for t in self._terms[v.expression.factor]})
         return Variation(self._design, labels, terms, levels is None, settings)
 
     def _levels(self, name: str) -> Column | None:
-        """Give a column's values, the reference first, if it is a factor."""
-        readers, everyone = self._readers[name], np.arange(self._design.rows)
+        """If a column acts as a factor, give its distinct values, the reference first."""
+        readers, all_rows = self._readers[name], np.arange(self._design.rows)
         factors = [v for v in readers if v.levels and len(v.expression.factor.columns) == 1]
         values = self._design.source.columns[name]
         is_mixed = any(len(v.expression.factor.columns) > 1 for v in readers)
         is_text = isinstance(values, pd.Categorical) or values.dtype.kind in "bO"
         if not (factors or (is_mixed and is_text)):
             return None
-        rows = self._fitted.inputs((factors or readers)[0], everyone)
+        rows = self._fitted.inputs((factors or readers)[0], all_rows)
         present = np.flatnonzero(~rows.gaps_in(name))
         codes = pd.Categorical(rows.columns[name][present]).codes
         examples = present[np.unique(codes, return_index=True)[1]]
@@ -124,7 +130,7 @@ class Variations:
         factor, products = variable.expression.factor, self._design.encoding.products
         parts = (part for t in self._terms[factor] for parts in products[t] for part in parts)
         matrices = (p.contrasts for p in parts if p.factor == factor and p.contrasts is not None)
-        first = next((at for own in matrices for at in np.flatnonzero(~own.any(axis=1))), 0)
+        first = next((at for matrix in matrices for at in np.flatnonzero(~matrix.any(axis=1))), 0)
         return sorted(range(variable.size), key=lambda code: code != first)
 
     def _has_slope(self, variable: Variable, name: str) -> bool:
@@ -134,32 +140,37 @@ class Variations:
         some = np.r_[0 : count : 1 + count // _TRIED_ROWS, values.argmin(), values.argmax()]
         try:
             slopes = derivative(variable, name, self._fitted.inputs(variable, some))
-        except ValueError:  # It takes only the values that it was given, as a look-up does.
+        except ValueError:  # It accepts only the observed values, as a look-up table does.
             return False
         return bool(slopes.any() and np.isfinite(slopes).all())
 
-    def _of_its_own(self, variable: Variable) -> Variation:
+    def _of_expression(self, variable: Variable) -> Variation:
+        """Treat an expression as a variable in itself, not as a function of its columns."""
         factor, label = variable.expression.factor, variable.label
         if variable.levels:
             order = self._order(variable)
             labels = [f"{label}[T.{variable.levels[code]}]" for code in order[1:]]
             settings = [partial(_constant, factor, np.array(code)) for code in order]
-        else:  # Several columns, as of a spline, have no one direction.
+        else:  # A basis with several columns, such as a spline, has no single slope.
             slope = np.full(variable.size, 1.0 if variable.size == 1 else np.nan)
             labels, settings = [label], [partial(_constant, factor, slope)]
         return Variation(self._design, labels, self._terms[factor], not variable.levels, settings)
 
-    def _about(self) -> Iterator[Notice]:
-        """Warn where one use of a column is not in its effect, unless that use stands for it."""
-        moved = set().union(*self._moves.values())
+    def _warnings(self) -> Iterator[Notice]:
+        """Warn if a column's effect holds fixed an expression that uses the column.
+
+        No warning is needed if the column has no effect reported, and the expression has one
+        instead.
+        """
+        moved = set().union(*self._varied_through.values())
         for name, readers in self._readers.items():
             for variable in readers:
-                followed = self._moves[variable.expression.factor]
+                followed = self._varied_through[variable.expression.factor]
                 if name not in followed and (followed or name in moved):
                     yield Notice(
-                        f"The effect of {name!r} holds {variable.label!r} fixed, as that has no "
-                        "finite slope along it. For the whole effect, compare predictions at "
-                        "chosen values.",
+                        f"The effect of {name!r} holds {variable.label!r} fixed, because that "
+                        "expression is flat or not differentiable in it. For the total effect, "
+                        "compare predictions at chosen values.",
                         SpecificationWarning,
                     )
 
@@ -182,7 +193,7 @@ def _slopes(
 def _at_level(
     readers: Sequence[Variable], name: str, level: Any, rows: NewRows, part: Array
 ) -> dict[Factor, Array]:
-    """`level` is a column of one row."""
+    """Evaluate the expressions `readers` with column `name` set to `level`, an array of length 1."""
     found = {}
     for variable in readers:
         factor = variable.expression.factor
