@@ -1,8 +1,9 @@
-"""Kernels: functions that run either as they are written, or compiled by numba.
+"""Kernels: functions that can run either as plain Python and NumPy, or compiled by numba.
 
-Compiling takes seconds and a small problem takes less, so each kernel has one body and two
-routes. `kernels` marks the functions and chooses the route, `lanes` lets one loop serve both,
-`callbacks` lets a kernel call code that was compiled apart, and `cache` keeps the result on disk.
+Compiling takes seconds, and a small problem takes less than that. So each kernel has one body and
+two *routes*, interpreted and compiled. `kernels` has the decorators, and `route` decides when to
+compile. `lanes` lets one loop be vectorised on both routes, `callbacks` lets a kernel call code
+that was compiled separately, and `cache` keeps compiled code on disk.
 """
 
 from .callbacks import NEVER, Bound, Box, Interface

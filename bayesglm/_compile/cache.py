@@ -3,8 +3,8 @@
 numba's own cache keeps one index for all of a function's signatures, and numbers their files. It
 takes no lock, so two processes can give one number to different code. It also ignores a folder to
 which it cannot write. Here each signature has one file, named by a digest, and the content carries
-a checksum. Whatever goes wrong in reading is a miss, and whatever goes wrong in writing is left for
-the next process.
+a checksum. Any failure to read counts as a cache miss. Any failure to write is ignored, and the
+next process tries again.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ def digest(*parts: str | bytes) -> str:
 
 @cache
 def _target() -> str:
-    """Digest what compiled code depends on besides its source: the tools and the processor."""
+    """Hash what compiled code depends on besides its source: Python, numba and the processor."""
     config, features = numba.config, ""
     with suppress(RuntimeError):  # LLVM cannot list them on every system.
         features = llvm.get_host_cpu_features().flatten()
@@ -49,7 +49,7 @@ def _target() -> str:
 
 @cache
 def _folders(source_folder: Path, chosen: str) -> list[Path]:
-    """List where to read, and last where to write. `chosen` is NUMBA_CACHE_DIR, if that is set."""
+    """List the folders to read; the last is also written to. `chosen` is NUMBA_CACHE_DIR or ""."""
     first = Path(chosen, "bayesglm") if chosen else source_folder / "__pycache__"
     with suppress(OSError):
         first.mkdir(parents=True, exist_ok=True)
@@ -91,7 +91,7 @@ class Cache:
         folder = self._folders[-1]
         temporary = folder / f"{secrets.token_hex(8)}.tmp"
         with suppress(Exception):
-            if not result.library.has_dynamic_globals:  # Addresses hold in only one process.
+            if not result.library.has_dynamic_globals:  # Addresses are valid in only one process.
                 content = _dumps(result._reduce())
                 folder.mkdir(parents=True, exist_ok=True)
                 temporary.write_bytes(digest(content).encode() + content)
@@ -105,5 +105,5 @@ class Cache:
         if _dumps and has_all(_RESULT, "_rebuild _reduce") and has_all(protocol, "load_overload"):
             dispatcher._cache = self
         else:
-            with suppress(Exception):  # As where there is nowhere to write.
+            with suppress(Exception):  # For example, if no folder is writable.
                 dispatcher.enable_caching()

@@ -1,12 +1,13 @@
-"""Let a kernel call a function, with that function's own data, without knowing either.
+"""Let a kernel call a function, with that function's data, without being compiled for either.
 
-numba optimises a callee again inside each of its callers, and compiles a caller again for each
-type of argument. So a sampler that called a fitter directly would be compiled, fitter and all,
-once for every family. A `Bound` is compiled apart, and reaches a kernel as two addresses: its
-code's, and that of a copy of its data's tuple.
+numba optimises a callee again inside each of its callers, and compiles a caller again for each type
+of argument. So a sampler that called a fitter directly would be compiled, fitter and all, once for
+every family. A `Bound` is compiled separately, and reaches a kernel as two addresses: one for its
+code, and one for a copy of the tuple of its data.
 
-That needs numba's own calling convention. Where this numba does not offer it, a `Bound` is passed
-as a compiled function and its data instead. The results are the same, but every process compiles.
+That needs numba's internal calling convention. If this version of numba does not expose it, a
+`Bound` is passed as a compiled function and its data instead. The results are the same, but the
+disk cache cannot be used, so every process compiles.
 """
 
 from __future__ import annotations
@@ -41,13 +42,13 @@ Box = tuple[T]
 
 #: Stands for a callback that will not be called, and so need not be compiled.
 NEVER: Any = (0, 0)
-_BOX_BYTES = 4096  # Workspace for about fifty arrays.
+_BOX_BYTES = 4096  # Enough for a tuple of about fifty arrays.
 
 
 class Interface:
-    """The arguments of a kind of callback, in numba's notation. Each returns a float.
+    """The argument types of a kind of callback, in numba's notation. A callback returns a float.
 
-    An implementation takes one more argument, first: a `Box` with its data.
+    An implementation takes an extra first argument: a `Box` with its data.
     """
 
     def __init__(self, arguments: str) -> None:
@@ -57,7 +58,8 @@ class Interface:
             code, box = (builder.extract_value(values[0], i) for i in range(2))
             given = [builder.inttoptr(box, context.get_value_type(types.voidptr))]
             given += [builder.extract_value(values[1], i) for i in range(len(kinds))]
-            # numba's own convention. C's would drop an error, and leave a fit half written.
+            # Use numba's calling convention. C's would lose an exception, leaving a fit half
+            # written.
             convention, shape = context.call_conv, (types.float64, (types.voidptr, *kinds))
             callee = builder.inttoptr(code, convention.get_function_type(*shape).as_pointer())
             status, result = convention.call_function(builder, callee, *shape, given)
@@ -98,7 +100,7 @@ def _(bound, given):  # type: ignore[no-untyped-def]
 
 @cache
 def calls_by_address() -> bool:
-    """Say whether this numba has all that a call by address needs."""
+    """Say whether this version of numba has the internals that a call by address needs."""
     context = internal("core.registry", "cpu_target", "target_context")
     convention = "get_function_type call_function return_status_propagate"
     return (
@@ -113,8 +115,9 @@ def calls_by_address() -> bool:
 
 @cache
 def _compiled_apart(function: Any, data: Any) -> tuple[Any, int]:
-    """Give the code that boxes data of some type, and the address of the function's for it."""
-    # By signature, as numba 0.60 tells long tuples apart by memory that it never wrote.
+    """Compile for the numba type `data`. Give the box-filling code and `function`'s address."""
+    # Compile by explicit signature, because numba 0.60 reads uninitialised memory when it
+    # dispatches on long tuples.
     fill = compiled(_fill_box).compile((types.float64[::1], data))
     dispatcher = compiled(function)
     arguments = (types.CPointer(data), *function._interface.arguments)
@@ -140,7 +143,7 @@ def _fill_box(box: Array, data: Any) -> None:
 
 
 def _boxable(value: Any) -> Any:
-    """Make flags into integers, as numba cannot read a flag through a pointer."""
+    """Convert booleans to integers, as numba cannot read a boolean through a pointer."""
     if hasattr(value, "_make"):
         return value._make(map(_boxable, value))
     return int(value) if isinstance(value, (bool, np.bool_)) else value

@@ -1,4 +1,4 @@
-"""Find the parts of numba that are not public. Each use has a slower way to do without them."""
+"""Access the parts of numba that are not public. Each use has a slower fallback."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 
-#: Options of the compiler that its manual does not promise. They only save time.
+#: Undocumented options of the compiler. They affect only speed.
 _PRIVATE_OPTIONS = ("_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper")
 
 

@@ -1,7 +1,8 @@
-"""The decorators that mark kernels, and the compiled twin of each.
+"""The decorators that mark kernels, and the compiled version, or *twin*, of each.
 
-A marked function stays plain Python, and calls the others as such. Its twin is a copy whose
-globals name the other twins, made on first use. Its name carries a digest of its sources.
+A marked function stays plain Python, and calls other marked functions as plain Python. Its twin,
+made on first use, is a copy whose globals refer to the other twins. The twin's name includes a hash
+of the source that it depends on, so that a stale cache is never used.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ LOCK = threading.RLock()  # So that two threads never make two twins of one func
 
 
 class Twin:
-    """What is known of a marked function's compiled form."""
+    """The compiled version of a marked function, built on first use."""
 
     def __init__(self, function: Any, stands_alone: bool = True, **options: Any) -> None:
         self.function, self.stands_alone, self.options = function, stands_alone, OPTIONS | options
@@ -53,7 +54,7 @@ class Twin:
 
     @cached_property
     def linked(self) -> Any:
-        """The copy of the function that numba reads. Hold LOCK to ask for it."""
+        """The copy of the function that numba compiles. Hold LOCK while accessing it."""
         scope = {"min": smaller, "max": larger, **self.function.__globals__}
         copy, names = self._copy, scope.keys() & self.function.__code__.co_names
         copy.__globals__.update({name: compiled(scope[name]) for name in names})
@@ -63,7 +64,7 @@ class Twin:
     def dispatcher(self) -> Any:
         options = supported({"nogil": True, "no_cfunc_wrapper": True, **self.options})
         made = numba.njit(**options)(self.linked)
-        if self.stands_alone:  # The others are kept inside their callers.
+        if self.stands_alone:  # A helper is cached as part of its callers.
             self.cache.attach(made)
         # Otherwise numba compiles a kernel anew for each constant that it is called with.
         if resolve := getattr(made, "get_call_template", None):
@@ -81,7 +82,7 @@ class Lazy:
 
 
 def compiled(value: Any) -> Any:
-    """Give what stands for a value in compiled code."""
+    """Give the twin of a marked function. Any other value is returned as it is."""
     twin = getattr(value, "_twin", None) if callable(value) else None
     if isinstance(twin, Lazy):
         return twin.choice()
@@ -91,7 +92,7 @@ def compiled(value: Any) -> Any:
         return twin.dispatcher
 
 
-def _choice(keep_second: str) -> Any:
+def _min_or_max(keep_second: str) -> Any:
     def typed(context: Any, first: Any, second: Any) -> Any:
         common = context.unify_pairs(*map(numba.types.unliteral, (first, second)))
 
@@ -105,12 +106,12 @@ def _choice(keep_second: str) -> Any:
     return intrinsic(typed)
 
 
-#: Python's min and max of two numbers. numba would compile its own anew for each pair of types.
-smaller, larger = _choice("<"), _choice(">")
+#: min and max of two numbers. numba would compile its versions again for each pair of types.
+smaller, larger = _min_or_max("<"), _min_or_max(">")
 
 
 class Kernel(Generic[P, T]):
-    """A function that Python calls, by the compiled route if that is at hand or worth its cost."""
+    """A function that Python calls. It runs compiled if it is cached, or if compiling now pays."""
 
     def __init__(self, function: Callable[P, T], **options: Any) -> None:
         update_wrapper(self, function)
@@ -122,12 +123,12 @@ class Kernel(Generic[P, T]):
         return self.interpreted(*arguments, **named)
 
     def interpreted(self, *arguments: P.args, **named: P.kwargs) -> T:
-        """For one large matrix this is the faster route, and it hears Ctrl-C."""
+        """Run as plain Python. For one large matrix this is faster, and Ctrl-C interrupts it."""
         with np.errstate(all="ignore"):  # As in compiled code.
             return self._twin.function(*arguments, **named)
 
     def runs_compiled(self, *arguments: Any) -> bool:
-        """Only those arguments that hold a callback matter."""
+        """Say whether a call would run compiled. Only callbacks matter among `arguments`."""
         return is_compiling() or (
             may_compile() and self._twin.cache.was_filled and all(map(is_cached, arguments))
         )
@@ -144,7 +145,7 @@ class Lowerable:
 
 
 def lowered(value: Any) -> Any:
-    """Convert an argument, within named tuples too."""
+    """Convert an argument to the form that compiled code takes, within named tuples too."""
     if isinstance(value, Lowerable):
         return value.lowered()
     return value._make(map(lowered, value)) if _holds_callbacks(value.__class__) else value
@@ -158,7 +159,7 @@ def is_cached(value: Any) -> bool:
 
 @cache
 def _holds_callbacks(kind: Any) -> bool:
-    """Read it from a named tuple's annotations, which is quicker than a look at every call."""
+    """Say whether a named tuple's class has callback fields, so that no call need inspect it."""
     fields = get_type_hints(kind).values() if hasattr(kind, "_make") else ()
     classes: list[Any] = [field for field in fields if type(field) is type]
     return any(issubclass(field, Lowerable) or _holds_callbacks(field) for field in classes)
@@ -182,10 +183,10 @@ def _inner(**options: Any) -> Callable[[F], F]:
     return mark
 
 
-# These are compiled only as part of a kernel, as an entry from Python takes long to compile.
-#: Mark a function for other kernels, which may allocate.
+# These are compiled only as part of a kernel, because a wrapper for Python is slow to compile.
 helper = _inner(_nrt=True)
-#: A `helper` that allocates nothing. It must return no array, which its caller would then free.
+#: A `helper` that allocates nothing. It must not return an array: it counts no references, so its
+#: caller would free the memory.
 routine = _inner(_nrt=False)
 #: A small `routine`, merged into its callers.
 inline = _inner(_nrt=False, forceinline=True)
@@ -194,7 +195,7 @@ ordered = _inner(_nrt=False, forceinline=True, fastmath={"contract"})
 
 
 def compiled_as(twin: Any) -> Callable[[F], F]:
-    """Mark a primitive whose body is NumPy's way, and give the one that compiled code takes."""
+    """Mark a function with a NumPy body, and name the `twin` that compiled code calls instead."""
 
     def mark(function: F) -> F:
         function._twin = twin  # type: ignore[attr-defined]

@@ -1,12 +1,12 @@
-"""Write one loop that is vectorised on both routes.
+"""Write one loop that is vectorised whether it is interpreted or compiled.
 
     for i in each(n):
         out[i] = where(x[i] > 0.0, x[i], 0.0)
         total += summed(out[i])
 
-Compiled, `i` counts, and the rest are numbers. Interpreted, the body runs once with `i` a slice,
-and the rest are arrays. So it must not branch on a value, and a name bound to `x[i]` may be a
-view that later writes change.
+When compiled, `i` is an integer and `x[i]` a number. When interpreted, the body runs once, with `i`
+a slice and `x[i]` an array. So the body must not branch on a value, and a name bound to `x[i]` may
+be a view that later writes change.
 """
 
 from __future__ import annotations
@@ -38,24 +38,24 @@ def blocks(count: int, size: int) -> Iterable[Any]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
-_same = intrinsic(lambda context, value: (value(value), lambda c, b, s, values: values[0]))
+_identity = intrinsic(lambda context, value: (value(value), lambda c, b, s, values: values[0]))
 
 
-@compiled_as(_same)
+@compiled_as(_identity)
 def summed(values: Any) -> Any:
     """Sum over the innermost loop."""
     return np.add.reduce(values, axis=-1)
 
 
-@compiled_as(_same)
+@compiled_as(_identity)
 def highest(values: Any) -> Any:
     """Take the maximum over a loop."""
     return np.maximum.reduce(values, axis=-1)
 
 
-@compiled_as(_same)
+@compiled_as(_identity)
 def across(values: Any) -> Any:
-    """Use a value of the outer loop in the inner one."""
+    """Broadcast a value from the outer loop over the inner loop."""
     return values[..., None]
 
 
@@ -73,7 +73,7 @@ def where(condition: Any, chosen: Any, other: Any) -> Any:
 
 @compiled_as(smaller)
 def minimum(first: Any, second: Any) -> Any:
-    """Only `second` may be NaN, and it then loses. Likewise for `maximum`."""
+    """Give the smaller. Only `second` may be NaN, and is then ignored. Likewise `maximum`."""
     return np.fmin(first, second)
 
 
@@ -84,5 +84,5 @@ def maximum(first: Any, second: Any) -> Any:
 
 @compiled_as(int)
 def whole(value: Any) -> Any:
-    """Round towards zero, to an index."""
+    """Truncate to an integer, for use as an index."""
     return np.asarray(value).astype(np.int64)[()]

@@ -1,11 +1,12 @@
-"""Compile a helper only as far as its callers need.
+"""Save compile time by not generating machine code for helpers that only kernels call.
 
 numba optimises every function and generates its machine code, with all its callees inside it, and
-then does both again in each caller. Nothing ever runs a helper's own code, and making it is a
-third of all compiling. So a helper stops at unoptimised LLVM, which its kernel links and finishes.
+then does both again in each caller. A helper's separate machine code is never run, and making it
+takes a third of all compile time. So a helper stops at unoptimised LLVM IR, which the calling
+kernel links and optimises.
 
-This reaches into numba's private methods, so it serves only the versions that it was checked on.
-Any other compiles in the ordinary way, with the same results.
+This overrides numba's private methods, so it is used only up to the last version that it was tested
+on. Later versions compile in the ordinary way, with the same results.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ def _pipeline(library: Any, compiler: Any) -> type:
 
         def _finalize_final_module(self) -> None:
             self._finalized = True
-            self._get_module_for_linking()  # Which keeps a copy.
+            self._get_module_for_linking()  # This keeps a copy for callers to link.
             # numba still stores each function's environment, in a global that needs an address.
             slots = (str(g) for g in self._final_module.global_variables if "NumbaEnv" in g.name)
             self._final_module = llvm.parse_assembly("\n".join(slots))

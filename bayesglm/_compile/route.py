@@ -1,9 +1,9 @@
-"""Decide when compiling starts to pay, and say when it happens.
+"""Decide when compiling starts to pay, and tell the user when it happens.
 
-Work is interpreted until the time that it is predicted to have taken, over the whole process,
-passes the time that compiling would. From then on everything is compiled. That is never worse
-than twice the better choice, for one large problem or for a loop of small ones. No clock is read,
-and the route changes only between two pieces of work.
+Work is interpreted until its predicted time, summed over the whole process, exceeds the time that
+compiling would take. From then on everything is compiled. This costs at most twice as much as the
+better choice in hindsight, for one large problem or for a loop of small ones. Times are predicted,
+never measured, so the choice is reproducible, and it changes only between two pieces of work.
 """
 
 from __future__ import annotations
@@ -19,19 +19,19 @@ from numba import config
 
 from .internals import internal
 
-_PATIENCE = 6.0  # Seconds: about what compiling one family's fit and predictions takes.
-_spent = 0.0
+_COMPILE_SECONDS = 6.0  # About the time to compile one family's fit and predictions.
+_predicted_seconds = 0.0
 _event = internal("core.event")
 
 
 def expect(seconds: float) -> None:
-    """Declare work that is about to start, by the time that it would take interpreted."""
-    global _spent
-    _spent += seconds
+    """Declare work that is about to start, with the time that it would take if interpreted."""
+    global _predicted_seconds
+    _predicted_seconds += seconds
 
 
 def compile_from_now() -> None:
-    """Declare work that only compiled code can do in time."""
+    """Declare work that would be far too slow if interpreted."""
     expect(math.inf)
 
 
@@ -40,21 +40,21 @@ def may_compile() -> bool:
 
 
 def is_compiling() -> bool:
-    return _spent > _PATIENCE and may_compile()
+    return _predicted_seconds > _COMPILE_SECONDS and may_compile()
 
 
 class _Announcer(getattr(_event, "Listener", object)):  # type: ignore[misc]
     said = threading.Event()
 
-    def on_start(self, happening: Any) -> None:
-        # The listener also hears other threads, and a function made by exec has no module.
-        function = getattr(happening.data["dispatcher"], "py_func", None)
+    def on_start(self, event: Any) -> None:
+        # Events also come from other threads, and a function made by exec has no module.
+        function = getattr(event.data["dispatcher"], "py_func", None)
         ours = str(getattr(function, "__module__", "")).startswith("bayesglm.")
         if ours and sys.stderr is not None and not self.said.is_set():
             self.said.set()
             print("bayesglm: compiling for this machine; later runs reuse it.", file=sys.stderr)
 
-    def on_end(self, happening: Any) -> None:
+    def on_end(self, event: Any) -> None:
         pass
 
 

@@ -1,7 +1,7 @@
-"""Digest the source of a kernel's module, and of every module that it could depend on.
+"""Hash the source of a kernel's module, and of every module that it could depend on.
 
-numba checks a cached function only against its own file. The sources are read at import, as the
-files may be upgraded while a process still runs the old code.
+numba checks a cached function only against the file that defines it. The sources are read at
+import, because the files may be upgraded while a process still runs the old code.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ def _source(name: str) -> str:
 
 
 def _used_by(name: str) -> list[str]:
-    """List the modules of the kernels and named tuples that a module names."""
+    """List the modules that define the kernels and named tuples that a module imports."""
     used = set()
     if not name.startswith(__package__):
         used = {f"{__package__}.kernels", f"{__package__}.callbacks"}
@@ -33,7 +33,7 @@ def _used_by(name: str) -> list[str]:
 
 @cache
 def read_sources(name: str) -> None:
-    """Call this while a module is imported, once it has made its own imports."""
+    """Hash a module and its dependencies now. Call this during its import, after its imports."""
     _source(name)
     for used in _used_by(name):
         read_sources(used)

@@ -1,6 +1,6 @@
 """Sets as rows of bits, packed into bytes with the least significant bit first.
 
-A spare bit keeps a set that can have no member from being a row of no bytes.
+There is always at least one unused bit, so that a row has a byte even with no possible members.
 """
 
 from __future__ import annotations
@@ -16,11 +16,12 @@ from .._compile import Array, compiled_as, inline, routine
 
 
 def bytes_for(count: int) -> int:
-    """Give the length of a set with `count` possible members."""
+    """Give the number of bytes in a set with `count` possible members."""
     return count // 8 + 1
 
 
 def pack(included: Array) -> Array:
+    """Pack booleans, as (sets, possible members), into (sets, bytes)."""
     spare = np.zeros((len(included), 1), dtype=bool)
     return np.packbits(np.hstack([included, spare]), axis=1, bitorder="little")
 
@@ -37,14 +38,14 @@ def set_of(members: Iterable[int], count: int) -> Array:
 
 
 def distinct(sets: Array) -> tuple[Array, Array, Array]:
-    """Give the distinct sets, where each first came, and which of them each row is."""
+    """Give the distinct sets, the first row of each, and each row's index among them."""
     rows = np.ascontiguousarray(sets).view(f"V{sets.shape[1]}").ravel()
     _, first, which = np.unique(rows, return_index=True, return_inverse=True)
     return sets[first], first, which
 
 
 def sum_over(sets: Array, values: Array) -> Array:
-    """Add up the whole-number values of each set's members. Empty bytes cost next to nothing."""
+    """Sum the integer `values` of each set's members. Only the non-zero bytes are unpacked."""
     rows, bytes_ = np.nonzero(sets)
     by_byte = np.zeros(8 * sets.shape[1])
     by_byte[: len(values)] = values
@@ -60,7 +61,7 @@ def has(members: Array, member: int) -> bool:
 
 @routine
 def differing(members: Array, other: Array, out: Array) -> int:
-    """List in `out` what only one of two sets has, and count it."""
+    """Write to `out` the members that are in only one of two sets, and give their number."""
     count = 0
     for byte in range(len(members)):
         if members[byte] != other[byte]:
@@ -86,10 +87,10 @@ def list_spans(members: Array, starts: Array, out: Array) -> int:
 
 
 @intrinsic
-def _population(context: Any, word: Any) -> Any:
+def _popcount(context: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda c, builder, s, values: builder.ctpop(values[0])
 
 
-@compiled_as(_population)
+@compiled_as(_popcount)
 def count_bits(word: Any) -> int:
     return int(word).bit_count()

@@ -16,14 +16,15 @@ from .._compile import Array, compiled_as, helper, routine
 from .._compile.lanes import each
 from .vector import TURN, add_multiple, copy, dot
 
-#: A column of length 1 is aliased when the earlier ones leave less of it than this.
+#: A unit column is aliased if its residual on the earlier columns is shorter than this.
 ALIAS_TOLERANCE = 1e-9
-#: Above this, two ways to orthogonalise agree to many digits, and no column is near aliased.
-_CLEARLY_APART = 1e-4
+#: If every residual is longer than this, no column is nearly aliased, and Householder's QR agrees
+#: with Gram-Schmidt to many digits.
+_WELL_CONDITIONED = 1e-4
 
 
 def lower_factor(columns: Array) -> Array:
-    """Give L, by LAPACK's Householder QR, for a matrix that has a row for each column."""
+    """Give L with L L' = X'X, by LAPACK's Householder QR. `columns` is X', as (columns, rows)."""
     return np.transpose(np.linalg.qr(columns.T, mode="r"))
 
 
@@ -42,7 +43,8 @@ def _gram_schmidt(
             L[rank, rank], kept[rank], inverse = length, j, 1.0 / length
             for i in each(size):
                 row[i] *= inverse
-            # Compressed columns are triangular, and two thirds of the work would be on zeros.
+            # Skip trailing zeros. Columns that come from a QR of the design are triangular, and two
+            # thirds of the work would be on their zeros.
             end = size
             while end > TURN and row[end - 1] == 0.0:
                 end -= 1
@@ -59,47 +61,47 @@ def orthogonalise(
 ) -> int:
     """Orthonormalise the first `count` rows of Z in order, skipping aliased ones. Give the rank.
 
-    Row j is aliased if no more than `tolerance[j]` of it is left. The basis ends up at the top of
-    Z, and `kept` says which rows gave it. A further row of Z (a response) becomes its residual,
-    with its coordinates in row `rank` of L.
+    Row j is aliased if its residual is no longer than `tolerance[j]`. The basis ends up at the top
+    of Z, and `kept` says which rows gave it. A further row of Z (a response) is replaced by its
+    residual, and its coordinates in the basis go in row `rank` of L.
     """
     if 0 < count <= max_rank and len(Z) <= Z.shape[1]:
         packed, reflectors, _, _ = lapack.dgeqrf(Z.T)
         pivots = packed.diagonal()
-        if np.abs(pivots[:count]).min() > max(_CLEARLY_APART, tolerance[:count].max()):
-            stretch = np.sign(pivots)
-            L[: len(Z), :count], kept[:count] = packed[:count].T * stretch[:count], range(count)
-            stretch[count:] = pivots[count:]
-            Z[:] = (lapack.dorgqr(packed, reflectors)[0] * stretch).T
+        if np.abs(pivots[:count]).min() > max(_WELL_CONDITIONED, tolerance[:count].max()):
+            scale = np.sign(pivots)
+            L[: len(Z), :count], kept[:count] = packed[:count].T * scale[:count], range(count)
+            scale[count:] = pivots[count:]
+            Z[:] = (lapack.dorgqr(packed, reflectors)[0] * scale).T
             return count
     return _gram_schmidt(Z, count, tolerance, max_rank, L, kept)
 
 
 @routine
 def _cholesky(A: Array, size: int) -> float:
-    least = 1.0
+    min_ratio = 1.0
     for j in range(size):
         pivot = A[j, j] - dot(A[j], A[j], j)
         if not pivot > 0.0:
             return 0.0
-        least = min(least, pivot / A[j, j])
+        min_ratio = min(min_ratio, pivot / A[j, j])
         A[j, j] = math.sqrt(pivot)
         inverse = 1.0 / A[j, j]
         for i in range(j + 1, size):
             A[i, j] = (A[i, j] - dot(A[i], A[j], j)) * inverse
-    return least
+    return min_ratio
 
 
 @compiled_as(_cholesky)
 def cholesky(A: Array, size: int) -> float:
-    """Factor in place. Return the least squared pivot over its diagonal, or 0 on failure."""
+    """Factorise in place. Give the smallest ratio L[j, j]^2 / A[j, j], or 0 on failure."""
     if not size:
         return 1.0
-    own = A[:size, :size]
-    L, failed = lapack.dpotrf(own, 1)
-    least = (L.diagonal() ** 2 / own.diagonal()).min(initial=1.0)
-    own[:] = L
-    return least if least > 0.0 and not failed else 0.0
+    block = A[:size, :size]
+    L, failed = lapack.dpotrf(block, 1)
+    min_ratio = (L.diagonal() ** 2 / block.diagonal()).min(initial=1.0)
+    block[:] = L
+    return min_ratio if min_ratio > 0.0 and not failed else 0.0
 
 
 @routine

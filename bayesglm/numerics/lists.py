@@ -1,6 +1,6 @@
-"""Sets as rows of their members, which suits a few members out of very many.
+"""Sets stored as lists of their members, which suits a few members out of very many.
 
-A row is in falling order, and is padded at its end with NONE to the width of its matrix.
+Each set is a row of a matrix, in descending order, and padded at its end with NONE.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ MEMBER = np.int32
 
 
 def tidied(rows: Array) -> Array:
-    """Put each row in order, and drop the padding that all of them have."""
+    """Sort each row in descending order, and drop the columns that hold only padding."""
     rows = np.sort(rows, axis=1)[:, ::-1]
     return np.ascontiguousarray(rows[:, : np.count_nonzero((rows != NONE).any(axis=0))])
 
@@ -32,7 +32,7 @@ def members_of(row: Array) -> Array:
 
 
 def of_one_width(parts: Sequence[Array]) -> Sequence[Array]:
-    """Pad arrays whose second axes differ. Others are left as they are."""
+    """Pad matrices of sets to a common width. Arrays that already match are left as they are."""
     if len({part.shape[1:] for part in parts}) == 1:
         return parts
     width = max(part.shape[1] for part in parts)
@@ -53,7 +53,7 @@ def occurrences(rows: Array, count: int) -> Array:
 
 def indicators(rows: Array, members: Array, count: int) -> Array:
     """Say which sets have which of some `members`, as (sets, members)."""
-    place = np.full(count + 1, len(members))  # NONE finds the spare last entry.
+    place = np.full(count + 1, len(members))  # NONE, being -1, indexes the extra last entry.
     place[members] = np.arange(len(members))
     found = np.zeros((len(rows), len(members) + 1), bool)
     found[np.arange(len(rows))[:, None], place[rows]] = True
@@ -68,16 +68,16 @@ def sums_over(rows: Array, values: Array) -> Array:
 def as_bits(rows: Array, count: int) -> Array:
     sets = np.zeros((len(rows), bytes_for(count)), np.uint8)
     for column in rows.T:
-        own = np.flatnonzero(column != NONE)
-        sets[own, column[own] >> 3] |= (1 << (column[own] & 7)).astype(np.uint8)
+        present = np.flatnonzero(column != NONE)
+        sets[present, column[present] >> 3] |= (1 << (column[present] & 7)).astype(np.uint8)
     return sets
 
 
 def from_bits(sets: Array) -> Array:
-    owners, bytes_ = np.nonzero(sets)
-    at, bit = np.nonzero(np.unpackbits(sets[owners, bytes_][:, None], axis=1, bitorder="little"))
-    owners = owners[at]
-    places = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    set_index, bytes_ = np.nonzero(sets)
+    at, bit = np.nonzero(np.unpackbits(sets[set_index, bytes_][:, None], axis=1, bitorder="little"))
+    set_index = set_index[at]
+    places = np.arange(len(set_index)) - np.searchsorted(set_index, set_index)
     rows = np.full((len(sets), places.max(initial=-1) + 1), NONE, MEMBER)
-    rows[owners, places] = 8 * bytes_[at] + bit
+    rows[set_index, places] = 8 * bytes_[at] + bit
     return tidied(rows)

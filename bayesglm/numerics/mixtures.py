@@ -1,6 +1,6 @@
 """Quantiles of mixtures of normal or t distributions.
 
-They are found by solving the distribution function, so no random numbers are used. Matrices are
+They are found by inverting the distribution function, so no random numbers are used. Matrices are
 (mixtures, components), and all the mixtures share their weights.
 """
 
@@ -17,9 +17,9 @@ from scipy import special
 from .._compile import Array, inline, loop
 from .._compile.lanes import across, blocks, each, maximum, minimum, summed, whole
 
-_INTERVALS = 2048  # Of the table, whose cubics are then good to about 1e-12.
+_INTERVALS = 2048  # Intervals in a `cdf_table`, whose cubics are then good to about 1e-12.
 _KNEE = 3.0  # Half of the table lies within this many scales of the centre.
-_NEARLY_NORMAL = 1e15  # Degrees of freedom.
+_NEARLY_NORMAL = 1e15  # Degrees of freedom are capped here, where a t is normal to rounding.
 _MAX_STEPS = 200  # Enough to bisect any range of floats.
 #: How many numbers NumPy should handle at a time, to stay in the processor's cache.
 CACHE_CELLS = 2**13
@@ -34,7 +34,7 @@ class _Mixtures(NamedTuple):
 
 
 def cubics_through(values: Array, slopes: Array) -> Array:
-    """Give Hermite's cubic between each two whole places of the last axis, by rising power."""
+    """Give the Hermite cubic on each unit interval of the last axis, as (4 rising powers, ...)."""
     rise, first = np.diff(values), slopes[..., :-1]
     cubic = first + slopes[..., 1:] - 2 * rise
     return np.array([values[..., :-1], first, rise - first - cubic, cubic])
@@ -42,7 +42,7 @@ def cubics_through(values: Array, slopes: Array) -> Array:
 
 @inline
 def interpolate(cubics: Array, first: Any, place: Any) -> tuple[Any, Any]:
-    """Give the value and the slope at a place in the table that starts at interval `first`."""
+    """Give the value and slope at the fractional index `place` of the table starting at `first`."""
     at = whole(place)
     s, at = place - at, at + first
     linear, square, cubic = cubics[1][at], cubics[2][at], cubics[3][at]
@@ -57,7 +57,7 @@ def log_t_density(x: Array, dof: Any) -> Array:
 
 
 def log_densities(gap: Array, sd: Array, dof: Array) -> Array:
-    """Give each component's log density at a gap from its centre. `dof` is by component."""
+    """Give each component's log density at `gap` from its centre. `dof` is (components,)."""
     dof = np.minimum(dof, _NEARLY_NORMAL)
     scale = np.maximum(sd, 1e-300) * np.sqrt(np.maximum(dof - 2, 1) / dof)
     with np.errstate(over="ignore"):
@@ -79,7 +79,7 @@ def cdf_table(dof: float) -> Array:
 
 @inline
 def look_up(cubics: Array, first: Any, gap: Any, scale: Any) -> tuple[Any, Any]:
-    """Give the distribution function and the density at a gap from the centre."""
+    """Give the tabulated distribution function and density, at `gap` from the centre."""
     inverse = 1.0 / (_KNEE * scale + abs(gap) + 1e-300)
     place = minimum(maximum(0.0, (1.0 + gap * inverse) * (_INTERVALS / 2)), _INTERVALS)
     value, slope = interpolate(cubics, first, place)
@@ -91,23 +91,28 @@ def _distribution(mixtures: _Mixtures, rows: Array, x: Array, cdf: Array, densit
     """Fill the distribution function and the density of the mixtures `rows`, each at its x."""
     loc, scale, weights, first, cubics = mixtures
     for i in blocks(len(rows), 1 + CACHE_CELLS // len(weights)):
-        row, below, height = rows[i], 0.0, 0.0
+        row, total_cdf, total_density = rows[i], 0.0, 0.0
         for c in each(len(weights)):
             value, slope = look_up(cubics, first[c], across(x[i]) - loc[row, c], scale[row, c])
-            below += summed(weights[c] * value)
-            height += summed(weights[c] * slope)
-        cdf[i], density[i] = below, height
+            total_cdf += summed(weights[c] * value)
+            total_density += summed(weights[c] * slope)
+        cdf[i], density[i] = total_cdf, total_density
 
 
 def solve(
-    distribution: Callable[..., None], own: Array, scale: Array, weights: Array, p: float
+    distribution: Callable[..., None], quantiles: Array, scale: Array, weights: Array, p: float
 ) -> Array:
-    """Run Newton's method within brackets. `own` has each component's own p-quantile.
+    """Find each mixture's p-quantile by Newton's method, safeguarded by bisection.
 
-    `distribution(rows, x, cdf, density)` fills the last two for some of the mixtures.
+    `quantiles` has the p-quantile of each component, and these bracket the mixture's.
+    `distribution(rows, x, cdf, density)` fills `cdf` and `density` for the mixtures `rows`.
     """
-    low, high, x = own.min(axis=1), own.max(axis=1), np.einsum("ij,j->i", own, weights)
-    spread = np.einsum("ij,j->i", scale, weights)
+    low, high, x = (
+        quantiles.min(axis=1),
+        quantiles.max(axis=1),
+        np.einsum("ij,j->i", quantiles, weights),
+    )
+    mean_scale = np.einsum("ij,j->i", scale, weights)
     out, rows, tolerance = x.copy(), np.arange(len(x)), 1e-12 * (high - low) + 1e-15 * np.abs(x)
     for _ in range(_MAX_STEPS):
         cdf, density = np.empty((2, len(rows)))
@@ -115,19 +120,20 @@ def solve(
         low, high = np.where(cdf < p, x, low), np.where(cdf < p, high, x)
         with np.errstate(all="ignore"):
             step = (p - cdf) / density
-        # The error after this step is about the square of these two.
-        close = (np.abs(p - cdf) < 1e-5 * min(p, 1 - p)) & (np.abs(step) < 1e-3 * spread[rows])
+        # Newton's method converges quadratically, so after a step this small the error is
+        # negligible.
+        close = (np.abs(p - cdf) < 1e-5 * min(p, 1 - p)) & (np.abs(step) < 1e-3 * mean_scale[rows])
         x = x + step
         out[rows] = x = np.where(close | ((low < x) & (x < high)), x, 0.5 * (low + high))
-        going = ~close & (high - low > tolerance[rows])
-        if not going.any():
+        active = ~close & (high - low > tolerance[rows])
+        if not active.any():
             break
-        rows, x, low, high = rows[going], x[going], low[going], high[going]
+        rows, x, low, high = rows[active], x[active], low[active], high[active]
     return out
 
 
 def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper: bool) -> Array:
-    """Give, for each row of `loc` and `sd`, the point with probability p below it, or above."""
+    """Give each mixture's point with probability p below it, or if `upper` above it."""
     sign = -1.0 if upper else 1.0
     if not sd.any():  # Equally weighted draws.
         return sign * np.quantile(sign * loc, p, axis=1)
@@ -140,5 +146,5 @@ def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper:
     scale = np.ascontiguousarray(sd * np.sqrt(np.maximum(finite - 2, 1) / finite)[kind])
     cubics = np.hstack([cdf_table(value) for value in kinds.tolist()])
     mixtures = _Mixtures(loc, scale, weights / weights.sum(), kind * (_INTERVALS + 1), cubics)
-    own = loc + scale * z[kind]
-    return sign * solve(partial(_distribution, mixtures), own, scale, mixtures.weights, p)
+    quantiles = loc + scale * z[kind]
+    return sign * solve(partial(_distribution, mixtures), quantiles, scale, mixtures.weights, p)

@@ -46,7 +46,7 @@ def _mills_ratio(t: float) -> float:
 
 @compiled_as(_mills_ratio)
 def mills_ratio(t: Any) -> Any:
-    """Give the upper tail over the density, for t >= 0. Compiled, it vectorises, as erfc cannot."""
+    """Give Mills's ratio, P(Z > t) / density(t), for t >= 0. Unlike erfc, it vectorises."""
     return _exact_mills_ratio(t)
 
 
@@ -54,7 +54,7 @@ def mills_ratio(t: Any) -> Any:
 def _log_normal_cdf(x: float) -> float:
     if x > 0.0:
         return math.log1p(-0.5 * math.erfc(x / math.sqrt(2.0)))
-    if x > -35.0:  # Past that, erfc underflows, and its asymptotic series is exact.
+    if x > -35.0:  # Below that, erfc nears underflow, and the asymptotic series is accurate.
         return math.log(0.5 * math.erfc(-x / math.sqrt(2.0)))
     r = 1.0 / (x * x)
     series = 1.0 - r * (1.0 - 3.0 * r * (1.0 - 5.0 * r * (1.0 - 7.0 * r)))
@@ -85,7 +85,7 @@ def log_masses(low: Array, high: Array) -> Array:
 def draw_between(
     rng: np.random.Generator, mean: float, sd: float, low: float, high: float
 ) -> float:
-    """Draw a normal within bounds, by Robert's rejection from a normal, uniform or exponential."""
+    """Draw a truncated normal by Robert's rejection from a normal, uniform or exponential."""
     width = (high - low) / sd
     if low < mean < high:
         while True:
@@ -97,16 +97,17 @@ def draw_between(
                 x = low + (high - low) * rng.random()
                 if rng.random() < math.exp(-0.5 * ((x - mean) / sd) ** 2):
                     return x
-    # Measured from the nearer bound, which keeps every digit a million deviations out.
+    # Measure from the nearer bound, to stay accurate even a million standard deviations into a
+    # tail.
     edge, direction = (low, sd) if mean <= low else (high, -sd)
     depth = (edge - mean) / direction
     excess = 2.0 / (depth + math.sqrt(depth * depth + 4.0))
     while True:
         if width * (depth + excess) < 1.0:
             step = width * rng.random()
-            log_chance = -step * (depth + 0.5 * step)
+            log_acceptance = -step * (depth + 0.5 * step)
         else:
             step = rng.standard_exponential() / (depth + excess)
-            log_chance = -0.5 * (step - excess) ** 2
-        if not step > width and not rng.random() > math.exp(log_chance):
+            log_acceptance = -0.5 * (step - excess) ** 2
+        if not step > width and not rng.random() > math.exp(log_acceptance):
             return edge + direction * step

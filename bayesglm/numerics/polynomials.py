@@ -32,7 +32,7 @@ def _side_by_side(context: Any, table: Any, row: Any, x: Any) -> Any:
         while len(terms) > 1:  # Estrin's scheme, whose steps do not wait for each other.
             highs = [builder.fmul(high, power, flags=_FUSED) for high in terms[1::2]]
             pairs = [
-                builder.fadd(*own, flags=_FUSED) for own in zip(terms[::2], highs, strict=False)
+                builder.fadd(*pair, flags=_FUSED) for pair in zip(terms[::2], highs, strict=False)
             ]
             terms, power = pairs + terms[2 * len(pairs) :], builder.fmul(power, power)
         results = [builder.extract_element(terms[0], index(j)) for j in range(CURVES)]

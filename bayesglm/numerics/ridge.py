@@ -1,4 +1,4 @@
-"""A Cholesky factor of X'X + diag(ridge) that follows columns in and out, in O(k^2) each."""
+"""The Cholesky factor of X'X + diag(ridge), updated in O(k^2) as a column is added or removed."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from .linalg import backward
 from .vector import copy, dot
 
 _MAX_GRAM_CELLS = 2**22
-#: As multiples of the ridge: the most that an aliased column's squared pivot is taken to be, and
-#: the most that rounding makes of its Rayleigh quotient.
-_SUSPECT, _AT_RIDGE = 1e5, 1.01
+#: Thresholds for `rank_of`, as multiples of the ridge. A column may be aliased if its squared pivot
+#: is below the first, and is aliased if its Rayleigh quotient is below the second.
+_SMALL_PIVOT, _ALIASED_QUOTIENT = 1e5, 1.01
 
 
 class Products(NamedTuple):
@@ -34,13 +34,13 @@ class Cholesky(NamedTuple):
     inverse: Array  # (capacity,) Reciprocals of L's diagonal.
     theta: Array  # (capacity,)
     columns: Array  # (capacity,)
-    ranks: Array  # (capacity,) Up to each row, as `rank_of` last found them.
+    ranks: Array  # (capacity,) The rank of the columns up to each row, from the last `rank_of`.
     rotations: Array  # (capacity, 2) Workspace for the cosines and sines of a removal.
     slopes: Array  # (capacity,) Workspace for one column's regression on those before it.
 
 
 def rows_stored(columns: int) -> int:
-    """Give how many of so many columns can have their products stored."""
+    """Give the number of rows of the Gram matrix that fit in memory, for this many columns."""
     return min(_MAX_GRAM_CELLS // max(columns, 1), columns)
 
 
@@ -53,7 +53,7 @@ def products_of(columns: Array) -> Products:
 
 
 def storing(products: Products, wanted: Array) -> Products:
-    """Store the products of the first of `wanted`, as many as fit, unless they are at hand."""
+    """Store the products of as many of `wanted` as fit, in order, reusing those already stored."""
     wanted = wanted[: rows_stored(len(products.columns))]
     old = products.stored[wanted]
     if (old >= 0).all():
@@ -116,23 +116,23 @@ def row_of(factor: Cholesky, column: int) -> int:
 
 @routine
 def remove(factor: Cholesky, size: int, column: int) -> None:
-    """Take a column out, by Givens rotations. Only the rows from its own on are touched."""
-    gone, turns = row_of(factor, column), factor.rotations
-    spare = factor.theta[gone]
-    for i in range(gone, size - 1):
+    """Remove a column, by Givens rotations. Rows before that column's are not touched."""
+    removed, rotations = row_of(factor, column), factor.rotations
+    theta_carry = factor.theta[removed]
+    for i in range(removed, size - 1):
         old, new = factor.L[i + 1], factor.L[i]
-        copy(new, old, gone)
-        carry = old[gone]
-        for j in range(gone, i):
-            new[j] = turns[j, 0] * carry + turns[j, 1] * old[j + 1]
-            carry = turns[j, 0] * old[j + 1] - turns[j, 1] * carry
+        copy(new, old, removed)
+        carry = old[removed]
+        for j in range(removed, i):
+            new[j] = rotations[j, 0] * carry + rotations[j, 1] * old[j + 1]
+            carry = rotations[j, 0] * old[j + 1] - rotations[j, 1] * carry
         new[i] = math.sqrt(carry * carry + old[i + 1] * old[i + 1])
         inverse = 1.0 / new[i]
         cosine, sine, following = carry * inverse, old[i + 1] * inverse, factor.theta[i + 1]
-        turns[i, 0], turns[i, 1] = cosine, sine
-        factor.theta[i], spare = (
-            cosine * spare + sine * following,
-            cosine * following - sine * spare,
+        rotations[i, 0], rotations[i, 1] = cosine, sine
+        factor.theta[i], theta_carry = (
+            cosine * theta_carry + sine * following,
+            cosine * following - sine * theta_carry,
         )
         factor.inverse[i], factor.columns[i] = inverse, factor.columns[i + 1]
 
@@ -155,9 +155,9 @@ def rank_of(factor: Cholesky, first: int, size: int, ridge: float) -> int:
     rank, slopes = factor.ranks[first - 1] if first else 0, factor.slopes
     for row in range(first, size):
         rank, pivot = rank + 1, factor.L[row, row] ** 2
-        if pivot < _SUSPECT * ridge:
+        if pivot < _SMALL_PIVOT * ridge:
             copy(slopes, factor.L[row], row)
             backward(factor.L, slopes, row)
-            rank -= pivot < _AT_RIDGE * ridge * (1.0 + dot(slopes, slopes, row))
+            rank -= pivot < _ALIASED_QUOTIENT * ridge * (1.0 + dot(slopes, slopes, row))
         factor.ranks[row] = rank
     return rank

@@ -1,6 +1,6 @@
-"""Recurrences along vectors, each step of which needs the last.
+"""Recurrences along vectors, in which each step needs the result of the one before.
 
-NumPy cannot loop over them, so interpreted they are bidiagonal systems for LAPACK.
+NumPy cannot vectorise them, so when interpreted they are solved by LAPACK as bidiagonal systems.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ def _accumulate(keep: Array, values: Array) -> None:
 
 @compiled_as(_accumulate)
 def accumulate(keep: Array, values: Array) -> None:
-    """From the first on, add to each value `keep` times the one before."""
+    """For i ascending, do values[i] += keep[i] * values[i - 1]."""
     values[: len(keep)] = _solved(keep, values[: len(keep)])
 
 
@@ -37,7 +37,7 @@ def _accumulate_back(keep: Array, values: Array) -> None:
 
 @compiled_as(_accumulate_back)
 def accumulate_back(keep: Array, values: Array) -> None:
-    """From the last back, add each value times its `keep` to the one before."""
+    """For i descending, do values[i - 1] += keep[i] * values[i]."""
     values[: len(keep)] = _solved(keep, values[: len(keep)], "T")
 
 
@@ -50,7 +50,7 @@ def _running_maximum(goes_on: Array, values: Array, out: Array) -> None:
 
 @compiled_as(_running_maximum)
 def running_maximum(goes_on: Array, values: Array, out: Array) -> None:
-    """Fill the highest value so far, starting afresh wherever `goes_on` is 0."""
+    """Fill `out` with the running maximum of `values`, restarting wherever `goes_on` is 0."""
     # NumPy orders complex numbers by their real parts first.
     keyed = np.cumsum(1 - goes_on) + 1j * values[: len(goes_on)]
     out[: len(goes_on)] = np.maximum.accumulate(keyed).imag
@@ -58,7 +58,7 @@ def running_maximum(goes_on: Array, values: Array, out: Array) -> None:
 
 @routine
 def _departures(X: Array, columns: Array, share: Array, out: Array) -> None:
-    # Four columns at a time, so that each one's wait for its last step hides the others'.
+    # Four columns at a time: their recurrences are independent, so the processor can overlap them.
     last = len(columns) - 1
     for a in range(0, last + 1, 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
@@ -73,11 +73,12 @@ def _departures(X: Array, columns: Array, share: Array, out: Array) -> None:
 
 @compiled_as(_departures)
 def departures(X: Array, columns: Array, share: Array, out: Array) -> None:
-    """Fill each value's gap from the running mean before it, of which it then takes its `share`.
+    """Fill `out` with each value's deviation from the running mean of the values before it.
 
-    X is (all columns, rows), and `out` has a row for each of `columns`.
+    The mean starts at 0, and at row i moves by `share[i]` times the deviation. X is (all columns,
+    rows), and `out` is at least (len(columns), len(share)).
     """
     if len(columns):
-        own, gaps = X[columns, : len(share)], out[: len(columns), : len(share)]
-        gaps[:] = own
-        gaps[:, 1:] -= _solved(1 - share, own * share)[:, :-1]
+        values, deviations = X[columns, : len(share)], out[: len(columns), : len(share)]
+        deviations[:] = values
+        deviations[:, 1:] -= _solved(1 - share, values * share)[:, :-1]

@@ -1,8 +1,9 @@
-"""Mixtures of skewed distributions: logs of gamma variables, with any place, scale and direction.
+"""Quantiles of mixtures of log-gamma distributions, with any location, scale and skew.
 
-A component with mode 0, curvature 1 there and third derivative -skew has the log density
--(exp(skew y) - skew y - 1) / skew^2. A positive skew gives a long left tail, and 0 the normal.
-Its signed root of twice that, plus about skew / 3, is nearly standard normal, and taken as such.
+A standardised component has the log density -(exp(skew y) - skew y - 1) / skew^2, with mode 0,
+curvature 1 there, and third derivative -skew. A positive skew gives a long left tail, and 0 gives
+the normal. The *signed root* is sign(y) sqrt(-2 log density). Adding about skew / 3 to it gives a
+nearly standard normal variable, which is treated as exactly so.
 """
 
 from __future__ import annotations
@@ -20,11 +21,11 @@ from .elementary import exp, exp_excess
 from .mixtures import CACHE_CELLS, cdf_table, look_up, solve
 
 _MAX_SKEW = 3.0  # A gamma of shape 1/9. Past it the signed root is far from normal.
-_OVERFLOW = 100.0  # Of skew y. Above it, z > 1e19.
+_OVERFLOW = 100.0  # A cap on skew * y, against overflow. Above it, the signed root exceeds 1e19.
 
 
 class Skewed(NamedTuple):
-    """Each is (mixtures, components)."""
+    """The parameters of the components. Each is (mixtures, components)."""
 
     mode: Array
     scale: Array
@@ -32,37 +33,38 @@ class Skewed(NamedTuple):
 
     @classmethod
     def like(cls, loc: Array, sd: Array, skew: Array) -> Skewed:
-        """Give the distributions to which some normals are the variational approximations.
+        """Give the skewed distributions whose variational approximations are these normals.
 
-        A greater skew than the most is all but a wall. It keeps its place and steepness, and gets
-        more weight beside it, which errs towards a wide interval.
+        With a skew above `_MAX_SKEW`, the density drops almost vertically on one side. Such a
+        component is replaced by one with skew `_MAX_SKEW` that drops at the same place and as
+        steeply. This puts more mass near the drop, which errs towards a wide interval.
         """
-        most = np.maximum(sd, _MAX_SKEW)  # No likelihood's wall is steeper than an exponential.
-        skew = np.clip(skew, -most, most)
+        limit = np.maximum(sd, _MAX_SKEW)  # No log likelihood falls faster than -exp(x).
+        skew = np.clip(skew, -limit, limit)
         excess = np.maximum(np.abs(skew) / _MAX_SKEW, 1)
-        to_wall = 2 * np.log(excess) * sd * skew / (excess * _MAX_SKEW) ** 2
-        return cls(loc + skew * sd / 2 + to_wall, sd / excess, skew / excess)
+        drop_shift = 2 * np.log(excess) * sd * skew / (excess * _MAX_SKEW) ** 2
+        return cls(loc + skew * sd / 2 + drop_shift, sd / excess, skew / excess)
 
     def at(self, z: float) -> Array:
-        """Give each component's point with as much below it as a standard normal has below z."""
+        """Give each component's quantile at the probability Phi(z)."""
         root = z - _shift(self.skew)
         return self.mode + self.scale * root * np.interp(self.skew * root, *_INVERSE)
 
 
 @inline
 def _shift(skew: Any) -> Any:
-    """The series gives skew / 3. The rest is fitted to the 2.5% tails, up to the greatest skew."""
+    """Give the signed root's shift: skew / 3, adjusted to fit the 2.5% tails up to `_MAX_SKEW`."""
     return skew / (3.0 + 0.01 * (skew * skew) ** 2)
 
 
 @inline
 def _stretch(w: Any) -> Any:
-    """Give the square of the signed root over y, at w = skew y."""
+    """Give (signed root / y)^2, as a function of w = skew * y."""
     return where(abs(w) < 1e-100, 1.0, 2.0 * exp_excess(w, exp(w)) / (w * w + 1e-300))
 
 
 def _inverse() -> tuple[Array, Array]:
-    """Tabulate y over the signed root, against skew times that root."""
+    """Tabulate y / signed root, against skew * signed root."""
     w = np.sinh(np.linspace(-8, 3, 4000))
     ratio = _stretch(w) ** -0.5
     return w / ratio, ratio
@@ -77,7 +79,7 @@ def _distribution(
 ) -> None:
     mode, scale, skew = parts
     for i in blocks(len(rows), 1 + CACHE_CELLS // len(weights)):
-        row, below, height = rows[i], 0.0, 0.0
+        row, total_cdf, total_density = rows[i], 0.0, 0.0
         for c in each(len(weights)):
             inverse = 1.0 / (scale[row, c] + 1e-100)
             y = (across(x[i]) - mode[row, c]) * inverse
@@ -85,13 +87,13 @@ def _distribution(
             square = _stretch(w)
             ratio = np.sqrt(square)
             value, slope = look_up(cubics, 0, y * ratio + _shift(skew[row, c]), 1.0)
-            below += summed(weights[c] * value)
-            height += summed(weights[c] * slope * inverse * (1.0 + 0.5 * w * square) / ratio)
-        cdf[i], density[i] = below, height
+            total_cdf += summed(weights[c] * value)
+            total_density += summed(weights[c] * slope * inverse * (1.0 + 0.5 * w * square) / ratio)
+        cdf[i], density[i] = total_cdf, total_density
 
 
 def skewed_quantile(parts: Skewed, weights: Array, p: float, upper: bool) -> Array:
-    """Give, for each mixture, the point with probability p below it, or above."""
+    """Give each mixture's point with probability p below it, or if `upper` above it."""
     sign, weights = -1.0 if upper else 1.0, weights / weights.sum()
     parts = Skewed(sign * parts.mode, parts.scale, sign * parts.skew)
     distribution = partial(_distribution, parts, weights, cdf_table(math.inf))

@@ -9,24 +9,25 @@ import numpy as np
 from .._compile import Array, compiled_as, helper, inline, routine
 from .._compile.lanes import each
 
-_LINE = 64  # Bytes.
-#: Numbers in one turn of a compiled loop: four of the widest vectors. Part of a turn is slower.
+_CACHE_LINE = 64  # Bytes in a cache line.
+#: Numbers handled by one iteration of a vectorised loop: four of the widest SIMD registers. A
+#: remainder is handled more slowly.
 TURN = 32
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:
-    """Start on a cache line. NumPy does not, and then every wide load straddles two."""
+    """Give zeros that start on a cache line. Otherwise every wide load would straddle two."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _LINE, np.uint8)
-    start = -memory.ctypes.data % _LINE
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
 @helper
 def aligned_empty(rows: int, length: int) -> Array:
-    """Likewise for a kernel, and without the zeros."""
-    memory = np.empty(rows * length + _LINE // 8)
-    start = (_LINE - np.int64(memory.ctypes.data) % _LINE) // 8
+    """Give an uninitialised (rows, length) matrix that starts on a cache line, in a kernel."""
+    memory = np.empty(rows * length + _CACHE_LINE // 8)
+    start = (_CACHE_LINE - np.int64(memory.ctypes.data) % _CACHE_LINE) // 8
     return memory[start : start + rows * length].reshape(rows, length)
 
 
@@ -51,7 +52,7 @@ def add_multiple(target: Array, factor: float, source: Array, size: int) -> None
 
 @routine
 def copy(target: Array, source: Array, size: int) -> None:
-    """Slice assignment would take seconds to compile."""
+    """Copy `size` entries. Slice assignment would take numba seconds to compile."""
     for i in each(size):
         target[i] = source[i]
 
@@ -69,7 +70,7 @@ def _times_row(square: Array, row: int, vector: Array, size: int) -> float:
 
 @compiled_as(_times_row)
 def times_rows(square: Array, rows: Any, vector: Array, size: int) -> Any:
-    """Multiply a vector by the rows of a flattened square that `each` has picked."""
+    """Give square[rows] @ vector, for a flattened (size, size) matrix and `rows` from `each`."""
     return square.reshape(size, size)[rows].dot(vector[:size])
 
 
@@ -80,8 +81,8 @@ def clear(matrix: Array) -> None:
             matrix[i, j] = 0.0
 
 
-# Below, X is (all columns, all rows) of a design. `columns` picks some of its columns, and a
-# vector over rows covers len(vector) of them, from `start`.
+# Below, X is the transposed design, as (all columns, all rows), and `columns` picks some of its
+# columns. A vector over rows covers the rows from `start` to `start + len(vector)`.
 
 
 @inline
@@ -114,13 +115,13 @@ def _add_block(H: Array, row: int, column: int, sums: tuple[float, ...]) -> None
 def _add_products(
     X: Array, columns: Array, start: int, weight: Array, vector: Array, H: Array
 ) -> None:
-    # Three columns meet three at a time, so each value loaded is used thrice.
+    # Work in 3 x 3 blocks of H, so that each value loaded is used three times.
     last, size = len(columns) - 1, len(weight)
     for a in range(0, last + 1, 3):
         a0, a1 = X[columns[a], start:], X[columns[min(a + 1, last)], start:]
         a2 = X[columns[min(a + 2, last)], start:]
         s00 = s10 = s11 = s20 = s21 = s22 = v0 = v1 = v2 = 0.0
-        for i in range(size):  # With themselves, and with the vector.
+        for i in range(size):  # The diagonal block, and the products with `vector`.
             w0, w1, w2 = weight[i] * a0[i], weight[i] * a1[i], weight[i] * a2[i]
             s00, s10, s11 = s00 + w0 * a0[i], s10 + w1 * a0[i], s11 + w1 * a1[i]
             s20, s21, s22 = s20 + w2 * a0[i], s21 + w2 * a1[i], s22 + w2 * a2[i]
@@ -147,6 +148,6 @@ def add_products(
 
     For k columns H is at least (k + 3, k + 2). What lies between the two parts is overwritten.
     """
-    own, size = X[columns, start : start + len(weight)], len(columns)
-    H[:size, :size] += (own * weight).dot(own.T)
-    H[-1, :size] += own.dot(vector)
+    block, size = X[columns, start : start + len(weight)], len(columns)
+    H[:size, :size] += (block * weight).dot(block.T)
+    H[-1, :size] += block.dot(vector)

@@ -1,1 +1,1 @@
-"""Which models are allowed, with what prior probability, and how many there are."""
+"""The model space: which models are allowed, their prior probabilities, and their number."""

@@ -1,7 +1,11 @@
-"""The rules of a space of models: heredity, the limits on size, and the prior.
+"""The rules of a model space: heredity, limits on size, and the prior over models.
 
-Free terms are numbered so that parents come before children. A `Cursor` stands at one model,
-and keeps the counts from which its prior probability follows at once.
+Only the free terms, those outside the base model, are numbered, and parents come before children. A
+term is *eligible* when the model has as many of its parents as heredity requires. A term's `level`
+is its depth in the hierarchy: 0 with no free parent, and otherwise one more than its deepest
+parent's. The prior on model size applies separately at each depth.
+
+A `Cursor` holds one model, with running counts from which its prior probability follows quickly.
 """
 
 from __future__ import annotations
@@ -24,30 +28,32 @@ class Space(NamedTuple):
     parents: Array
     child_start: Array  # (terms + 1,) Likewise, for `children`.
     children: Array
-    need: Array  # (terms,) How many free parents make a term eligible.
-    level: Array  # (terms,)
-    log_in: Array  # (terms,) What an eligible term adds to the log prior, in the model
-    log_out: Array  # (terms,) and out of it.
-    #: (3, terms + 1) A level with s of its e eligible terms adds urn[0, s] + urn[1, e - s] -
-    #: urn[2, e]. For a beta-binomial those are sums of the logs of a + i, b + i and a + b + i.
+    need: Array  # (terms,) How many of its free parents a term needs, to be eligible.
+    level: Array  # (terms,) Depth in the hierarchy.
+    log_in: Array  # (terms,) What an eligible term adds to the log prior if it is in the model.
+    log_out: Array  # (terms,) What it adds if it is not.
+    #: (3, terms + 1) The prior on size. A depth with s of its e eligible terms in the model adds
+    #: urn[0, s] + urn[1, e - s] - urn[2, e] to the log prior. For a beta-binomial (a Polya urn),
+    #: the three rows are cumulative sums of the logs of a + i, b + i and a + b + i.
     urn: Array
-    urn_steps: Array  # (3, terms + 1) From each entry of `urn` to the next.
+    urn_steps: Array  # (3, terms + 1) Differences between consecutive entries of `urn`.
     max_terms: int
     max_rank: int
     # Aliased columns add no rank, and in a wide design not all of them are known beforehand.
-    max_columns: int  # `max_rank` plus those that are known. Counts and estimates use this.
-    column_bound: int  # Past this, a model surely exceeds `max_rank`.
+    max_columns: int  # `max_rank` plus the known aliased columns. Used in counts and estimates.
+    column_bound: int  # A model with more columns than this certainly exceeds `max_rank`.
 
 
 class Cursor(NamedTuple):
     model: Array  # (terms // 8 + 1,) As bits.
-    have: Array  # (terms,) Each term's free parents in the model.
-    levels: Array  # (levels, 2) The eligible terms, and those of them in the model.
-    totals: Array  # (3,) SIZE, COLUMNS and ORPHANS, which are terms that are in but not eligible.
-    log_odds: Array  # (1,) The sum of `log_in` and `log_out`.
+    have: Array  # (terms,) How many of each term's free parents are in the model.
+    levels: Array  # (depths, 2) The numbers of eligible terms, and of those in the model.
+    totals: Array  # (3,) SIZE, COLUMNS, and ORPHANS: terms in the model that are not eligible.
+    log_odds: Array  # (1,) The sum of `log_in` or `log_out` over the eligible terms.
 
 
 def ragged(lists: Sequence[Sequence[int]]) -> tuple[Array, Array]:
+    """Flatten some lists. Give where each one starts, and all their items."""
     starts = np.cumsum([0, *map(len, lists)], dtype=np.int64)
     return starts, np.array([item for items in lists for item in items], dtype=np.int64)
 
@@ -57,8 +63,8 @@ def build_space(starts: Array, parents: Sequence[Sequence[int]], need: Sequence[
     count = len(parents)
     children: list[list[int]] = [[] for _ in parents]
     level = np.zeros(count, np.int64)
-    for term, own in enumerate(parents):
-        for parent in own:
+    for term, term_parents in enumerate(parents):
+        for parent in term_parents:
             children[parent].append(term)
             level[term] = max(level[term], level[parent] + 1)
     zeros, width = np.zeros(count), int(starts[-1])
@@ -73,25 +79,25 @@ def with_bernoulli(space: Space, prob: Array) -> Space:
 
 
 def unconstrained(space: Space) -> Space:
-    """Admit any model, as one that the user names may break heredity or the prior on sizes."""
+    """Allow any model. One that the user names may break heredity, or have zero prior weight."""
     urn = np.zeros_like(space.urn)
     return space._replace(need=0 * space.need, max_terms=len(space.need), urn=urn, urn_steps=urn)
 
 
 def sizes_allowed(space: Space) -> Array:
-    """List the numbers of terms in a level to which the prior gives any weight."""
+    """List the sizes (numbers of terms at one depth) that have positive prior probability."""
     return np.flatnonzero(space.urn[0] > -np.inf)
 
 
 def new_cursor(space: Space, terms: Sequence[int] = ()) -> Cursor:
-    """Stand at an admissible model, by default the base."""
+    """Make a cursor at an admissible model, by default the base model."""
     model = set_of(terms, len(space.need))
     included = unpack(model, len(space.need))[0]
-    freed = space.children[np.repeat(included, np.diff(space.child_start))]
-    have = np.bincount(freed, minlength=len(included)).astype(np.int64)
+    children = space.children[np.repeat(included, np.diff(space.child_start))]
+    have = np.bincount(children, minlength=len(included)).astype(np.int64)
     eligible, depth = have >= space.need, space.level.max(initial=0) + 1
     levels = np.column_stack(
-        [np.bincount(space.level[own], minlength=depth) for own in (eligible, included)]
+        [np.bincount(space.level[mask], minlength=depth) for mask in (eligible, included)]
     )
     totals = np.array([len(terms), np.diff(space.starts)[included].sum(), 0], np.int64)
     log_odds = np.where(included, space.log_in, space.log_out)[eligible].sum(keepdims=True)
@@ -139,16 +145,19 @@ def log_prior(space: Space, cursor: Cursor) -> float:
 
 @inline
 def log_prior_step(space: Space, term: int, included: bool, eligible: int, present: int) -> float:
-    """Give what one more eligible term adds to `log_prior`, after those counted in its level."""
+    """Give the change in `log_prior` from deciding one more eligible term.
+
+    `eligible` and `present` count the terms at its depth that were decided before it.
+    """
     row = 0 if included else 1
-    own, seen = np.uint64(present if included else eligible - present), np.uint64(eligible)
+    alike, decided = np.uint64(present if included else eligible - present), np.uint64(eligible)
     odds = space.log_in[term] if included else space.log_out[term]
-    return odds + space.urn_steps[row, own] - space.urn_steps[2, seen]
+    return odds + space.urn_steps[row, alike] - space.urn_steps[2, decided]
 
 
 @loop
 def _log_priors(space: Space, cursor: Cursor, models: Array, terms: Array, out: Array) -> None:
-    """`terms` is room to list what changes from one model to the next."""
+    """Fill `out`, (models,), from `models`, (models, bytes). `terms`, (terms,), is workspace."""
     for i in range(len(models)):
         for at in range(differing(cursor.model, models[i], terms)):
             flip(space, cursor, terms[at])
@@ -171,8 +180,8 @@ def parents_of(space: Space, term: int) -> Array:
 
 
 def with_ancestors(space: Space, terms: Iterable[int]) -> tuple[int, ...]:
-    """Add what heredity may require. Parents have lower numbers, so they come first."""
-    line = list(terms)
-    for term in line:
-        line += [parent for parent in parents_of(space, term).tolist() if parent not in line]
-    return tuple(sorted(line))
+    """Add all the terms' ancestors, and sort, which puts parents before their children."""
+    found = list(terms)
+    for term in found:
+        found += [parent for parent in parents_of(space, term).tolist() if parent not in found]
+    return tuple(sorted(found))

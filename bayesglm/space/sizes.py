@@ -1,4 +1,4 @@
-"""Priors on how many of a level's eligible terms are in the model."""
+"""Priors on model size: how many of the eligible terms at each depth are in the model."""
 
 from __future__ import annotations
 
@@ -10,16 +10,20 @@ from scipy import special
 
 from .rules import Space, parents_of, sizes_allowed, with_ancestors
 
-_MAX_ANCESTORS = 14  # Those of a four-way interaction. Under weak heredity each subset is tried.
-_LOG_B = -40.0, 40.0  # Past these, the mean size is that at an end to within rounding.
+#: As many as a four-way interaction has. Under weak heredity every subset of them is tried.
+_MAX_ANCESTORS = 14
+#: The range searched for log(b / a). Beyond it the mean size no longer changes.
+_LOG_B = -40.0, 40.0
 
-#: For a term's ancestors and then itself: each one's need, level, and parents among them.
-_Line = tuple[tuple[int, int, tuple[int, ...]], ...]
-#: The levels of those of them that are in a model, and of those that are eligible but out.
-_Way = tuple[tuple[int, ...], tuple[int, ...]]
+#: For each of a term's ancestors, and then the term itself: its `need`, its depth, and the
+#: positions of its parents in this tuple.
+_Ancestry = tuple[tuple[int, int, tuple[int, ...]], ...]
+#: The depths of those that are in a model, and the depths of those that are eligible but not in it.
+_Configuration = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 def largest_level(space: Space) -> int:
+    """Give the largest number of terms at any one depth."""
     return int(np.bincount(space.level, minlength=1).max())
 
 
@@ -30,13 +34,14 @@ def with_beta_binomial(space: Space, a: float, b: float) -> Space:
 
 
 def with_size_weights(space: Space, weights: Sequence[float]) -> Space:
-    """A level with s of e terms gets weights[s] / choose(e, s) / sum(weights[: e + 1])."""
+    """Give s of e eligible terms the probability weights[s] / choose(e, s) / sum(weights[:e+1])."""
     if not any(weights):
         raise ValueError("BySize's weight is 0 for every size. Give some size a positive weight.")
     if len(space.parents) and not weights[0]:
         raise ValueError(
-            "BySize's weight applies within each level of interaction, and a level may have no "
-            "eligible term, so size 0 needs a positive weight. Give it one, or use heredity='none'."
+            "Under heredity, BySize's weight applies separately to main effects and to each order "
+            "of interaction. An order may have no eligible term, so size 0 needs a positive "
+            "weight. Give it one, or use heredity='none'."
         )
     count = len(space.need)
     factorials = special.gammaln(np.arange(count + 1) + 1)
@@ -44,7 +49,7 @@ def with_size_weights(space: Space, weights: Sequence[float]) -> Space:
         logs = np.log(np.pad(np.array(weights, float), (0, count + 1 - len(weights))))
         urn = factorials + np.array([logs, 0 * factorials, np.logaddexp.accumulate(logs)])
         steps = np.diff(urn, append=urn[:, -1:])
-    steps[np.isnan(steps)] = -np.inf  # From one size without weight to another.
+    steps[np.isnan(steps)] = -np.inf  # Between two sizes that both have zero weight.
     space = space._replace(urn=urn, urn_steps=steps)
     return space if len(space.parents) else space._replace(max_terms=int(sizes_allowed(space)[-1]))
 
@@ -55,7 +60,7 @@ def has_gaps(space: Space) -> bool:
 
 
 def b_for_mean_size(space: Space, a: float, mean: float) -> float:
-    """Find the beta-binomial under which a model has so many terms on average."""
+    """Find the beta-binomial's b for which the prior mean number of terms is `mean`."""
     count = len(space.need)
     if mean >= count:
         raise ValueError(
@@ -66,9 +71,11 @@ def b_for_mean_size(space: Space, a: float, mean: float) -> float:
         return a * (count - mean) / mean
     from scipy.optimize import brentq  # Slow to import.
 
-    ways: Counter[_Way] = Counter()
-    for line, terms in Counter(_line_of(space, term) for term in range(count)).items():
-        ways.update({way: terms * times for way, times in _ways_in(line).items()})
+    ways: Counter[_Configuration] = Counter()
+    for ancestry, terms in Counter(_ancestry_of(space, term) for term in range(count)).items():
+        ways.update(
+            {way: terms * times for way, times in _configurations_including(ancestry).items()}
+        )
     depth, times = space.level.max() + 1, np.array(list(ways.values()))
     present, absent = np.swapaxes(
         [[np.bincount(np.array(side, np.int64), minlength=depth) for side in way] for way in ways],
@@ -78,36 +85,46 @@ def b_for_mean_size(space: Space, a: float, mean: float) -> float:
 
     def excess(log_b: float) -> float:
         urn = with_beta_binomial(space, a, np.exp(log_b)).urn
-        each = urn[0, present] + urn[1, absent] - urn[2, present + absent]
-        return float(times @ np.exp(each.sum(axis=1))) - mean
+        log_probs = urn[0, present] + urn[1, absent] - urn[2, present + absent]
+        return float(times @ np.exp(log_probs.sum(axis=1))) - mean
 
     return float(np.exp(brentq(excess, *np.add(np.log(a), _LOG_B), xtol=1e-12)))
 
 
-def _line_of(space: Space, term: int) -> _Line:
-    line = with_ancestors(space, [term])
+def _ancestry_of(space: Space, term: int) -> _Ancestry:
+    ancestry = with_ancestors(space, [term])
     return tuple(
-        (int(space.need[j]), int(space.level[j]), tuple(map(line.index, parents_of(space, j))))
-        for j in line
+        (int(space.need[j]), int(space.level[j]), tuple(map(ancestry.index, parents_of(space, j))))
+        for j in ancestry
     )
 
 
-def _ways_in(line: _Line) -> Counter[_Way]:
-    """Count the choices among a term's ancestors after which it enters."""
-    is_strong = all(need == len(parents) for need, _, parents in line)
-    if not is_strong and len(line) > _MAX_ANCESTORS + 1:
+def _configurations_including(ancestry: _Ancestry) -> Counter[_Configuration]:
+    """Count the ways to include or leave out a term's ancestors, and then include the term."""
+    is_strong = all(need == len(parents) for need, _, parents in ancestry)
+    if not is_strong and len(ancestry) > _MAX_ANCESTORS + 1:
         raise ValueError(
-            "Under heredity='weak', BetaBinomial's mean_size cannot be found with interactions of "
-            "more than four factors. Give b in its place."
+            "Under heredity='weak', BetaBinomial's mean_size is not supported with interactions "
+            "of more than four variables. Give b in its place."
         )
-    ways: list[tuple[tuple[int, ...], tuple[int, ...]]] = [((), ())]  # By place in the line.
-    for at, (need, _, parents) in enumerate(line):
+    ways: list[tuple[tuple[int, ...], tuple[int, ...]]] = [((), ())]  # Positions in `ancestry`.
+    for at, (need, _, parents) in enumerate(ancestry):
         eligible = [sum(parent in present for parent in parents) >= need for present, _ in ways]
-        grown = [((*i, at), o) for (i, o), may in zip(ways, eligible, strict=True) if may]
-        if not is_strong and at < len(line) - 1:
-            grown += [(i, o + (at,) * may) for (i, o), may in zip(ways, eligible, strict=True)]
+        grown = [
+            ((*inside, at), outside)
+            for (inside, outside), is_eligible in zip(ways, eligible, strict=True)
+            if is_eligible
+        ]
+        if not is_strong and at < len(ancestry) - 1:
+            grown += [
+                (inside, outside + (at,) * is_eligible)
+                for (inside, outside), is_eligible in zip(ways, eligible, strict=True)
+            ]
         ways = grown
     return Counter(
-        (tuple(sorted(line[at][1] for at in i)), tuple(sorted(line[at][1] for at in o)))
-        for i, o in ways
+        (
+            tuple(sorted(ancestry[at][1] for at in inside)),
+            tuple(sorted(ancestry[at][1] for at in outside)),
+        )
+        for inside, outside in ways
     )

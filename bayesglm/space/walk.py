@@ -12,12 +12,13 @@ from ..numerics.linalg import ALIAS_TOLERANCE, orthogonalise
 from ..numerics.vector import copy, fill
 from .rules import COLUMNS, SIZE, Cursor, Space, flip, new_cursor
 
-#: The time to list a model and find its prior, interpreted.
+#: The time to list one model and compute its prior, when not compiled.
 INTERPRETED_SECONDS = 6e-5
 
 
 @helper
 def _rank_with(space: Space, columns: Array, model: Array, term: int) -> int:
+    """Give the rank of `model` with `term` added, counting no further than `max_rank` + 1."""
     chosen, size = np.empty(space.starts[-1], np.int64), columns.shape[1]
     count = list_spans(model, space.starts, chosen)
     for column in range(space.starts[term], space.starts[term + 1]):
@@ -35,10 +36,10 @@ def _rank_with(space: Space, columns: Array, model: Array, term: int) -> int:
 def _walk(
     space: Space, columns: Array, cursor: Cursor, terms: Array, path: Array, out: Array
 ) -> int:
-    """Write out models made of `terms`, from the cursor's on, in lexicographic order.
+    """List models made of `terms` in lexicographic order, starting at the cursor. Give how many.
 
-    Return how many. `path` holds the model as positions in `terms`; its last entry is set
-    when no model is left.
+    `out` is (models, bytes). `path`, (len(terms) + 1,), holds the current model as positions in
+    `terms`, and its last entry is set to 1 when no model is left.
     """
     for written in range(len(out)):
         copy(out[written], cursor.model, len(cursor.model))
@@ -69,9 +70,10 @@ def _walk(
 
 
 def walk(space: Space, columns: Array, size: int, terms: Array | None = None) -> Iterator[Array]:
-    """Yield the admissible models in batches. `terms`, closed under parents, restricts them.
+    """Yield the admissible models, in batches of at most `size`.
 
-    `columns`, as (free columns, dimensions), settle the rank of a model near the limit.
+    If `terms` is given, only those are used, and it must include their parents. `columns`, as (free
+    columns, dimensions), is used to find the rank of a model that is near the limit on rank.
     """
     terms = np.arange(len(space.need)) if terms is None else terms
     cursor, path = new_cursor(space), np.zeros(len(terms) + 1, np.int64)

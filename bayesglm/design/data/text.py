@@ -176,8 +176,8 @@ def suspect_levels(
     ]
     if missing_codes and not declared:
         yield Notice(
-            f"{label!r} has the level {listing(missing_codes)}, which looks like a missing value. If it "
-            f"is, use pandas.read_csv(..., na_values=); if not, write C({spelled(label)}).",
+            f"{label!r} has the level {listing(missing_codes)}, which looks like a missing value. "
+            f"If it is, use pandas.read_csv(..., na_values=); if not, write C({spelled(label)}).",
             ValueWarning,
         )
     if len(levels) > _MANY_LEVELS and not declared:

@@ -101,9 +101,9 @@ def _references(
             forbidden = f"Python's {type(node).__name__}"
         if forbidden:
             raise Untrusted(
-                f"{factor.label!r} uses {forbidden}, but for safety a saved formula may use only its "
-                "columns, the built-in transforms, NumPy's element-wise functions and your own "
-                "functions."
+                f"{factor.label!r} uses {forbidden}, but for safety a saved formula may use only "
+                "its columns, the built-in transforms, NumPy's element-wise functions and your "
+                "own functions."
             )
         pending.extend(ast.iter_child_nodes(node))
 

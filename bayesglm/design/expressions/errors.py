@@ -49,7 +49,7 @@ _UNSUPPORTED = {
         "are assumed independent, so simply removing it would overstate the evidence. Use one row "
         "for each cluster, such as the time to a subject's first event."
     ),
-    "frailty": "Random effects are not available. strata(g) gives each group its own baseline hazard.",
+    "frailty": "There are no random effects. strata(g) gives each group a separate baseline hazard.",
     "tt": "Time-varying covariates are not supported.",
 }
 _MODULES = {
@@ -143,7 +143,8 @@ def failure(step: Step, operands: Sequence[Any], error: Exception, labels: pd.In
     why = _about_syntax(step, message) or _about_operands(step, operands, error, labels)
     if why is None:
         is_expected = isinstance(error, ValueError) and step.kind is not Kind.OPAQUE
-        why = f"{step.text} {'failed' if is_expected else f'raised {type(error).__name__}'}: {message}."
+        outcome = "failed" if is_expected else f"raised {type(error).__name__}"
+        why = f"{step.text} {outcome}: {message}."
         why += "" if ". " in message else " Check its arguments and the values in its columns."
     return ValueError(f"{label!r} could not be evaluated. {why}")
 

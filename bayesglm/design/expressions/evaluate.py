@@ -130,9 +130,9 @@ class _Evaluation:
                 else:
                     values[step] = self._checked(step, [values.pop(o) for o in step.operands])
         value = values[expression.steps[-1]]
-        matters = np.zeros(self.count, bool)
-        matters[self.used] = True
-        self._refuse_undefined(self._undefined(value) & matters)
+        is_used = np.zeros(self.count, bool)
+        is_used[self.used] = True
+        self._refuse_undefined(self._undefined(value) & is_used)
         gaps = np.zeros(self.count, bool) if value.gaps is None else value.gaps
         return Result(value.data, gaps, self.notices)
 
@@ -217,13 +217,13 @@ class _Evaluation:
         learnt, gaps = self.expression.learnt, union(o.gaps for o in operands)
         function, arguments, keywords = step.call_of([o.data for o in operands])
         if step not in learnt:
-            own = self.used if self.repeats is None else self.used.repeat(self.repeats)
-            own = own if gaps is None else own[~gaps[own]]
-            _, seen, named = step.call_of(
-                [take(o.data, own, self.count) if o.varies else o.data for o in operands]
+            training = self.used if self.repeats is None else self.used.repeat(self.repeats)
+            training = training if gaps is None else training[~gaps[training]]
+            _, training_arguments, training_keywords = step.call_of(
+                [take(o.data, training, self.count) if o.varies else o.data for o in operands]
             )
             learnt[step] = function.__patsy_stateful_transform__()
-            learnt[step].memorize_chunk(*seen, **named)
+            learnt[step].memorize_chunk(*training_arguments, **training_keywords)
             learnt[step].memorize_finish()
         data = learnt[step].transform(*arguments, **keywords)
         if hasattr(learnt[step], "outside"):
@@ -266,13 +266,13 @@ class _Evaluation:
             return self._by_row(step, operands)
         (test, yes, no), data = sides, self._run(step, [o.data for o in operands])
         chosen = np.asarray(test.data, dtype=bool) ^ (step.name == "mask")
-        lacks = [
+        missing_by_side = [
             (False if side.gaps is None else side.gaps)
             if side.varies
             else is_blank(side.data, self.count)
             for side in (yes, no)
         ]
-        gaps = np.where(chosen, *lacks)
+        gaps = np.where(chosen, *missing_by_side)
         return hidden(data, gaps if test.gaps is None else gaps | test.gaps)
 
     def _opaque(self, step: Step, operands: list[Value]) -> Value:
@@ -282,27 +282,31 @@ class _Evaluation:
         """
         gaps = union(operand.gaps for operand in operands)
         gaps = gaps if gaps is not None and gaps.any() else None
-        own = np.arange(self.count) if gaps is None or gaps.all() else np.flatnonzero(~gaps)
+        complete = np.arange(self.count) if gaps is None or gaps.all() else np.flatnonzero(~gaps)
         run = partial(self._run_on, step, operands)
-        data = run(own)
-        if not is_rows(data, len(own)):
+        data = run(complete)
+        if not is_rows(data, len(complete)):
             return self._summary(step, data)
         if self.learning:
             step.kind = Kind.OPAQUE
-            if gaps is not None or is_blank(data, len(own)).any():
-                order = np.random.default_rng(0).permutation(len(own))
+            if gaps is not None or is_blank(data, len(complete)).any():
+                order = np.random.default_rng(0).permutation(len(complete))
                 with suppress(Exception):  # A lag would not fail on shuffled rows.
-                    if not are_alike(run(own[order]), take(data, order, len(own))):
+                    if not are_alike(run(complete[order]), take(data, order, len(complete))):
                         step.kind = Kind.ORDERED
                 if step.kind is Kind.ORDERED:
                     return self._aware(step, operands)
-        if len(own) < self.count:
-            data = take(data, np.searchsorted(own, np.arange(self.count)) % len(own), len(own))
+        if len(complete) < self.count:
+            data = take(
+                data,
+                np.searchsorted(complete, np.arange(self.count)) % len(complete),
+                len(complete),
+            )
         return Value(data, gaps, True)
 
-    def _run_on(self, step: Step, operands: list[Value], own: Array) -> Any:
+    def _run_on(self, step: Step, operands: list[Value], positions: Array) -> Any:
         return self._run(
-            step, [take(o.data, own, self.count) if o.varies else o.data for o in operands]
+            step, [take(o.data, positions, self.count) if o.varies else o.data for o in operands]
         )
 
     def _summary(self, step: Step, data: Any) -> Value:
@@ -327,7 +331,7 @@ _BY_KIND = {
 
 
 def _is_window(data: Any) -> bool:
-    """Say whether it is a pandas rolling window or groupby, on which a method is yet to be called."""
+    """Say whether it is a pandas rolling window or groupby, still waiting for its method."""
     return type(data).__module__.startswith(
         ("pandas.core.window", "pandas.core.groupby", "pandas.api.typing")
     )

@@ -99,8 +99,8 @@ def _length(name: str, left: Any, right: Any) -> float:
     if name in ("multiply", *_CONTRACTIONS):
         for repeated, times in ((left, right), (right, left)):
             # Multiplying a list by an integer repeats it. Otherwise it acts as an array.
-            as_met = repeated if isinstance(times, numbers.Integral) else np.asarray(repeated)
-            if longest := _longest(as_met):
+            operand = repeated if isinstance(times, numbers.Integral) else np.asarray(repeated)
+            if longest := _longest(operand):
                 return longest * _largest(times)
     if name == "remainder" and _longest(np.asarray(left)):
         return math.inf  # String formatting, which can ask for any width.

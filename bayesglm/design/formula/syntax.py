@@ -146,7 +146,7 @@ class _Parser:
                     "power write I(a**0.5)."
                 )
             if len(base.terms) == 1 and degree > 1:
-                self.note_idle_power(next(iter(base.terms.values())), int(degree))
+                self.warn_of_single_term_power(next(iter(base.terms.values())), int(degree))
             self.cross(base, _Sum())
             total, newest = _Sum(dict(base.terms)), base
             for _ in range(min(int(degree), len(base.terms)) - 1):
@@ -157,7 +157,7 @@ class _Parser:
             self.at += 1
         return base
 
-    def note_idle_power(self, ids: _Ids, degree: int) -> None:
+    def warn_of_single_term_power(self, ids: _Ids, degree: int) -> None:
         name = label_of(self.factors([ids])[0])
         text = (
             f"In a formula, {name}^{degree} is only {name}, because ^ forms interactions between "
@@ -229,7 +229,7 @@ def parse(
     columns: Collection[str],
     dot: Sequence[str],
     respell: Respell | None = None,
-    own_strata: bool = True,
+    user_defines_strata: bool = True,
 ) -> Formula:
     """Parse `formula`.
 
@@ -246,7 +246,7 @@ def parse(
     response = _response(formula, left)
     factors = [piece.value for piece in right if isinstance(piece.value, Factor)]
     offsets = {factor for factor in factors if factor.calls("offset")}
-    strata = {factor for factor in factors if factor.calls("strata") and not own_strata}
+    strata = {factor for factor in factors if factor.calls("strata") and not user_defines_strata}
     taken = set(columns_of([*response, *offsets, *strata]))
     dot = [name for name in dot if name not in taken]
     parser = _Parser(formula, right, dot)

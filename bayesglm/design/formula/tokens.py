@@ -237,9 +237,10 @@ def _factor(
         if r_error := _about_r(formula, tokens):
             raise r_error from None
         has_keyword = any(keyword.iskeyword(text) for text in texts)
+        which = "that is a Python keyword" if has_keyword else "with spaces or symbols"
         problem = (
             "This is not a column or a Python expression. Join terms with +, and put a name "
-            f"{'that is a Python keyword' if has_keyword else 'with spaces or symbols'} in backticks."
+            f"{which} in backticks."
         )
         raise syntax_error(formula, first.start, problem) from None
     label = as_written(code, list(spellings.values()))

@@ -14,7 +14,7 @@ from ..._compile import Array
 from ..._messages import ArgumentError, check_count, listing
 from ..data.declared import DeclaredFactor, bare, declare
 from ..data.frames import as_text
-from .calls import check_logical, booleans_as_numbers
+from .calls import booleans_as_numbers, check_logical
 
 #: Pairs of words for a censored row and for an event.
 _EVENT_WORDS = "no/yes false/true alive/dead living/deceased survived/died censored/event"

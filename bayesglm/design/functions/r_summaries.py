@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._messages import ArgumentError, check_number
-from .calls import check_logical, booleans_as_numbers
+from .calls import booleans_as_numbers, check_logical
 
 #: NumPy's names for R's types of quantile from 4 on.
 _QUANTILE_TYPES = "interpolated_inverted_cdf hazen weibull linear median_unbiased normal_unbiased"

@@ -193,7 +193,7 @@ def _slopes(
 def _at_level(
     readers: Sequence[Variable], name: str, level: Any, rows: NewRows, part: Array
 ) -> dict[Factor, Array]:
-    """Evaluate the expressions `readers` with column `name` set to `level`, an array of length 1."""
+    """Evaluate `readers` with the column `name` set to `level`, an array of length 1."""
     found = {}
     for variable in readers:
         factor = variable.expression.factor
