@@ -184,6 +184,7 @@ def _inner(**options: Any) -> Callable[[F], F]:
 
 
 # These are compiled only as part of a kernel, because a wrapper for Python is slow to compile.
+#: Mark a function that only kernels call, and that may allocate.
 helper = _inner(_nrt=True)
 #: A `helper` that allocates nothing. It must not return an array: it counts no references, so its
 #: caller would free the memory.

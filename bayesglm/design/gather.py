@@ -24,7 +24,7 @@ from .data.frames import (
     read_numbers,
     series_of,
 )
-from .data.gaps import Rows, filled
+from .data.gaps import Rows, fill_missing
 from .data.spelling import as_among, merged, renamed, unpadded
 from .expressions.allow_list import TYPES
 from .expressions.scope import capture, free_names
@@ -32,7 +32,7 @@ from .formula.syntax import Formula, columns_of, parse
 from .formula.tokens import Factor, pieces, scan
 from .functions.transforms import BUILT_IN
 from .limits import check_size
-from .missing import find_gaps
+from .missing import find_complete_rows
 from .source import Source, check_vector, read_vector
 
 
@@ -75,7 +75,7 @@ def gather(
             else series_of(frame, name)
         )
         values, gaps = plain(series, name)
-        values, notices = merged(filled(values, gaps), name)
+        values, notices = merged(fill_missing(values, gaps), name)
         return values, gaps, notices, values.dtype == float and is_integer(series)
 
     def respell(names: Collection[str], text: str) -> str:
@@ -102,7 +102,7 @@ def gather(
     computed = columns_of(factor for factor in factors if not factor.is_column)
     integers = tuple(name for name in computed if (numbers.get(name) or found[name])[-1])
     rows = Rows(columns, gaps, frame.index.copy())
-    complete, need_all_rows, notices = find_gaps(parsed, rows, vectors, variables, missing)
+    complete, need_all_rows, notices = find_complete_rows(parsed, rows, vectors, variables, missing)
     source = Source(
         formula,
         tuple(name for name in parsed.dot if name in columns),

@@ -22,7 +22,7 @@ _MANY_DROPPED = 0.1  # Warn if more than this fraction is dropped: the rest may 
 _CAUSES_SHOWN = 8
 
 
-def find_gaps(
+def find_complete_rows(
     formula: Formula,
     rows: Rows,
     vectors: Mapping[str, Array],
@@ -49,7 +49,7 @@ def find_gaps(
     for role, vector in vectors.items():
         likely_kept &= vector != 0 if role.endswith("weights") else True
     for factor in list(need_all_rows):
-        if (gaps := _gaps_of(factor, rows, variables, likely_kept)) is None:
+        if (gaps := _missing_rows_of(factor, rows, variables, likely_kept)) is None:
             need_all_rows.remove(factor)
             causes |= {name: rows.gaps[name] for name in factor.columns if name in rows.gaps}
         elif not any(np.array_equal(gaps, causes.get(name, ())) for name in factor.columns):
@@ -85,7 +85,7 @@ def _needs_every_row(
     return bool(columns) and (may_be_misread or reads_every_row(steps_of(factor, variables)))
 
 
-def _gaps_of(
+def _missing_rows_of(
     factor: Factor, rows: Rows, variables: Mapping[str, Any], likely_kept: Array
 ) -> Array | None:
     """Mark the rows in which an expression is missing.

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array
 from .._messages import Notice, listing
 from ..families.response import Observed
-from .data.declared import DeclaredFactor, bare
+from .data.declared import DeclaredFactor, unwrap
 from .data.frames import Column, check_finite, plain
 from .data.text import about_labelled_numbers, date_error, refuse_disguised
 from .expressions.evaluate import Expression
@@ -58,7 +58,7 @@ class Variable:
 
         A level that the fitted rows lack gets the code `unseen`, or is an error if that is None.
         """
-        value = _as_plain_column(bare(value), self.label, index)
+        value = _as_plain_column(unwrap(value), self.label, index)
         if self.levels is not None:
             return _codes(value, self.levels, self.label, unseen)
         if isinstance(value, pd.Categorical):
@@ -77,7 +77,7 @@ def learn(
     """Evaluate an expression on the fitted rows, find its levels if any, and encode it."""
     label, (value, _, notices) = expression.factor.label, expression.on_used_rows()
     declared = value if isinstance(value, DeclaredFactor) else None
-    value, from_text = _as_plain_column(bare(value), label, index), False
+    value, from_text = _as_plain_column(unwrap(value), label, index), False
     if declared is None and not isinstance(value, pd.Categorical):
         if value.dtype.kind in "fiu":
             return Variable(expression, _numbers(value, label, index)), notices

@@ -61,9 +61,9 @@ def orthogonalise(
 ) -> int:
     """Orthonormalise the first `count` rows of Z in order, skipping aliased ones. Give the rank.
 
-    Row j is aliased if its residual is no longer than `tolerance[j]`. The basis ends up at the top
-    of Z, and `kept` says which rows gave it. A further row of Z (a response) is replaced by its
-    residual, and its coordinates in the basis go in row `rank` of L.
+    Z is (vectors, dimensions). Row j is aliased if its residual is no longer than `tolerance[j]`.
+    The basis ends up at the top of Z, and `kept` says which rows gave it. A further row of Z (a
+    response) is replaced by its residual, and its coordinates go in row `rank` of L.
     """
     if 0 < count <= max_rank and len(Z) <= Z.shape[1]:
         packed, reflectors, _, _ = lapack.dgeqrf(Z.T)

@@ -88,7 +88,7 @@ def look_up(cubics: Array, first: Any, gap: Any, scale: Any) -> tuple[Any, Any]:
 
 @loop
 def _distribution(mixtures: _Mixtures, rows: Array, x: Array, cdf: Array, density: Array) -> None:
-    """Fill the distribution function and the density of the mixtures `rows`, each at its x."""
+    """Fill `cdf` and `density` of the mixtures `rows`, each at its x. All four are (rows,)."""
     loc, scale, weights, first, cubics = mixtures
     for i in blocks(len(rows), 1 + CACHE_CELLS // len(weights)):
         row, total_cdf, total_density = rows[i], 0.0, 0.0

@@ -77,6 +77,7 @@ _INVERSE = _inverse()
 def _distribution(
     parts: Skewed, weights: Array, cubics: Array, rows: Array, x: Array, cdf: Array, density: Array
 ) -> None:
+    """Fill `cdf` and `density` of the mixtures `rows`, each at its x. All four are (rows,)."""
     mode, scale, skew = parts
     for i in blocks(len(rows), 1 + CACHE_CELLS // len(weights)):
         row, total_cdf, total_density = rows[i], 0.0, 0.0

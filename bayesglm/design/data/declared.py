@@ -33,6 +33,6 @@ def declare(
     return DeclaredFactor(data.data, contrast, levels, data.reference)
 
 
-def bare(value: Any) -> Any:
+def unwrap(value: Any) -> Any:
     """Unwrap a declared factor. Any other value is returned as it is."""
     return value.data if isinstance(value, DeclaredFactor) else value

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..._compile import Array
-from .declared import DeclaredFactor, bare
+from .declared import DeclaredFactor, unwrap
 from .frames import Column, plain
 
 _TABLES = (pd.Series, pd.DataFrame)
@@ -58,7 +58,7 @@ def union(masks: Iterable[Array | None]) -> Array | None:
 
 def is_rows(data: Any, count: int) -> bool:
     """Say whether `data` is an array or list with `count` rows."""
-    data = bare(data)
+    data = unwrap(data)
     return (
         isinstance(data, (*_ARRAYS, list)) and getattr(data, "ndim", 1) > 0 and len(data) == count
     )
@@ -77,36 +77,36 @@ def take(data: Any, positions: Array, count: int) -> Any:
     return [data[i] for i in positions] if isinstance(data, list) else data[positions]
 
 
-def filled(data: Any, gaps: Array) -> Any:
+def fill_missing(data: Any, gaps: Array) -> Any:
     """Replace the missing rows by copies of the first observed row."""
     if not gaps.any():
         return data
     return take(data, np.where(gaps, np.argmin(gaps), np.arange(len(gaps))), len(gaps))
 
 
-def is_blank(data: Any, count: int) -> Array:
+def null_rows(data: Any, count: int) -> Array:
     """Mark the rows that hold NaN, None or the like. A scalar applies to every row."""
-    data = bare(data)
+    data = unwrap(data)
     if not is_rows(data, count):
         return np.full(count, pd.api.types.is_scalar(data) and bool(pd.isna(data)))
     return np.asarray(np.reshape(np.asarray(pd.isna(data)), (count, -1)).any(axis=1))
 
 
-def shown(value: Value) -> Any:
+def with_nan(value: Value) -> Any:
     """Put NaN back in the missing rows."""
     data, gaps = value.data, value.gaps
     if gaps is None or not gaps.any() or not is_rows(data, len(gaps)):
         return data
-    data = bare(data)
+    data = unwrap(data)
     if np.ndim(data) == 2:
         return pd.DataFrame(data).mask(np.broadcast_to(gaps[:, None], data.shape))
     series = pd.Series(data)
     return (series.astype(object) if series.dtype == bool else series).mask(gaps)
 
 
-def hidden(data: Any, gaps: Array) -> Value:
-    """Undo `shown`: fill and mask the missing rows, and restore a dtype that NaN made object."""
-    data = filled(data, gaps)
+def with_mask(data: Any, gaps: Array) -> Value:
+    """Undo `with_nan`: fill and mask the missing rows, and restore a dtype that NaN made object."""
+    data = fill_missing(data, gaps)
     if isinstance(data, (pd.Series, np.ndarray)) and data.ndim == 1 and data.dtype.kind == "O":
         values, blank = plain(pd.Series(data), "a value")
         if not blank.any():
@@ -116,7 +116,7 @@ def hidden(data: Any, gaps: Array) -> Value:
 
 def are_alike(one: Any, other: Any) -> bool:
     """Say whether two values of an expression are equal, up to rounding."""
-    one, other = (np.asarray(bare(value)) for value in (one, other))
+    one, other = (np.asarray(unwrap(value)) for value in (one, other))
     if one.shape != other.shape:
         return False
     if one.dtype.kind == other.dtype.kind == "f":

@@ -19,9 +19,8 @@ from .frames import Column
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
 #: Values that pandas.read_csv would have read as missing, if they had no leading space.
 _MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "<NA>", "#N/A"])
-_MIN_WORD_LENGTH = (
-    4  # In shorter words, such as codes, a difference of one letter is usually meant.
-)
+#: In shorter words, such as codes, a difference of one letter is usually meant.
+_MIN_WORD_LENGTH = 4
 #: The rows that a level needs before a similar level in one row looks like a typo.
 _MIN_COMMON_ROWS = 3
 
@@ -91,7 +90,7 @@ def texts_of(values: Column) -> list[str]:
 def as_among(columns: Iterable[Column], text: str) -> str:
     """Respell a string from the formula to match a level of these columns, if there is one."""
     levels = (level for column in columns for level in texts_of(column))
-    return as_in(levels, [text]).get(text, text)
+    return known_spellings(levels, [text]).get(text, text)
 
 
 def recoded(values: Column, names: Mapping[str, str]) -> Column:
@@ -119,7 +118,7 @@ def merged(values: Column, name: str) -> tuple[Column, list[Notice]]:
     return recoded(values, names), [Notice(text, ValueWarning)]
 
 
-def as_in(known: Iterable[str], texts: Iterable[str]) -> dict[str, str]:
+def known_spellings(known: Iterable[str], texts: Iterable[str]) -> dict[str, str]:
     """Map each text that is not in `known` to the only known text with the same key, if any."""
     known = set(known)
     if not (unmatched := [text for text in texts if text not in known]):
@@ -142,7 +141,7 @@ def _fuzzy_keys(level: str) -> Iterator[tuple[Any, ...]]:
             yield from ((word[:i] + word[i + 1 :], *rest) for i in range(1, len(word) + 1))
 
 
-def slips(levels: Sequence[Any], counts: Array) -> list[tuple[str, str]]:
+def likely_typos(levels: Sequence[Any], counts: Array) -> list[tuple[str, str]]:
     """Find likely typos: pair a level that is in only one row with a similar, common level."""
     texts = [(level, n) for level, n in zip(levels, counts, strict=True) if isinstance(level, str)]
     if not (singletons := [level for level, count in texts if count == 1]):

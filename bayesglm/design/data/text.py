@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._compile import Array
 from ..._messages import Notice, listing, spelled
-from .spelling import slips
+from .spelling import likely_typos
 
 _MANY_LEVELS, _TYPOS_SHOWN = 100, 5
 #: A categorical column with this many numeric levels is probably a measurement. The first threshold
@@ -29,17 +29,8 @@ _DATE = re.compile(
     r"([ T]\d{1,2}:\d\d.*)?"
 )
 _MISSING_CODES = frozenset(["", ".", "..", "?", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a."])
-_MISSING_CODES |= {
-    "nan",
-    "null",
-    "#n/a",
-    "#value!",
-    "#div/0!",
-    "#null!",
-    "#ref!",
-    "#num!",
-    "#name?",
-}
+_MISSING_CODES |= {"nan", "null"}
+_MISSING_CODES |= {"#n/a", "#value!", "#div/0!", "#null!", "#ref!", "#num!", "#name?"}  # Excel's.
 
 
 def date_error(label: str, is_response: bool) -> ValueError:
@@ -123,8 +114,7 @@ def refuse_identifier(levels: Sequence[Any], rows: int, label: str) -> None:
     if len(levels) == rows > 2:
         raise ValueError(
             f"Column {label!r} has a different value in each row, like an identifier, so as a "
-            "factor it would fit any response perfectly. Leave it out: 'y ~ . - "
-            f"{spelled(label)}'."
+            f"factor it would fit any response. Leave it out: 'y ~ . - {spelled(label)}'."
         )
 
 
@@ -163,7 +153,7 @@ def suspect_levels(
             f"{listing(alike)}. To merge them, apply .str.strip().str.lower() to the column.",
             ValueWarning,
         )
-    if pairs := slips(levels, counts):
+    if pairs := likely_typos(levels, counts):
         found = ", ".join(f"{rare!r} beside {common!r}" for rare, common in pairs[:_TYPOS_SHOWN])
         yield Notice(
             f"{label!r} has a level that occurs in only one row and nearly matches another: "

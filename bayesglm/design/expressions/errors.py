@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._compile import Array
 from ..._messages import ArgumentError, listing, nearest
-from ..data.declared import bare
+from ..data.declared import unwrap
 from ..data.frames import missing_column
 from ..data.gaps import is_rows
 from ..data.text import refuse_disguised
@@ -20,7 +20,7 @@ from ..formula.tokens import Factor, scan
 from ..functions.transforms import BUILT_IN
 from ..limits import TooLarge
 from .steps import Kind, Step
-from .warnings import bracketed, kind_of
+from .warnings import bracket_advice, kind_of
 
 #: Functions of R and Stata, and what to write here in their place.
 _EQUIVALENTS = {
@@ -49,7 +49,7 @@ _UNSUPPORTED = {
         "are assumed independent, so simply removing it would overstate the evidence. Use one row "
         "for each cluster, such as the time to a subject's first event."
     ),
-    "frailty": "There are no random effects. strata(g) gives each group a separate baseline hazard.",
+    "frailty": "There are no random effects. strata(g) gives each group its own baseline hazard.",
     "tt": "Time-varying covariates are not supported.",
 }
 _MODULES = {
@@ -95,13 +95,15 @@ def _examples(data: Any) -> str:
     return listing(pd.unique(pd.Series(data).astype(object))[:3])
 
 
-def undefined(step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index) -> ValueError:
+def undefined_error(
+    step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index
+) -> ValueError:
     """Explain the step that first gave an infinite or undefined value in some rows."""
     row, cause = int(np.argmax(rows)), ""
     inputs = [
-        (operand.text, np.asarray(bare(data))[row : row + 1])
+        (operand.text, np.asarray(unwrap(data))[row : row + 1])
         for operand, data in zip(step.operands, operands, strict=True)
-        if operand.has_columns and is_rows(data, len(rows)) and np.ndim(bare(data)) == 1
+        if operand.has_columns and is_rows(data, len(rows)) and np.ndim(unwrap(data)) == 1
     ]
     remedy = f"Correct those rows, or {_DROP}."
     if inputs:
@@ -127,7 +129,9 @@ def undefined(step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index
     )
 
 
-def failure(step: Step, operands: Sequence[Any], error: Exception, labels: pd.Index) -> Exception:
+def step_error(
+    step: Step, operands: Sequence[Any], error: Exception, labels: pd.Index
+) -> Exception:
     """Turn the exception from a step into one that names the expression, with advice."""
     label = step.factor.label
     if isinstance(error, MemoryError):
@@ -153,7 +157,7 @@ def _about_syntax(step: Step, message: str) -> str | None:
     """Explain a failure that comes from how the code is written, or give None."""
     enclosing: Step | None = step
     while enclosing is not None and not enclosing.is_call:
-        if advice := bracketed(enclosing):
+        if advice := bracket_advice(enclosing):
             return advice
         enclosing = enclosing.parent
     function = ".".join([step.operands[0].text, *step.attributes]) if step.operands else ""
@@ -233,7 +237,7 @@ def _about_operands(
     if step.kind is Kind.OPAQUE and not re.search(r"\bstr(ing)?\b", str(error)):
         return None
     reasons = (
-        _about_type(step, *operand, labels) for operand in found if np.ndim(bare(operand[1])) == 1
+        _about_type(step, *operand, labels) for operand in found if np.ndim(unwrap(operand[1])) == 1
     )
     return next(filter(None, reasons), None)
 

@@ -17,12 +17,12 @@ import pandas as pd
 
 from ..._compile import Array
 from ..._messages import Notice
-from ..data.declared import bare
+from ..data.declared import unwrap
 from ..data.frames import as_text
-from ..data.gaps import Rows, Value, are_alike, hidden, is_blank, is_rows, shown, take, union
+from ..data.gaps import Rows, Value, are_alike, is_rows, null_rows, take, union, with_mask, with_nan
 from ..formula.tokens import Factor
 from . import errors, warnings
-from .steps import Kind, Step, live, makes_gaps, scope_of, steps_of
+from .steps import Kind, Step, creates_missing, scope_of, steps_of, steps_to_run
 
 #: Sees each step and its operands before it runs, and may raise.
 Guard = Callable[[Step, Sequence[Any]], None]
@@ -99,7 +99,7 @@ class Expression:
     @property
     def kinds(self) -> set[Kind]:
         """The kinds of step that run on new rows, where stored summaries are not recomputed."""
-        return {s.kind for s in live(self.steps, self.summaries) if s not in self.summaries}
+        return {s.kind for s in steps_to_run(self.steps, self.summaries) if s not in self.summaries}
 
 
 class _Evaluation:
@@ -124,7 +124,7 @@ class _Evaluation:
     def result(self) -> Result:
         expression, values = self.expression, {}
         with np.errstate(all="ignore"):  # A NaN is reported later, with its row.
-            for step in live(expression.steps, expression.summaries):
+            for step in steps_to_run(expression.steps, expression.summaries):
                 if step in expression.summaries:
                     values[step] = Value(expression.summaries[step])
                 else:
@@ -144,29 +144,29 @@ class _Evaluation:
         if self.guard is not None:
             self.guard(step, data)
         if self.learning:
-            self.notices += warnings.traps(step, data)
+            self.notices += warnings.pitfalls(step, data)
         try:
             value = self._value(step, operands)
         except Exception as error:
-            raise errors.failure(step, data, error, self.rows.labels) from error
+            raise errors.step_error(step, data, error, self.rows.labels) from error
         if step.operands and (undefined_rows := self._undefined(value)).any():
             self.undefined_steps.append((step, undefined_rows, data))
         return value
 
     def _undefined(self, value: Value) -> Array:
-        data = bare(value.data)
+        data = unwrap(value.data)
         if not (value.varies and is_rows(data, self.count)):
             return np.zeros(self.count, bool)
         if str(getattr(getattr(data, "values", data), "dtype", "")) == "float64":
             is_undefined = ~np.isfinite(np.asarray(data)).reshape(self.count, -1).all(axis=1)
         else:
-            is_undefined = is_blank(data, self.count)
+            is_undefined = null_rows(data, self.count)
         return is_undefined if value.gaps is None else is_undefined & ~value.gaps
 
     def _refuse_undefined(self, is_undefined: Array) -> None:
         for step, rows, operands in self.undefined_steps if is_undefined.any() else ():
             if (rows & is_undefined).any():
-                raise errors.undefined(step, operands, rows & is_undefined, self.rows.labels)
+                raise errors.undefined_error(step, operands, rows & is_undefined, self.rows.labels)
 
     def _value(self, step: Step, operands: list[Value]) -> Value:
         if step.column is not None:
@@ -232,20 +232,20 @@ class _Evaluation:
             self.notices += warnings.extrapolation(
                 step, self.rows.labels[self.used[beyond[self.used]]]
             )
-        if makes_gaps(step):
+        if creates_missing(step):
             return self._with_new_missing(data, operands, gaps)
         return Value(data, gaps, True)
 
     def _with_new_missing(self, data: Any, operands: list[Value], gaps: Array | None) -> Value:
         """Count a new NaN as missing, unless an operand was already undefined in that row."""
-        blank = is_blank(data, self.count)
+        blank = null_rows(data, self.count)
         for operand in operands:
             blank &= ~self._undefined(operand)
-        return hidden(data, blank if gaps is None else blank | gaps)
+        return with_mask(data, blank if gaps is None else blank | gaps)
 
     def _aware(self, step: Step, operands: list[Value]) -> Value:
         """Run a step that handles missing values itself, and so must see them as NaN."""
-        data = self._run(step, [shown(operand) for operand in operands])
+        data = self._run(step, [with_nan(operand) for operand in operands])
         if _is_window(data):
             return Value(data, None, True)
         if not is_rows(data, self.count):
@@ -269,11 +269,11 @@ class _Evaluation:
         missing_by_side = [
             (False if side.gaps is None else side.gaps)
             if side.varies
-            else is_blank(side.data, self.count)
+            else null_rows(side.data, self.count)
             for side in (yes, no)
         ]
         gaps = np.where(chosen, *missing_by_side)
-        return hidden(data, gaps if test.gaps is None else gaps | test.gaps)
+        return with_mask(data, gaps if test.gaps is None else gaps | test.gaps)
 
     def _opaque(self, step: Step, operands: list[Value]) -> Value:
         """Run an unknown function, or a summary, on the complete rows only.
@@ -289,7 +289,7 @@ class _Evaluation:
             return self._summary(step, data)
         if self.learning:
             step.kind = Kind.OPAQUE
-            if gaps is not None or is_blank(data, len(complete)).any():
+            if gaps is not None or null_rows(data, len(complete)).any():
                 order = np.random.default_rng(0).permutation(len(complete))
                 with suppress(Exception):  # A lag would not fail on shuffled rows.
                     if not are_alike(run(complete[order]), take(data, order, len(complete))):

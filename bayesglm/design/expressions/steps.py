@@ -257,7 +257,7 @@ def _kind_of_method(step: Step) -> Kind:
     return Kind.ORDERED if keywords & {"method", "limit"} else _METHODS.get(step.name, Kind.OPAQUE)
 
 
-def live(steps: Sequence[Step], known: Mapping[Step, Any]) -> Iterator[Step]:
+def steps_to_run(steps: Sequence[Step], known: Mapping[Step, Any]) -> Iterator[Step]:
     """Give the steps that must still run, when the values of those in `known` are stored."""
     needed = set(steps[-1:])
     for step in reversed(steps):
@@ -266,7 +266,7 @@ def live(steps: Sequence[Step], known: Mapping[Step, Any]) -> Iterator[Step]:
     return (step for step in steps if step in needed)
 
 
-def makes_gaps(step: Step) -> bool:
+def creates_missing(step: Step) -> bool:
     """Say whether it is R's cut(), which gives a missing value outside its breaks."""
     return step.kind is Kind.LEARNER and step.name == "cut"
 

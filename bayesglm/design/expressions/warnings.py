@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 from ..._messages import Notice, listing, nearest
 from ..data.declared import DeclaredFactor
 from ..data.text import is_date
-from ..formula.tokens import about_bar, scan
+from ..formula.tokens import bar_message, scan
 from .steps import Kind, Step
 
 
@@ -30,7 +30,7 @@ def kind_of(data: Any) -> str:
     return kinds.get(getattr(dtype, "kind", ""), "number")
 
 
-def bracketed(step: Step) -> str | None:
+def bracket_advice(step: Step) -> str | None:
     """If & or | binds before a comparison, as in a > 0 & b > 0, advise where to add brackets."""
     if not isinstance(step.node, ast.Compare):
         return None
@@ -50,12 +50,12 @@ def bracketed(step: Step) -> str | None:
     )
 
 
-def traps(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
+def pitfalls(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
     """Warn of code that runs, but means something else in Python than in R."""
     label, kinds = step.factor.label, [kind_of(data) for data in operands]
     if step.name == "bitwise_or" and step.parent is None and kinds != ["boolean", "boolean"]:
         is_continuous = kinds[1] == "number" and bool((np.asarray(operands[1]) % 1).any())
-        raise ValueError(about_bar("" if is_continuous else step.operands[1].text))
+        raise ValueError(bar_message("" if is_continuous else step.operands[1].text))
     if step.name == "te" and step.kind is Kind.LEARNER and max(map(np.ndim, operands)) < 2:
         yield Notice(
             f"{step.text} is only the product of its columns, not a tensor smooth as in mgcv. For "
@@ -69,7 +69,7 @@ def traps(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
                 f"does, write 1 * {step.text}. For 'or', write |.",
                 SpecificationWarning,
             )
-    if advice := bracketed(step):
+    if advice := bracket_advice(step):
         yield Notice(advice, SpecificationWarning)
     is_inequality = any(
         isinstance(op, (ast.Lt, ast.LtE, ast.Gt, ast.GtE)) for op in getattr(step.node, "ops", ())

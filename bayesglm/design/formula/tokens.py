@@ -104,7 +104,7 @@ def as_written(code: str, spellings: Sequence[str]) -> str:
     return _PLACEHOLDER.sub(lambda match: names.get(match[0], match[0]), code)
 
 
-def about_bar(after: str) -> str:
+def bar_message(after: str) -> str:
     """Explain a | between terms. `after` is what follows it."""
     group = after if re.fullmatch(r"[^\W\d][\w.]*|`.+`", after) else "group"
     return (
@@ -267,7 +267,7 @@ def _about_r(formula: str, tokens: list[Token]) -> ValueError | None:
         elif pair in ("%%", "%/"):
             problem = "Write % for R's %%, and // for its %/%."
         elif token.text == "|" and depth == 0:
-            problem = about_bar(texts[-3])
+            problem = bar_message(texts[-3])
         elif pair in ("&&", "||"):
             problem = f"Write one {after}, with brackets, as in I((a > 0) {after} (b > 0))."
         elif token.text == "!":

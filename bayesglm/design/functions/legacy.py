@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from ..data.declared import DeclaredFactor, bare, declare
+from ..data.declared import DeclaredFactor, declare, unwrap
 
 NOTE = (
     "An earlier version misread {0}, and this saved result keeps that interpretation, also for "
@@ -28,7 +28,7 @@ def _factor(
     if labels is None:
         return declare(data, contrast, levels)
     names = dict(zip(levels, labels, strict=True))
-    named = pd.Series(bare(data)).astype(object).map(lambda level: names.get(level, level))
+    named = pd.Series(unwrap(data)).astype(object).map(lambda level: names.get(level, level))
     return declare(named, contrast, labels)
 
 

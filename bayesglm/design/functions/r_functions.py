@@ -12,7 +12,7 @@ import patsy.builtins
 
 from ..._compile import Array
 from ..._messages import ArgumentError, check_count, listing
-from ..data.declared import DeclaredFactor, bare, declare
+from ..data.declared import DeclaredFactor, declare, unwrap
 from ..data.frames import as_text
 from .calls import booleans_as_numbers, check_logical
 
@@ -41,7 +41,7 @@ def factor(
         return declare(x, contrast, levels)
     if levels is None or np.ndim(labels) == 0 or len(levels) != len(labels):
         raise ArgumentError("labels= needs levels= too, with one level for each label")
-    names, values = dict(zip(levels, labels, strict=True)), pd.Series(bare(x))
+    names, values = dict(zip(levels, labels, strict=True)), pd.Series(unwrap(x))
     # A value outside `levels` must not be mistaken for a label that happens to equal it.
     named = [
         names.get(value, f"{text} (not in levels=)")
@@ -142,7 +142,7 @@ def _events_from_words(event: Array) -> Array:
 def strata(first: Any, *others: Any) -> DeclaredFactor:
     if not others:
         return declare(first)
-    texts = (as_text(pd.Series(bare(column))) for column in (first, *others))
+    texts = (as_text(pd.Series(unwrap(column))) for column in (first, *others))
     return declare(pd.Series([repr(row) for row in zip(*texts, strict=True)], dtype=object))
 
 

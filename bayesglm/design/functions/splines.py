@@ -62,7 +62,7 @@ class Polynomial:
         return np.column_stack(columns[2:])
 
 
-def limited(spline: Any) -> Any:
+def with_size_check(spline: Any) -> Any:
     """Subclass one of patsy's splines, to check its size before the basis is built."""
 
     base: Any = spline.__patsy_stateful_transform__
@@ -110,7 +110,7 @@ def _b_splines(knots: Array, degree: int, x: Array, derivative: int = 0) -> Arra
     return BSpline(knots, np.eye(len(knots) - degree - 1), degree)(x, derivative)
 
 
-class BSplines(limited(patsy.builtins.bs)):  # type: ignore[misc]
+class BSplines(with_size_check(patsy.builtins.bs)):  # type: ignore[misc]
     """patsy's bs(), which also takes R's arguments, and extrapolates as R's does."""
 
     def memorize_chunk(

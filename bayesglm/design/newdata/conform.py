@@ -11,8 +11,8 @@ import pandas as pd
 from ..._compile import Array
 from ..._messages import listing
 from ..data.frames import Column, plain
-from ..data.gaps import filled
-from ..data.spelling import as_in, recoded, texts_of
+from ..data.gaps import fill_missing
+from ..data.spelling import known_spellings, recoded, texts_of
 from ..variables import positions_among, unseen_error
 
 _KINDS = {"b": "booleans", "O": "text", "M": "dates", "m": "durations"}
@@ -25,7 +25,7 @@ def respelled(values: Column, gaps: Array, fitted: Column, name: str) -> Column:
     """
     if gaps.all():
         return fitted[np.zeros(len(gaps), np.int64)]
-    values, kind = filled(values, gaps), getattr(fitted.dtype, "kind", "")
+    values, kind = fill_missing(values, gaps), getattr(fitted.dtype, "kind", "")
     if kind in ("i", "u") and values.dtype == float and (np.abs(values) >= 2.0**53).any():
         raise ValueError(
             f"{name!r} was fitted with integers too large for a float to hold exactly, but the "
@@ -35,10 +35,10 @@ def respelled(values: Column, gaps: Array, fitted: Column, name: str) -> Column:
     if kind == "f" and values.dtype.kind in "iu":
         return values.astype(float)
     texts = texts_of(values)
-    return recoded(values, as_in(texts_of(fitted), texts)) if texts else values
+    return recoded(values, known_spellings(texts_of(fitted), texts)) if texts else values
 
 
-def is_closed(fitted: Column, uses_codes: bool) -> bool:
+def needs_known_levels(fitted: Column, uses_codes: bool) -> bool:
     """Say whether an expression may use the order of the levels, so that a new one is unusable."""
     return isinstance(fitted, pd.Categorical) and (fitted.ordered or uses_codes)
 
@@ -55,7 +55,7 @@ def without_unseen(values: Column, fitted: pd.Categorical) -> tuple[Column, Arra
 def conformed(values: Column, fitted: Column, name: str, uses_codes: bool) -> Column:
     """Convert a column that an expression will read to its fitted type, or raise."""
     if isinstance(fitted, pd.Categorical):
-        return _as_category(values, fitted, name, is_closed(fitted, uses_codes))
+        return _as_category(values, fitted, name, needs_known_levels(fitted, uses_codes))
     if isinstance(values, pd.Categorical):
         values = plain(pd.Series(np.asarray(values)), name)[0]
     kind, found = fitted.dtype.kind, values.dtype.kind

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._compile import Array
-from ..data.declared import bare
+from ..data.declared import unwrap
 from ..data.gaps import Rows
 from ..variables import Variable
 
@@ -20,9 +20,8 @@ from ..variables import Variable
 _STEP = 1e-5
 _MIN_ULPS = 1024  # So that even the finer step is well above a value's rounding.
 _STEP_RATIO = 8.0  # The ratio of the two step sizes.
-_SLOPE_TOLERANCE = (
-    0.1  # A larger relative difference between the two slopes means a jump or singularity.
-)
+#: A larger relative difference between the two slopes means a jump or a singularity.
+_SLOPE_TOLERANCE = 0.1
 #: Slopes below this fraction of (range of expression / range of column) are negligible.
 _NEGLIGIBLE_SLOPE = 1e-3
 
@@ -39,7 +38,7 @@ def derivative(variable: Variable, name: str, rows: Rows) -> Array:
     def values(at: Array) -> Array:
         moved = rows._replace(columns={**rows.columns, name: at})
         data = variable.expression(moved, np.arange(0)).data
-        return np.asarray(bare(data), float).reshape(len(x), -1)
+        return np.asarray(unwrap(data), float).reshape(len(x), -1)
 
     def one_sided(width: Array) -> Array:
         # A function of the user's may refuse what lies outside the fitted range.

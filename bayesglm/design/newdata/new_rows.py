@@ -24,7 +24,7 @@ from ..expressions.steps import Kind
 from ..formula.syntax import columns_of
 from ..source import check_vector, read_vector
 from ..variables import UnseenLevel, Variable
-from .conform import conformed, is_closed, respelled, without_unseen
+from .conform import conformed, needs_known_levels, respelled, without_unseen
 from .estimable import Relations
 from .row_dependence import on_new_rows
 
@@ -146,7 +146,7 @@ class NewRows:
 
     def _conformed(self, values: Column, name: str, uses_codes: bool) -> Column:
         fitted = self.design.source.columns[name]
-        if not (self._accepts_unseen and is_closed(fitted, uses_codes)):
+        if not (self._accepts_unseen and needs_known_levels(fitted, uses_codes)):
             with self._with_unseen_advice():
                 return conformed(values, fitted, name, uses_codes)
         values, is_new = without_unseen(values, fitted)
