@@ -18,9 +18,8 @@ from .._compile.lanes import where
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _SHIFTER = 2.0**52  # Adding this leaves a small whole number in the low bits.
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
-_SERIES_BELOW = (
-    0.02  # Below this |x|, the series for exp(x) - 1 - x is more accurate than subtracting.
-)
+#: Below this |x|, the series for exp(x) - 1 - x is more accurate than subtracting.
+_SERIES_BELOW = 0.02
 
 
 def _reinterpret(source: Any, target: Any) -> Any:

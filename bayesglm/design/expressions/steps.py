@@ -276,4 +276,4 @@ def reads_every_row(steps: Sequence[Step]) -> bool:
     kinds = {step.kind for step in steps} - {Kind.ROW}
     if Kind.LEARNER in kinds:  # Knots and centres must be learnt after rows are dropped.
         kinds -= {Kind.LEARNER, Kind.SUMMARY}
-    return bool(kinds) or any(map(makes_gaps, steps))
+    return bool(kinds) or any(map(creates_missing, steps))
