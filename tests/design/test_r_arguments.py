@@ -92,5 +92,5 @@ def test_a_tensor_of_plain_columns_is_said_to_be_their_product():
 
 @pytest.mark.parametrize("right", ["a | b", "a | 1", "a | .", "a + k | b + e"])
 def test_a_bar_never_suggests_a_factor_of_a_number_or_of_the_dot(right):
-    with pytest.raises(ValueError, match=r"pscl.*fixest, add C\(group\)"):
+    with pytest.raises(ValueError, match=r"pscl.*fixest\), add C\(group\)"):
         select("y ~ " + right, DATA)

@@ -28,9 +28,8 @@ def respelled(values: Column, gaps: Array, fitted: Column, name: str) -> Column:
     values, kind = fill_missing(values, gaps), getattr(fitted.dtype, "kind", "")
     if kind in ("i", "u") and values.dtype == float and (np.abs(values) >= 2.0**53).any():
         raise ValueError(
-            f"{name!r} was fitted with integers too large for a float to hold exactly, but the "
-            "new rows have it as floats. Pass the rows as a data frame, with that column as "
-            "integers."
+            f"{name!r} has integers too large for a float to hold exactly, but the new rows give "
+            "them as floats. Pass the rows as a data frame, with that column as integers."
         )
     if kind == "f" and values.dtype.kind in "iu":
         return values.astype(float)
