@@ -1,7 +1,8 @@
-"""Values with missing rows.
+"""Represent missing values by a mask, so that expressions never see them by accident.
 
-A missing row holds a copy of some present one, and a mask marks it. So an operation that knows
-nothing of missing values cannot fail on them, nor turn them into a silent False.
+A missing row is filled with a copy of an observed one, and marked in a boolean mask named `gaps`.
+An operation that knows nothing of missing values then cannot fail on them, or silently turn them
+into False as ``NaN > 0`` does.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..._compile import Array
-from .declared import DeclaredFactor, bare
+from .declared import DeclaredFactor, unwrap
 from .frames import Column, plain
 
 _TABLES = (pd.Series, pd.DataFrame)
@@ -23,7 +24,7 @@ _ARRAYS = (*_TABLES, np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
 
 
 class Rows(NamedTuple):
-    """Some columns of a table. `gaps` has a mask for each that has missing rows."""
+    """Some columns of a table, with the masks of those that have missing values, and its index."""
 
     columns: Mapping[str, Column]
     gaps: Mapping[str, Array]
@@ -42,9 +43,12 @@ class Rows(NamedTuple):
 
 
 class Value(NamedTuple):
+    """The result of one step of an expression, with the mask of its missing rows."""
+
     data: Any
     gaps: Array | None = None
-    varies: bool = False  # Whether it comes from the rows, and is not one value for them all.
+    #: Whether it differs by row, unlike a constant or a summary such as a mean.
+    varies: bool = False
 
 
 def union(masks: Iterable[Array | None]) -> Array | None:
@@ -53,14 +57,15 @@ def union(masks: Iterable[Array | None]) -> Array | None:
 
 
 def is_rows(data: Any, count: int) -> bool:
-    data = bare(data)
+    """Say whether `data` is an array or list with `count` rows."""
+    data = unwrap(data)
     return (
         isinstance(data, (*_ARRAYS, list)) and getattr(data, "ndim", 1) > 0 and len(data) == count
     )
 
 
 def take(data: Any, positions: Array, count: int) -> Any:
-    """Pick rows from whatever has `count` of them, within lists and declared factors too."""
+    """Select rows from anything that has `count` rows, even within a list or declared factor."""
     if isinstance(data, DeclaredFactor):
         return replace(data, data=take(data.data, positions, count))
     if isinstance(data, (list, tuple)) and any(isinstance(item, _ARRAYS) for item in data):
@@ -72,35 +77,36 @@ def take(data: Any, positions: Array, count: int) -> Any:
     return [data[i] for i in positions] if isinstance(data, list) else data[positions]
 
 
-def filled(data: Any, gaps: Array) -> Any:
+def fill_missing(data: Any, gaps: Array) -> Any:
+    """Replace the missing rows by copies of the first observed row."""
     if not gaps.any():
         return data
     return take(data, np.where(gaps, np.argmin(gaps), np.arange(len(gaps))), len(gaps))
 
 
-def is_blank(data: Any, count: int) -> Array:
-    """Mark the rows that hold NaN or the like. One value stands for them all."""
-    data = bare(data)
+def null_rows(data: Any, count: int) -> Array:
+    """Mark the rows that hold NaN, None or the like. A scalar applies to every row."""
+    data = unwrap(data)
     if not is_rows(data, count):
         return np.full(count, pd.api.types.is_scalar(data) and bool(pd.isna(data)))
     return np.asarray(np.reshape(np.asarray(pd.isna(data)), (count, -1)).any(axis=1))
 
 
-def shown(value: Value) -> Any:
+def with_nan(value: Value) -> Any:
     """Put NaN back in the missing rows."""
     data, gaps = value.data, value.gaps
     if gaps is None or not gaps.any() or not is_rows(data, len(gaps)):
         return data
-    data = bare(data)
+    data = unwrap(data)
     if np.ndim(data) == 2:
         return pd.DataFrame(data).mask(np.broadcast_to(gaps[:, None], data.shape))
     series = pd.Series(data)
     return (series.astype(object) if series.dtype == bool else series).mask(gaps)
 
 
-def hidden(data: Any, gaps: Array) -> Value:
-    """Fill the missing rows, and take back the type that their NaN may have changed."""
-    data = filled(data, gaps)
+def with_mask(data: Any, gaps: Array) -> Value:
+    """Undo `with_nan`: fill and mask the missing rows, and restore a dtype that NaN made object."""
+    data = fill_missing(data, gaps)
     if isinstance(data, (pd.Series, np.ndarray)) and data.ndim == 1 and data.dtype.kind == "O":
         values, blank = plain(pd.Series(data), "a value")
         if not blank.any():
@@ -109,8 +115,8 @@ def hidden(data: Any, gaps: Array) -> Value:
 
 
 def are_alike(one: Any, other: Any) -> bool:
-    """Compare two values of a factor, up to rounding."""
-    one, other = (np.asarray(bare(value)) for value in (one, other))
+    """Say whether two values of an expression are equal, up to rounding."""
+    one, other = (np.asarray(unwrap(value)) for value in (one, other))
     if one.shape != other.shape:
         return False
     if one.dtype.kind == other.dtype.kind == "f":

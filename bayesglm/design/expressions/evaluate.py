@@ -1,8 +1,8 @@
-"""Run a factor's code, one operation at a time.
+"""Evaluate an expression, one operation at a time.
 
-Going by steps keeps three things apart that one call of `eval` would confuse: a value that is
-missing from one that is undefined, a summary of the fitted rows from one of the new rows, and the
-operation that failed from the rest.
+A single call of `eval` could not tell a missing value (whose row is dropped) from an undefined one
+such as log(-1) (which is an error). Nor could it keep a summary such as x.mean() at its fitted
+value when predicting, or say which operation failed.
 """
 
 from __future__ import annotations
@@ -17,23 +17,23 @@ import pandas as pd
 
 from ..._compile import Array
 from ..._messages import Notice
-from ..data.declared import bare
+from ..data.declared import unwrap
 from ..data.frames import as_text
-from ..data.gaps import Rows, Value, are_alike, hidden, is_blank, is_rows, shown, take, union
+from ..data.gaps import Rows, Value, are_alike, is_rows, null_rows, take, union, with_mask, with_nan
 from ..formula.tokens import Factor
 from . import errors, warnings
-from .steps import Kind, Step, live, makes_gaps, scope_of, steps_of
+from .steps import Kind, Step, creates_missing, scope_of, steps_of, steps_to_run
 
 #: Sees each step and its operands before it runs, and may raise.
 Guard = Callable[[Step, Sequence[Any]], None]
 
 
 class Fitted(NamedTuple):
-    """The rows on which a factor is first evaluated."""
+    """The rows on which an expression is first evaluated, and from which it learns its state."""
 
     rows: Rows
     used: Array | None = None  # The positions of those that the model uses, if not all.
-    repeats: Array | None = None  # How many observations each of those stands for.
+    repeats: Array | None = None  # The number of observations that each used row stands for.
     integers: Collection[str] = ()  # The columns that were given as integers.
 
 
@@ -44,7 +44,7 @@ class Result(NamedTuple):
 
 
 class Expression:
-    """A factor, with what it learnt from the fitted rows: knots, centres and summaries."""
+    """An expression, with the state it learnt from the fitted rows: knots, centres, summaries."""
 
     def __init__(
         self,
@@ -61,23 +61,25 @@ class Expression:
         if factor.is_column:
             return
         self.scope = scope_of(variables)
-        if fitted.repeats is not None and fitted.used is None and self._learns_from_own_rows:
-            everyone = np.arange(len(fitted.repeats)).repeat(fitted.repeats)
-            _Run(self, fitted.rows.at(everyone), guard, learning=True).result()
+        if fitted.repeats is not None and fitted.used is None and self._can_learn_from_repeats:
+            expanded = np.arange(len(fitted.repeats)).repeat(fitted.repeats)
+            _Evaluation(self, fitted.rows.at(expanded), guard, learning=True).result()
             self.summaries.clear()
-        self._first = _Run(self, fitted.rows, guard, True, fitted.used, fitted.repeats).result()
+        self._first = _Evaluation(
+            self, fitted.rows, guard, True, fitted.used, fitted.repeats
+        ).result()
 
     def __reduce__(self) -> tuple[Any, ...]:  # patsy's state cannot be pickled.
         return Expression, (self.factor, self._variables, self.fitted)
 
     @property
-    def _learns_from_own_rows(self) -> bool:
-        """Whether it can learn from the expanded rows, so that its knots are theirs too."""
+    def _can_learn_from_repeats(self) -> bool:
+        """Whether it can learn on rows repeated by frequency, to get the expanded data's knots."""
         kinds = {step.kind for step in self.steps}
         return Kind.LEARNER in kinds and Kind.ORDERED not in kinds
 
     def on_all_rows(self) -> Result:
-        """Give its values on the rows that it was made from. They are kept until asked for."""
+        """Evaluate all the rows of `fitted`. The first call reuses the constructor's result."""
         result, self._first = self._first, None
         return result or self(self.fitted.rows, self.fitted.used)
 
@@ -88,20 +90,20 @@ class Expression:
         return Result(take(result.data, used, len(result.gaps)), result.gaps[used], result.notices)
 
     def __call__(self, rows: Rows, used: Array | None = None) -> Result:
-        """Evaluate some rows. Only those `used` must have a value that is defined."""
+        """Evaluate some rows. An undefined value is an error only at the positions `used`."""
         if not self.factor.is_column:
-            return _Run(self, rows, None, False, used).result()
+            return _Evaluation(self, rows, None, False, used).result()
         (name,) = self.factor.columns
         return Result(rows.columns[name], rows.gaps_in(name), [])
 
     @property
     def kinds(self) -> set[Kind]:
-        """How it treats new rows, for which its summaries are known."""
-        return {s.kind for s in live(self.steps, self.summaries) if s not in self.summaries}
+        """The kinds of step that run on new rows, where stored summaries are not recomputed."""
+        return {s.kind for s in steps_to_run(self.steps, self.summaries) if s not in self.summaries}
 
 
-class _Run:
-    """One evaluation. While `learning`, it fills what the expression remembers."""
+class _Evaluation:
+    """One evaluation of an expression. If `learning`, it also stores the expression's state."""
 
     def __init__(
         self,
@@ -116,55 +118,55 @@ class _Run:
         self.count, self.repeats = len(rows.labels), repeats
         self.used = np.arange(self.count) if used is None else used
         self.notices: list[Notice] = []
-        #: The steps that first left some rows undefined, with those rows and their operands.
-        self.faults: list[tuple[Step, Array, list[Any]]] = []
+        #: Each step whose result was undefined in some rows, with those rows and its operands.
+        self.undefined_steps: list[tuple[Step, Array, list[Any]]] = []
 
     def result(self) -> Result:
         expression, values = self.expression, {}
         with np.errstate(all="ignore"):  # A NaN is reported later, with its row.
-            for step in live(expression.steps, expression.summaries):
+            for step in steps_to_run(expression.steps, expression.summaries):
                 if step in expression.summaries:
                     values[step] = Value(expression.summaries[step])
                 else:
                     values[step] = self._checked(step, [values.pop(o) for o in step.operands])
         value = values[expression.steps[-1]]
-        matters = np.zeros(self.count, bool)
-        matters[self.used] = True
-        self._refuse_undefined(self._undefined(value) & matters)
+        is_used = np.zeros(self.count, bool)
+        is_used[self.used] = True
+        self._refuse_undefined(self._undefined(value) & is_used)
         gaps = np.zeros(self.count, bool) if value.gaps is None else value.gaps
         return Result(value.data, gaps, self.notices)
 
     def _checked(self, step: Step, operands: list[Value]) -> Value:
         data = [operand.data for operand in operands]
-        if step.kind is Kind.ORDERED:  # It would pass an undefined value off as a missing one.
+        if step.kind is Kind.ORDERED:  # A lag would turn undefined values into missing ones.
             for operand in operands:
                 self._refuse_undefined(self._undefined(operand))
         if self.guard is not None:
             self.guard(step, data)
         if self.learning:
-            self.notices += warnings.traps(step, data)
+            self.notices += warnings.pitfalls(step, data)
         try:
             value = self._value(step, operands)
         except Exception as error:
-            raise errors.failure(step, data, error, self.rows.labels) from error
-        if step.operands and (fresh := self._undefined(value)).any():
-            self.faults.append((step, fresh, data))
+            raise errors.step_error(step, data, error, self.rows.labels) from error
+        if step.operands and (undefined_rows := self._undefined(value)).any():
+            self.undefined_steps.append((step, undefined_rows, data))
         return value
 
     def _undefined(self, value: Value) -> Array:
-        data = bare(value.data)
+        data = unwrap(value.data)
         if not (value.varies and is_rows(data, self.count)):
             return np.zeros(self.count, bool)
         if str(getattr(getattr(data, "values", data), "dtype", "")) == "float64":
-            wrong = ~np.isfinite(np.asarray(data)).reshape(self.count, -1).all(axis=1)
+            is_undefined = ~np.isfinite(np.asarray(data)).reshape(self.count, -1).all(axis=1)
         else:
-            wrong = is_blank(data, self.count)
-        return wrong if value.gaps is None else wrong & ~value.gaps
+            is_undefined = null_rows(data, self.count)
+        return is_undefined if value.gaps is None else is_undefined & ~value.gaps
 
-    def _refuse_undefined(self, wrong: Array) -> None:
-        for step, rows, operands in self.faults if wrong.any() else ():
-            if (rows & wrong).any():
-                raise errors.undefined(step, operands, rows & wrong, self.rows.labels)
+    def _refuse_undefined(self, is_undefined: Array) -> None:
+        for step, rows, operands in self.undefined_steps if is_undefined.any() else ():
+            if (rows & is_undefined).any():
+                raise errors.undefined_error(step, operands, rows & is_undefined, self.rows.labels)
 
     def _value(self, step: Step, operands: list[Value]) -> Value:
         if step.column is not None:
@@ -174,7 +176,7 @@ class _Run:
         if not any(operand.varies for operand in operands):
             data = self._run(step, [operand.data for operand in operands])
             if self.learning and step.operands and is_rows(data, self.count):
-                step.kind = Kind.OPAQUE  # It may be matched to the rows by position.
+                step.kind = Kind.OPAQUE  # A constant with one value per row may not suit new rows.
             return Value(data)
         if self.learning and step.kind is Kind.ROW and not step.is_call:
             if any(not o.varies and is_rows(o.data, self.count) for o in operands):
@@ -185,7 +187,7 @@ class _Run:
         return _BY_KIND[step.kind](self, step, operands)
 
     def _run(self, step: Step, data: Sequence[Any]) -> Any:
-        """Run a step, undoing where it matters what became of its columns' types on reading."""
+        """Run a step, correcting for changes that were made to its columns' types on reading."""
         data, columns = list(data), [operand.column for operand in step.operands]
         if step.is_method and len(data) > 1 and isinstance(data[0], pd.Series):
             column, given = data[:2]
@@ -203,7 +205,7 @@ class _Run:
     def _by_row(self, step: Step, operands: list[Value]) -> Value:
         data, gaps = self._run(step, [o.data for o in operands]), union(o.gaps for o in operands)
         if gaps is not None and step.name in ("bitwise_and", "bitwise_or"):
-            # As in R, one side that is known may settle it.
+            # As in R, NA & FALSE is FALSE and NA | TRUE is TRUE, so neither is missing.
             for side in operands:
                 if str(getattr(side.data, "dtype", "")) == "bool":
                     known = True if side.gaps is None else ~side.gaps
@@ -211,16 +213,17 @@ class _Run:
         return Value(data, gaps, True)
 
     def _learner(self, step: Step, operands: list[Value]) -> Value:
+        """Run a stateful transform, which first learns from the complete, used rows."""
         learnt, gaps = self.expression.learnt, union(o.gaps for o in operands)
         function, arguments, keywords = step.call_of([o.data for o in operands])
         if step not in learnt:
-            own = self.used if self.repeats is None else self.used.repeat(self.repeats)
-            own = own if gaps is None else own[~gaps[own]]
-            _, seen, named = step.call_of(
-                [take(o.data, own, self.count) if o.varies else o.data for o in operands]
+            training = self.used if self.repeats is None else self.used.repeat(self.repeats)
+            training = training if gaps is None else training[~gaps[training]]
+            _, training_arguments, training_keywords = step.call_of(
+                [take(o.data, training, self.count) if o.varies else o.data for o in operands]
             )
             learnt[step] = function.__patsy_stateful_transform__()
-            learnt[step].memorize_chunk(*seen, **named)
+            learnt[step].memorize_chunk(*training_arguments, **training_keywords)
             learnt[step].memorize_finish()
         data = learnt[step].transform(*arguments, **keywords)
         if hasattr(learnt[step], "outside"):
@@ -229,28 +232,30 @@ class _Run:
             self.notices += warnings.extrapolation(
                 step, self.rows.labels[self.used[beyond[self.used]]]
             )
-        if makes_gaps(step):
-            return self._with_blanks(data, operands, gaps)
+        if creates_missing(step):
+            return self._with_new_missing(data, operands, gaps)
         return Value(data, gaps, True)
 
-    def _with_blanks(self, data: Any, operands: list[Value], gaps: Array | None) -> Value:
+    def _with_new_missing(self, data: Any, operands: list[Value], gaps: Array | None) -> Value:
         """Count a new NaN as missing, unless an operand was already undefined in that row."""
-        blank = is_blank(data, self.count)
+        blank = null_rows(data, self.count)
         for operand in operands:
             blank &= ~self._undefined(operand)
-        return hidden(data, blank if gaps is None else blank | gaps)
+        return with_mask(data, blank if gaps is None else blank | gaps)
 
     def _aware(self, step: Step, operands: list[Value]) -> Value:
-        data = self._run(step, [shown(operand) for operand in operands])
+        """Run a step that handles missing values itself, and so must see them as NaN."""
+        data = self._run(step, [with_nan(operand) for operand in operands])
         if _is_window(data):
             return Value(data, None, True)
         if not is_rows(data, self.count):
             return self._summary(step, data)
         if isinstance(data, pd.Series) and data.index.nlevels > 1:  # Windows come group by group.
             data = data.droplevel(list(range(data.index.nlevels - 1))).sort_index()
-        return self._with_blanks(data, operands, None)
+        return self._with_new_missing(data, operands, None)
 
     def _choice(self, step: Step, operands: list[Value]) -> Value:
+        """Run ifelse() or the like. A row is missing only if its test or chosen value is."""
         count = len(operands) - len(step.keywords)
         named = dict(zip(step.keywords, operands[count:], strict=True))
         sides = [*operands[:count], *(named[name] for name in _CHOICE_ORDER if name in named)]
@@ -261,40 +266,47 @@ class _Run:
             return self._by_row(step, operands)
         (test, yes, no), data = sides, self._run(step, [o.data for o in operands])
         chosen = np.asarray(test.data, dtype=bool) ^ (step.name == "mask")
-        lacks = [
+        missing_by_side = [
             (False if side.gaps is None else side.gaps)
             if side.varies
-            else is_blank(side.data, self.count)
+            else null_rows(side.data, self.count)
             for side in (yes, no)
         ]
-        gaps = np.where(chosen, *lacks)
-        return hidden(data, gaps if test.gaps is None else gaps | test.gaps)
+        gaps = np.where(chosen, *missing_by_side)
+        return with_mask(data, gaps if test.gaps is None else gaps | test.gaps)
 
     def _opaque(self, step: Step, operands: list[Value]) -> Value:
-        """Show it only the complete rows, unless it proves to be something like a lag."""
+        """Run an unknown function, or a summary, on the complete rows only.
+
+        If shuffling the rows changes its values, it is something like a lag, and gets every row.
+        """
         gaps = union(operand.gaps for operand in operands)
         gaps = gaps if gaps is not None and gaps.any() else None
-        own = np.arange(self.count) if gaps is None or gaps.all() else np.flatnonzero(~gaps)
+        complete = np.arange(self.count) if gaps is None or gaps.all() else np.flatnonzero(~gaps)
         run = partial(self._run_on, step, operands)
-        data = run(own)
-        if not is_rows(data, len(own)):
+        data = run(complete)
+        if not is_rows(data, len(complete)):
             return self._summary(step, data)
         if self.learning:
             step.kind = Kind.OPAQUE
-            if gaps is not None or is_blank(data, len(own)).any():
-                order = np.random.default_rng(0).permutation(len(own))
-                with suppress(Exception):  # It is no lag if it cannot take the rows shuffled.
-                    if not are_alike(run(own[order]), take(data, order, len(own))):
+            if gaps is not None or null_rows(data, len(complete)).any():
+                order = np.random.default_rng(0).permutation(len(complete))
+                with suppress(Exception):  # A lag would not fail on shuffled rows.
+                    if not are_alike(run(complete[order]), take(data, order, len(complete))):
                         step.kind = Kind.ORDERED
                 if step.kind is Kind.ORDERED:
                     return self._aware(step, operands)
-        if len(own) < self.count:
-            data = take(data, np.searchsorted(own, np.arange(self.count)) % len(own), len(own))
+        if len(complete) < self.count:
+            data = take(
+                data,
+                np.searchsorted(complete, np.arange(self.count)) % len(complete),
+                len(complete),
+            )
         return Value(data, gaps, True)
 
-    def _run_on(self, step: Step, operands: list[Value], own: Array) -> Any:
+    def _run_on(self, step: Step, operands: list[Value], positions: Array) -> Any:
         return self._run(
-            step, [take(o.data, own, self.count) if o.varies else o.data for o in operands]
+            step, [take(o.data, positions, self.count) if o.varies else o.data for o in operands]
         )
 
     def _summary(self, step: Step, data: Any) -> Value:
@@ -303,23 +315,23 @@ class _Run:
         return Value(data)
 
 
-#: Integers too long for a float are kept as integers, but not for these.
+#: Columns of very large integers keep their type, except in these operations, which could overflow.
 _OVERFLOWING = ("add", "subtract", "multiply", "power", "square")
 #: The keywords of ifelse(), .where() and .mask().
 _CHOICE_ORDER = ("test", "cond", "yes", "other", "no")
 _BY_KIND = {
-    Kind.ROW: _Run._by_row,
-    Kind.LEARNER: _Run._learner,
-    Kind.AWARE: _Run._aware,
-    Kind.ORDERED: _Run._aware,
-    Kind.CHOICE: _Run._choice,
-    Kind.SUMMARY: _Run._opaque,
-    Kind.OPAQUE: _Run._opaque,
+    Kind.ROW: _Evaluation._by_row,
+    Kind.LEARNER: _Evaluation._learner,
+    Kind.AWARE: _Evaluation._aware,
+    Kind.ORDERED: _Evaluation._aware,
+    Kind.CHOICE: _Evaluation._choice,
+    Kind.SUMMARY: _Evaluation._opaque,
+    Kind.OPAQUE: _Evaluation._opaque,
 }
 
 
 def _is_window(data: Any) -> bool:
-    """Say whether it is a rolling window or a grouping, which awaits its method."""
+    """Say whether it is a pandas rolling window or groupby, still waiting for its method."""
     return type(data).__module__.startswith(
         ("pandas.core.window", "pandas.core.groupby", "pandas.api.typing")
     )

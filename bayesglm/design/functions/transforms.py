@@ -31,8 +31,8 @@ PREFERRED: dict[str, Any] = {
     "scale": stateful_transform(r_functions.Scale),
     "poly": stateful_transform(splines.Polynomial),
     "bs": stateful_transform(splines.BSplines),
-    "cr": stateful_transform(splines.limited(patsy.builtins.cr)),
-    "cc": stateful_transform(splines.limited(patsy.builtins.cc)),
+    "cr": stateful_transform(splines.with_size_check(patsy.builtins.cr)),
+    "cc": stateful_transform(splines.with_size_check(patsy.builtins.cc)),
     "te": stateful_transform(splines.Tensor),
     "np": np,
     "TRUE": True,
@@ -48,5 +48,5 @@ BUILT_IN: dict[str, Any] = {
     **r_functions.OTHERS,
 }
 
-#: R's names of functions that Python cannot spell, and ours for them.
+#: R's dotted function names, such as is.na, and the Python identifiers that stand for them.
 DOTTED = {name.replace("__", "."): name for name in BUILT_IN if "__" in name}
