@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -19,7 +20,7 @@ except ImportError as error:
     ) from error
 
 from ._compile import Array
-from ._messages import calling_modules, check_choice, listing
+from ._messages import Notice, calling_modules, check_choice, listing, warn
 from .design.data.frames import as_frame
 from .design.data.spelling import key_of
 from .design.formula.tokens import Factor, pieces
@@ -29,6 +30,7 @@ from .model import select
 
 __all__ = ["BayesGLMClassifier", "BayesGLMRegressor"]
 
+_VECTORS = ("offset", "exposure", "var_weights", "freq_weights")
 _ELIMINATORS = ("sklearn.feature_selection._rfe", "sklearn.feature_selection._sequential")
 
 
@@ -94,7 +96,7 @@ class _Estimator(BaseEstimator):
         keywords, response = self.get_params(deep=False), "y"
         while response in map(str.casefold, frame.columns):
             response += "_"
-        for role in ("offset", "exposure", "var_weights", "freq_weights"):
+        for role in _VECTORS:
             if not isinstance(keywords.get(role), str | None):
                 raise TypeError(
                     f"{role} must name a column of X, as values could not follow their rows into "
@@ -121,18 +123,26 @@ class _Estimator(BaseEstimator):
             raise TypeError(f"formula must be text such as 'a + b', or None; got {self.formula!r}.")
         right = "." if self.formula is None else self.formula.strip().removeprefix("~")
         values = [piece.value for piece in pieces(right, set(columns))]
-        if _is_selecting(_ELIMINATORS) and any(isinstance(value, Factor) for value in values):
-            raise ValueError(
-                "This selector refits on ever fewer columns, and numbers them anew each time, so "
-                f"the formula {self.formula!r} would come to mean other columns. Use formula=None, "
-                "or SelectFromModel."
-            )
+        if _is_selecting(_ELIMINATORS):
+            warn(self._about_renumbering(any(isinstance(value, Factor) for value in values)))
         if "~" in values:
             raise ValueError(
                 f"formula must be only a right side, as in 'a + b'; got {self.formula!r}. The "
                 "response is the y of fit()."
             )
         return right
+
+    def _about_renumbering(self, formula_names_columns: bool) -> list[Notice]:
+        """Warn of each keyword that names a column, under a selector that drops columns."""
+        keywords = self.get_params(deep=False)
+        naming = ["formula"] * formula_names_columns
+        naming += [name for name in ("always", *_VECTORS) if keywords.get(name) is not None]
+        text = (
+            "This selector refits on fewer and fewer columns, and numbers them anew each time, so "
+            f"{listing(naming)} may come to mean other columns, and the results are then wrong. "
+            "Use SelectFromModel, or leave that out."
+        )
+        return [Notice(text, SpecificationWarning)] * bool(naming)
 
     def _mean(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -163,7 +173,7 @@ class _Estimator(BaseEstimator):
 
 
 class BayesGLMRegressor(RegressorMixin, _Estimator):
-    """Predict a number by averaging over the models that its columns allow.
+    """Predict a number by Bayesian model averaging over subsets of the columns of X.
 
     Parameters
     ----------
@@ -175,7 +185,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
     prior, model_prior, intercept_prior, always, heredity, max_terms, scale, information, intercept
         As for `BayesGLM`.
     offset, exposure, var_weights, freq_weights : str, optional
-        Names of columns of X, which then follow their rows into every fold. There is no
+        Names of columns of X, so that each fold gets the values of its rows. There is no
         ``sample_weight``, as the two kinds of weight give different probabilities.
     method, mcse_tol, maxiter, keep
         As for `BayesGLM.fit`.
@@ -191,9 +201,9 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
     Attributes
     ----------
     results_ : BayesGLMResults
-        The whole posterior.
+        The full results, as `select` returns them.
     inclusion_probs_ : ndarray
-        For each column of X, the probability that some term in the model reads it.
+        For each column of X, the probability that the model has a term made from it.
     coef_, intercept_
         The averaged coefficients of the design's columns, named in ``results_.params``.
         scikit-learn's selectors see one for each column of X, or get an error if there is none.
@@ -268,7 +278,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
 
 
 class BayesGLMClassifier(ClassifierMixin, _Estimator):
-    """Predict one of two classes by averaging over the models that its columns allow.
+    """Predict one of two classes by Bayesian model averaging over subsets of the columns of X.
 
     For more classes, wrap it in scikit-learn's ``OneVsRestClassifier``.
 
@@ -368,8 +378,8 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         ndarray
             With two columns.
         """
-        chance = self._mean(X)
-        return np.column_stack([1 - chance, chance])
+        probability = self._mean(X)
+        return np.column_stack([1 - probability, probability])
 
     def predict(self, X: Any) -> Array:
         """Give each row's more probable class.
@@ -383,13 +393,13 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         -------
         ndarray
         """
-        chance = self._mean(X)
-        if np.isnan(chance).any():
+        probability = self._mean(X)
+        if np.isnan(probability).any():
             raise ValueError(
                 "Some rows have a new level or a missing value, and NaN is not a class. Use "
                 "predict_proba, or unseen='commonest'."
             )
-        return self.classes_[(chance > 0.5).astype(int)]
+        return self.classes_[(probability > 0.5).astype(int)]
 
 
 def _is_selecting(modules: tuple[str, ...] = ("sklearn.feature_selection.",)) -> bool:

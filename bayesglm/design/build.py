@@ -112,9 +112,9 @@ def _learn(
     variables, columns = [], 0
     for factor in factors:
         expression = Expression(factor, source.variables, source.fitted(factor, repeats))
-        variable, own = learn(expression, source.index, is_response)
+        variable, about = learn(expression, source.index, is_response)
         variables.append(variable)
-        notices += own
+        notices += about
         columns += variable.values[0].size
         check_size(len(source.index), columns)
     return variables
@@ -125,13 +125,13 @@ def _refuse_circular(left: Sequence[Variable], right: Sequence[Variable]) -> Non
     response = [variable.expression.factor for variable in left]
     sources = columns_of(response)
     is_one_value = len(sources) == 1 and not any(Kind.ORDERED in v.expression.kinds for v in left)
-    own = sources if is_one_value else []
+    responses = sources if is_one_value else []
     if response[0].calls("Surv"):  # Its time and its event are each a response.
         arguments = left[0].expression.steps[-1].operands
-        own = [columns[0] for step in arguments if len(columns := _columns_in(step)) == 1]
+        responses = [columns[0] for step in arguments if len(columns := _columns_in(step)) == 1]
     for expression in (variable.expression for variable in right):
         factor = expression.factor
-        if factor in response or any(_reads_own_row(expression, column) for column in own):
+        if factor in response or any(_reads_own_row(expression, column) for column in responses):
             lag = f", or for a lag write {spelled((sources or ['y'])[0])}.shift(1)"
             raise ValueError(
                 f"The predictor {factor.label!r} is made from the response. Remove it from the "
@@ -141,9 +141,9 @@ def _refuse_circular(left: Sequence[Variable], right: Sequence[Variable]) -> Non
 
 def _columns_in(step: Step) -> list[str]:
     within = [step]
-    for own in within:
-        within += own.operands
-    return list({own.column: None for own in within if own.column is not None})
+    for inner in within:
+        within += inner.operands
+    return list({inner.column: None for inner in within if inner.column is not None})
 
 
 def _reads_own_row(expression: Expression, column: str) -> bool:
@@ -182,7 +182,7 @@ def _about_factors(
 def _without_constant_factors(
     terms: Sequence[Term], variables: Mapping[Factor, Variable], has_level: bool
 ) -> list[Term]:
-    """Drop each term that is only another term, or the level, times a constant."""
+    """Drop each term that is only another term, or the intercept, times a constant."""
     constant = {f for f, v in variables.items() if (v.values == v.values[0]).all()}
     if not constant:
         return list(terms)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -22,6 +22,11 @@ from .expressions.evaluate import Expression
 from .formula.tokens import Factor
 from .source import Source
 from .variables import Variable
+
+
+class OffsetPart(NamedTuple):
+    values: Array
+    is_log: bool  # Whether the model took the log of what the user gave.
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class LostResponseCode(ResponseCode):
 
 @dataclass(eq=False, repr=False)
 class Design:
-    """A design as built, from a formula or from a file. Values are on the user's own scale.
+    """A design as built, from a formula or from a file. Values are on the user's scale.
 
     `X` has one row for each column of the design, and no intercept. Term t owns the rows from
     `starts[t]` to `starts[t + 1]`.
@@ -74,7 +79,7 @@ class Design:
         low, high = self.X.min(axis=1), self.X.max(axis=1)
         for column in np.flatnonzero(~np.isfinite(low) | ~np.isfinite(high)):
             check_finite(self.X[column], self.names[self.intercept + column], index)
-        #: The columns that can add nothing: the constant ones, or with no level only zeros.
+        #: The columns that add nothing: zeros, and any constant if the model already has one.
         self.idle = (high - low <= 4e-16 * np.abs(high)) & (self.has_level | (high == 0))
         self.offset = total_offset([v.values for v in self.offsets], self.source.vectors, self.rows)
 
@@ -130,11 +135,11 @@ class Design:
         )
 
     def with_offset_freed(self, terms: Sequence[int], name: str) -> Design:
-        """Keep some terms, and make one of `raw_offsets` into a term before them."""
-        kept, factor = self.only(terms), Factor.of_column(name)
-        source = replace(self.source, columns={**self.source.columns, name: self.raw_offsets[name]})
-        if name == "offset=":
-            source = replace(source, vectors={**source.vectors, "offset": np.zeros(self.rows)})
+        """Keep some terms, and make one of `offset_parts` into a term before them."""
+        kept, factor, source = self.only(terms), Factor.of_column(name), self.source
+        vectors = {role: values for role, values in source.vectors.items() if f"{role}=" != name}
+        columns = {**source.columns, name: self.offset_parts[name].values}
+        source = replace(source, columns=columns, vectors=vectors)
         freed = Variable(
             Expression(factor, {}, source.fitted(factor)), source.columns[name][:, None]
         )
@@ -150,15 +155,17 @@ class Design:
         )
 
     @property
-    def raw_offsets(self) -> dict[str, Array]:
-        """The parts of the offset of which the formula takes no log, by name."""
-        found = {
-            variable.label: variable.values[:, 0]
-            for variable in self.offsets
-            if not any("log" in step.name for step in variable.expression.steps)
-        }
-        vectors = self.source.vectors
-        return found | ({"offset=": vectors["offset"]} if "offset" in vectors else {})
+    def offset_parts(self) -> dict[str, OffsetPart]:
+        """The parts that add up to the offset, by the name that the user gave each."""
+        parts, vectors = {}, self.source.vectors
+        for variable in self.offsets:
+            is_log = any("log" in step.name for step in variable.expression.steps)
+            parts[variable.label] = OffsetPart(variable.values[:, 0], is_log)
+        if "offset" in vectors:
+            parts["offset="] = OffsetPart(vectors["offset"], False)
+        if "exposure" in vectors:
+            parts["exposure="] = OffsetPart(np.log(vectors["exposure"]), True)
+        return parts
 
     def columns_of(self, terms: Iterable[int]) -> Array:
         """List the rows of `X` that belong to some terms."""
@@ -214,7 +221,7 @@ class Design:
         """Look up a term, whatever its spacing and the order of its factors."""
         name = str(name)
         found = self._positions.get(name) or self._positions.get(_loosely(name), [])
-        found = found or [i for i, own in enumerate(self.labels) if _folded(own) == _folded(name)]
+        found = found or [i for i, t in enumerate(self.labels) if _folded(t) == _folded(name)]
         if len(found) == 1:
             return found[0]
         if _loosely(name) in map(_loosely, self.left_out):

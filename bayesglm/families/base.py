@@ -305,6 +305,10 @@ class Family:
         """Warn if a base model of so many columns biases the other coefficients."""
         return []
 
+    def about_strata(self, response: Response, stratum: Array) -> list[Notice]:
+        """Warn if the likelihood does not suit these strata. `stratum` has each row's."""
+        return []
+
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         """Give the ends of each row's interval for a new observation with that `var_weights`."""
         raise NotImplementedError

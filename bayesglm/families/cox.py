@@ -89,7 +89,7 @@ class Cox(Family):
                 "and 1 as censored. To choose, write Surv(time, status == 2) or the like."
             )
             notices.append(Notice(text, SpecificationWarning))
-        remedy = "Name the code that is an event, as in Surv(time, status == 2)"
+        remedy = "Name the code that is an event, as in Surv(time, status == <that code>)"
         wrong = ~np.isin(events, (0, 1))
         left.refuse(wrong, events, "event codes other than 0 and 1", self.name, remedy)
         if not events.any():
@@ -106,13 +106,25 @@ class Cox(Family):
     def size_limit(self, response: Response, null: bool) -> tuple[float, str]:
         each = _EVENTS_PER_COLUMN if null else CASES_PER_COLUMN
         return max(LEAST_LIMIT, self.sample_size(response) / each), (
-            f"one for every {each} events, as larger models can order even noise; max_terms "
+            f"one for every {each} events, as larger models can fit even pure noise; max_terms "
             "replaces this limit"
         )
 
     def about_base(self, response: Response, columns: int) -> list[Notice]:
         remedy = "Use strata() for such a grouping, which needs no coefficients"
         return about_small_groups(self.sample_size(response), "events", columns, remedy)
+
+    def about_strata(self, response: Response, stratum: Array) -> list[Notice]:
+        assert response.times is not None
+        events = np.bincount(stratum, response.counts * response.y)
+        if np.ptp(response.times) or not (count := np.sum(events >= 2)):
+            return []
+        text = (
+            f"Every row has the same time, as for matched sets, but {count:,} set(s) have several "
+            "cases. Efron's rule for ties then differs from the conditional likelihood, and biases "
+            "the coefficients towards zero. Use statsmodels' ConditionalLogit for such sets."
+        )
+        return [Notice(text, SpecificationWarning)]
 
     def is_constant(self, y: Array, offset: Array) -> bool:
         return False
@@ -130,7 +142,7 @@ class Cox(Family):
         if "var_weights" in vectors or not are_whole(response.counts):
             raise ValueError(
                 "statsmodels' PHReg takes no weights, and only whole freq_weights can be expanded "
-                "for it. Use this submodel's own params and conf_int()."
+                "for it. Use this submodel's params and conf_int()."
             )
         from statsmodels.duration.hazard_regression import PHReg  # Slow to import.
 

@@ -18,7 +18,7 @@ from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
 
 #: A larger difference is not put down to rounding. The coefficients it gives are harmless.
 _MOST_ROUNDING = 1e-3
-_MARGIN = 10.0  # Of a tolerance over the rounding, as each model weighs the rows in its own way.
+_MARGIN = 10.0  # Of a tolerance over the rounding, as each model weights the rows differently.
 _INVOLVED = 1e-3  # A column's coefficient in a combination that is more than noise.
 #: Powers of a variable that is far from zero nearly cancel too, but the lower ones are then
 #: collinear themselves. So the other columns' least singular value must be above this.
@@ -84,16 +84,23 @@ def _basis(columns: Array, tolerance: Array, max_rank: int) -> tuple[Array, Arra
 
 
 def _rounding_bounds(L: Array, precision: Precision) -> Array:
-    """For each column that only rounding sets apart from earlier ones, bound that; else give 0."""
-    bounds = np.zeros(len(L))
-    for column in np.flatnonzero(np.diag(L) < _MOST_ROUNDING).tolist():
-        if not len(earlier := np.flatnonzero(bounds[:column] == 0)):
+    """Bound the residual of each column that only rounding sets apart from earlier ones; else 0.
+
+    Row j of L is column j in an orthonormal basis.
+    """
+    bounds, is_close = np.zeros(len(L)), np.diag(L) < _MOST_ROUNDING
+    # A nearly collinear pair would enter every later combination with huge coefficients.
+    distinct = np.flatnonzero(~is_close)
+    Q, R = np.linalg.qr(L[distinct].T)
+    for column in np.flatnonzero(is_close).tolist():
+        if not (count := len(earlier := distinct[distinct < column])):
             continue
-        factor = L[np.ix_(earlier, earlier)]
-        sizes = np.abs(solve_triangular(factor, L[column, earlier], trans="T", lower=True))
+        coordinates = L[column] @ Q[:, :count]
+        residual = np.linalg.norm(L[column] - Q[:, :count] @ coordinates)
+        sizes = np.abs(solve_triangular(R[:count, :count], coordinates))
         bound = precision.errors[column] + sizes @ precision.errors[earlier]
         others = earlier[sizes > _INVOLVED]
-        if L[column, column] <= bound and len(others) and not precision.shares(column, others):
+        if residual <= bound and len(others) and not precision.shares(column, others):
             directions = L[others] / np.linalg.norm(L[others], axis=1, keepdims=True)
             if np.linalg.svd(directions, compute_uv=False)[-1] > _DISTINCT:
                 bounds[column] = min(bound, _MOST_ROUNDING)

@@ -23,7 +23,8 @@ from .by_name import FITTERS
 from .squares import Squares, reduce
 from .statistics import CONVERGED, FAILED, FITTED_DISPERSION, RANK, SEPARATED, STATUS
 
-_SETTLED = 1e-8  # Of a typical squared residual. A fit leaves far less in a separated row.
+_MAX_ETA = 230.0  # A variance function takes up to the cube of its exponential.
+_PERFECT = 1e-8  # Of a typical squared residual. A fit leaves far less in a separated row.
 
 
 class Regression:
@@ -60,8 +61,8 @@ class Regression:
         starts = np.cumsum([0, *np.diff(design.starts)[self.free]], dtype=np.int64)
         position = np.append(np.arange(lead), columns + lead)
         self.layout = Layout(self.n_base, starts, position, centre * lead, length)
-        own = kind.geometry(design, X, weights)
-        squares = reduce(*own, self.n_base, design.intercept, overwrite=kind.is_exact)
+        geometry = kind.geometry(design, X, weights)
+        squares = reduce(*geometry, self.n_base, design.intercept, overwrite=kind.is_exact)
         squares = squares._replace(tolerance=self._free_tolerance(squares))
         self.fitter = kind(
             Standardised(design, self.layout, X, weights, squares, scale is not None)
@@ -134,7 +135,8 @@ class Regression:
         family, response, lead = design.family, design.response, int(design.intercept)
         (stats,), beta = fits.stats, estimates(fits)
         linear = beta[:lead].sum() + beta[lead:] @ design.X[fits.position[lead:] - lead]
-        mean = family.link.mean(np.clip(linear + design.offset, -700, 700))
+        limit = np.inf if family.link.averages_linear else _MAX_ETA
+        mean = family.link.mean(np.clip(linear + design.offset, -limit, limit))
         dispersion = stats[FITTED_DISPERSION]
         variance = np.maximum(family.variance(mean, dispersion), 1e-300)
         frequency = design.source.vectors.get("freq_weights", np.ones(design.rows))
@@ -143,8 +145,8 @@ class Regression:
             return Fit(*rows, math.nan, 0.0, 0.0)
         parts = response.weights * (response.y - mean) ** 2 / variance
         dof = frequency.sum() - self.n_base - stats[RANK]
-        settled = (stats[STATUS] == SEPARATED) & (parts < _SETTLED * parts.mean())
-        return Fit(*rows, float(parts.sum()), float(dof), float(frequency @ settled))
+        perfect = (stats[STATUS] == SEPARATED) & (parts < _PERFECT * parts.mean())
+        return Fit(*rows, float(parts.sum()), float(dof), float(frequency @ perfect))
 
     @property
     def notices(self) -> list[Notice]:
@@ -160,17 +162,17 @@ class Regression:
 
 
 def standardise(design: Design, columns: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Put any intercept before some columns of length 1, centred if the model has a level."""
+    """Put any intercept before some columns of length 1, centred if the model has a constant."""
     lead = int(design.intercept)
     X = np.ones((lead + len(columns), design.rows))
     centre, length = np.zeros(len(X)), np.ones(len(X))
     step = max(1, 2**18 // design.rows)
     for start in range(0, len(columns), step):
-        own, chosen = slice(lead + start, lead + start + step), columns[start : start + step]
-        block = X[own]
+        rows, chosen = slice(lead + start, lead + start + step), columns[start : start + step]
+        block = X[rows]
         np.take(design.X, chosen, axis=0, out=block, mode="clip")
-        centre[own] = block @ (weights / weights.sum()) * design.has_level
-        block -= centre[own, None]
+        centre[rows] = block @ (weights / weights.sum()) * design.has_level
+        block -= centre[rows, None]
         block[design.idle[chosen]] = 0
         # Scale first by a power of two, so that squares neither overflow nor underflow.
         size = 2.0 ** np.frexp(np.maximum(block.max(axis=1), -block.min(axis=1)))[1]
@@ -178,5 +180,5 @@ def standardise(design: Design, columns: Array, weights: Array) -> tuple[Array, 
         norm = np.sqrt(np.einsum("ij,ij,j->i", block, block, weights))
         norm[norm == 0] = 1
         block /= norm[:, None]
-        length[own] = size * norm
+        length[rows] = size * norm
     return X, centre, length

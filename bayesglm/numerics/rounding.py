@@ -10,13 +10,15 @@ from .._compile import Array
 
 SINGLE = 2.0**-24  # The largest relative error of a float32.
 #: Numbers with fewer significant digits than the first are taken as exact, and with more than the
-#: second as full doubles. A float32 needs up to nine digits when it is written as text.
-_FEWEST_DIGITS, _MOST_DIGITS = 5, 9
+#: second as full doubles.
+_FEWEST_DIGITS, _MOST_DIGITS = 5, 12
+#: A float32 written as text has up to the first; text read as a float32 shows up to the second.
+_FLOAT32_AS_TEXT, _TEXT_AS_FLOAT32 = 9, 6
 _SHORT_FRACTION = 256  # Multiples of one over this, such as halves, are exact in a float32.
 #: Two survival times are tied if they differ by less than the first fraction of the mean time, as
 #: in R's survival package, and also by less than the second fraction of the larger of the two.
 _TIE_VS_MEAN, _TIE_VS_TIME = 1.5e-8, 1e-6
-_DIFFERENCE_BITS = 32  # Enough for the difference of two float32s of similar size.
+_DIFFERENCE_BITS = 44  # Enough for the difference of two similar float32s, times 365.25.
 #: A time computed as such a difference can have an error far above its last bit. The small gaps
 #: between such times count as rounding if they are below the first fraction of the longest time, if
 #: all other gaps are larger by the second ratio, and if continuous times would show such a break
@@ -34,11 +36,15 @@ def has_all_digits(values: Array) -> Array:
 def rounding_errors(values: Array) -> Array:
     """Bound the error in each row of `values`, (variables, observations), or give 0 if exact."""
     largest = np.abs(values).max(axis=1)
-    errors = SINGLE * largest * _are_float32(values)
+    is_float32, errors = _are_float32(values), np.zeros(len(values))
     for digits in range(_MOST_DIGITS, _FEWEST_DIGITS - 2, -1):
-        fits = _fit_digits(values, digits)
-        half_step = np.maximum(5 * _decade(largest) * 10.0**-digits, SINGLE * largest)
+        fits, half_step = _fit_digits(values, digits), 5 * _decade(largest) * 10.0**-digits
+        if digits <= _TEXT_AS_FLOAT32:
+            fits |= is_float32 & _fit_digits(values, digits, SINGLE)
+        if digits <= _FLOAT32_AS_TEXT:
+            half_step = np.maximum(half_step, SINGLE * largest)
         errors[fits] = half_step[fits] * (digits >= _FEWEST_DIGITS)
+    errors = np.maximum(errors, SINGLE * largest * is_float32)
     # Whole numbers are counts, unless they are so large that even their last digit was lost.
     return errors * ~(_are_short_fractions(values) & (errors < 1))
 
@@ -48,10 +54,10 @@ def _decade(values: Array) -> Array:
     return 10.0 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
 
 
-def _fit_digits(values: Array, digits: int) -> Array:
+def _fit_digits(values: Array, digits: int, tolerance: float = 1e-14) -> Array:
     """Mark the rows whose values all have at most `digits` significant digits."""
     scaled = values / _decade(values) * 10.0 ** (digits - 1)
-    return np.all(np.abs(scaled - np.rint(scaled)) <= 1e-14 * np.abs(scaled), axis=-1)
+    return np.all(np.abs(scaled - np.rint(scaled)) <= tolerance * np.abs(scaled), axis=-1)
 
 
 def _are_float32(values: Array) -> Array:

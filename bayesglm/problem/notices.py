@@ -14,6 +14,8 @@ def notices_of(terms: Terms, choices: Choices, regression: Regression) -> list[N
     design = terms.design
     notices = [*design.notices, *regression.notices, *_about_intercept(terms)]
     notices += design.family.about_base(design.response, regression.n_base)
+    if design.strata:
+        notices += design.family.about_strata(design.response, design.cells[1])
     if terms.inestimable:
         text = (
             f"Not estimable: {listing(design.labels[term] for term in terms.inestimable)}. The "

@@ -18,7 +18,7 @@ from ..formula.tokens import Factor, placeholder
 from ..functions.transforms import BUILT_IN
 
 TYPES = {"bool": bool, "float": float, "int": int, "str": str}
-_BUILT_IN = {*TYPES, "len", "max", "min", "round"}  # Python's built-in functions.
+_BUILT_IN = {*TYPES, "len", "max", "min", "round", "sum"}  # Python's built-in functions.
 _SUMMARIES = "count max mean median min std sum var"
 #: The methods allowed on a column, or on what these methods return. None takes a file path, a
 #: regular expression or the name of another method.

@@ -31,6 +31,8 @@ _EQUIVALENTS = {
     "ln": "log(x)",
     "logit": "log(p / (1 - p))",
     "qlogis": "log(p / (1 - p))",
+    "trunc": "np.trunc(x)",
+    "seq": "the values themselves, as in c(20, 40, 60)",
     "rank": "x.rank()",
     "cumsum": "x.cumsum()",
     "interaction": "f:g",
@@ -140,7 +142,7 @@ def step_error(
         return TooLarge(f"{label!r} is too large. {error}")
     if isinstance(error, ArgumentError):
         return ValueError(f"{label!r} could not be evaluated. {error}.")
-    message = str(getattr(error, "message", error)).split("\n")[0].rstrip(".")
+    message = str(getattr(error, "message", error)).split("\n")[0].rstrip(". ")
     message = re.sub(
         r"\w+\.(<locals>\.\w+\.)?(memorize_chunk|transform|_learn)\(\)", f"{step.name}()", message
     )
@@ -230,7 +232,11 @@ def _about_operands(
         step.name.startswith("bitwise") and "number" in kinds
     ):
         number = found[kinds.index("number")][0].text
-        return f"~, & and | need booleans, and {number} holds numbers. Write ({number} != 0)."
+        return f"~, & and | need booleans, and {number} holds numbers. " + (
+            f"In place of {step.text} write ({number} == 0)."
+            if isinstance(step.node, ast.UnaryOp)
+            else f"In place of {number} write ({number} != 0)."
+        )
     if step.is_method and step.name != "astype" and step.kind is not Kind.SUMMARY:
         return None
     # A function of the user's may well be meant for text, dates or categories.

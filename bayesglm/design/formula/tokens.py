@@ -280,7 +280,10 @@ def _about_r(formula: str, tokens: list[Token]) -> ValueError | None:
         elif token.text == "$":
             problem = f"Pass the frame as data=, and name the column alone: {after}."
         elif token.text == ":" and before.isdigit() and after.isdigit():
-            problem = f"R's ranges are not supported. Write np.arange({before}, {int(after) + 1})."
+            values = range(int(before), int(after) + 1)
+            listed = f"c({', '.join(map(str, values))})" if 0 < len(values[:13]) < 13 else None
+            problem = "R's ranges are not supported. Write "
+            problem += f"{listed or f'np.arange({values.start}, {values.stop})'}."
         if problem:
             return syntax_error(formula, token.start, problem)
     return None

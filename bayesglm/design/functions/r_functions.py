@@ -16,8 +16,9 @@ from ..data.declared import DeclaredFactor, declare, unwrap
 from ..data.frames import as_text
 from .calls import booleans_as_numbers, check_logical
 
-#: Pairs of words for a censored row and for an event.
-_EVENT_WORDS = "no/yes false/true alive/dead living/deceased survived/died censored/event"
+#: The words that an event indicator may hold, for a censored row and for an event.
+_CENSORED_WORDS = "no false alive living survived censored".split()
+_EVENT_WORDS = "yes true dead deceased died death event".split()
 
 
 def factor(
@@ -129,13 +130,12 @@ def survival(
 
 def _events_from_words(event: Array) -> Array:
     words = pd.Series(event).astype(str).str.strip().str.casefold()
-    for censored, happened in (pair.split("/") for pair in _EVENT_WORDS.split()):
-        if words.isin([censored, happened]).all():
-            return words.eq(happened).to_numpy()
-    levels = pd.unique(event)
+    if words.isin(_CENSORED_WORDS + _EVENT_WORDS).all():
+        return words.isin(_EVENT_WORDS).to_numpy()
+    # An example with one of the values could name the censored rows.
     raise ArgumentError(
-        f"The event indicator holds {listing(levels)}. Say which is the event, as in Surv(time, "
-        f"status == {listing(levels[:1])})"
+        f"The event indicator holds {listing(pd.unique(event))}. Say which is the event, as in "
+        "Surv(time, status == <the value for an event>)"
     )
 
 

@@ -188,6 +188,11 @@ class NewRows:
             return
         if self.fitted and isinstance(value, str):  # The fitted rows keep only what the model read.
             known = design.source.columns | {n: source.vectors[r] for r, n in source.named.items()}
+            if value not in known:
+                raise ValueError(
+                    f"{role}={value!r} is not a column that the model read, and the results keep "
+                    "no others. Pass its values as a Series, or pass the data as exog."
+                )
             frame = pd.DataFrame(known, frame.index)
         if role == "exposure":
             check_exposure(design.family)
