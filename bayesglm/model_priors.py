@@ -1,7 +1,9 @@
 """Priors on which terms are in the model. Pass one as ``model_prior=``.
 
-They cover the free terms, those not in ``always``. Under heredity a term counts only once its
-parents are in. ``max_terms`` and the size limits delete models and renormalise.
+They cover the *free* terms, those not in ``always``. Under heredity a term can enter only once its
+parents have (``a`` and ``b`` for ``a:b``; one of them, under weak heredity). Its *order* is 0 with
+no free parent, and otherwise one more than its parents' highest. Models beyond ``max_terms`` or
+another limit on size get probability zero, and the rest are renormalised.
 """
 
 from __future__ import annotations
@@ -30,52 +32,52 @@ class _ModelPrior:
         raise NotImplementedError
 
     def _beta(self, b_for: _Callable[[float, float], float]) -> tuple[float, float] | None:
-        """Give the beta prior on a probability that each level's terms share, if there is one.
+        """Give the beta prior on a probability shared by the terms of one order, if any.
 
         `b_for` finds b from a and a mean size.
         """
         return None
 
     def _size_weights(self, most: int, dropped: int = 0) -> tuple[float, ...] | None:
-        """Give the weights of 0 to `most` terms in a level, if it is defined by those.
+        """Give the weights of 0 to `most` terms of one order, if the prior is defined so.
 
         The user may have counted up to `dropped` more terms, which proved not to be estimable.
         """
         return None
 
     def _as_saved(self, most: int) -> _ModelPrior:
-        """Give the same prior in plain numbers, for levels of up to `most` terms."""
+        """Give the same prior in plain numbers, for up to `most` terms of each order."""
         return self
 
     @property
     def _probabilities(self) -> float | _Mapping[str, float] | None:
-        """Give each eligible term's own probability, if it has one."""
+        """Give each eligible term's inclusion probability, if the prior fixes it."""
         return None
 
 
 @_dataclass(frozen=True)
 class Uniform(_ModelPrior):
-    """Give every admissible model the same probability."""
+    """Give the same prior probability to every model that heredity and the size limits allow."""
 
     _description = "uniform"
 
 
 @_dataclass(frozen=True)
 class BetaBinomial(_ModelPrior):
-    """Let terms enter with a shared probability that is beta(a, b), the default.
+    """The default: terms share an inclusion probability, which has a beta(a, b) prior.
 
     Main effects have one such probability, their interactions another, and so on. With
     ``a = b = 1`` and no interactions, every size of model is equally likely, which corrects
-    for the number of candidates.
+    for multiplicity.
 
     Parameters
     ----------
     a, b : float, default 1
         Positive. A larger ``b`` favours smaller models.
     mean_size : float, optional
-        In place of ``b``: the prior mean of the number of free terms, before any limit on size.
-        For ``p`` free terms without parents, ``b`` is then ``a * (p - mean_size) / mean_size``,
-        as in Ley and Steel. Under heredity it is whatever gives that mean over all the levels.
+        In place of ``b``: the prior mean number of terms not in ``always``, before any size limit.
+        For ``p`` such terms and no interactions, ``b = a * (p - mean_size) / mean_size``, as in
+        Ley and Steel. Under heredity, ``b`` is solved for so that all orders total that mean.
     """
 
     a: float = 1
@@ -107,14 +109,15 @@ class BetaBinomial(_ModelPrior):
 class BySize(_ModelPrior):
     """Give each size of model a weight, which the models of that size share equally.
 
-    Under heredity this holds within each level, over the sizes that its eligible terms allow.
+    Under heredity it applies separately to each order of terms (main effects, two-way
+    interactions and so on), among the terms that heredity allows in.
 
     Parameters
     ----------
     weight : callable or sequence
-        ``weight(s)``, or ``weight[s]``, is the total for the models with ``s`` free terms. It is
-        normalised, and may be 0. A sequence runs from 0 to the number of free terms, or under
-        heredity to that of the largest level. A saved file holds the values, not the function.
+        ``weight(s)``, or ``weight[s]``, is the total weight of the models with ``s`` terms besides
+        ``always``. It may be 0, and need not be normalised. A sequence runs from 0 to the number of
+        such terms (under heredity, the most of any one order). A function is saved as its values.
 
     Examples
     --------
@@ -134,7 +137,7 @@ class BySize(_ModelPrior):
                 "BySize's weight must be a function of the size, or a list with a number for each "
                 f"size from 0; got {self.weight!r}."
             )
-        object.__setattr__(self, "weight", tuple(_checked(*own) for own in enumerate(self.weight)))
+        object.__setattr__(self, "weight", tuple(_checked(*at) for at in enumerate(self.weight)))
 
     def _size_weights(self, most: int, dropped: int = 0) -> tuple[float, ...]:
         if callable(self.weight):
@@ -142,7 +145,7 @@ class BySize(_ModelPrior):
         if not most < len(self.weight) <= most + 1 + dropped:
             raise ValueError(
                 f"BySize has {len(self.weight):,} weights, and needs {most + 1:,}: one for each "
-                f"size from 0 to {most:,} free terms. Give a size that is not allowed a 0."
+                f"size from 0 to {most:,} free terms. To exclude a size, give it a weight of 0."
             )
         return tuple(self.weight[: most + 1])
 
@@ -168,12 +171,13 @@ def _checked(size: int, weight: object) -> float:
 
 @_dataclass(frozen=True)
 class Bernoulli(_ModelPrior):
-    """Let each eligible term enter independently.
+    """Include each term independently of the others, where heredity allows it.
 
     Parameters
     ----------
     prob : float or dict
-        Strictly between 0 and 1. A dict by term must cover every free term.
+        The prior inclusion probability, strictly between 0 and 1. A dict keyed by term must cover
+        every term that is not in ``always``.
     """
 
     prob: float | _Mapping[str, float]
@@ -184,8 +188,8 @@ class Bernoulli(_ModelPrior):
         for value in self.prob.values() if isinstance(self.prob, _Mapping) else [self.prob]:
             if not 0 < _check_number("Bernoulli's prob", value) < 1:
                 raise ValueError(
-                    f"Bernoulli's prob must be strictly between 0 and 1; got {value!r}. Put a "
-                    "certain term in always=, and leave an impossible one out of the formula."
+                    f"Bernoulli's prob must be strictly between 0 and 1; got {value!r}. To force "
+                    "a term in, put it in always=. To exclude one, leave it out of the formula."
                 )
 
     @property

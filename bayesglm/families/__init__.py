@@ -32,7 +32,7 @@ FAMILIES: dict[str, Family] = {
     "quasipoisson": QuasiPoisson(LOG),
     "cox": Cox(LOG_RATIO),
 }
-#: Those that only one of statsmodels' objects can ask for, and how.
+#: Families that can be given only as statsmodels objects, each with an example.
 _UNNAMED: dict[Family, str] = {Tweedie(LOG): "sm.families.Tweedie(var_power=1.5)"}
 
 __all__ = ["Family", "as_family", "check_exposure", "every_family", "family_from", "name_of"]
@@ -81,9 +81,9 @@ def as_family(family: Any) -> Family:
         if known.link.name.lower() == link.lower():
             return known.like(known.link, family)
     links = dict.fromkeys(f"sm.families.links.{known.link.name}()" for known in twins)
-    way = f"Give it link={' or '.join(links)}, or use" if links else "Use"
+    remedy = f"Give it link={' or '.join(links)}, or use" if links else "Use"
     raise ValueError(
-        f"The {kind} family with the {link} link is not supported. {way} one of the names "
+        f"The {kind} family with the {link} link is not supported. {remedy} one of the names "
         f"{listing(FAMILIES, len(FAMILIES))}."
     )
 
@@ -91,7 +91,7 @@ def as_family(family: Any) -> Family:
 def family_from(name: str, link: str, parameters: Mapping[str, Any]) -> Family:
     """Make a family again from its `name`, its link's and its `parameters`."""
     kind = {known.name: type(known) for known in every_family()}[name]
-    return kind({own.name: own for own in kind.likelihoods}[link], **parameters)
+    return kind({known.name: known for known in kind.likelihoods}[link], **parameters)
 
 
 def check_exposure(family: Family) -> None:

@@ -30,15 +30,15 @@ AT_MEANS = Interface("float64, float64[::1], float64[::1]")
 
 #: Keeps the information positive definite where a fitted mean rounds to the end of its range.
 LEAST_WEIGHT = 1e-22
-#: A level with no events has a wall on one side. A normal that is wider than this overstates the
-#: tail beyond it, and with that a mean that has no bound.
+#: For a level with no events the likelihood cuts off on one side. A normal with more variance than
+#: this overstates the tail beyond the cut, and so overstates an unbounded mean.
 _WIDEST_VARIANCE = 1.0
-#: With fewer cases for each column, models fit pure noise and then win. The manual has the figures.
+#: With fewer cases per column, models that fit pure noise are favoured. See the manual's evidence.
 CASES_PER_COLUMN, LEAST_LIMIT = 5, 3.0
 _MAX_DISPERSION = 1.3  # Log Bayes factors are too large by about the dispersion.
 BY_CHANCE = 0.01  # A misfit is reported only if data from the family show it less often than this.
-#: With a coefficient for every m observations, the others are inflated by about 1 / (m - 1). That
-#: is reported below this m, and past this many coefficients.
+#: With a coefficient for every m observations, the others are inflated by about 1 / (m - 1). Warn
+#: if m is below the first number, and the coefficients are at least the second.
 _SMALL_GROUP, _MANY_GROUPS = 10, 8
 _RULE_FOR_DISPERSION = np.polynomial.hermite_e.hermegauss(9)  # For its log, out to 4.5 sds.
 
@@ -86,7 +86,7 @@ class Fit(NamedTuple):
     mean: Array
     precision: Array  # The weight of one observation, such as its number of trials.
     frequency: Array  # How many observations the row stands for.
-    dispersion: float  # Of the variance function.
+    dispersion: float  # The argument of `Family.variance`.
     pearson: float  # The statistic, or NaN if the fit failed.
     dof: float  # Its degrees of freedom.
     perfect: float  # How many observations are predicted perfectly, through separation.
@@ -99,9 +99,9 @@ class Predictive(NamedTuple):
     sd: Array  # (rows, components)
     weights: Array  # (components,)
     dof: Array  # (components,)
-    #: (components,) Each one's mean of the dispersion, such as the error variance, or 1.
+    #: (components,) The posterior mean of the dispersion, such as the error variance, or 1.
     dispersion: Array
-    dispersion_variance: Array  # (components,) Unless the t alone expresses it.
+    dispersion_variance: Array  # (components,) 0 where the t distribution alone expresses it.
     skew: Array | None = None  # (rows, components) As in `numerics.skewed`.
 
     def log_normal_dispersion(self) -> tuple[float, float]:
@@ -117,8 +117,8 @@ class Parameters(NamedTuple):
 
     #: Whether parameters that are not coefficients, such as a baseline hazard, absorb a constant.
     replace_intercept: bool = False
-    differ_by_stratum: bool = False  # Whether each stratum may have a set of those.
-    note: str | None = None  # On the slopes, for the summary.
+    differ_by_stratum: bool = False  # Whether those parameters may differ between strata.
+    note: str | None = None  # How to interpret the slopes, for the summary.
 
 
 class Predictions(NamedTuple):
@@ -139,14 +139,14 @@ class Family:
     link: Link
 
     name: ClassVar[str]  # Of the distribution.
-    twin: ClassVar[str]  # statsmodels' class.
-    #: The links that it supports. None says that the fitter needs no row likelihood.
+    twin: ClassVar[str]  # The name of the matching class in statsmodels.
+    #: The links that it supports. None means that the fitter needs no row likelihood.
     likelihoods: ClassVar[Mapping[Link, RowLikelihood | None]]
     #: The normal prior on the intercept has variance n times this. Infinity means always flat.
     intercept_c: ClassVar[float] = math.inf
     #: Whether it has a scale, such as an error variance, which `scale=` may give.
     has_scale: ClassVar[bool] = False
-    #: Whether it has only a mean and a variance, so that its scale is Pearson's unless given.
+    #: Whether it is a quasi-likelihood, whose scale is Pearson's estimate unless it is given.
     is_quasi: ClassVar[bool] = False
     #: The name among the hyperparameters of a dispersion that is not a scale.
     dispersion_name: ClassVar[str | None] = None
@@ -159,10 +159,10 @@ class Family:
     is_conjugate: ClassVar[bool] = False
     allows_zero: ClassVar[bool] = True  # As a response.
     classifies: ClassVar[bool] = False  # Whether its mean is the probability of a class.
-    counts_zeros: ClassVar[bool] = False  # Whether it says how many zeros to expect.
+    counts_zeros: ClassVar[bool] = False  # Whether the number of zeros can be checked against it.
     takes_exposure: ClassVar[bool] = False
     predicts_observations: ClassVar[bool] = False  # If so, it has `observation_interval`.
-    #: What to do about data that vary more than it allows, if it fixes their variance.
+    #: The advice for overdispersed data, if the family fixes their variance.
     if_overdispersed: ClassVar[str | None] = None
 
     def __post_init__(self) -> None:
@@ -173,7 +173,7 @@ class Family:
 
     @classmethod
     def like(cls, link: Link, twin: Any) -> Family:
-        """Make the family that one of statsmodels' stands for."""
+        """Make the equivalent of a statsmodels family object."""
         return cls(link)
 
     @property
@@ -187,7 +187,7 @@ class Family:
 
     @property
     def has_density(self) -> bool:
-        """Whether it says how probable one row's response is."""
+        """Whether it gives a probability or density for one row's response."""
         return not (self.is_quasi or self.predictions.is_relative)
 
     @property
@@ -196,7 +196,7 @@ class Family:
         return self.link.ratio_name
 
     def scaled(self) -> Family:
-        """Give the family that `scale=` makes of this one."""
+        """Give the family to use when `scale=` is given, such as this one's quasi-likelihood."""
         return self
 
     def fitter(self, scale: float | None) -> str:
@@ -205,7 +205,7 @@ class Family:
 
     @property
     def fixed_dispersion(self) -> float:
-        """What ROWS is given unless the fitter integrates over it."""
+        """The dispersion that is passed to ROWS, unless the fitter integrates it out."""
         return 1.0
 
     def dispersion(self, response: Response) -> Dispersion:
@@ -225,18 +225,18 @@ class Family:
         return bool(np.ptp(y) == 0 and np.ptp(offset) == 0)
 
     def fits_any_row(self, response: Response) -> bool:
-        """Say whether a level for each row would be a mistake, and not a saturated table."""
+        """Say whether a factor with a level for each row is a mistake, not a saturated table."""
         return True
 
     def size_limit(self, response: Response, null: bool) -> tuple[float, str]:
-        """Give the most rank that a model may add unless `max_terms` is given, and the reason.
+        """Give the largest rank that a model may add unless `max_terms` is given, and the reason.
 
-        `null` says that the prior takes the null model's information.
+        `null` is true under `information="null"`.
         """
         return math.inf, ""
 
     def variance(self, mean: Array, dispersion: float) -> Array:
-        """Give the variance of one observation, over the scale."""
+        """Give the variance of one observation, divided by the scale."""
         raise NotImplementedError
 
     @property
@@ -261,9 +261,9 @@ class Family:
     def skew_matters(
         self, response: Response, levels: Iterable[Array], columns: int, separated: bool
     ) -> bool:
-        """Say whether predictions under each model's own information need the correction for skew.
+        """Say whether predictions under `information="model"` need the skewness correction.
 
-        `levels` gives each factor's codes, and `separated` says that Firth's fits have real weight.
+        `levels` has each factor's codes. `separated` is true if separated models carry weight.
         """
         return True
 
@@ -275,7 +275,7 @@ class Family:
         return self.link.narrowed(loc, variance, _WIDEST_VARIANCE)
 
     def shows_dispersion(self, response: Response) -> bool:
-        """Say whether these data could vary otherwise than the family has it."""
+        """Say whether overdispersion could be detected in these data."""
         return True
 
     def kurtosis(self, fit: Fit) -> Array:
@@ -283,7 +283,7 @@ class Family:
         raise NotImplementedError
 
     def about_dispersion(self, fit: Fit) -> list[Notice]:
-        """Judge the best model's Pearson dispersion."""
+        """Warn if the best model's Pearson statistic shows overdispersion."""
         dispersion = fit.pearson / fit.dof
         # Small means make the statistic far more variable than a chi-square. Match its variance.
         kurtosis = np.average(np.minimum(self.kurtosis(fit), fit.dof), weights=fit.frequency)
@@ -292,7 +292,7 @@ class Family:
             return []
         text = (
             f"The counts are overdispersed: the best model's Pearson dispersion is "
-            f"{dispersion:.3g}, where the {self.name} family has 1. The evidence for terms is "
+            f"{dispersion:.3g}, where the {self.name} family assumes 1. The evidence for terms is "
             f"overstated. {self.if_overdispersed}."
         )
         return [Notice(text, SpecificationWarning)]
@@ -310,20 +310,20 @@ class Family:
         raise NotImplementedError
 
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
-        """Give the whole log density of a response with that weight. The arguments broadcast."""
+        """Give the full log density of y at weight `precision`. The arguments broadcast."""
         raise NotImplementedError
 
     def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
         """Give each row's log density, averaged over its linear predictor and the dispersion."""
         cells, _, _ = pooled(eta.loc, eta.sd, eta.weights)
-        own_y, own_precision = y[cells.row, None], precision[cells.row, None]
+        cell_y, cell_precision = y[cells.row, None], precision[cells.row, None]
         median, log_sd = eta.log_normal_dispersion()
         z, shares = _RULE_FOR_DISPERSION if log_sd else (np.zeros(1), np.ones(1))
         dispersions, shares = median * np.exp(log_sd * z), shares / shares.sum()
 
         def given(dispersion: Array) -> Array:
             def at(cell: Array, x: Array) -> Array:
-                return self.log_likelihood(own_y[cell], own_precision[cell], x, dispersion)
+                return self.log_likelihood(cell_y[cell], cell_precision[cell], x, dispersion)
 
             # A scale multiplies the variance of the linear predictor too.
             stretch = dispersion / (shares @ dispersions) if self.has_scale else 1.0
@@ -340,15 +340,15 @@ class Family:
         vectors: Mapping[str, Array],
         maximum: Maximum,
     ) -> Any:
-        """`vectors` are keywords of its model."""
+        """Fit one model by maximum likelihood. `vectors` are keywords such as the offset."""
         import statsmodels.api as sm  # Slow to import.
 
         link = getattr(sm.families.links, self.link.name)()
         family = getattr(sm.families, self.twin)(link, **self._twin_parameters(maximum.dispersion))
         endog = self._endog(response, exog.index, vectors)
-        # Under any but the canonical link, its scoring can circle a maximum for ever.
-        own = self.likelihoods[self.link]
-        start = None if own is None or own.canonical else maximum.params
+        # With a non-canonical link, its Fisher scoring may never converge without a good start.
+        spec = self.likelihoods[self.link]
+        start = None if spec is None or spec.canonical else maximum.params
         return sm.GLM(endog, exog, family, **vectors).fit(start, scale=maximum.scale)
 
     def _twin_parameters(self, dispersion: float) -> dict[str, float]:
@@ -364,7 +364,7 @@ def about_small_groups(count: float, what: str, columns: int, remedy: str) -> li
         return []
     text = (
         f"The terms in always= have {columns:,} coefficients for only {count:,.0f} {what}. A "
-        "coefficient for each of many small groups inflates the other coefficients and the "
-        f"evidence for them, by a factor of two for pairs. {remedy}."
+        "coefficient for each of many small groups of rows inflates the other coefficients (to "
+        f"double, for matched pairs) and the evidence for them. {remedy}."
     )
     return [Notice(text, SpecificationWarning)]

@@ -40,9 +40,9 @@ MATCHED_SETS = (
     "For matched sets with one case each, write 'Surv(1, case) ~ ... + strata(set)' with "
     "family='cox', which is conditional logistic regression"
 )
-_INFLATED = 0.05  # A rare level with fewer than ten cases is predicted too high by more than this.
+_INFLATED = 0.05  # The bias in a predicted probability that is worth correcting: under ten cases.
 _MAX_LOG_RATE = 200.0  # Far past where a mean rounds to 1, and far short of overflow.
-_REMOTE = 1e-6  # A predicted probability is good to 1e-10, so a smaller one loses digits.
+_TINY = 1e-6  # A predicted probability is good to 1e-10, so a smaller one loses digits.
 
 
 class Proportions(NamedTuple):
@@ -173,7 +173,7 @@ class Binomial(Family):
         CLOGLOG: RowLikelihood(_cloglog_rows, _cloglog_firth, canonical=False, nanoseconds=30),
     }
     intercept_c, classifies = 4.0, True
-    if_overdispersed: ClassVar[str | None] = "Use family='quasibinomial', which is scale='X2'"
+    if_overdispersed: ClassVar[str | None] = "Use family='quasibinomial' (the same as scale='X2')"
 
     def scaled(self) -> Family:
         return QuasiBinomial(self.link)
@@ -222,17 +222,17 @@ class Binomial(Family):
         successes = float(response.weights @ response.y)
         rarer = min(successes, response.nobs - successes)
         return max(LEAST_LIMIT, rarer / CASES_PER_COLUMN), (
-            "one for every five cases of the rarer outcome, as larger models separate even "
-            "noise; max_terms replaces this limit"
+            "one for every five cases of the rarer outcome, as larger models can fit pure noise "
+            "perfectly; max_terms replaces this limit"
         )
 
     def skew_matters(
         self, response: Response, levels: Iterable[Array], columns: int, separated: bool
     ) -> bool:
-        """Only where cases are few.
+        """Correct only where cases are few.
 
-        Elsewhere the real posterior under Li's wide prior overstates strong effects, and the normal
-        at the mode, or at Firth's estimate, predicts better.
+        Elsewhere the exact posterior under `information="model"`, a wide prior, overstates strong
+        effects, and the normal at the mode, or at Firth's estimate, predicts better.
         """
         counts = response.weights * np.array([response.y, 1 - response.y])
 
@@ -261,14 +261,14 @@ class Binomial(Family):
         return ways + successes * success + failures * failure
 
     def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
-        """One trial has the probability that is predicted for it, unless that is too remote."""
-        chance = np.einsum("ij,j->i", self.link.moments(eta.loc, eta.sd, False)[0], eta.weights)
-        chance = np.where(y == 1, chance, 1 - chance)
-        rest = (precision != 1) | (y % 1 != 0) | (chance < _REMOTE)
-        out = np.log(np.maximum(chance, _REMOTE))
+        """For a single trial use the predicted probability, unless it is too small to trust."""
+        prob = np.einsum("ij,j->i", self.link.moments(eta.loc, eta.sd, False)[0], eta.weights)
+        prob = np.where(y == 1, prob, 1 - prob)
+        rest = (precision != 1) | (y % 1 != 0) | (prob < _TINY)
+        out = np.log(np.maximum(prob, _TINY))
         if rest.any():
-            own = eta._replace(loc=eta.loc[rest], sd=eta.sd[rest])
-            out[rest] = super().log_predictive(y[rest], precision[rest], own)
+            remaining = eta._replace(loc=eta.loc[rest], sd=eta.sd[rest])
+            out[rest] = super().log_predictive(y[rest], precision[rest], remaining)
         return out
 
     def _endog(self, response: Response, index: pd.Index, vectors: Mapping[str, Array]) -> Any:
@@ -291,7 +291,8 @@ def _proportions(y: Array, name: str) -> Array:
     if y.max() > 1:
         raise ValueError(
             f"The binomial response {name!r} must lie in [0, 1]; it reaches {y.max():g}. Write "
-            f"I({spelled(name)} == ...) for a code, or 'successes + failures ~' for counts."
+            f"I({spelled(name)} == ...) to choose the value that is a success, or "
+            "'successes + failures ~' for counts."
         )
     return y
 
@@ -311,8 +312,8 @@ def _success(part: Observed, levels: tuple[Any, ...]) -> tuple[int, list[Notice]
         if _SUCCESS_FOR.get(words[failure]) == words[1 - failure]:
             return 1 - failure, []
     text = (
-        f"{levels[1]!r} is taken as the success for {name!r}, being second in sorted order. "
-        f'To choose, write I({spelled(name)} == "{levels[0]}") or the like.'
+        f"{levels[1]!r} is taken as the success for {name!r}, as it is second in sorted order. "
+        f'To choose the other level, write I({spelled(name)} == "{levels[0]}").'
     )
-    is_doubtful = part.is_alphabetical and tuple(words) not in _PLAIN_PAIRS
-    return 1, [Notice(text, SpecificationWarning)] * is_doubtful
+    is_ambiguous = part.is_alphabetical and tuple(words) not in _PLAIN_PAIRS
+    return 1, [Notice(text, SpecificationWarning)] * is_ambiguous

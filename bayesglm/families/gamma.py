@@ -18,7 +18,7 @@ from .base import LEAST_WEIGHT, ROWS, Dispersion, Family, Predictive, RowLikelih
 from .links import LOG
 from .response import Left, Response, tallied
 
-#: Of the log of a typical row's coefficient of variation: from rounding error, to past any data.
+#: The range of a row's log coefficient of variation: from rounding error to beyond any data.
 _SPAN = -19.0, 21.0
 
 
@@ -41,10 +41,10 @@ def _log_rows(
 ) -> float:
     log_y, w, total, shape = box[0].log_y[start:], box[0].weights[start:], 0.0, 1.0 / phi
     for i in each(len(eta)):
-        gap, own = log_y[i] - eta[i], w[i] * shape
+        gap, nu = log_y[i] - eta[i], w[i] * shape
         ratio = exp(gap)
-        score[i], weight[i] = own * (ratio - 1.0), own * (1.0 if expected else ratio + LEAST_WEIGHT)
-        total -= summed(own * exp_excess(gap, ratio))
+        score[i], weight[i] = nu * (ratio - 1.0), nu * (1.0 if expected else ratio + LEAST_WEIGHT)
+        total -= summed(nu * exp_excess(gap, ratio))
     return total
 
 
@@ -70,7 +70,7 @@ class AmountFamily(Family):
         return Dispersion(True, unit, _SPAN, saturated, np.zeros_like)
 
     def _log_peak(self, precision: Array) -> Array:
-        """Give a row's log density at its own mean, up to a constant, from its weight over phi."""
+        """Give a row's log density at mean = y, up to a constant, from its weight / phi."""
         return np.log(precision) / 2
 
     def read(self, left: Left) -> Response:
@@ -83,10 +83,10 @@ class AmountFamily(Family):
         return Amounts(np.log(np.where(y > 0, y, 1)), weights)
 
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
-        (phi, log_sd), levels = eta.log_normal_dispersion(), (tail, 1 - tail)
+        (phi, log_sd), tails = eta.log_normal_dispersion(), (tail, 1 - tail)
         return list(
             compound_quantiles(
-                self.noise, eta.loc, eta.sd, eta.weights, phi / precision, log_sd, levels
+                self.noise, eta.loc, eta.sd, eta.weights, phi / precision, log_sd, tails
             )
         )
 

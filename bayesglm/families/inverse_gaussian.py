@@ -29,10 +29,10 @@ def _log_rows(
 ) -> float:
     log_y, w, total, inverse = box[0].log_y[start:], box[0].weights[start:], 0.0, 1.0 / phi
     for i in each(len(eta)):
-        ratio, own = exp(minimum(log_y[i] - eta[i], _MAX_GAP)), w[i] * inverse
-        score[i] = own * ratio * (ratio - 1.0)
-        weight[i] = own * (ratio * where(expected, 1.0, 2.0 * ratio - 1.0) + LEAST_WEIGHT)
-        total -= summed(0.5 * own * (ratio - 1.0) ** 2)
+        ratio, scaled = exp(minimum(log_y[i] - eta[i], _MAX_GAP)), w[i] * inverse
+        score[i] = scaled * ratio * (ratio - 1.0)
+        weight[i] = scaled * (ratio * where(expected, 1.0, 2.0 * ratio - 1.0) + LEAST_WEIGHT)
+        total -= summed(0.5 * scaled * (ratio - 1.0) ** 2)
     return total
 
 
@@ -53,5 +53,5 @@ class InverseGaussian(AmountFamily):
         return peak - shape * np.expm1(np.log(y) - eta) ** 2 / 2
 
     def row_data(self, y: Array, weights: Array) -> Amounts:
-        """The weights are over y."""
+        """Divide the weights by y."""
         return super().row_data(y, weights / np.where(y > 0, y, 1))

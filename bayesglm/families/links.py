@@ -14,7 +14,7 @@ from ..numerics.elementary import exp, exp_excess
 from ..numerics.mixtures import CACHE_CELLS
 from ..numerics.normal import LOG_ROOT_TWO_PI
 
-#: A prediction is far out at this many times the largest response, or this many ranges from them.
+#: A prediction is extreme at this multiple of the largest response, or so many ranges outside them.
 _FAR = 5.0
 _MAX_LOG_SD = 4.0  # Past it, exp(sd^2 / 2) comes from the normal approximation's far tail.
 
@@ -55,7 +55,7 @@ class Link:
         return loc, variance
 
     def is_far(self, mean: Array, offset: Array, low: float, high: float) -> Array:
-        """Mark the means far outside a range of linear predictors, which is less the offset."""
+        """Mark the means far outside a range of linear predictors that excludes the offset."""
         return np.zeros(len(mean), bool)
 
 
@@ -109,9 +109,9 @@ class Log(Link):
 
 
 class LogRatio(Log):
-    """For a mean that is known only up to a factor.
+    """For a mean that is known only up to a constant multiple.
 
-    It is averaged as a log, or the ratio of two predictions would depend on that factor's choice.
+    It is averaged as a log, or the ratio of two predictions would depend on that constant.
     """
 
     averages_linear, ratio_name = True, "hazard ratio"
@@ -143,7 +143,7 @@ class Probit(Link):
         return mean, mean * special.ndtr(-z) - 2 * special.owens_t(z, (1 + 2 * sd**2) ** -0.5)
 
 
-class _Summed(Link):
+class _ByQuadrature(Link):
     """A link to a probability, whose moments have no closed form."""
 
     is_gumbel: ClassVar[bool]
@@ -152,7 +152,7 @@ class _Summed(Link):
         loc, sd = (np.ascontiguousarray(part) for part in np.broadcast_arrays(loc, sd))
         widest = sd.max(axis=1)
         # The trapezoid rule's error falls as exp(-2 pi^2 / (sd step)), and 6.5 sd hold 1 - 1e-10.
-        # Gumbel's curve is smooth over half the width.
+        # The inverse cloglog is analytic in a strip half as wide as the logistic's.
         step = np.maximum(0.9 / np.maximum(widest * (1 + 2 * self.is_gumbel), 1), 0.03)
         reach = ((6.5 + np.minimum(widest, 2)) / step).astype(np.int64)
         middle, shift, square = np.zeros((3, *loc.shape))
@@ -160,7 +160,7 @@ class _Summed(Link):
         return middle + shift, square - shift**2 if spread else 0.0
 
 
-class Logit(_Summed):
+class Logit(_ByQuadrature):
     name, is_gumbel, ratio_name = "Logit", False, "odds ratio"
 
     def mean(self, eta: Array) -> Array:
@@ -177,7 +177,7 @@ class Logit(_Summed):
         return special.log_expit(eta), special.log_expit(-eta)
 
 
-class CLogLog(_Summed):
+class CLogLog(_ByQuadrature):
     name, is_gumbel, ratio_name = "CLogLog", True, "hazard ratio"
 
     def mean(self, eta: Array) -> Array:
@@ -218,12 +218,12 @@ def _sum_curve(
     shift: Array,
     square: Array,
 ) -> None:
-    """Sum the moments of a curve of a normal about its median, `middle`.
+    """Sum the first two moments of the inverse link of a normal, about its median, `middle`.
 
     Each row has nodes from -reach to reach, `step` apart. The rest are (rows, components).
     """
     for row in blocks(len(loc), 1 + CACHE_CELLS // loc.shape[1]):
-        centre, spread = loc[row], sd[row]
+        centre, row_sd = loc[row], sd[row]
         median, first, second = middle[row], shift[row], square[row]
         for c in each(loc.shape[1]):
             median[..., c] = _curve(is_gumbel, centre[..., c])
@@ -234,7 +234,7 @@ def _sum_curve(
                 -0.5 * z * z - LOG_ROOT_TWO_PI
             )
             for c in each(loc.shape[1]):
-                change = _curve(is_gumbel, centre[..., c] + z * spread[..., c]) - median[..., c]
+                change = _curve(is_gumbel, centre[..., c] + z * row_sd[..., c]) - median[..., c]
                 first[..., c] += weight * change
                 second[..., c] += weight * change * change
 

@@ -31,11 +31,11 @@ from .poisson import CountFamily, Counts, counts_of
 from .response import Left, Response, tallied
 
 _MAX_ETA = 300.0  # Its product with alpha and a weight must not overflow.
-_SERIES = 1e-3  # Below it, four terms of a log's series are good to rounding.
+_SERIES = 1e-3  # Below it, four terms of the series for log(1 + x) are exact to rounding.
 _MAX_COUNT = 1e12  # Rounding in the likelihood of alpha is then about 0.001.
 _MAX_ALPHA = 1e6  # Where the prior's density has fallen by exp(1000).
 _LEAST_ALPHA = 1e-8  # Below it, statsmodels' likelihood loses its digits.
-_POISSON = 1e-9  # Of alpha times the mean. Below it the beta function is slow, and no better.
+_POISSON = 1e-9  # The least alpha * mean. Below it the beta function is slow, and Poisson anyway.
 
 
 @inline
@@ -44,14 +44,14 @@ def _precise(x: Any, rough: Any) -> Any:
     return where(abs(x) < _SERIES, x * (1.0 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4)))), rough)
 
 
-class Spread(NamedTuple):
+class RowData(NamedTuple):
     counts: Counts
     inverse_y: Array  # (rows,) 0 where y is.
 
 
 @ROWS.implementation()
 def _log_rows(
-    box: Box[Spread],
+    box: Box[RowData],
     start: int,
     expected: bool,
     alpha: float,
@@ -68,7 +68,7 @@ def _log_rows(
         residual, ratio = (y[i] - mean) * damping, (1.0 + alpha * y[i]) * damping
         score[i] = w[i] * residual
         weight[i] = w[i] * (mean * damping * where(expected, 1.0, ratio) + LEAST_WEIGHT)
-        # Each log is of a ratio that may be within rounding of 1, and is times a huge number.
+        # Each log is of a ratio that may be within rounding of 1, and multiplies a huge number.
         failures = _precise(alpha * residual, log(ratio))
         successes = _precise(-residual * inverse_y[i], capped - log_y[i] + failures)
         failures -= maximum(eta[i] - _MAX_ETA, 0.0)
@@ -77,7 +77,7 @@ def _log_rows(
 
 
 @AT_MEANS.implementation()
-def _at_means(box: Box[Spread], alpha: float, mean: Array, weight: Array) -> float:
+def _at_means(box: Box[RowData], alpha: float, mean: Array, weight: Array) -> float:
     y, w, total, shape = box[0].counts.y, box[0].counts.weights, 0.0, 1.0 / alpha
     for i in each(len(mean)):
         damping = 1.0 / (1.0 + alpha * mean[i])
@@ -89,7 +89,7 @@ def _at_means(box: Box[Spread], alpha: float, mean: Array, weight: Array) -> flo
 
 @FIRTH.implementation()
 def _log_firth(
-    box: Box[Spread], alpha: float, eta: Array, leverage: Array, weight: Array, score: Array
+    box: Box[RowData], alpha: float, eta: Array, leverage: Array, weight: Array, score: Array
 ) -> float:
     for i in each(len(eta)):
         damping = 1.0 / (1.0 + alpha * exp(minimum(eta[i], _MAX_ETA)))
@@ -99,7 +99,7 @@ def _log_firth(
 
 
 def _cdf_of_next(above: Array, mean: Array, alpha: Array) -> Array:
-    """Give P(Y + 1 <= above), joined smoothly between the whole numbers."""
+    """Give P(Y + 1 <= above), interpolated smoothly between the whole numbers."""
     alpha = np.maximum(alpha, _POISSON / mean)
     return 1 - special.betainc(above, 1 / alpha, 1 / (1 + 1 / (alpha * mean)))
 
@@ -116,7 +116,7 @@ class NegativeBinomial(CountFamily):
         LOG: RowLikelihood(_log_rows, _log_firth, False, nanoseconds=20, at_means=_at_means)
     }
     dispersion_name, predicts_observations, counts_zeros = "alpha", True, True
-    if_overdispersed = "Pass family='negative-binomial' by that name, which estimates alpha"
+    if_overdispersed = "To estimate alpha, pass the string family='negative-binomial'"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -148,7 +148,7 @@ class NegativeBinomial(CountFamily):
 
     def read(self, left: Left) -> Response:
         y = super().read(left).y
-        remedy = "For such amounts use family='gamma', or with zeros sm.families.Tweedie"
+        remedy = "For values this large use family='gamma', or with zeros sm.families.Tweedie"
         left.refuse(y > _MAX_COUNT, y, f"counts above {_MAX_COUNT:g}", self.name, remedy)
         remedy = "Model raw counts with exposure=, or use family='quasipoisson'"
         return left.plain(y, left.about_counts(y, self.name, remedy))
@@ -163,8 +163,8 @@ class NegativeBinomial(CountFamily):
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean + dispersion * mean**2
 
-    def row_data(self, y: Array, weights: Array) -> Spread:
-        return Spread(counts_of(y, weights), (y > 0) / np.where(y > 0, y, 1))
+    def row_data(self, y: Array, weights: Array) -> RowData:
+        return RowData(counts_of(y, weights), (y > 0) / np.where(y > 0, y, 1))
 
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
         alpha = np.maximum(dispersion, _POISSON / np.maximum(y, 1))
@@ -175,9 +175,9 @@ class NegativeBinomial(CountFamily):
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         # A row of weight w is the mean of w counts.
         loc, (alpha, log_sd) = eta.loc + np.log(precision)[:, None], eta.log_normal_dispersion()
-        levels = tail, 1 - tail
+        tails = tail, 1 - tail
         above = compound_quantiles(
-            _NOISE, loc, eta.sd, eta.weights, alpha / precision, log_sd, levels
+            _NOISE, loc, eta.sd, eta.weights, alpha / precision, log_sd, tails
         )
         return list(np.maximum(np.ceil(above) - 1, 0) / precision)
 

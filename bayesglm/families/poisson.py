@@ -17,7 +17,7 @@ from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, Fit, Predictive, RowLikelih
 from .links import LOG
 from .response import Left, Response, are_whole
 
-#: Zeros are in excess when they pass the expected number by this factor, and by so many sds.
+#: Zeros are in excess above this multiple of the expected number, and so many sds above it.
 _EXCESS_ZEROS, _EXCESS_SDS = 1.25, 4.0
 
 
@@ -42,7 +42,7 @@ def _log_rows(
     for i in each(len(eta)):
         mean = exp(eta[i])
         score[i], weight[i] = w[i] * (y[i] - mean), w[i] * (mean + LEAST_WEIGHT)
-        # Measured from the saturated model, or counts in the millions would drown it.
+        # Measured from the saturated model, or counts in the millions would lose it to rounding.
         total += summed(w[i] * y[i] * (eta[i] - log_y[i]) + score[i])
     return total
 
@@ -76,9 +76,9 @@ class CountFamily(Family):
 
     def about_zeros(self, fit: Fit) -> list[Notice]:
         eta = np.log(np.maximum(fit.mean, 1e-300))
-        chance = np.exp(self.log_likelihood(0 * eta, fit.precision, eta, np.array(fit.dispersion)))
-        found, expected = fit.frequency @ (fit.y == 0), fit.frequency @ chance
-        sd = np.sqrt(fit.frequency @ (chance * (1 - chance)) + 1)
+        prob = np.exp(self.log_likelihood(0 * eta, fit.precision, eta, np.array(fit.dispersion)))
+        found, expected = fit.frequency @ (fit.y == 0), fit.frequency @ prob
+        sd = np.sqrt(fit.frequency @ (prob * (1 - prob)) + 1)
         if found <= max(_EXCESS_ZEROS * expected, expected + _EXCESS_SDS * sd):
             return []
         text = (
@@ -107,7 +107,7 @@ class QuasiPoisson(CountFamily):
 
 class Poisson(QuasiPoisson):
     name, has_scale, is_quasi, predicts_observations = "poisson", False, False, True
-    if_overdispersed = "Use family='negative-binomial', or 'quasipoisson', which is scale='X2'"
+    if_overdispersed = "Use family='negative-binomial', or 'quasipoisson' (the same as scale='X2')"
     counts_zeros = True
 
     def scaled(self) -> Family:

@@ -29,7 +29,7 @@ class Powers(NamedTuple):
 
 @inline
 def _grown(rate: float, gap: Any) -> tuple[Any, Any]:
-    """Give exp(rate gap), and its integral over the gap less the gap, for any rate."""
+    """Give exp(rate * gap), and expm1(rate * gap) / rate - gap, which is 0 if the rate is."""
     exponent = minimum(rate * gap, _MAX_EXPONENT)
     growth = exp(exponent)
     return growth, exp_excess(exponent, growth) * (1.0 / rate if rate else 0.0)
@@ -83,9 +83,9 @@ class Tweedie(Family):
 
     @property
     def likelihood(self) -> RowLikelihood:
-        """From a power of 2 there are no zeros to separate, and past it no concavity."""
-        own = super().likelihood
-        return own if self.var_power < 2 else own._replace(firth=None, concave=self.var_power == 2)
+        """A power of 2 or more allows no zeros, so no separation. Above 2, concavity is lost."""
+        spec, power = super().likelihood, self.var_power
+        return spec if power < 2 else spec._replace(firth=None, concave=power == 2)
 
     def read(self, left: Left) -> Response:
         if self.var_power >= 2:

@@ -1,4 +1,4 @@
-"""What a fitter must tell the searches."""
+"""The base class of the fitters: what a search may ask of one."""
 
 from __future__ import annotations
 
@@ -26,20 +26,20 @@ class Standardised(NamedTuple):
 
     design: Design
     layout: Layout
-    X: Array  # (columns, rows) The base's first. See `regression.standardise`. If
-    # the fitter `is_exact`, it needs `squares` alone, and those may have overwritten X.
-    weights: Array  # (rows,) The response's, over a known scale.
+    X: Array  # (columns, rows) The base model's come first. See `regression.standardise`. If the
+    # fitter `is_exact`, it needs `squares` alone, and those may have overwritten X.
+    weights: Array  # (rows,) The response's weights, divided by the scale if that is known.
     squares: Squares  # Of the fitter's `geometry`, with unit variance.
     known_scale: bool
 
     def spare_rows(self) -> float:
-        """Give n - p0, of which an unknown scale needs three."""
+        """Give the base model's residual degrees of freedom. An unknown scale needs three."""
         n, n_base = self.design.response.nobs, self.layout.n_base
         if n - n_base <= 2:
             raise ValueError(
                 f"There are {n:g} observations for the base model's {n_base} column(s), and the "
-                "error variance needs three more than that. Add rows, shorten always=, give "
-                "scale=, or if the weights are not counts pass them as var_weights."
+                "error variance needs three more observations than columns. Add rows, put fewer "
+                "terms in always=, give scale=, or pass weights that are not counts as var_weights."
             )
         return n - n_base
 
@@ -52,23 +52,23 @@ def nothing_left(response: str) -> ValueError:
 
 
 class Fitter:
-    """Turns a set of columns into statistics, and offers a quadratic screen. It can be pickled."""
+    """Computes the statistics of a model from its columns. It can be pickled."""
 
     layout: Layout
     fit_one: Bound  # An implementation of FIT.
-    given = Given()  # Its input.
-    squares: Squares  # The screen: least squares that rank the models roughly as `fit` does.
+    given = Given()  # The conditions passed to `fit_one`.
+    squares: Squares  # The *screen*: cheap least squares that rank models roughly as `fit` does.
     #: Whether the screen is the fit itself, so that a search may work on it alone.
     is_exact = False
     #: Whether the screen approximates the fit about a point, which `near` moves.
     is_local = False
     #: Whether some row is fitted best by an infinite linear predictor, as separation needs.
     has_extreme_rows = False
-    #: Whether the base model's own likelihood has no finite maximum.
+    #: Whether the base model's likelihood has no finite maximum.
     base_is_separated = False
     #: Whether each fit integrates numerically over a dispersion, and so depends on the prior on g.
     integrates_dispersion = False
-    #: n - p0 where the scale is unknown. A model must then leave two of them.
+    #: n - p0 if the scale is unknown. A model must leave two of these degrees of freedom.
     spare_rows = math.inf
 
     def __init__(self, given: Standardised) -> None:
@@ -76,7 +76,7 @@ class Fitter:
 
     @staticmethod
     def geometry(design: Design, X: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Give columns, a response and weights whose least squares show what is aliased."""
+        """Give the columns, response and weights of the regression that detects aliasing."""
         return X, design.response.y - design.offset, weights
 
     def fit(self, models: Array, shapes: bool = True) -> Fits:
@@ -92,15 +92,15 @@ class Fitter:
         return fits
 
     def fit_at(self, models: Array, quantiles: Array) -> Fits:
-        """Give shapes that hold at some quantiles of each model's posterior of g.
+        """Fit each model at the given quantile of its posterior of g.
 
-        A shape that is still to be shrunk holds at every g.
+        By default the shape is unshrunk, and so valid at every g.
         """
         return self.fit(models)
 
     @property
     def correction(self) -> Correction | None:
-        """What corrects its posteriors for skew, unless they are exact."""
+        """The correction for skewness of this fitter's posteriors, if they need one."""
         return None
 
     def full_status(self) -> int:
@@ -108,7 +108,7 @@ class Fitter:
         raise NotImplementedError
 
     def widths(self, models: Array) -> Array:
-        """Count each model's columns, the base's among them."""
+        """Count each model's columns, including the base model's."""
         return self.layout.n_base + count_columns(models, self.layout.starts)
 
     def with_priors(self, normal: bool, nodes: NodesByRank | None) -> Fitter:
@@ -127,11 +127,11 @@ class Fitter:
         raise NotImplementedError
 
     def interpreted_seconds(self, columns: float) -> float:
-        """Likewise, interpreted."""
+        """Predict the same time without compilation."""
         raise NotImplementedError
 
     def expect(self, models: float, columns: float) -> None:
-        """Declare fits that are about to start."""
+        """Announce upcoming fits, so that the kernels are compiled if that would save time."""
         expect(models * self.interpreted_seconds(columns))
         if is_compiling() and models > 1:  # Here, as a worker thread would not hear Ctrl-C.
             self.maximise(np.zeros((0, bytes_for(len(self.layout.starts) - 1)), np.uint8), False)

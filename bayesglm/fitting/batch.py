@@ -17,13 +17,13 @@ call_fit = FIT.call
 
 
 class Layout(NamedTuple):
-    """How the standardised columns, the base's first, map to terms and to the user's design."""
+    """How the standardised columns, base model first, map to terms and to the user's design."""
 
     n_base: int
     starts: Array  # (free terms + 1,) Where each begins among the free columns.
     position: Array  # (columns,) Each one's place in the design, whose column 0 is any intercept.
-    centre: Array  # (columns,) What was taken from each, for the intercept. Without one, 0.
-    length: Array  # (columns,)
+    centre: Array  # (columns,) The mean that was subtracted, or 0 if there is no intercept.
+    length: Array  # (columns,) What each was then divided by.
 
 
 class Fits(NamedTuple):
@@ -47,7 +47,7 @@ def count_columns(models: Array, starts: Array) -> Array:
 
 
 def empty_fits(sizes: Array) -> Fits:
-    """Make room for models that have so many columns each."""
+    """Allocate the fits of models with these numbers of columns."""
     start, corner = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
     stats = np.zeros((len(sizes), N_STATISTICS))
     theta, share = np.zeros((2, start[-1]))
@@ -59,9 +59,9 @@ def empty_fits(sizes: Array) -> Fits:
 @helper
 def shape_of(fits: Fits, i: int) -> tuple[Array, Array, Array, Array]:
     """View one model's positions, flattened factor, theta and share."""
-    own = slice(fits.start[i], fits.start[i + 1])
+    span = slice(fits.start[i], fits.start[i + 1])
     factor = fits.factor[fits.corner[i] : fits.corner[i + 1]]
-    return fits.position[own], factor, fits.theta[own], fits.share[own]
+    return fits.position[span], factor, fits.theta[span], fits.share[span]
 
 
 def estimates(fit: Fits) -> Array:
@@ -80,22 +80,22 @@ class Stack(NamedTuple):
 
 
 def stacks(fits: Fits, most_columns: int) -> Iterator[Stack]:
-    """Group the fits by size, with about `most_columns` in all to a group."""
+    """Split the fits into stacks of equal-sized models, of about `most_columns` columns in all."""
     sizes = np.diff(fits.start)
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
         for models in np.array_split(alike, min(1 + len(alike) * size // most_columns, len(alike))):
-            own = fits.start[models, None] + np.arange(size)
+            span = fits.start[models, None] + np.arange(size)
             factor = fits.factor[fits.corner[models, None] + np.arange(size**2)]
             factor = factor.reshape(len(models), size, size)
-            yield Stack(models, fits.position[own], factor, fits.theta[own], fits.share[own])
+            yield Stack(models, fits.position[span], factor, fits.theta[span], fits.share[span])
 
 
 def put_back(fits: Fits, stack: Stack) -> None:
     """Write a stack's shapes into the fits of its `models`."""
     size = stack.theta.shape[1]
-    own = fits.start[stack.models, None] + np.arange(size)
-    fits.theta[own], fits.share[own] = stack.theta, stack.share
+    span = fits.start[stack.models, None] + np.arange(size)
+    fits.theta[span], fits.share[span] = stack.theta, stack.share
     square = fits.corner[stack.models, None] + np.arange(size**2)
     fits.factor[square] = stack.factor.reshape(square.shape)
 
@@ -104,9 +104,9 @@ def taken(fits: Fits, chosen: Array) -> Fits:
     """Copy some fits, each as often as it is chosen."""
     sizes = np.diff(fits.start)[chosen]
     out = empty_fits(sizes)
-    own = np.repeat(fits.start[chosen] - out.start[:-1], sizes) + np.arange(out.start[-1])
+    span = np.repeat(fits.start[chosen] - out.start[:-1], sizes) + np.arange(out.start[-1])
     square = np.repeat(fits.corner[chosen] - out.corner[:-1], sizes**2) + np.arange(out.corner[-1])
-    parts = fits.position[own], fits.theta[own], fits.share[own], fits.factor[square]
+    parts = fits.position[span], fits.theta[span], fits.share[span], fits.factor[square]
     return Fits(fits.stats[chosen], out.start, out.corner, *parts)
 
 
@@ -120,7 +120,7 @@ def for_each_model(given: Given, count: int, **varying: Array) -> Array:
 
 @routine
 def _store(layout: Layout, columns: Array, square: Array, position: Array, factor: Array) -> None:
-    """Undo the centring and scaling of a factor, and flatten it."""
+    """Undo the centring and scaling of `square`, and flatten it into `factor`."""
     size = len(position)
     for j in range(size - 1, -1, -1):
         column = j if j < layout.n_base else layout.n_base + columns[j - layout.n_base]
@@ -139,9 +139,9 @@ def fit_each(
     """Fill the fits of the `chosen` rows of `models`. `inputs` is from `for_each_model`."""
     columns = np.empty(layout.starts[-1], np.int64)
     for i in chosen:
-        own = columns[: list_spans(models[i], layout.starts, columns)]
+        free = columns[: list_spans(models[i], layout.starts, columns)]
         position, factor, theta, share = shape_of(fits, i)
         square = np.zeros((len(theta), len(theta)))
         given = Given(inputs[i, 0], inputs[i, 1], inputs[i, 2])
-        call_fit(fit, (own, given, fits.stats[i], square, theta, share))
-        _store(layout, own, square, position, factor)
+        call_fit(fit, (free, given, fits.stats[i], square, theta, share))
+        _store(layout, free, square, position, factor)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._compile import Array, inline
 
-#: The rows of `Nodes.table`. ABOVE and BELOW are the log prior mass from a node on, each way.
+#: Rows of `Nodes.table`. ABOVE and BELOW: the log prior mass of a node and those beyond it.
 LOG_G, LOG_WEIGHT, ABOVE, BELOW, LOG1P_G, SHRINKAGE, SHARE_LEFT = range(7)
 
 
@@ -19,22 +19,22 @@ class Nodes(NamedTuple):
 
 
 def tabulated(nodes: Sequence[Array], within: tuple[float, float] = (-np.inf, np.inf)) -> Nodes:
-    """`nodes` has each rank's log g and log weights. Ranks that share one share its part.
+    """`nodes` has each rank's log g and log weights. A repeated array is stored once.
 
     Only the values of log g `within` a range are kept, if there are any.
     """
     spans: dict[int, tuple[int, int]] = {}
     parts, end = [], 0
-    for own in nodes:
-        if id(own) not in spans:
-            inside = (within[0] < own[0]) & (own[0] < within[1])
-            log_g, log_weight = own[:, inside] if inside.any() else own
+    for of_rank in nodes:
+        if id(of_rank) not in spans:
+            inside = (within[0] < of_rank[0]) & (of_rank[0] < within[1])
+            log_g, log_weight = of_rank[:, inside] if inside.any() else of_rank
             above, below = (np.logaddexp.accumulate(log_weight[::way]) for way in (-1, 1))
             log1p_g = np.logaddexp(0, log_g)
             shares = np.exp([log_g - log1p_g, -log1p_g])
             parts.append([log_g, log_weight, above[::-1], below, log1p_g, *shares])
-            spans[id(own)], end = (end, end + len(log_g)), end + len(log_g)
-    return Nodes(np.array([spans[id(own)] for own in nodes], np.int64), np.hstack(parts))
+            spans[id(of_rank)], end = (end, end + len(log_g)), end + len(log_g)
+    return Nodes(np.array([spans[id(of_rank)] for of_rank in nodes], np.int64), np.hstack(parts))
 
 
 @inline

@@ -10,8 +10,8 @@ from ..numerics.vector import add_combination, add_products, clear, copy
 
 #: (X, columns, beta, expected, dispersion, work, H) -> the log-likelihood of `beta` on k `columns`
 #: of X. H is (k + 3, k + 2), and receives the information, with the score as its last row. `work`
-#: is (3, rows), and receives each row's ETA, INFORMATION and SCORE. If those weigh contrasts
-#: between rows, and not the columns themselves, it may have k more rows to receive the CONTRASTS.
+#: is (3, rows), and receives each row's ETA, INFORMATION and SCORE. Where these apply to contrasts
+#: between rows, as in Cox's model, `work` may have k more rows to receive the CONTRASTS.
 OBJECTIVE = Interface(
     "float64[:, ::1], int64[::1], float64[::1], boolean, float64, float64[:, ::1], float64[:, ::1]"
 )
@@ -42,8 +42,8 @@ def sum_over_rows(
     clear(H)
     for start in range(0, len(offset), BLOCK):
         end = min(start + BLOCK, len(offset))
-        own = slice(start, end)
-        eta, weight, score = work[ETA, own], work[INFORMATION, own], work[SCORE, own]
+        block = slice(start, end)
+        eta, weight, score = work[ETA, block], work[INFORMATION, block], work[SCORE, block]
         copy(eta, offset[start:], end - start)
         add_combination(X, columns, start, beta, eta)
         total += call_rows(likelihood, (start, expected, dispersion, eta, weight, score))

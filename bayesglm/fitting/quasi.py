@@ -10,28 +10,28 @@ from ..design.design import Design
 from ..numerics.bits import set_of
 from .regression import Regression
 
-_VANISHING = 1e-9  # Of the statistic about the mean alone. Less is what an iteration leaves.
+_VANISHING = 1e-9  # Relative to the intercept-only statistic. Less is only convergence error.
 
 
 def pearson_scale(design: Design, always: Sequence[int], free: Sequence[int]) -> float:
-    """Estimate it from the model with every term."""
+    """Estimate the scale from the model with every term."""
     family, response = design.family, design.response
     mean = np.average(response.y, weights=response.weights)
-    spread = response.weights @ (response.y - mean) ** 2 / family.variance(mean, 1.0) / design.rows
+    rough = response.weights @ (response.y - mean) ** 2 / family.variance(mean, 1.0) / design.rows
     # Fitted at about the right scale, so that no tolerance depends on the response's units.
-    regression = Regression(design, always, free, float(spread) or 1.0)
+    regression = Regression(design, always, free, float(rough) or 1.0)
     full = regression.maximum(set_of(range(len(free)), len(free)))
-    statistic, spare = full.pearson, full.dof
+    statistic, dof = full.pearson, full.dof
     if np.isnan(statistic):
         why = "could not be fitted"
-    elif spare < 1:
+    elif dof < 1:
         why = f"has as many columns as there are rows ({design.rows:,})"
-    elif statistic <= _VANISHING * spread * design.rows:
+    elif statistic <= _VANISHING * rough * design.rows:
         why = "fits every row perfectly"
     else:
-        return statistic / spare
+        return statistic / dof
     raise ValueError(
         f"The scale of a {family.name} model is Pearson's estimate from the model with every term, "
-        f"but that {why}. Use fewer terms, or give scale= a number, as from a smaller model's "
-        "results.scale, or use a family that is a distribution, such as 'negative-binomial'."
+        f"but that model {why}. Use fewer terms, or give scale= a number (such as a smaller "
+        "model's results.scale), or use a family with a full likelihood, like 'negative-binomial'."
     )

@@ -22,7 +22,7 @@ class Given(NamedTuple):
     """The conditions under which one model is fitted. All are floats."""
 
     dispersion: float = 1.0
-    #: A warm start with a lower log-likelihood is abandoned for the base model's coefficients.
+    #: A starting point with a lower log-likelihood is replaced by the base model's coefficients.
     least_loglik: float = -math.inf
     #: For a fit that integrates over g: the quantile of g's posterior at which to give the shape.
     #: NaN asks for the average over g.
@@ -34,12 +34,12 @@ RANK = 0  # What the model adds to the rank of the base model.
 TABLE_RANK = 1  # The rank at which to read the prior's table: 0 if the fit has integrated over g.
 SIGNAL = 2  # The Wald statistic Q, or m R2 / (1 - R2). The Bayes factor given g depends on it.
 SHRINK_SIGNAL = 3  # The signal that sets the shrinkage. Under separation it is from Firth's fit.
-LOGLIK = 4  # The log marginal likelihood, less the next part and less the prior's table.
+LOGLIK = 4  # The log marginal likelihood, without the next part or the integral over g.
 #: What the base model's coefficients add, under each prior on them. 0 if all models share it.
 NORMAL_PART, FLAT_PART = 5, 6
 RSS = 7
 STATUS = 8
-FITTED_DISPERSION, FITTED_G = 9, 10  # Those behind the shape. The g is only for a `quantile`.
+FITTED_DISPERSION, FITTED_G = 9, 10  # At which the shape was computed. g needs a `quantile`.
 #: Where a fitter integrates over a dispersion: its posterior mean and variance, and one over the
 #: degrees of freedom of the t distribution that its uncertainty gives the coefficients.
 DISPERSION, DISPERSION_VARIANCE, INVERSE_DOF = 11, 12, 13
@@ -68,7 +68,7 @@ class ConditionalFit(NamedTuple):
 
 @inline
 def signal_and_loglik(explained: float, residual: float, m: float) -> tuple[float, float]:
-    """Turn sums of squares into the two statistics. An infinite m means unit variance."""
+    """Turn sums of squares into SIGNAL and LOGLIK. m is n - p0, or infinite for unit variance."""
     if m == math.inf:
         return explained, -0.5 * residual
     odds = explained / residual

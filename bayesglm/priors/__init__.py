@@ -1,4 +1,10 @@
-"""Priors on the coefficients. Pass one, or its name, as ``prior=``."""
+"""Priors on the coefficients. Pass one, or its name, as ``prior=``.
+
+Most are g-priors: the coefficients are normal about zero, with ``g`` times the covariance of their
+estimates, which are then shrunk by ``g/(1+g)``. A mixture of g-priors gives ``g`` a prior too. Here
+``n`` is the sample size, ``p0`` the rank of the base model (the intercept and the terms in
+``always``), and ``k`` the rank that a model adds to it.
+"""
 
 from ._closed_form import AIC, BIC, PCEP, FixedG, GlobalEB, LocalEB
 from ._independent import LoRI, SpikeSlab

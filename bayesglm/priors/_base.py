@@ -13,7 +13,8 @@ from .._compile import Array, inline
 from .._compile.lanes import maximum
 from .._messages import check_number
 
-#: The rows of a prior's curves. MEAN_U is the u = 1/(1+g) that shrinks the estimates.
+#: The rows of a prior's *curves*, which are functions of the signal: the log Bayes factor without
+#: the likelihood ratio; the u = 1/(1+g) that shrinks the estimates; E[u]; and Var[u].
 LOG_FACTOR, MEAN_U, POSTERIOR_U, VARIANCE_U = range(4)
 
 
@@ -45,13 +46,13 @@ def noise_moments(
     """Give the posterior means of the error variance, and of it times u, for one model or many."""
     if noise.dof == math.inf:
         return 1.0, u
-    # On two degrees of freedom the mean is infinite; that for three stands in.
+    # On two degrees of freedom the mean is infinite, so use the value for three.
     inverse = 1.0 / maximum(1.0, noise.dof - noise.per_rank * rank - 2.0)
     left = noise.prior_ss + rss
     return (left + u * explained) * inverse, (left * u + (variance_u + u * u) * explained) * inverse
 
 
-#: Spreads a number, or a dict by term, over the design's terms: (value, its name, the default).
+#: (a number or a dict by term, its name, the default) -> a value for each of the design's terms.
 ByTerm = Callable[[Any, str, float | None], Array]
 
 
@@ -63,21 +64,21 @@ class Traits(NamedTuple):
     sampler: str | None = None
     #: A key of `fitting.by_name.PRIORS_FITTERS`, if the family's statistics are not enough for it.
     fitter: str | None = None
-    #: Whether it is a g-prior, to which `intercept_prior` applies. A criterion is not.
+    #: Whether it is a g-prior, to which `intercept_prior` applies. AIC and BIC are not.
     is_g_prior: bool = False
-    #: The arguments through which it sets the priors on the intercept and on models itself, if any.
+    #: Its arguments, if any, that replace `intercept_prior` and `model_prior`.
     intercept_argument: str | None = None
     model_prior_argument: str | None = None
     allows_base: bool = True  # Whether the base model is among the models.
-    needs_spare_rows: bool = True  # To estimate an unknown error variance.
-    needs_unknown_variance: bool = False  # And the Gaussian family.
+    needs_spare_rows: bool = True  # Whether a model must leave residual degrees of freedom.
+    needs_unknown_variance: bool = False  # Whether it needs the Gaussian family without `scale=`.
     needs_full_model: bool = False  # Whether it reads `Setting.full_signal`.
     #: Whether it is a proper prior on g, fixed before the data are seen.
     takes_null_information: bool = False
     estimates_g: bool = False  # Whether a search must first find one g for all models.
     mixes_g: bool = False  # Whether g has a distribution.
-    has_groups: bool = False  # Whether its draws sort the coefficients into groups.
-    #: The least share of the total sum of squares that it resolves among collinear columns.
+    has_groups: bool = False  # Whether it forms groups of coefficients with equal prior variance.
+    #: The least share of the total sum of squares that it can detect among collinear columns.
     resolution: float = 0.0
     note: str | None = None  # For the summary.
 
@@ -91,7 +92,7 @@ class Prior:
         raise NotImplementedError
 
     def _term_values(self, by_term: ByTerm, labels: Sequence[str], widths: Array) -> Array:
-        """Check and give whatever it sets for each term, as (values, terms)."""
+        """Check and give the hyperparameters that vary by term, as (values, terms)."""
         return np.empty((0, len(labels)))
 
     def _values(self, setting: Setting) -> dict[str, Any]:
@@ -106,14 +107,14 @@ class Prior:
 
 @dataclass(frozen=True)
 class GPrior(Prior):
-    """A prior under which a model of rank k meets the data through one number, its signal."""
+    """A prior whose integral over g depends only on a model's rank k and its SIGNAL statistic."""
 
     def _estimates(self, setting: Setting, k: int, signal: float) -> dict[str, float]:
         """Give the hyperparameters that it estimates within one model."""
         return {}
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
-        """Give the four rows named above. The log factor leaves out the likelihood ratio."""
+        """Give the curves, LOG_FACTOR to VARIANCE_U, as (4, signals)."""
         raise NotImplementedError
 
     def _nodes(self, setting: Setting, k: int) -> Array:
@@ -128,7 +129,7 @@ class GPrior(Prior):
         return k / (1 - k / setting.m) if 0 < k < setting.m else 1.0
 
     def _posterior_of_u(self, setting: Setting, k: int, signal: float) -> tuple[Array, Array]:
-        """Give a few points and weights that stand for the posterior of u."""
+        """Give a few points and weights that approximate the posterior of u."""
         return self._curves(setting, k, np.array([signal]))[POSTERIOR_U], np.ones(1)
 
     def _noise(self, setting: Setting) -> Noise:

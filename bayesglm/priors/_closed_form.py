@@ -29,8 +29,8 @@ class FixedG(GPrior):
     Parameters
     ----------
     g : float or {"unit-information", "ric", "bric"}
-        A positive number, or ``n``, ``p**2`` or the larger of the two, where ``p`` counts the
-        candidate columns.
+        A positive number, or a rule: ``"unit-information"`` is ``n``, ``"ric"`` (risk inflation
+        criterion) is ``p**2`` for ``p`` candidate columns, and ``"bric"`` is the larger of those.
     """
 
     g: float | str
@@ -57,9 +57,9 @@ class FixedG(GPrior):
 
 @dataclass(frozen=True)
 class LocalEB(GPrior):
-    """Local empirical Bayes: each model takes the ``g`` that maximises its own likelihood.
+    """Local empirical Bayes: each model uses the ``g`` that maximises its marginal likelihood.
 
-    That ``g`` is in the ``hyperparameters`` of a ``submodel``.
+    A model's estimate is ``results.submodel(...).hyperparameters["g"]``.
     """
 
     _traits = Traits("local empirical Bayes", is_g_prior=True)
@@ -69,7 +69,7 @@ class LocalEB(GPrior):
         return curves_at(log_factor_at(u, k, signal, setting.m), u, signal)
 
     def _nodes(self, setting: Setting, k: int) -> Array:
-        """Any prior with so long a tail responds to the signal much as this one does."""
+        """Use a heavy-tailed hyper-g prior, whose dependence on the signal is similar."""
         return HyperG(2.5)._nodes(setting, k)
 
     def _estimates(self, setting: Setting, k: int, signal: float) -> dict[str, float]:
@@ -78,9 +78,10 @@ class LocalEB(GPrior):
 
 @dataclass(frozen=True)
 class GlobalEB(GPrior):
-    """Global empirical Bayes: the one ``g`` that maximises the likelihood averaged over models.
+    """Global empirical Bayes: all the models share one estimate of ``g``.
 
-    The estimate and its standard error are ``g`` and ``g_se`` in ``hyperparameters``.
+    It maximises the marginal likelihood averaged over all models. The estimate and its standard
+    error are ``g`` and ``g_se`` in ``results.hyperparameters``.
     """
 
     _traits = Traits("global empirical Bayes", is_g_prior=True, estimates_g=True)
@@ -92,7 +93,7 @@ class Criterion(GPrior):
         raise NotImplementedError
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
-        # The likelihood ratio is carried with the power m/2, and a criterion needs n/2.
+        # The likelihood ratio is reported with the power m/2, and a criterion needs n/2.
         rest = setting.n_base / 2 * np.log1p(signal / setting.m)
         return curves_at(rest - k * self._penalty(setting), 0, signal)
 
@@ -102,7 +103,7 @@ class Criterion(GPrior):
 
 @dataclass(frozen=True)
 class AIC(Criterion):
-    """Weigh models by ``exp(-AIC/2)``, with no shrinkage."""
+    """Weigh models by ``exp(-AIC/2)``, and use their maximum-likelihood estimates unshrunk."""
 
     _traits = Traits("AIC")
 
@@ -112,7 +113,7 @@ class AIC(Criterion):
 
 @dataclass(frozen=True)
 class BIC(Criterion):
-    """Weigh models by ``exp(-BIC/2)``, with no shrinkage."""
+    """Weigh models by ``exp(-BIC/2)``, and use their maximum-likelihood estimates unshrunk."""
 
     _traits = Traits("BIC")
 
@@ -129,7 +130,7 @@ class PCEP(GPrior):
     Parameters
     ----------
     delta : float, optional
-        The power that discounts the imaginary data. The default is ``n``.
+        The likelihood of the imaginary data is raised to ``1/delta``. The default is ``n``.
     g0 : float, optional
         The ``g`` of the baseline prior. The default is ``n**2``.
     a, b : float, default 0.01

@@ -61,7 +61,7 @@ class Custom:
 
     @property
     def t_min(self) -> float:
-        # Any closer, and g could not tell its distance from g_min.
+        # Any closer, and g - g_min would be lost to rounding.
         return math.log(self.g_min) - 18 if self.g_min else -math.inf
 
     def __call__(self, t: Array) -> Array:
@@ -74,7 +74,7 @@ class Custom:
             if density.shape != g.shape:
                 density = np.array([self._at(value) for value in g.tolist()])
         wrong = np.isnan(density) | (density == np.inf)
-        # Far out, a formula may overflow where the density it stands for is nil.
+        # At extreme g, the function may overflow where the density is really zero.
         if (inside := wrong & (np.abs(t) < 30)).any():
             raise ValueError(
                 f"GMixture's log_density is {density[inside][0]} at g={g[inside][0]:g}, "

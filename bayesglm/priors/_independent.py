@@ -1,4 +1,4 @@
-"""Priors under which coefficients are independent. Each has a sampler of its own."""
+"""Priors under which coefficients are independent. Each has a dedicated sampler."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ from ._base import ByTerm, Prior, Traits
 
 @dataclass(frozen=True)
 class SpikeSlab(Prior):
-    """Geweke's prior: each coefficient is zero, or normal and perhaps truncated.
+    """Geweke's spike-and-slab prior: each coefficient is zero, or normal and perhaps truncated.
 
-    All values are on the scale of your own data. Inclusion probabilities come from
-    ``model_prior``. For the Gaussian family with unknown variance, and always sampled.
+    All values are in the units of the data, not standardised. Prior inclusion probabilities come
+    from ``model_prior``. For the Gaussian family with unknown variance. It always uses MCMC.
 
     Parameters
     ----------
     sd : float or dict
-        The standard deviation before truncation. A dict by term must cover every term. Geweke
-        suggests a large change in the response over a large change in the predictor.
+        The standard deviation before truncation. A dict keyed by term must cover every term. Geweke
+        suggests a large change in the response divided by a large change in the predictor.
     mean : float or dict, default 0
         The mean before truncation. Terms that a dict leaves out take the default.
     lower, upper : float or dict, default -inf, inf
@@ -35,7 +35,8 @@ class SpikeSlab(Prior):
     intercept_sd : float
         The intercept is normal about zero with this standard deviation.
     sigma0, nu : float
-        ``nu * sigma0**2`` over the error variance is chi-square on ``nu`` degrees of freedom.
+        A prior guess at the error standard deviation, and its degrees of freedom:
+        ``nu * sigma0**2`` divided by the error variance is chi-square(``nu``).
     """
 
     sd: float | Mapping[str, float]
@@ -66,19 +67,13 @@ class SpikeSlab(Prior):
                 if not (isinstance(value, numbers.Real) and value == open_end.get(name)):
                     check_number(f"SpikeSlab's {name}", value, above=0 if name == "sd" else None)
         if not isinstance(self.lower, Mapping) and not isinstance(self.upper, Mapping):
-            check_number(
-                "SpikeSlab's upper, less its lower,", min(self.upper - self.lower, 1), above=0
-            )
+            check_number("SpikeSlab's upper - lower", min(self.upper - self.lower, 1), above=0)
 
     def _term_values(self, by_term: ByTerm, labels: Sequence[str], widths: Array) -> Array:
         """Give each term's sd, mean, lower bound and upper bound."""
         defaults = {"sd": None, "mean": 0.0, "lower": -math.inf, "upper": math.inf}
-        slab = np.array(
-            [
-                by_term(getattr(self, name), f"SpikeSlab's {name}", defaults[name])
-                for name in defaults
-            ]
-        )
+        out = [by_term(getattr(self, key), f"SpikeSlab's {key}", defaults[key]) for key in defaults]
+        slab = np.array(out)
         if len(empty := np.flatnonzero(slab[2] >= slab[3])):
             raise ValueError(f"SpikeSlab's lower must be below its upper for {labels[empty[0]]!r}.")
         if len(wide := np.flatnonzero(np.isfinite(slab[2:]).any(axis=0) & (widths > 1))):
@@ -91,20 +86,20 @@ class SpikeSlab(Prior):
 
 @dataclass(frozen=True)
 class LoRI(Prior):
-    """Li's local rotation invariant prior.
+    """The local rotation invariant prior, for correlated predictors or more columns than rows.
 
-    A Dirichlet process sorts the terms into groups that share a prior variance, which may be
-    zero. It is stable under collinearity and allows more columns than rows. For the Gaussian
-    family with unknown variance, and always sampled. It brings its own model prior.
+    From Yingbo Li, "Bayesian Hierarchical Models for Model Choice". A Dirichlet process forms
+    groups of terms that share a prior variance, which may be zero. This replaces ``model_prior``.
+    For the Gaussian family with unknown variance. It always uses MCMC.
 
     Parameters
     ----------
     sparsity : float, default 0.5
-        From 0 to 1. A group is non-zero with a probability that is beta(1, ``p**sparsity``),
-        for ``p`` free terms.
+        From 0 to 1; larger values favour smaller models. The probability that a group of terms has
+        non-zero variance is beta(1, ``p**sparsity``), for ``p`` terms not in ``always``.
     concentration : (float, float), default (1, 1)
-        The shape and rate of the gamma prior on the process's precision. A larger mean gives
-        more groups.
+        The shape and rate of the gamma prior on the Dirichlet process's concentration. A larger
+        mean gives more groups of terms.
     """
 
     sparsity: float = 0.5
@@ -115,7 +110,7 @@ class LoRI(Prior):
         model_prior_argument="sparsity",
         needs_unknown_variance=True,
         has_groups=True,
-        resolution=1e-11,  # It factors cross-products, which are good to about 1e-14.
+        resolution=1e-11,  # It factorises cross-products, which are accurate to about 1e-14.
     )
 
     def __post_init__(self) -> None:

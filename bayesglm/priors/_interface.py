@@ -22,7 +22,7 @@ def hyperparameters(prior: Prior, setting: Setting) -> dict[str, Any]:
 
 
 def term_values(prior: Prior, by_term: ByTerm, labels: Sequence[str], widths: Array) -> Array:
-    """Check and give whatever a prior sets for each term, as (values, terms)."""
+    """Check and give the hyperparameters that vary by term, as (values, terms)."""
     return prior._term_values(by_term, labels, widths)
 
 
@@ -51,7 +51,7 @@ class PriorOnG:
         ]
 
     def posterior_of_u(self, rank: int, signal: float) -> tuple[Array, Array]:
-        """Give a few points and weights that stand for one model's posterior of 1/(1+g)."""
+        """Give a few points and weights that approximate one model's posterior of 1/(1+g)."""
         return self._prior._posterior_of_u(self.setting, rank, signal)
 
     def estimates(self, rank: int, signal: float) -> dict[str, float]:

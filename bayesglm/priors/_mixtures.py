@@ -52,19 +52,19 @@ def _ch_g(a: float, b: float, s: float = 0.0) -> Confluent | None:
 
 @dataclass(frozen=True, kw_only=True)
 class CHg(Mixture):
-    """Li's confluent hypergeometric prior, the default.
+    """The confluent hypergeometric mixture of g-priors, which is the default prior.
 
-    The density of ``z = g/(1+g)`` is proportional to
-    ``z**(a/2 - 1) * (1-z)**(b/2 - 1) * exp(s*z/2)``.
+    From Yingbo Li, "Bayesian Hierarchical Models for Model Choice". The density of the shrinkage
+    ``z = g/(1+g)`` is proportional to ``z**(a/2 - 1) * (1-z)**(b/2 - 1) * exp(s*z/2)``.
 
     Parameters
     ----------
     a : float, optional
-        Positive. The default, ``n/2``, makes ``g`` grow with the sample.
+        Positive. The default, ``n/2``, makes ``g`` grow with the sample size.
     b : float, default 0.5
         Positive. The coefficients' prior has the tails of a t on ``b`` degrees of freedom.
     s : float, default 0
-        Acts as a prior regression sum of squares.
+        Acts as a prior regression sum of squares: a larger value means less shrinkage.
     """
 
     a: float | None = None
@@ -122,7 +122,7 @@ class CCH(Mixture):
 
 @dataclass(frozen=True)
 class TruncatedGamma(Mixture):
-    """A gamma prior on ``u = 1/(1+g)``, cut off at 1.
+    """A gamma prior on ``u = 1/(1+g)``, truncated to (0, 1).
 
     Parameters
     ----------
@@ -151,7 +151,7 @@ class HyperG(Mixture):
     Parameters
     ----------
     a : float, default 3
-        Above 2. At 4 the shrinkage factor is uniform.
+        Greater than 2. At 4 the shrinkage ``g/(1+g)`` has a uniform prior.
     """
 
     a: float = 3
@@ -171,7 +171,7 @@ class HyperGN(Mixture):
     Parameters
     ----------
     a : float, default 3
-        Above 2.
+        Greater than 2. A larger value favours smaller ``g``, and so more shrinkage.
     """
 
     a: float = 3
@@ -186,7 +186,10 @@ class HyperGN(Mixture):
 
 @dataclass(frozen=True)
 class BetaPrime(Mixture):
-    """The beta-prime prior: ``CHg(a=n - p0 - k - 0.5, b=0.5)`` for a model of rank ``k``."""
+    """The beta-prime prior: ``CHg(a=n - p0 - k - 0.5, b=0.5)``.
+
+    ``p0`` is the rank of the base model, and ``k`` the rank that a model adds to it.
+    """
 
     _traits = _mixture("beta-prime")
 
@@ -198,17 +201,15 @@ class BetaPrime(Mixture):
 class Robust(Mixture):
     """The robust prior of Bayarri, Berger, Forte and Garcia-Donato.
 
-    The density is proportional to ``(g + b)**(-a-1)`` above ``rho*(b + n) - b``. Models for
+    The density is proportional to ``(g + b)**(-a-1)`` for ``g > rho*(b + n) - b``. Models for
     which that bound is negative have prior probability zero.
 
     Parameters
     ----------
-    a : float, default 0.5
-        Positive.
-    b : float, default 1
-        Positive.
+    a, b : float, default 0.5 and 1
+        Positive. A smaller ``a`` gives a heavier tail.
     rho : float, optional
-        Positive. The default is one over the model's total rank, as in BayesVarSel.
+        Positive. The default is one over the model's total rank, as in R's BayesVarSel.
     """
 
     a: float = 0.5
@@ -242,17 +243,17 @@ class Intrinsic(Mixture):
 
 @dataclass(frozen=True)
 class Jeffreys(Mixture):
-    """The improper density ``1/(1+g)``.
+    """The improper prior on ``g`` with density ``1/(1+g)``.
 
-    The base model has no Bayes factor under it, and is left out of the space. Log Bayes
-    factors then share an arbitrary constant, and only their differences mean anything.
+    The base model has no Bayes factor under it, and is excluded from the models compared. Log
+    Bayes factors then share an arbitrary constant, so only their differences are meaningful.
     """
 
     _traits = _mixture(
         "Jeffreys",
         allows_base=False,
-        note="The Jeffreys prior is improper, so the base model is left out of the space, and log "
-        "Bayes factors share an arbitrary constant.",
+        note="The Jeffreys prior is improper, so the base model is left out of the comparison, and "
+        "log Bayes factors share an arbitrary constant.",
     )
 
     def _defined(self, setting: Setting, k: int) -> bool:
@@ -269,8 +270,9 @@ class ZellnerSiow(Mixture):
     Parameters
     ----------
     base : {"null", "full"}, default "null"
-        The model against which each is tested. ``"full"`` needs the Gaussian family with
-        unknown variance and a full model within the size limit, and does not shrink.
+        Whether each model is tested against the base model or the model with every term. ``"full"``
+        needs the Gaussian family with unknown variance and a full model within the size limit.
+        It does not shrink the estimates.
     """
 
     base: str = "null"
@@ -290,7 +292,7 @@ class ZellnerSiow(Mixture):
         usual = super()._pivot(setting, k)
         if self.base == "null" or setting.full_signal <= 0:
             return usual
-        # No model passes the full one, so the curves are cut off there.
+        # No model's signal exceeds the full model's, so the curves are cut off there.
         octaves = max(1, round(math.log2(1 + setting.full_signal / usual)))
         return setting.full_signal / (2.0**octaves - 1)
 
@@ -317,11 +319,11 @@ class ZellnerSiow(Mixture):
 
 @dataclass(frozen=True)
 class MaruyamaGeorge(Mixture):
-    """Maruyama and George's singular-value prior, which scores models of any size.
+    """Maruyama and George's singular-value prior, which allows more columns than rows.
 
-    It shrinks weak directions of the design more than strong ones. ``params`` is their
-    estimator, the posterior mean weighted by the error precision. For the Gaussian family
-    with unknown variance.
+    It shrinks the design's principal components more the smaller their variance. ``params`` is
+    the authors' estimator, the posterior mean weighted by the inverse of the error variance. For
+    the Gaussian family with unknown variance.
 
     Parameters
     ----------
@@ -335,7 +337,7 @@ class MaruyamaGeorge(Mixture):
         fitter="singular-values",
         needs_spare_rows=False,
         needs_unknown_variance=True,
-        note="Coefficients are Maruyama and George's estimator, weighted by the precision.",
+        note="Coefficients are posterior means weighted by 1/variance (Maruyama and George).",
     )
 
     def __post_init__(self) -> None:
@@ -349,7 +351,7 @@ class MaruyamaGeorge(Mixture):
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
         mixing = self._mixing(setting, k)
-        if mixing is None:  # The second branch, whose fit has its fixed g built in.
+        if mixing is None:  # A saturated model, whose fit already includes its fixed g.
             return curves_at(0, 1, signal)
         curves = super()._curves(setting, k, signal)
         curves[MEAN_U] = 1 / (1 + (1 + signal / setting.m) * mixing.q / (k / 2 + mixing.t))
@@ -368,9 +370,9 @@ class GMixture(Mixture):
     Parameters
     ----------
     log_density : callable
-        ``log_density(g, n, k)``, for ``n`` observations and a model of rank ``k``. It need not
-        be normalised, but must be proper. It is called with an array of ``g``, or one value
-        at a time if that fails. Return ``-inf`` where the density is zero.
+        ``log_density(g, n, k)``, for ``n`` observations and a model that adds rank ``k`` to the
+        base model. It need not be normalised, but must be proper. It is called with an array of
+        ``g``, or one value at a time if that fails. Return ``-inf`` where the density is zero.
     g_min : float, default 0
         The lower end of the support.
     """

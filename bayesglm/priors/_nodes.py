@@ -1,7 +1,7 @@
 """A prior on g as weighted points, for a likelihood of g that has no closed form.
 
-The line of t = log(g - g_min) is cut into cells, and each gets the two-point Gauss rule of the
-density within it. So a narrow or broken density keeps its mass, and a smooth one needs few points.
+The range of t = log(g - g_min) is cut into cells, each with the two-point Gauss rule of its
+density. So a narrow or discontinuous density keeps its mass, and a smooth one needs few points.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from ._quadrature import Mixing, rule_for
 
 #: A cell's width in sds of the likelihood of t, which are sqrt(2 / k); and its greatest width.
 _CELL_SDS, _WIDEST = 2.0, 1.0
-_NIL = -1e4  # A log mass that no likelihood makes up for.
+_NEGLIGIBLE = -1e4  # A log mass that no likelihood makes up for.
 
 
 def nodes_of(mixing: Mixing, k: int) -> Array:
@@ -42,4 +42,4 @@ def _nodes(mixing: Mixing, width: float) -> Array:
     gaps = np.where(skew > 0, np.hstack([-second / far, far]), np.hstack([-far, second / far]))
     log_weight = peak + np.log(total * np.abs(gaps[:, ::-1]) / (2 * reach))
     nodes = np.array([np.log(mixing.g_min + np.exp(mean + gaps)).ravel(), log_weight.ravel()])
-    return nodes[:, nodes[1] > _NIL]
+    return nodes[:, nodes[1] > _NEGLIGIBLE]

@@ -27,7 +27,7 @@ _HIGHEST = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))[-2:].copy()
 _EDGES = np.concatenate(
     [np.arange(-60, -8, 2.0), np.arange(-8, 16, 0.5), np.arange(16, 40.0), np.arange(40, 201, 4.0)]
 )
-_NOTHING = -1e300
+_LOG_ZERO = -1e300
 _NEGLIGIBLE = 32.0  # In logs: about 1e-14.
 _MAX_HALVINGS = 48  # Past that, a panel's ends are the same number.
 _SIGNALS_AT_A_TIME = 40  # One octave of a table, whose integrands lie on the same panels.
@@ -71,8 +71,8 @@ def _log_likelihood(u: Array, signals: Array, m: float) -> Array:
     return values
 
 
-def _matter(panels: Panels, fixed: Array, signals: Array, m: float) -> Array:
-    """Mark, as (signals, panels), those that are not negligible."""
+def _significant(panels: Panels, fixed: Array, signals: Array, m: float) -> Array:
+    """Mark, as (signals, panels), the panels that are not negligible."""
     right = _log_likelihood(panels.u[:, -1], signals, m)
     peak = np.argmax(right + fixed[:, -1], axis=1)
     best = right[np.arange(len(signals)), peak] + fixed[peak, -1]
@@ -85,14 +85,14 @@ def _matter(panels: Panels, fixed: Array, signals: Array, m: float) -> Array:
 def _integrate(panels: Panels, k: float, m: float, signals: Array) -> tuple[Array, Array]:
     """Give log E[L], E[u] and Var[u] as (3, signals), and mark the panels that are too wide."""
     fixed = panels.log_density - 0.5 * k * panels.log1p_g
-    weights, matter = panels.half_width[:, None] * _WEIGHTS, _matter(panels, fixed, signals, m)
+    weights, needed = panels.half_width[:, None] * _WEIGHTS, _significant(panels, fixed, signals, m)
     out, rough = np.empty((3, len(signals))), np.zeros(len(fixed), dtype=bool)
     for start in range(0, len(signals), _SIGNALS_AT_A_TIME):
-        own = slice(start, start + _SIGNALS_AT_A_TIME)
-        used = np.flatnonzero(matter[own].any(axis=0))
+        block = slice(start, start + _SIGNALS_AT_A_TIME)
+        used = np.flatnonzero(needed[block].any(axis=0))
         span = slice(used[0], used[-1] + 1)
         u, weight = panels.u[span].ravel(), weights[span].ravel()
-        f = _log_likelihood(u, signals[own], m)
+        f = _log_likelihood(u, signals[block], m)
         f += fixed[span].ravel()
         best = f.max(axis=1)
         f -= best[:, None]
@@ -106,7 +106,7 @@ def _integrate(panels: Panels, k: float, m: float, signals: Array) -> tuple[Arra
         gaps = np.subtract.outer(mean, u)
         f *= gaps
         f *= gaps
-        out[:, own] = best + np.log(total), mean, f.dot(weight) / total
+        out[:, block] = best + np.log(total), mean, f.dot(weight) / total
     rough[0] = False
     return out, rough
 
@@ -115,13 +115,13 @@ class Rule:
     """A normalised density on g, laid out on panels."""
 
     def __init__(self, mixing: Mixing) -> None:
-        self.mixing, self.log_norm, self._beyond = mixing, 0.0, _NOTHING
+        self.mixing, self.log_norm, self._beyond = mixing, 0.0, _LOG_ZERO
         self.edges = _EDGES[_EDGES >= mixing.t_min]
-        self.panels = self._lay(self.edges)
-        if self.panels.log_density.max() <= _NOTHING:
+        self.panels = self._panels_at(self.edges)
+        if self.panels.log_density.max() <= _LOG_ZERO:
             raise ValueError(
-                "The density on g is zero wherever it was tried. If its support is narrow, give "
-                "its lower end as g_min."
+                "The density on g is zero wherever it was evaluated. If its support is narrow, "
+                "give the lower end of the support as g_min."
             )
         if mixing.proper:
             self.edges, self.panels, (log_mass, _, _) = self._refine(0, math.inf, np.zeros(1))
@@ -131,8 +131,8 @@ class Rule:
     def _tail(self, end: float, inward: float, side: str) -> float:
         """Give the log of the mass past one end, where the density falls as a power of g."""
         outer, inner = self.mixing(np.array([end, end + inward]))
-        if outer <= _NOTHING:
-            return _NOTHING
+        if outer <= _LOG_ZERO:
+            return _LOG_ZERO
         if not inner - outer > 1e-9:
             raise ValueError(
                 f"The density on g is improper: it does not integrate over {side} g. Bayes "
@@ -140,10 +140,10 @@ class Rule:
             )
         return float(outer - math.log(inner - outer))
 
-    def _lay(self, edges: Array) -> Panels:
+    def _panels_at(self, edges: Array) -> Panels:
         half = np.append(0.0, np.diff(edges) / 2)
         t = edges[:, None] + half[:, None] * (_NODES - 1)
-        density = np.maximum(self.mixing(t.ravel()), _NOTHING).reshape(t.shape)
+        density = np.maximum(self.mixing(t.ravel()), _LOG_ZERO).reshape(t.shape)
         half[0], density[0] = 0.5, self._tail(edges[0], 1.0, "small")
         g = self.mixing.g_min + np.exp(t)
         return Panels(half, density, np.log1p(g), 1 / (1 + g))
@@ -158,7 +158,7 @@ class Rule:
             if len(edges) > 200_000:
                 raise ValueError("The density on g is too rough to integrate. Smooth it.")
             edges = np.union1d(edges, (edges - panels.half_width)[rough])
-            panels = self._lay(edges)
+            panels = self._panels_at(edges)
         return edges, panels, out
 
     def moments(self, k: int, m: float, signals: Array) -> Array:
@@ -170,8 +170,8 @@ class Rule:
     def cells(self, width: float) -> tuple[Array, Array]:
         """Give t and log masses, as (cells, points). Each tail joins the point at its end."""
         even = np.append(np.arange(self.edges[0], self.edges[-1], width), self.edges[-1])
-        edges = np.union1d(even, np.setdiff1d(self.edges, _EDGES))  # Keep what roughness needed.
-        half, density, _, _ = self._lay(edges)
+        edges = np.union1d(even, np.setdiff1d(self.edges, _EDGES))  # Keep the refined edges.
+        half, density, _, _ = self._panels_at(edges)
         log_mass = (density + np.log(half[:, None] * _WEIGHTS))[1:]
         log_mass[0, 0] = np.logaddexp(log_mass[0, 0], density[0, 0])
         log_mass[-1, -1] = np.logaddexp(log_mass[-1, -1], self._beyond)
@@ -184,26 +184,23 @@ class Rule:
         density = np.exp(panels.log_density - 0.5 * k * panels.log1p_g + fit - log_mass)
         mass = density * panels.half_width[:, None] * _WEIGHTS
         matters = mass * (1 + panels.u / mean) > 1e-13
-        # This variable tames a heavy tail of u, and spreads out the narrow components near u = 1.
-        u, top, mass = (
-            panels.u[matters],
-            1.02 - 0.02 * mean + 1e-9,
-            mass[matters] / mass[matters].sum(),
-        )
+        # This change of variable shortens u's heavy tail, and separates narrow components near 1.
+        u, top = panels.u[matters], 1.02 - 0.02 * mean + 1e-9
+        mass = mass[matters] / mass[matters].sum()
         x = np.log((u + mean) / (top - u))
         centre = mass @ x
-        basis, diagonal, beside = np.empty((points + 1, len(x))), [], []
+        basis, diagonal, off_diagonal = np.empty((points + 1, len(x))), [], []
         basis[0], x = np.sqrt(mass), x - centre
         for size in range(1, points + 1):  # Lanczos.
             following = x * basis[size - 1]
             along = basis[:size].dot(following)
             following -= along.dot(basis[:size])
             diagonal.append(along[-1])
-            beside.append(math.sqrt(following.dot(following)))
-            if beside[-1] < 1e-7:
+            off_diagonal.append(math.sqrt(following.dot(following)))
+            if off_diagonal[-1] < 1e-7:
                 break
-            basis[size] = following / beside[-1]
-        nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[:-1], -1))
+            basis[size] = following / off_diagonal[-1]
+        nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[:-1], -1))
         odds = np.exp(nodes + centre)
         return np.clip((odds * top - mean) / (1 + odds), 0, 1), vectors[0] ** 2
 

@@ -1,9 +1,9 @@
 """A prior's curves as piecewise polynomials, which is all that a search knows of the prior.
 
-For each rank the variable is x = 1 + signal / pivot. The exponent bits of x pick an octave and
-its leading mantissa bits pick a panel, so a look-up needs no logarithm and no search. Blocks of
-octaves are filled when first reached: a kernel that meets a gap says so in `gap` and returns,
-and `Table.run` fills it and calls again.
+For each rank the variable is x = 1 + signal / pivot. The exponent bits of x pick an octave (a power
+of 2) and its leading mantissa bits a panel, so a look-up needs no logarithm or search. Blocks of
+octaves are filled on demand: a kernel that lacks one notes it in `gap` and returns, and `Table.run`
+fills it and calls again.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ class Pieces(NamedTuple):
 def place_in(pieces: Pieces, k: Any, signal: Any) -> tuple[Any, Any]:
     """Find the panel, and the place in it from -1 to 1, for one model or many."""
     k = minimum(len(pieces.inverse_pivot) - 1, k)
-    # An unsigned index is not tested for being negative, and the tree comes here for every model.
+    # An unsigned index skips the check for a negative one, and this runs for every model.
     bits = to_bits(1.0 + signal * pieces.inverse_pivot[np.uint64(k)])
     octave = minimum(_OCTAVES, ((bits >> 52) - 1023) & 0xFFF)  # The mask wraps a negative one.
     entry = pieces.octaves[np.uint64(k * (_OCTAVES + 1) + octave)]
@@ -67,7 +67,7 @@ def locate(pieces: Pieces, k: int, signal: float, gap: Array) -> tuple[int, floa
 
 @inline
 def curves(pieces: Pieces, panel: int, x: float) -> Any:
-    """Give all four, which takes no longer than one."""
+    """Evaluate all four curves, which takes no longer than one."""
     return polynomials(pieces.powers, panel, x)
 
 
@@ -109,8 +109,8 @@ class Table:
             x = 1.0 + signal * (1 / self.prior._pivot(self.setting, k))
             if not 1 <= x < 2.0**_OCTAVES:
                 raise ValueError(
-                    f"A model's test statistic is {signal:g}, which cannot be scored. Check "
-                    "the response, the weights and scale= for absurd magnitudes."
+                    f"A model's test statistic is {signal:g}, for which no Bayes factor can be "
+                    "computed. Check the response, the weights and scale= for extreme values."
                 )
             # Rounding in a kernel may differ in the last place, which matters at a boundary.
             low, high = (max(math.frexp(x * r)[1] - 1, 0) // _BLOCK for r in (1 - 1e-15, 1 + 1e-15))
@@ -120,7 +120,7 @@ class Table:
         self.pieces = self._assemble()
 
     def _tabulate(self, k: int, block: int) -> tuple[Array, Array]:
-        """Give each octave's split, and the block's panels."""
+        """Give the log2 of each octave's number of panels, and the block's polynomials."""
         defined = self.prior._defined(self.setting, k)
         if k == 0 or not defined:
             constant = np.zeros((_BLOCK, 4, POWERS))
@@ -134,9 +134,9 @@ class Table:
             x = 2.0 ** (block * _BLOCK + pending)[:, None, None] * within
             values = self.prior._curves(self.setting, k, (x.ravel() - 1) * pivot)
             values = np.moveaxis(values.reshape(4, *x.shape), 0, 2)
-            level = values[..., :1]  # Taken out, so that a constant is reproduced exactly.
-            series = np.einsum("...i,ji->...j", values - level, _TO_CHEBYSHEV)
-            series[..., :1] += level
+            first = values[..., :1]  # Taken out, so that a constant is reproduced exactly.
+            series = np.einsum("...i,ji->...j", values - first, _TO_CHEBYSHEV)
+            series[..., :1] += first
             size, error = np.abs(series[..., 0]), np.abs(series[..., -2:]) @ [1 / 16, 1]
             allowed = size * [2e-13, 1e-8, 1e-8, 1e-6] + [3e-9, 0, 0, 0]
             allowed[..., -1] += (1e-9 * size[..., POSTERIOR_U]) ** 2
@@ -145,8 +145,11 @@ class Table:
             good = (error <= allowed).all(axis=(1, 2))
             if split == _LAST_SPLIT:
                 good = (error <= 1e3 * allowed)[..., LOG_FACTOR].all(axis=1)
-            for octave, own in zip(pending[good], series[good], strict=True):
-                splits[octave], done[octave] = split, np.einsum("...i,ij->...j", own, _TO_POWERS)
+            for octave, accepted in zip(pending[good], series[good], strict=True):
+                splits[octave], done[octave] = (
+                    split,
+                    np.einsum("...i,ij->...j", accepted, _TO_POWERS),
+                )
             pending = pending[~good]
             if not len(pending):
                 return splits, np.concatenate([done[octave] for octave in range(_BLOCK)])
@@ -161,8 +164,8 @@ class Table:
         octaves, inverse = np.zeros((ranks, _OCTAVES + 1), np.int64), np.ones(ranks)
         powers, at = [np.full((1, 4, POWERS), np.nan)], 1
         for (k, block), (splits, panels) in blocks.items():
-            own = slice(block * _BLOCK, (block + 1) * _BLOCK)
-            octaves[k, own] = (at + np.cumsum(2**splits) - 2**splits) << _SPLIT_BITS | splits
+            span = slice(block * _BLOCK, (block + 1) * _BLOCK)
+            octaves[k, span] = (at + np.cumsum(2**splits) - 2**splits) << _SPLIT_BITS | splits
             inverse[k] = 1 / self.prior._pivot(self.setting, k)
             powers.append(panels)
             at += len(panels)

@@ -15,19 +15,19 @@ from ..fitting.regression import Regression
 from ..fitting.statistics import FITTED_G
 from ..priors._interface import PriorOnG
 
-#: Only the heaviest models, and only with this much weight, are worth a quadrature rule over g.
+#: Only this many models, each with at least this probability, get a quadrature rule over g.
 _MAX_HEAVY, _HEAVY = 128, 2e-4
 _RULE_FOR_G = np.polynomial.hermite_e.hermegauss(9)  # In the normal scores of its posterior.
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread the light models evenly over the quantiles of g.
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples give the other models evenly spaced quantiles of g.
 
 
 def is_heavy(weights: Array) -> Array:
-    """Mark the models that are worth a quadrature rule over g. The weights must be falling."""
+    """Mark the models that are worth a quadrature rule over g. `weights` must be decreasing."""
     return (weights > _HEAVY) & (np.arange(len(weights)) < _MAX_HEAVY)
 
 
 class Integration:
-    """A method. It has no state, and the two are `BY_TABLE` and `AT_POSTERIOR_MODE`."""
+    """A method of integrating over g: `BY_TABLE` or `AT_POSTERIOR_MODE`. It has no state."""
 
     #: Whether the prior's penalty on large coefficients holds under separation too.
     handles_separation: bool
@@ -39,7 +39,7 @@ class Integration:
         raise NotImplementedError
 
     def shares_fits(self, regression: Regression, prior: PriorOnG) -> bool:
-        """Say whether a fit's statistics are the same as under the other priors that say so."""
+        """Say whether the fits are independent of the prior, so that other priors can use them."""
         raise NotImplementedError
 
     def points(self, weights: Array, detailed: bool) -> tuple[Array, Array, Array]:
@@ -50,7 +50,7 @@ class Integration:
         return np.arange(len(weights)), np.full(len(weights), 0.5), weights
 
     def g_of(self, stats: Array, u: Array) -> Array:
-        """Give the g behind each fit that is shrunk by u."""
+        """Give the g of each fit, whose shrinkage is u = 1/(1+g)."""
         raise NotImplementedError
 
 

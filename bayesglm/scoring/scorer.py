@@ -36,7 +36,8 @@ from ..priors._interface import PriorOnG
 from ..space.rules import Space, log_priors
 from .integration import Integration
 
-#: The columns of a model's shrinkage: the u of its estimates, Var[u], E[s2] and E[s2 u].
+#: The columns of a model's shrinkage, for u = 1/(1+g) and the error variance s2: the u that shrinks
+#: its estimates, Var[u], E[s2] and E[s2 u].
 U, SPREAD_U, S2, S2_U = range(4)
 
 
@@ -49,7 +50,7 @@ class BaseModelScore(NamedTuple):
 
 @inline
 def log_ratio(base: BaseModelScore, stats: Array) -> Any:
-    """Give a log Bayes factor, less the prior's table. `stats` has the statistics first."""
+    """Give a log Bayes factor, without the integral over g. `stats` is (N_STATISTICS, ...)."""
     if base.part == NO_PART:
         return stats[LOGLIK] - base.value
     return stats[LOGLIK] + stats[base.part] - base.value
@@ -63,16 +64,16 @@ def explained_by(fits: Fits) -> Array:
 
 def shrinkage_given(noise: Noise, stats: Array, explained: Array, curves: Array) -> Array:
     """Turn (4, models) curves into (models, 4) shrinkage. One model's statistics may serve all."""
-    u, spread = np.minimum(curves[POSTERIOR_U], 1), np.maximum(curves[VARIANCE_U], 0)
-    s2, s2_u = noise_moments(noise, stats[..., RANK], stats[..., RSS], explained, u, spread)
+    u, variance = np.minimum(curves[POSTERIOR_U], 1), np.maximum(curves[VARIANCE_U], 0)
+    s2, s2_u = noise_moments(noise, stats[..., RANK], stats[..., RSS], explained, u, variance)
     out = np.empty((len(u), 4))
-    out[:, U], out[:, SPREAD_U] = np.minimum(curves[MEAN_U], 1), spread
+    out[:, U], out[:, SPREAD_U] = np.minimum(curves[MEAN_U], 1), variance
     out[:, S2], out[:, S2_U] = s2, np.minimum(s2_u, s2)
     return out
 
 
 def dispersions(stats: Array, shrinkage: Array) -> Array:
-    """Give each fit's mean dispersion, over the one that is known, if any."""
+    """Give each fit's posterior mean dispersion, relative to the known scale if there is one."""
     return np.where(stats[:, DISPERSION] > 0, stats[:, DISPERSION], shrinkage[:, S2])
 
 
@@ -93,7 +94,7 @@ class Scorer:
         self.fitter, self.table = integration.fitter(regression, prior, normal), prior.new_table()
         self.shares_fits = integration.shares_fits(regression, prior)
         self.n_terms, self.n_columns = len(space.need), regression.n_columns
-        # Only a walk near the limit on rank reads these.
+        # Only a search that can reach the limit on rank needs the columns.
         is_read = space.column_bound > space.max_rank
         self.columns = regression.columns if is_read else np.empty((0, 1))
         part = (NORMAL_PART if normal else FLAT_PART) if prior.traits.is_g_prior else NO_PART
@@ -104,7 +105,7 @@ class Scorer:
         return self.fitter.fit(models, shapes)
 
     def log_bf(self, stats: Array, max_rank: int | None = None) -> Array:
-        """Give minus infinity for a fit that failed, or that passes the limit on rank."""
+        """Give minus infinity for a fit that failed, or that exceeds the limit on rank."""
         most = self.space.max_rank if max_rank is None else max_rank
         good = (stats[:, STATUS] != FAILED) & (stats[:, RANK] <= most)
         out = np.full(len(stats), -np.inf)
@@ -132,8 +133,8 @@ class Scorer:
             raise ValueError(f"The fit of {terms} did not converge. Check for extreme values.")
         if rank > most and self.prior.traits.needs_spare_rows:
             raise ValueError(
-                f"The model {terms} has rank {rank}, and these rows allow at most {most:g}. "
-                "Remove terms"
+                f"The model {terms} has rank {rank}, but estimating the scale from this many "
+                f"observations allows at most {most:g}. Remove terms"
                 + (", or use prior='maruyama-george'." if self.fitter.is_exact else ".")
             )
         if not self.prior.is_defined(rank):

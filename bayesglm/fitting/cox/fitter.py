@@ -1,10 +1,11 @@
 """The fitter of Cox's partial likelihood, with Efron's rule for ties.
 
-The information is a sum of covariances over risk sets. Each set is the last one and a row, so by
-Welford's update that sum is one of squares: of each row's gap from the mean of the rows before it.
-With those *contrasts* in place of the columns, Newton's step is least squares as in any other
-family, takes one pass, and subtracts no large numbers. Efron's rule mixes the sets from before and
-after a group of ties, which adds one more contrast for the group: the gap between their means.
+The information is a sum of covariances over risk sets. Each set adds one row to the previous one,
+so by Welford's update the information is a weighted sum of squares of *contrasts*: each row minus
+the mean of the rows before it. With contrasts in place of the columns, Newton's step is least
+squares as in any other family, takes one pass, and subtracts no large numbers. Efron's rule adds
+one contrast for each group of ties: the difference between the risk set's means before and after
+it.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from ..objective import BLOCK, CONTRASTS, ETA, INFORMATION, OBJECTIVE, SCORE
 from .risk_sets import RiskSets, Timeline
 
 _ROW_NANOSECONDS = 60
-_LONGEST = 1e6  # Of a working residual, which a vanishing weight would make all but infinite.
+_MAX_RESIDUAL = 1e6  # Caps a working residual, which a vanishing weight would make huge.
 _CALLS = 3  # Interpreted, a pass makes this many times the calls of one over independent rows.
 
 
@@ -34,7 +35,7 @@ _CALLS = 3  # Interpreted, a pass makes this many times the calls of one over in
 def _split_ties(
     sets: RiskSets, log_total: Array, hazard: Array, early: Array, weight: Array
 ) -> float:
-    """Move each group's `early` share of its hazard to the set before it.
+    """Apply Efron's rule: move the `early` part of each tied hazard to the preceding risk set.
 
     Fill the `weight` of its contrast, and give what the rule adds to the log-likelihood.
     """
@@ -65,16 +66,16 @@ def _weigh(sets: RiskSets, work: Array, share: Array) -> float:
     """From ETA, fill the contrasts' INFORMATION and SCORE, and each row's `share` of its set."""
     _, w, events, at_time, goes_on, ties = sets
     eta, weight, score, n, loglik = work[ETA], work[INFORMATION], work[SCORE], len(w), 0.0
-    # Each set's total is kept over exp(level), so that no range of eta can overflow it.
-    room, early = np.empty((5, n + 1)), np.zeros(len(ties.first) + 1)
-    level, total, keep, log_total, hazard = room[0, 1:], room[1, 1:], room[2, :n], room[3], room[4]
-    last_level, last_total = room[0], room[1]
-    last_level[0] = last_total[0] = log_total[n] = hazard[n] = 0.0
-    running_maximum(goes_on, eta, level)
+    # Totals are divided by exp(top), the running maximum of eta, so that they cannot overflow.
+    workspace, early = np.empty((5, n + 1)), np.zeros(len(ties.first) + 1)
+    top, total, keep = workspace[0, 1:], workspace[1, 1:], workspace[2, :n]
+    last_top, last_total, log_total, hazard = workspace[0], workspace[1], workspace[3], workspace[4]
+    last_top[0] = last_total[0] = log_total[n] = hazard[n] = 0.0
+    running_maximum(goes_on, eta, top)
     for i in each(n):
-        share[i] = w[i] * exp(eta[i] - level[i])
+        share[i] = w[i] * exp(eta[i] - top[i])
     for i in each(n):
-        keep[i] = goes_on[i] * exp(minimum(last_level[i] - level[i], 0.0))
+        keep[i] = goes_on[i] * exp(minimum(last_top[i] - top[i], 0.0))
     copy(total, share, n)
     accumulate(keep, total)
     for i in each(n):
@@ -82,7 +83,7 @@ def _weigh(sets: RiskSets, work: Array, share: Array) -> float:
         share[i] *= inverse
         keep[i] *= last_total[i] * inverse
     for i in each(n):
-        log_total[i] = level[i] + log(total[i])
+        log_total[i] = top[i] + log(total[i])
         loglik += summed(events[i] * eta[i] - at_time[i] * log_total[i])
     copy(hazard, at_time, n)
     if len(ties.first):
@@ -128,8 +129,8 @@ def partial_likelihood(
     _contrast(sets, X, columns, share, contrasts)
     clear(H)
     for start in range(0, size, BLOCK):
-        own = slice(start, min(start + BLOCK, size))
-        add_products(contrasts, every, start, work[INFORMATION, own], work[SCORE, own], H)
+        block = slice(start, min(start + BLOCK, size))
+        add_products(contrasts, every, start, work[INFORMATION, block], work[SCORE, block], H)
     return loglik
 
 
@@ -141,22 +142,22 @@ def _linearise(sets: RiskSets, X: Array, work: Array, contrasts: Array) -> None:
 
 
 def _expansion(sets: RiskSets, X: Array, linear: Array) -> tuple[Array, Array, Array]:
-    """Give the contrasts, their working response and their weights, with the groups' last."""
+    """Give the contrasts, their working response and their weights. Those for ties are last."""
     n = len(sets.offset)
     work, contrasts = np.zeros((CONTRASTS, X.shape[1])), np.empty((len(X) + 1, X.shape[1]))
     work[ETA, :n] = linear[:n] + sets.offset
     _linearise(sets, np.vstack([X, linear]), work, contrasts)
     kept = np.append(sets.goes_on > 0, np.ones(X.shape[1] - n, bool))
     weight, score = np.maximum(work[INFORMATION, kept], LEAST_WEIGHT), work[SCORE, kept]
-    weight = np.maximum(weight, np.abs(score) / _LONGEST)
+    weight = np.maximum(weight, np.abs(score) / _MAX_RESIDUAL)
     return contrasts[:-1].compress(kept, axis=1), contrasts[-1, kept] + score / weight, weight
 
 
 def _arranged(timeline: Timeline, X: Array) -> Array:
-    """Sort the rows, and make room for the groups. A stratum's own level is no information."""
-    own, counts = X[:, timeline.order], np.diff([*timeline.starts, len(timeline.order)])
-    own -= (np.add.reduceat(own, timeline.starts, axis=1) / counts).repeat(counts, axis=1)
-    return np.ascontiguousarray(np.pad(own, [(0, 0), (0, len(timeline.sets.ties.first))]))
+    """Sort the rows, centre them within strata, and append a zero for each group of ties."""
+    ordered, counts = X[:, timeline.order], np.diff([*timeline.starts, len(timeline.order)])
+    ordered -= (np.add.reduceat(ordered, timeline.starts, axis=1) / counts).repeat(counts, axis=1)
+    return np.ascontiguousarray(np.pad(ordered, [(0, 0), (0, len(timeline.sets.ties.first))]))
 
 
 def _contrasts_in(timeline: Timeline) -> int:
@@ -171,20 +172,17 @@ class CoxFitter(NewtonFitter):
         timeline = Timeline(design)
         if not (count := _contrasts_in(timeline)):
             raise ValueError(
-                "No event has another row at risk beside it, so nothing can be compared. Check "
-                "the times, or use fewer strata."
+                "No event has another row at risk at its time in its stratum, so the partial "
+                "likelihood is constant. Check the times, or use fewer strata."
             )
-        own = _arranged(timeline, X)
-        columns, working, weight = _expansion(timeline.sets, own, np.zeros(own.shape[1]))
-        return columns[:, :count], working[:count], weight[:count]  # The groups' span no more.
+        ordered = _arranged(timeline, X)
+        columns, working, weight = _expansion(timeline.sets, ordered, np.zeros(ordered.shape[1]))
+        return columns[:, :count], working[:count], weight[:count]  # Ties add no rank.
 
     def _prepare(self, given: Standardised) -> Prepared:
         timeline = Timeline(given.design)
-        self._sets, self._n_rows, X = (
-            timeline.sets,
-            _contrasts_in(timeline),
-            _arranged(timeline, given.X),
-        )
+        self._sets, self._n_rows = timeline.sets, _contrasts_in(timeline)
+        X = _arranged(timeline, given.X)
         weights = np.pad(self._sets.weights, (0, len(self._sets.ties.first)))
         objective = Bound(partial_likelihood, self._sets)
         kind = Kind(canonical=True, concave=True, separable=True, contrasts=True)

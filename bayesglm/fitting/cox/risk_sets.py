@@ -1,4 +1,4 @@
-"""Sort survival times once, so that each risk set is the rows so far in a stratum."""
+"""Sort survival times once, so that a row's risk set is the rows up to it in its stratum."""
 
 from __future__ import annotations
 
@@ -10,21 +10,21 @@ import numpy as np
 from ..._compile import Array
 from ...design.design import Design
 
-#: Efron's rule has a term for each of d tied events. Past this many, which only frequency weights
-#: make cheap to ask for, they go in blocks that grow by this ratio, with two Gauss points each.
+#: Efron's rule has a summand for each of d tied events. Frequency weights can make d huge, so past
+#: this many they are summed in blocks that grow by this ratio, with two Gauss points each.
 _EXACT_TERMS, _BLOCK_GROWTH = 256, 1.02
 
 
 class Ties(NamedTuple):
-    """The G groups of tied events, and their T terms in Efron's rule."""
+    """The G groups of tied events, and their T summands in Efron's rule."""
 
-    first: Array  # (G,) Rows, as is the next.
-    last: Array
-    ends: Array  # (G,) Each one's last term.
-    group: Array  # (rows,) G for a row in none.
+    first: Array  # (G,) Each group's first row.
+    last: Array  # (G,) Its last row.
+    ends: Array  # (G,) Its last summand.
+    group: Array  # (rows,) Each row's group of ties, or G if it has none.
     before: Array  # (rows,) The weight of the group's earlier rows.
-    owner: Array  # (T,) Its group.
-    same: Array  # (T,) 1 if that is the last term's too, and otherwise 0.
+    owner: Array  # (T,) Each summand's group.
+    same: Array  # (T,) 1 if the previous summand has the same group, and otherwise 0.
     fraction: Array  # (T,) The share of the group that has left the risk set.
     weight: Array  # (T,)
 
@@ -34,7 +34,7 @@ class RiskSets(NamedTuple):
 
     offset: Array
     weights: Array
-    events: Array  # The weight of a row that is one, and otherwise 0.
+    events: Array  # The row's weight if it is an event, and otherwise 0.
     hazard: Array  # The weight of all the events at a time, in the last of their rows.
     goes_on: Array  # 0 in the first row of a stratum, and otherwise 1.
     ties: Ties
@@ -44,7 +44,7 @@ class Baseline(NamedTuple):
     """Logs of baseline hazards, with a column for each model."""
 
     cumulative: Array  # (rows + 1, models) At each row's time, in a `Timeline`'s order; then -inf.
-    #: (the design's rows, models) What a tied event escapes of that, by leaving the risk set early.
+    #: (design rows, models) The hazard that a tied event avoids by leaving the risk set early.
     spared: Array
 
 
@@ -87,7 +87,7 @@ class Timeline:
         log_risk = eta[self.order] + np.log(sets.weights)[:, None]
         for rows in strata:
             log_risk[rows] = np.logaddexp.accumulate(log_risk[rows])
-        # Each term of the rule divides by the risk set less a fraction of the tied events.
+        # Each summand divides by the risk set less a fraction of the tied events.
         fall = np.minimum(log_risk[ties.first - 1] - log_risk[ties.last], 0)
         others, fraction = sets.goes_on[ties.first, None] * np.exp(fall), ties.fraction[:, None]
         terms = ties.weight[:, None] / (1 - fraction + fraction * others[ties.owner])
@@ -114,7 +114,7 @@ class Timeline:
 
 
 def _terms(count: int, rows: int) -> Array:
-    """Give the fractions of `count` tied events that have left, and the share of each fraction."""
+    """Give Efron's fractions for `count` tied events, and their weights, as (2, summands)."""
     exact = min(count, max(rows, _EXACT_TERMS))
     left, shares = np.arange(1.0, exact + 1), np.ones(exact)
     if exact < count:
@@ -129,12 +129,12 @@ def _terms(count: int, rows: int) -> Array:
 def _ties(first: Array, last: Array, counts: Array, events: Array, hazard: Array) -> Ties:
     sizes = last - first + 1
     terms = [_terms(int(count), size) for count, size in zip(counts, sizes.tolist(), strict=True)]
-    lengths = np.array([own.shape[1] for own in terms], np.int64)
+    lengths = np.array([part.shape[1] for part in terms], np.int64)
     fraction, shares = np.hstack([np.zeros((2, 0)), *terms])
     owner, group = np.arange(len(first)).repeat(lengths), np.full(len(events), len(first))
-    own = np.arange(sizes.sum()) + (first - sizes.cumsum() + sizes).repeat(sizes)
-    group[own], earlier = np.arange(len(first)).repeat(sizes), events.cumsum() - events
+    tied = np.arange(sizes.sum()) + (first - sizes.cumsum() + sizes).repeat(sizes)
+    group[tied], earlier = np.arange(len(first)).repeat(sizes), events.cumsum() - events
     before = np.zeros(len(events))
-    before[own] = earlier[own] - earlier[first].repeat(sizes)
+    before[tied] = earlier[tied] - earlier[first].repeat(sizes)
     same, weight = 1.0 * (np.diff(owner, prepend=-1) == 0), shares * hazard[last][owner]
     return Ties(first, last, lengths.cumsum() - 1, group, before, owner, same, fraction, weight)

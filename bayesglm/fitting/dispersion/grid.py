@@ -1,10 +1,12 @@
-"""One model's posterior of a dispersion, along the line x of `families.base.Dispersion`.
+"""Integrate one model's posterior of the dispersion on an evenly spaced grid.
 
-The coefficients and the dispersion are orthogonal, so the linear predictor is held at one fit, the
-*anchor*. A point of the line then costs one pass over the rows, or none if the dispersion is a
-scale. That pass also says how the information has changed, and so how Laplace's approximation has.
-With many columns that forecast is too rough, and each point gets a real fit instead.
-The points are evenly spaced, as the midpoint rule is very accurate for a smooth peak.
+The grid is in x, the transformed dispersion of `families.base.Dispersion`, and uses the midpoint
+rule, which is very accurate for a smooth peak. The coefficients and the dispersion are orthogonal,
+so the linear predictor is held at one fit, the *anchor*, and the marginal likelihood is
+extrapolated from it. That costs one pass over the rows for each grid point, or none for a scale.
+With many columns extrapolation is too rough, and the model is refitted at each point.
+
+A *height* is a log density, and a *bend* is minus its second difference between grid points.
 """
 
 from __future__ import annotations
@@ -27,38 +29,40 @@ from ..statistics import FAILED, LOGLIK, NO_PART, RANK, SIGNAL, STATUS, Conditio
 
 call_at_means = AT_MEANS.call
 
-MEAN, SQUARE, OWN_INFORMATION, N_ROWS = range(3, 7)  # More rows of `Anchor.rows`.
-#: For each unit of x: the degree of the series, and the table's cubics. Both err by about 1e-10 n.
+MEAN, SQUARE, ANCHOR_WEIGHT, N_ROWS = range(3, 7)  # More rows of `Anchor.rows`.
+#: Per unit of x: the Chebyshev degree, and the number of cubics. Each errs by about 1e-10 n.
 _DEGREE, _CUBICS = 8, 64
-#: Of the second difference of the log density, times its share of the peak: the aim, which is a
-#: step of 1.4 sds, and the most, at which the rule errs by under 0.01.
+#: The target bend, a step of 1.4 standard deviations; and the largest, at which the rule errs by
+#: under 0.01. Each bend is first weighted by its point's density relative to the peak.
 _BEND, _SHARPEST = 1.9, 2.9
-#: Bends count so many times where a peak at the line's end is flat on top, or points are free.
+#: Inflates the bend, for a finer grid, at the lower end of x (a flat peak) or for a scale (cheap).
 _AT_END = 1.6
-_SYMMETRIC = 0.15  # With a smaller step, a peak clear of the end is within 0.1 sd of the mean.
-STEP_IN_SDS = 1.4  # About the root of _BEND, so that a survey starts at its aim.
-WIDEST_STEP = 0.5  # The density is smooth only within pi / 2 of the line.
-#: How far below the peak the points stop: before any fit, after one, and where they are free.
-_FIRST_DEPTH, _DEPTH, _FREE_DEPTH = 1.5, 6.0, 20.0
-#: Nodes are dropped, so many at a time, once log g is so far past the log of the signal.
+_SYMMETRIC = 0.15  # Below this step, a peak far from the end of x is within 0.1 sd of the mean.
+STEP_IN_SDS = 1.4  # About sqrt(_BEND), so that the first grid has the target spacing.
+WIDEST_STEP = 0.5  # The density is analytic only within pi / 2 of the real axis.
+#: The fall in height at which the grid ends: before any fit, after one, and if points are cheap.
+_FIRST_DEPTH, _DEPTH, _CHEAP_DEPTH = 1.5, 6.0, 20.0
+#: Nodes of g are dropped, _VECTOR at a time, where log g exceeds the log signal by _PAST_SIGNAL.
 _VECTOR, _PAST_SIGNAL = 8, 20.0
-_SIDE, _MAX_TRIES = 48, 60  # Points on either side of the start; and moves of that start.
-_FINE, _AT_SUMMIT = 0.01, 1e-5  # In steps: the difference that finds a maximum, and its error.
-_HEIGHT, _INFORMATION, _SIGNAL, _DISPERSION = range(4)
+_MIDDLE, _MAX_TRIES = 48, 60  # Most grid points on each side of the start; most restarts.
+_FINE, _X_TOLERANCE = 0.01, 1e-5  # For a maximum, in grid steps: the difference, and the error.
+_HEIGHT, _INFORMATION, _SIGNAL, _DISPERSION = range(4)  # The entries of a grid point.
 
 
-class Line(NamedTuple):
+class Axis(NamedTuple):
+    """The range of x, and the parts of its posterior that all the models share."""
+
     rows: Bound  # An implementation of ROWS for a scale, and otherwise of AT_MEANS.
     is_scale: bool
     unit: float
     low: float
     high: float
-    saturated: Array  # (4, intervals) Cubics in x, as is the next.
-    log_prior: Array
+    saturated: Array  # (4, intervals) The saturated log-likelihood, as cubics in x.
+    log_prior: Array  # (4, intervals) Likewise.
     n: float
     floor: float  # A deviance below this, at a scale of 1, counts as an exact fit.
     n_base: int
-    nodes: Nodes  # Of the prior on g. With none, the coefficients' prior is flat.
+    nodes: Nodes  # Quadrature nodes of the prior on g. With none, the coefficients' prior is flat.
 
 
 class Refit(NamedTuple):
@@ -72,34 +76,34 @@ class Refit(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    #: ETA, its MEAN, its SQUARE once centred, and OWN_INFORMATION; room for INFORMATION and SCORE.
+    #: (N_ROWS, rows) ETA, its MEAN and centred SQUARE, the information ANCHOR_WEIGHT, workspace.
     rows: Array
     dispersion: float
     loglik: float
-    information: float  # Summed over the rows,
-    spread: float  # and weighted by SQUARE.
-    is_fitted: bool  # Or only guessed.
+    information: float  # The sum of the rows' information.
+    wald: float  # That sum weighted by SQUARE, to which the signal is taken to be proportional.
+    is_fitted: bool  # False if the linear predictor is only the starting guess.
     rank: int
     signal: float
-    #: What real fits add to the foreseen heights, by the log of the information and its square.
-    residual: tuple[float, float]
+    #: Added to extrapolated heights: coefficients of the log information ratio and its square.
+    correction: tuple[float, float]
     refit: Refit
-    #: If every point is to get a real fit, the anchor's real height less its foreseen one; or NaN.
+    #: The anchor's fitted less its extrapolated height, if every point is refitted; otherwise NaN.
     shift: float
 
 
 class GridIntegral(NamedTuple):
-    """The posterior. Ratios are to the anchor."""
+    """A summary of the dispersion's posterior. Ratios are relative to the anchor."""
 
-    log_total: float  # NaN on failure.
+    log_total: float  # The log of the integral, or NaN on failure.
     mean: float
     variance: float
-    centre: float  # Where the log of the information has its mean, and so the coefficients theirs.
+    centre: float  # The dispersion at which the log information equals its posterior mean.
     inflation: float  # The mean ratio of the coefficients' variances.
     inverse_dof: float
-    signal: float  # Its mean.
-    peak: float  # In x, as is the next.
-    step: float
+    signal: float  # The posterior mean of the signal.
+    peak: float  # The x of the highest point.
+    step: float  # The spacing in x to use next time.
 
 
 @inline
@@ -108,9 +112,9 @@ def dispersion_at(is_scale: bool, unit: float, x: float) -> float:
 
 
 @inline
-def place_of(line: Line, dispersion: float) -> float:
-    root = math.sqrt(dispersion) / line.unit
-    return max(line.low, min(np.log(root) if line.is_scale else math.asinh(root), line.high))
+def x_of(axis: Axis, dispersion: float) -> float:
+    root = math.sqrt(dispersion) / axis.unit
+    return max(axis.low, min(np.log(root) if axis.is_scale else math.asinh(root), axis.high))
 
 
 def tabulate(dispersion: Dispersion) -> tuple[Array, Array]:
@@ -124,15 +128,17 @@ def tabulate(dispersion: Dispersion) -> tuple[Array, Array]:
     grid = low + np.arange(math.ceil((high - low) * _CUBICS) + 2) / _CUBICS
     degree = math.ceil(_DEGREE * (high - low))
     series = [Chebyshev.interpolate(curve, degree, [low, grid[-1]]) for curve in curves]
-    first, second = (cubics_through(own(grid), own.deriv()(grid) / _CUBICS) for own in series)
+    first, second = (
+        cubics_through(fitted(grid), fitted.deriv()(grid) / _CUBICS) for fitted in series
+    )
     return first, second
 
 
 @routine
-def log_factor(line: Line, rank: int, signal: float) -> float:
+def log_g_integral(axis: Axis, rank: int, signal: float) -> float:
     """Give the log of the integral over g, to the accuracy of the prior's nodes."""
-    start, end = span_of(line.nodes, rank)
-    table, peak, total = line.nodes.table, -math.inf, 0.0
+    start, end = span_of(axis.nodes, rank)
+    table, peak, total = axis.nodes.table, -math.inf, 0.0
     if start == end:
         return 0.0
     weight, log1p_g = table[LOG_WEIGHT, start:], table[LOG1P_G, start:]
@@ -147,103 +153,100 @@ def log_factor(line: Line, rank: int, signal: float) -> float:
 
 
 @routine
-def sum_rows(line: Line, rows: Array, dispersion: float) -> tuple[float, float, float]:
-    """Give the log-likelihood, and the two sums of the information that an `Anchor` has."""
-    weight, square, information, spread = rows[INFORMATION], rows[SQUARE], 0.0, 0.0
-    if line.is_scale:
-        loglik = call_rows(line.rows, (0, True, dispersion, rows[ETA], weight, rows[SCORE]))
+def sum_rows(axis: Axis, rows: Array, dispersion: float) -> tuple[float, float, float]:
+    """Give the log-likelihood, and the `information` and `wald` of an `Anchor`."""
+    weight, square, information, wald = rows[INFORMATION], rows[SQUARE], 0.0, 0.0
+    if axis.is_scale:
+        loglik = call_rows(axis.rows, (0, True, dispersion, rows[ETA], weight, rows[SCORE]))
     else:
-        loglik = call_at_means(line.rows, (dispersion, rows[MEAN], weight))
+        loglik = call_at_means(axis.rows, (dispersion, rows[MEAN], weight))
     for i in each(len(weight)):
         information += summed(weight[i])
-        spread += summed(weight[i] * square[i])
-    return loglik, information, spread
+        wald += summed(weight[i] * square[i])
+    return loglik, information, wald
 
 
 @routine
-def _likelihood(line: Line, anchor: Anchor, dispersion: float, point: Array) -> float:
-    """Give the rows' log-likelihood, and fill a point but for its height."""
-    if line.is_scale:
+def _likelihood(axis: Axis, anchor: Anchor, dispersion: float, point: Array) -> float:
+    """Give the log-likelihood less the saturated one, and fill `point` except for its height."""
+    if axis.is_scale:
         ratio = signal = anchor.dispersion / dispersion
-        loglik = min(anchor.loglik * anchor.dispersion, -0.5 * line.floor) / dispersion
+        loglik = min(anchor.loglik * anchor.dispersion, -0.5 * axis.floor) / dispersion
     else:
-        loglik, information, spread = sum_rows(line, anchor.rows, dispersion)
-        ratio, signal = information / anchor.information, spread / max(anchor.spread, 1e-300)
-    point[_DISPERSION], point[_INFORMATION], point[_SIGNAL] = (
-        dispersion,
-        ratio,
-        signal * anchor.signal,
-    )
+        loglik, information, wald = sum_rows(axis, anchor.rows, dispersion)
+        ratio, signal = information / anchor.information, wald / max(anchor.wald, 1e-300)
+    point[_DISPERSION], point[_INFORMATION] = dispersion, ratio
+    point[_SIGNAL] = signal * anchor.signal
     return loglik
 
 
 @routine
-def _prior_part(line: Line, anchor: Anchor, point: Array) -> float:
-    """Give what the priors on the coefficients add at a point, up to a constant."""
-    start, end = span_of(line.nodes, anchor.rank)
-    flat, change = line.n_base + anchor.rank * (start == end), np.log(point[_INFORMATION])
-    slope, bend = anchor.residual
-    tilt = (slope + bend * max(-1.0, min(change, 1.0)) - 0.5 * flat) * change
-    return tilt + log_factor(line, anchor.rank, point[_SIGNAL])
+def _prior_part(axis: Axis, anchor: Anchor, point: Array) -> float:
+    """Give what integrating out the coefficients adds to a point's height, up to a constant."""
+    start, end = span_of(axis.nodes, anchor.rank)
+    n_flat, change = axis.n_base + anchor.rank * (start == end), np.log(point[_INFORMATION])
+    slope, bend = anchor.correction
+    tilt = (slope + bend * max(-1.0, min(change, 1.0)) - 0.5 * n_flat) * change
+    return tilt + log_g_integral(axis, anchor.rank, point[_SIGNAL])
 
 
 @routine
-def unevenness(line: Line, anchor: Anchor, dispersion: float) -> float:
-    """Give the relative variance of the rows' changes in information, which would move a fit."""
-    information, square = sum_rows(line, anchor.rows, dispersion)[1], 0.0
-    weight, own = anchor.rows[INFORMATION], anchor.rows[OWN_INFORMATION]
-    for i in each(len(own)):
-        square += summed(weight[i] * weight[i] / (own[i] + 1e-300))
+def weight_variation(axis: Axis, anchor: Anchor, dispersion: float) -> float:
+    """Give the relative variance of the rows' information ratios. At 0 a refit changes nothing."""
+    information, square = sum_rows(axis, anchor.rows, dispersion)[1], 0.0
+    weight, at_anchor = anchor.rows[INFORMATION], anchor.rows[ANCHOR_WEIGHT]
+    for i in each(len(at_anchor)):
+        square += summed(weight[i] * weight[i] / (at_anchor[i] + 1e-300))
     return square * anchor.information / information**2 - 1.0
 
 
 @helper
-def foreseen(line: Line, anchor: Anchor, dispersion: float) -> tuple[float, float]:
+def extrapolated(axis: Axis, anchor: Anchor, dispersion: float) -> tuple[float, float]:
     """Give the log marginal likelihood at a dispersion, and the log ratio of the information."""
     point = np.empty(4)
-    height = _likelihood(line, anchor, dispersion, point) + _prior_part(line, anchor, point)
+    height = _likelihood(axis, anchor, dispersion, point) + _prior_part(axis, anchor, point)
     return height, np.log(point[_INFORMATION])
 
 
 @routine
-def log_marginal(line: Line, part: int, stats: Array) -> float:
+def log_marginal(axis: Axis, part: int, stats: Array) -> float:
     """Give the log marginal likelihood at a fit's dispersion. For `part` see `ConditionalFit`."""
     if part == NO_PART:
         return stats[LOGLIK]
-    return stats[LOGLIK] + stats[part] + log_factor(line, int(stats[RANK]), stats[SIGNAL])
+    return stats[LOGLIK] + stats[part] + log_g_integral(axis, int(stats[RANK]), stats[SIGNAL])
 
 
 @routine
-def refitted(line: Line, refit: Refit, dispersion: float) -> float:
-    """Give the log marginal likelihood at a dispersion, from a real fit, or NaN if that fails."""
+def refitted(axis: Axis, refit: Refit, dispersion: float) -> float:
+    """Refit the model at a dispersion, and give its log marginal likelihood, or NaN on failure."""
     stats, none = refit.stats, refit.stats[:0]
     (fit, part), given = refit.conditional, Given(dispersion, refit.least_loglik, math.nan)
     call_fit(fit, (refit.free, given, stats, refit.no_shape, none, none))
-    return math.nan if stats[STATUS] == FAILED else log_marginal(line, part, stats)
+    return math.nan if stats[STATUS] == FAILED else log_marginal(axis, part, stats)
 
 
 @routine
-def _whole(line: Line, anchor: Anchor, x: float, point: Array) -> float:
-    """Give the whole log-likelihood at x."""
-    x = x if line.is_scale else abs(x)
-    if not line.low <= x <= line.high:
+def _full_loglik(axis: Axis, anchor: Anchor, x: float, point: Array) -> float:
+    """Give the log-likelihood at x, including that of the saturated model."""
+    x = x if axis.is_scale else abs(x)
+    if not axis.low <= x <= axis.high:
         return -math.inf
-    loglik = _likelihood(line, anchor, dispersion_at(line.is_scale, line.unit, x), point)
-    return loglik + interpolate(line.saturated, 0, (x - line.low) * _CUBICS)[0]
+    loglik = _likelihood(axis, anchor, dispersion_at(axis.is_scale, axis.unit, x), point)
+    return loglik + interpolate(axis.saturated, 0, (x - axis.low) * _CUBICS)[0]
 
 
 @routine
-def _height(line: Line, anchor: Anchor, x: float, point: Array) -> float:
-    height = _whole(line, anchor, x, point)
+def _log_posterior(axis: Axis, anchor: Anchor, x: float, point: Array) -> float:
+    height = _full_loglik(axis, anchor, x, point)
     if height > -math.inf:
         if math.isnan(anchor.shift):
-            height += _prior_part(line, anchor, point)
+            height += _prior_part(axis, anchor, point)
         else:
-            height = interpolate(line.saturated, 0, (x - line.low) * _CUBICS)[0] - anchor.shift
-            height += refitted(line, anchor.refit, point[_DISPERSION])
+            height = interpolate(axis.saturated, 0, (x - axis.low) * _CUBICS)[0] - anchor.shift
+            height += refitted(axis, anchor.refit, point[_DISPERSION])
             if anchor.refit.conditional.part != NO_PART:
                 point[_SIGNAL] = anchor.refit.stats[SIGNAL]
-        height += interpolate(line.log_prior, 0, (x - line.low) * _CUBICS)[0]
+        height += interpolate(axis.log_prior, 0, (x - axis.low) * _CUBICS)[0]
     point[_HEIGHT] = height
     return height
 
@@ -259,132 +262,123 @@ def _towards_peak(
 
 
 @inline
-def _stepped(step: float, bend: float) -> float:
-    """Give the step at which a bend would be the one aimed at."""
+def _adapted_step(step: float, bend: float) -> float:
+    """Give the step that would make the bend _BEND, changing it by a bounded ratio."""
     return min(step * max(1 / 3, min(math.sqrt(_BEND / max(bend, 1e-300)), 2.0)), WIDEST_STEP)
 
 
 @routine
-def _extend(line: Line, anchor: Anchor, x: float, step: float, points: Array, way: int) -> int:
-    """Add points beyond the first on one side. Give the last one's place, or -1 for no room."""
-    at, peak = _SIDE + way, points[_SIDE, _HEIGHT]
-    is_free = line.is_scale and math.isnan(anchor.shift)
-    depth = _FREE_DEPTH if is_free else _DEPTH if anchor.is_fitted else _FIRST_DEPTH
-    while 0 < at < 2 * _SIDE:
-        height, beyond = points[at, _HEIGHT], x + (at + way - _SIDE) * step
+def _extend(axis: Axis, anchor: Anchor, x: float, step: float, points: Array, way: int) -> int:
+    """Extend the grid in direction `way` (1 or -1). Give the last index, or -1 if it overflows."""
+    at, peak = _MIDDLE + way, points[_MIDDLE, _HEIGHT]
+    is_cheap = axis.is_scale and math.isnan(anchor.shift)
+    depth = _CHEAP_DEPTH if is_cheap else _DEPTH if anchor.is_fitted else _FIRST_DEPTH
+    while 0 < at < 2 * _MIDDLE:
+        height, beyond = points[at, _HEIGHT], x + (at + way - _MIDDLE) * step
         peak = max(peak, height)
-        if not (2.0 * height - points[at - way, _HEIGHT] > peak - depth and beyond > line.low):
+        if not (2.0 * height - points[at - way, _HEIGHT] > peak - depth and beyond > axis.low):
             return at if height > -math.inf else at - way
         at += way
-        _height(line, anchor, beyond, points[at])
+        _log_posterior(axis, anchor, beyond, points[at])
     return -1
 
 
 @routine
 def _summarise(
-    line: Line, anchor: Anchor, points: Array, first: float, step: float
+    axis: Axis, anchor: Anchor, points: Array, first: float, step: float
 ) -> tuple[GridIntegral, float]:
-    """Also give the sharpest bend. The points are (count, 4), from x = `first` on."""
+    """Summarise (count, 4) points that start at x = `first`, and give their largest bend."""
     peak, best, sharpest = -math.inf, 0, 0.0
     for j in range(len(points)):
         if points[j, _HEIGHT] > peak:
             peak, best = points[j, _HEIGHT], j
-    total = level = ratio = ratio2 = mean = mean2 = signal = 0.0
+    total = log_ratio = ratio = ratio2 = mean = mean2 = signal = 0.0
     for j in range(len(points)):
         point = points[j]
         mass = math.exp(point[_HEIGHT] - peak)
-        if j + 1 < len(points) and (j or first < line.low + step):  # There it is mirrored.
+        if j + 1 < len(points) and (j or first < axis.low + step):  # Even about the lower end.
             bend = 2.0 * point[_HEIGHT] - points[max(j - 1, 0), _HEIGHT] - points[j + 1, _HEIGHT]
             sharpest = max(sharpest, mass * bend)
-        level += mass * np.log(point[_INFORMATION])
+        log_ratio += mass * np.log(point[_INFORMATION])
         total, signal = total + mass, signal + mass * point[_SIGNAL]
         ratio, ratio2 = ratio + mass * point[_INFORMATION], ratio2 + mass * point[_INFORMATION] ** 2
         mean, mean2 = mean + mass * point[_DISPERSION], mean2 + mass * point[_DISPERSION] ** 2
-    # Take the information to be a chi-square, as it is for a scale, on at least 3 degrees.
+    # Match the information to a chi-square (exact for a scale) with at least 3 degrees of freedom.
     inverse_dof = min(max(0.5 * (ratio2 * total / ratio**2 - 1.0), 0.0), 1 / 3)
     inflation = total / ratio / (1.0 - 2.0 * inverse_dof)
     mean, variance = mean / total, max(mean2 / total - (mean / total) ** 2, 0.0)
-    if line.is_scale:  # Its own moments may be infinite; a log-normal with these has its spread.
+    if axis.is_scale:  # The exact moments may be infinite, so use those of a matching log-normal.
         mean = anchor.dispersion * inflation
         variance = mean**2 * math.expm1(2.0 * inverse_dof * (1.0 + inverse_dof))
-    sharpest *= _AT_END if first < line.low + step or line.is_scale else 1.0
+    sharpest *= _AT_END if first < axis.low + step or axis.is_scale else 1.0
     centre = points[0, _DISPERSION]
     for j in range(1, len(points)):
         above, below = np.log(points[j - 1, _INFORMATION]), np.log(points[j, _INFORMATION])
-        along = max(0.0, min((above - level / total) / max(above - below, 1e-300), 1.0))
+        along = max(0.0, min((above - log_ratio / total) / max(above - below, 1e-300), 1.0))
         centre += along * (points[j, _DISPERSION] - points[j - 1, _DISPERSION])
     log_total, signal = peak + math.log(total * step), signal / total
-    found = GridIntegral(
-        log_total,
-        mean,
-        variance,
-        centre,
-        inflation,
-        inverse_dof,
-        signal,
-        first + best * step,
-        _stepped(step, sharpest),
+    x_peak, next_step = first + best * step, _adapted_step(step, sharpest)
+    grid = GridIntegral(
+        log_total, mean, variance, centre, inflation, inverse_dof, signal, x_peak, next_step
     )
-    return found, sharpest
+    return grid, sharpest
 
 
 @helper
-def survey(line: Line, anchor: Anchor, x: float, step: float) -> GridIntegral:
-    """Integrate, from a guess at the peak and at the step."""
-    points, low, high = np.empty((2 * _SIDE + 1, 4)), line.low, line.high
-    found, is_placed = (
-        GridIntegral(math.nan, math.nan, 0.0, math.nan, 1.0, 0.0, 0.0, x, step),
-        False,
-    )
+def integrate_grid(axis: Axis, anchor: Anchor, x: float, step: float) -> GridIntegral:
+    """Integrate over x, moving and refining the grid from a guess at the peak and the step."""
+    points, low, high = np.empty((2 * _MIDDLE + 1, 4)), axis.low, axis.high
+    grid = GridIntegral(math.nan, math.nan, 0.0, math.nan, 1.0, 0.0, 0.0, x, step)
+    has_peak = False
     for _ in range(_MAX_TRIES):
-        # As midpoints from the end of the line, where the density may be highest.
-        number = math.floor(max(min(x, line.high - 2.0 * step) - line.low, 0.0) / step)
-        x = line.low + (number + 0.5) * step
-        middle = _height(line, anchor, x, points[_SIDE])
-        left = _height(line, anchor, x - step, points[_SIDE - 1]) if number else middle
-        right = _height(line, anchor, x + step, points[_SIDE + 1])
+        # Align the cells with the lower end of x, where the density may be highest.
+        cell = math.floor(max(min(x, axis.high - 2.0 * step) - axis.low, 0.0) / step)
+        x = axis.low + (cell + 0.5) * step
+        middle = _log_posterior(axis, anchor, x, points[_MIDDLE])
+        left = _log_posterior(axis, anchor, x - step, points[_MIDDLE - 1]) if cell else middle
+        right = _log_posterior(axis, anchor, x + step, points[_MIDDLE + 1])
         slope, bend = 0.5 * (right - left), 2.0 * middle - left - right
         if not math.isfinite(bend):
             break
-        # Before any fit only the place matters, and a parabola misses it by about the move squared.
+        # Before any fit only the peak is needed, and a parabola misses it by about `move` squared.
         move = step * slope / max(bend, 1e-300)
-        is_clear = step < _SYMMETRIC and x + move - line.low > 3.0 * step
-        if not anchor.is_fitted and is_clear and move * move < 0.5 * step:
-            place = dispersion_at(line.is_scale, line.unit, x + move)
+        is_interior = step < _SYMMETRIC and x + move - axis.low > 3.0 * step
+        if not anchor.is_fitted and is_interior and move * move < 0.5 * step:
+            place = dispersion_at(axis.is_scale, axis.unit, x + move)
             return GridIntegral(
-                0.0, place, 0.0, place, 1.0, 0.0, 0.0, x + move, _stepped(step, bend)
+                0.0, place, 0.0, place, 1.0, 0.0, 0.0, x + move, _adapted_step(step, bend)
             )
-        if not is_placed and abs(slope) > 1.5 * max(bend, _BEND) and high - low > 2.0 * step:
+        if not has_peak and abs(slope) > 1.5 * max(bend, _BEND) and high - low > 2.0 * step:
             x, low, high = _towards_peak(x, step, slope, bend, low, high)
-            step = _stepped(step, abs(bend))
+            step = _adapted_step(step, abs(bend))
             continue
-        first = _extend(line, anchor, x, step, points, -1) if number else _SIDE
-        last = _extend(line, anchor, x, step, points, 1)
+        first = _extend(axis, anchor, x, step, points, -1) if cell else _MIDDLE
+        last = _extend(axis, anchor, x, step, points, 1)
         if min(first, last) < 0:
-            step, low, high = 3.0 * step, line.low, line.high
+            step, low, high = 3.0 * step, axis.low, axis.high
             continue
-        own = points[first : last + 1]
-        found, sharpest = _summarise(line, anchor, own, x + (first - _SIDE) * step, step)
+        used = points[first : last + 1]
+        grid, sharpest = _summarise(axis, anchor, used, x + (first - _MIDDLE) * step, step)
         if sharpest <= _SHARPEST:
             break
-        x, step, is_placed = found.peak, found.step, True
-    return found
+        x, step, has_peak = grid.peak, grid.step, True
+    return grid
 
 
 @helper
-def summit(line: Line, anchor: Anchor, x: float, step: float) -> tuple[float, float]:
+def maximise_loglik(axis: Axis, anchor: Anchor, x: float, step: float) -> tuple[float, float]:
     """Give the x that maximises the likelihood alone, and that maximum."""
-    point, low, high, nudge, middle = np.empty(4), line.low, line.high, _FINE * step, math.nan
+    point, low, high, delta, middle = np.empty(4), axis.low, axis.high, _FINE * step, math.nan
     for _ in range(_MAX_TRIES):
-        x = max(line.low + 0.5 * nudge, min(x, line.high - 2.0 * nudge))
-        left = _whole(line, anchor, x - nudge, point)
-        right = _whole(line, anchor, x + nudge, point)
-        middle, before = _whole(line, anchor, x, point), x
+        x = max(axis.low + 0.5 * delta, min(x, axis.high - 2.0 * delta))
+        left = _full_loglik(axis, anchor, x - delta, point)
+        right = _full_loglik(axis, anchor, x + delta, point)
+        middle, before = _full_loglik(axis, anchor, x, point), x
         slope, bend = 0.5 * (right - left), 2.0 * middle - left - right
-        if x < line.low + nudge and slope <= 0.0:  # The dispersion vanishes.
-            x = line.low + _AT_SUMMIT * step
-            return x, _whole(line, anchor, x, point)
-        x, low, high = _towards_peak(x, nudge, slope, bend, low, high)
-        if abs(x - before) < _AT_SUMMIT * step:
+        if x < axis.low + delta and slope <= 0.0:  # The dispersion vanishes.
+            x = axis.low + _X_TOLERANCE * step
+            return x, _full_loglik(axis, anchor, x, point)
+        x, low, high = _towards_peak(x, delta, slope, bend, low, high)
+        if abs(x - before) < _X_TOLERANCE * step:
             break
     return x, middle

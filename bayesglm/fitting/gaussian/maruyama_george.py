@@ -1,7 +1,7 @@
 """The statistics of Maruyama and George's criterion, from singular values.
 
 With nu = d^2 / d_min^2, their marginal likelihood is that of a g-prior whose explained sum of
-squares is the sum of (u'y)^2 / nu, times a factor free of g. So the prior's table serves it.
+squares is the sum of (u'y)^2 / nu, times a constant in g. So the prior's table applies.
 """
 
 from __future__ import annotations
@@ -18,11 +18,11 @@ from ..squares import Squares
 from ..statistics import CONVERGED, EXACT, FIT, Given, report, signal_and_loglik
 from .least_squares import least_squares_seconds
 
-_EFFORT = 12  # A singular value decomposition, in least-squares fits.
+_COST = 12  # The time of a singular value decomposition, in least-squares fits.
 
 
 class MaruyamaGeorgeFitter(Fitter):
-    """Its screen does not follow the criterion, so it is neither exact nor local."""
+    """Least squares do not track this criterion, so the screen is neither exact nor local."""
 
     def __init__(self, least_squares: Fitter) -> None:
         self.layout, self.squares = least_squares.layout, least_squares.squares
@@ -30,7 +30,7 @@ class MaruyamaGeorgeFitter(Fitter):
         self.spare_rows = least_squares.spare_rows
 
     def seconds(self, columns: float) -> float:
-        return _EFFORT * least_squares_seconds(self.squares, columns)
+        return _COST * least_squares_seconds(self.squares, columns)
 
     def interpreted_seconds(self, columns: float) -> float:
         return 2e-4 + 5e-5 * columns + 3e-6 * columns**2 + self.seconds(columns)
@@ -72,7 +72,7 @@ def fit_singular(
         loglik += 0.5 * math.log(shares[i])
     rss, tss = dot(residual, residual, size), dot(y, y, size)
     if rank >= squares.m:
-        # The second branch: the data say nothing of g, which is fixed at d_min^2 / d_max^2.
+        # A saturated model says nothing about g, which they fix at d_min^2 / d_max^2.
         loglik += 0.5 * squares.m * math.log(tss / explained)
         report(stats, given, rank, 0.0, loglik, 0.0, CONVERGED)
         fixed = 1.0 / (1.0 + shares[0])

@@ -14,14 +14,14 @@ from ...numerics.vector import add_combination, add_multiple, add_products, clea
 from ..objective import ETA, INFORMATION, SCORE
 from ..statistics import FAILED, FIT, N_STATISTICS, SHRINK_SIGNAL, STATUS, Given
 from .intercept_prior import describe
-from .solver import ROUNDING, Basis, Likelihood, Work, measure, set_up, to_own_columns, unaliased
+from .solver import ROUNDING, Basis, Likelihood, Work, measure, set_up, to_model_columns, unaliased
 
 _MAX_STEPS = 2000  # Convergence is linear, and slow where leverages are near 1.
-#: Of the largest relative change in a linear predictor: where to stop, and what still serves.
+#: Bounds on the largest relative change in a linear predictor: to stop, and to accept the fit.
 _CONVERGED, _USABLE = 1e-9, 1e-3
-#: By differences, in standard errors: their step, which balances rounding and curvature; where to
-#: stop; and the longest step of the fit.
-_NUDGE, _SETTLED, _STRIDE = 1e-4, 1e-7, 2.0
+#: For `fit_firth_by_differences`, in standard errors: the finite difference, which balances
+#: rounding and curvature; the step at which to stop; and the longest step.
+_DIFFERENCE, _TOLERANCE, _MAX_STEP = 1e-4, 1e-7, 2.0
 
 add_penalty = FIRTH.call
 
@@ -33,7 +33,7 @@ class Penalised(NamedTuple):
 
 @routine
 def _leverages(Z: Array, L: Array, weight: Array, whitened: Array, out: Array) -> None:
-    """Z and `whitened` are (k, rows), and L is the factor of Z W Z'."""
+    """Z and `whitened` are (k, rows), and L is the Cholesky factor of Z W Z'."""
     fill(out, 0.0)
     for j in range(len(whitened)):
         row = whitened[j]
@@ -46,12 +46,12 @@ def _leverages(Z: Array, L: Array, weight: Array, whitened: Array, out: Array) -
 
 
 @helper
-def _started(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Work]:
-    """Start from the intercept alone, as the rest of the base may be separated too."""
-    own, work = set_up(data, free, dispersion)
+def _start(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Work]:
+    """Start from the intercept alone, as the `always` terms may be separated too."""
+    original, work = set_up(data, free, dispersion)
     fill(work.beta, 0.0)
     copy(work.beta, data.cold, data.base_prior.lead)
-    return unaliased(data, own, work), work
+    return unaliased(data, original, work), work
 
 
 @helper
@@ -66,7 +66,7 @@ def _finish(
     share: Array,
 ) -> None:
     if usable:
-        stats[SHRINK_SIGNAL] = to_own_columns(basis, work, len(data.cold))
+        stats[SHRINK_SIGNAL] = to_model_columns(basis, work, len(data.cold))
         describe(data.base_prior, work.H, basis.kept, np.zeros(N_STATISTICS), factor, theta, share)
     else:
         stats[STATUS] = FAILED
@@ -84,7 +84,7 @@ def fit_firth(
 ) -> float:
     """Replace a separated model's posterior shape. Its Bayes factor is left alone."""
     data, penalty = box[0]
-    n, (basis, work) = len(data.weights), _started(data, free, given.dispersion)
+    n, (basis, work) = len(data.weights), _start(data, free, given.dispersion)
     beta, step, rows, H = work
     Z, columns, size = basis.X, basis.columns, len(basis.columns)
     eta, weight, score = rows[ETA], rows[INFORMATION], rows[SCORE]
@@ -97,7 +97,7 @@ def fit_firth(
             break
         if largest < _CONVERGED:
             break
-        # With the penalty's curvature, as plain scoring overshoots where leverages are near 1.
+        # Include the penalty's curvature, as Fisher scoring overshoots where leverages are near 1.
         _leverages(Z, H, weight, whitened, leverage)
         add_penalty(penalty, (basis.dispersion, eta, leverage, weight, score))
         clear(damped)
@@ -117,8 +117,10 @@ def fit_firth(
 
 
 @routine
-def _log_root(objective: Bound, basis: Basis, beta: Array, work: Work) -> tuple[float, float]:
-    """Give the log-likelihood and Firth's penalty, and leave the information's factor in H."""
+def _loglik_and_penalty(
+    objective: Bound, basis: Basis, beta: Array, work: Work
+) -> tuple[float, float]:
+    """Give the log-likelihood and Firth's penalty, and leave the Cholesky factor in H."""
     loglik, penalty = measure(objective, basis, beta, True, work), 0.0
     if cholesky(work.H, len(basis.columns)) == 0.0:
         return loglik, -np.inf
@@ -137,34 +139,33 @@ def fit_firth_by_differences(
     theta: Array,
     share: Array,
 ) -> float:
-    """Likewise for a likelihood whose penalty is no sum over rows (Heinze and Schemper)."""
+    """Like `fit_firth`, for a penalty that is not a sum over rows (Heinze and Schemper)."""
     data = box[0]
-    basis, work = _started(data, free, given.dispersion)
+    basis, work = _start(data, free, given.dispersion)
     beta, step, size, length = work.beta, work.step, len(basis.columns), np.inf
-    beside = Work(np.empty(size), np.empty(size), work.rows, work.H.copy())
-    loglik, penalty = _log_root(data.objective, basis, beta, work)
+    probe = Work(np.empty(size), np.empty(size), work.rows, work.H.copy())
+    loglik, penalty = _loglik_and_penalty(data.objective, basis, beta, work)
     for _ in range(_MAX_STEPS):
         copy(step, work.H[-1], size)
         forward(work.H, step, size)
         for j in range(size):
-            fill(beside.step, 0.0)
-            beside.step[j] = _NUDGE
-            backward(work.H, beside.step, size)
+            fill(probe.step, 0.0)
+            probe.step[j] = _DIFFERENCE
+            backward(work.H, probe.step, size)
             for way in (-1.0, 1.0):
-                copy(beside.beta, beta, size)
-                add_multiple(beside.beta, way, beside.step, size)
-                step[j] += (
-                    way * _log_root(data.objective, basis, beside.beta, beside)[1] / (2 * _NUDGE)
-                )
+                copy(probe.beta, beta, size)
+                add_multiple(probe.beta, way, probe.step, size)
+                shifted = _loglik_and_penalty(data.objective, basis, probe.beta, probe)[1]
+                step[j] += way * shifted / (2 * _DIFFERENCE)
         length = np.sqrt(dot(step, step, size))
-        if not length > _SETTLED:
+        if not length > _TOLERANCE:
             break
         backward(work.H, step, size)
-        # The penalty's own curvature is at most about the likelihood's, so this cannot overshoot.
-        along, before = min(0.5, _STRIDE / length), loglik + penalty
+        # The penalty's curvature is at most about the likelihood's, so this cannot overshoot.
+        along, before = min(0.5, _MAX_STEP / length), loglik + penalty
         add_multiple(beta, along, step, size)
-        while along * length > _SETTLED**2:
-            loglik, penalty = _log_root(data.objective, basis, beta, work)
+        while along * length > _TOLERANCE**2:
+            loglik, penalty = _loglik_and_penalty(data.objective, basis, beta, work)
             if loglik + penalty >= before - ROUNDING * (1.0 + abs(before)):
                 break
             along *= 0.5

@@ -1,4 +1,4 @@
-"""What the fitters of a smooth likelihood share: Newton's method, and Laplace's."""
+"""What the fitters of a smooth likelihood share: Newton's method and Laplace's approximation."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ from .solver import Kind, Likelihood, fit_newton
 F = TypeVar("F", bound="NewtonFitter")
 
 _MAX_NEWTON_STEPS = 300  # Separation takes about forty.
-_SEPARATED_EFFORT = 12  # A separated model and its Firth fit, in ordinary fits.
+_SEPARATED_COST = 12  # The time of a separated model and its Firth fit, in ordinary fits.
 #: The full model is a good start for the rest while it has this many rows for each column, and is
 #: cheap up to this many columns.
 _ROWS_PER_COLUMN, _MAX_FULL_COLUMNS = 5, 100
@@ -47,38 +47,38 @@ class Prepared(NamedTuple):
     kind: Kind
     X: Array
     weights: Array
-    intercept: float  # A guess at it in the base model,
-    guess: Array  # and at each row's linear predictor, less the offset, in a good model.
+    intercept: float  # A starting value for the base model.
+    guess: Array  # (rows,) A guess at a good model's linear predictor, without the offset.
 
 
 class NewtonFitter(Fitter):
-    """A subclass has the likelihood: it prepares it, and expands it to second order."""
+    """A subclass supplies the likelihood, and its second-order expansion."""
 
     is_local = True
-    _n_rows: int  # Those that tell the columns apart.
+    _n_rows: int  # The number of rows that can add rank, after any merging.
     _row_nanoseconds: float
     _full_status: int | None = None
 
     def __init__(self, given: Standardised) -> None:
         design, self.layout, self._tolerance = given.design, given.layout, given.squares.tolerance
         self._lead, self._always_root = int(design.intercept), _always_root(given)
-        own, cold = self._prepare(given), np.zeros(given.layout.n_base)
-        cold[: self._lead], X = own.intercept, own.X
+        prepared, cold = self._prepare(given), np.zeros(given.layout.n_base)
+        cold[: self._lead], X = prepared.intercept, prepared.X
         self._use(
             Likelihood(
-                own.objective,
-                own.kind,
+                prepared.objective,
+                prepared.kind,
                 X,
                 np.maximum(X.max(axis=1), -X.min(axis=1)),
-                own.weights,
-                *self._approximation(X, own.weights, own.guess),
+                prepared.weights,
+                *self._approximation(X, prepared.weights, prepared.guess),
                 cold,
                 _MAX_NEWTON_STEPS,
                 self._base_prior(design.response.nobs * design.family.intercept_c, normal=False),
             )
         )
         self.expect(2, min(len(X), _MAX_FULL_COLUMNS))
-        self._improve_starts(own.guess)
+        self._improve_starts(prepared.guess)
 
     def _prepare(self, given: Standardised) -> Prepared:
         raise NotImplementedError
@@ -113,14 +113,14 @@ class NewtonFitter(Fitter):
         return BasePrior(self.layout.n_base, lead, intercept_variance, normal, always)
 
     def _improve_starts(self, guess: Array) -> None:
-        """Take the cold start from the base model, and the warm one from the full model."""
+        """Take the usual starting values from the full model, the fallback from the base model."""
         n_terms = len(self.layout.starts) - 1
         base = self.fit(set_of([], n_terms))
         if base.stats[0, STATUS] == FAILED:
             raise ValueError(
-                "The base model could not be fitted. Check for extreme values in the weights and "
-                "the terms in always=. An offset must be on the scale of the link, so a size needs "
-                "its log."
+                "The base model (the intercept and the terms in always=) could not be fitted. "
+                "Check for extreme values in those terms and the weights. An offset must be on "
+                "the scale of the link: under a log link, use the log of an exposure."
             )
         self.base_is_separated = base.stats[0, STATUS] == SEPARATED
         self._start_from_base(base, guess)
@@ -151,7 +151,7 @@ class NewtonFitter(Fitter):
     def maximise(self, models: Array, shapes: bool = True) -> Fits:
         fits = super().maximise(models, shapes)
         if len(ranks := fits.stats[fits.stats[:, STATUS] == SEPARATED, RANK]):
-            expect(_SEPARATED_EFFORT * len(ranks) * self.interpreted_seconds(ranks.mean()))
+            expect(_SEPARATED_COST * len(ranks) * self.interpreted_seconds(ranks.mean()))
         return fits
 
     def fit(self, models: Array, shapes: bool = True) -> Fits:
@@ -174,9 +174,9 @@ class NewtonFitter(Fitter):
 
     @property
     def base_roots(self) -> Array:
-        """Rows whose outer products add up to the prior precision of the base's coefficients.
+        """R, where R'R is the prior precision of the base model's standardised coefficients.
 
-        Those are standardised, and the intercept's row is for its centred form.
+        The intercept's row applies to the intercept after centring the other columns.
         """
         prior, lead = self.data.base_prior, self._lead
         roots = np.zeros((prior.n_base, prior.n_base))
@@ -186,7 +186,7 @@ class NewtonFitter(Fitter):
         return roots
 
     def base_precision(self, factor: Array) -> Array:
-        """Give the prior precision of coordinates that upper triangles turn into coefficients."""
+        """Give the prior precision of c, where an upper triangular `factor` @ c is beta."""
         centred = factor.copy()
         centred[:, : self._lead, self._lead :] = 0
         root = self.base_roots @ centred
@@ -225,9 +225,9 @@ class NewtonFitter(Fitter):
 
 
 def _always_root(given: Standardised) -> Array:
-    """Give a lower factor of S0 / (n^2 c), the prior precision of the always-included columns."""
+    """Give the Cholesky factor of S0 / (n^2 c), the prior precision of the `always` columns."""
     response, lead = given.design.response, int(given.design.intercept)
-    own = given.X[lead : given.layout.n_base]
-    centred = own - lead * np.average(own, axis=1, weights=response.counts)[:, None]
+    always = given.X[lead : given.layout.n_base]
+    centred = always - lead * np.average(always, axis=1, weights=response.counts)[:, None]
     root = lower_factor(centred * np.sqrt(response.counts))
     return np.ascontiguousarray(root / (response.nobs * math.sqrt(given.design.family.intercept_c)))

@@ -15,8 +15,8 @@ from .firth import Penalised, fit_firth
 from .fitter import NewtonFitter, Prepared
 from .solver import Kind, Likelihood
 
-_MAX_ETA = 100.0  # From the mean linear predictor. Further out, an expansion's weights overflow.
-_LEAST_SHARE = 1e-6  # Of a typical row's weight. With less, a working response is all but infinite.
+_MAX_ETA = 100.0  # Distance from the mean linear predictor. Further out, working weights overflow.
+_LEAST_SHARE = 1e-6  # The least relative working weight, which keeps working responses finite.
 
 
 @loop
@@ -27,7 +27,7 @@ def _evaluate_rows(
 
 
 class GLMFitter(NewtonFitter):
-    #: Whether rows may be pooled to their mean response, and not only to an equal one.
+    #: Whether rows with equal predictors may be merged even if their responses differ.
     _pools_responses = True
 
     def _prepare(self, given: Standardised) -> Prepared:
@@ -35,13 +35,13 @@ class GLMFitter(NewtonFitter):
         X, y, w, offset = _merge_repeats(
             given.X, design.response.y, given.weights, design.offset, self._pools_responses
         )
-        self._family, own = family, family.likelihood
+        self._family, spec = family, family.likelihood
         self.given = Given(float(family.fixed_dispersion))
-        self._n_rows, self._row_nanoseconds = len(y), own.nanoseconds
+        self._n_rows, self._row_nanoseconds = len(y), spec.nanoseconds
         mean = np.average(y, weights=w)
         self._centre = float(family.link.linear(mean))
         intercept = self._centre - np.average(offset, weights=w)
-        # Towards the mean by one observation's worth, which an unknown scale leaves undefined.
+        # Shrink y to its mean by one observation. With a scale, that is a row of average weight.
         share = w / w.mean() if family.has_scale else w
         guess = family.link.linear((share * y + mean) / (share + 1)) - offset
         with np.errstate(divide="ignore"):
@@ -50,7 +50,7 @@ class GLMFitter(NewtonFitter):
         X, (y, w, offset, guess) = _padded(X), _padded(np.array([y, w, offset, guess]))
         likelihood, self._penalty = family.bind(y, w)
         self._rows = IndependentRows(likelihood, offset)
-        kind = Kind(own.canonical, own.concave, self._penalty is not None, contrasts=False)
+        kind = Kind(spec.canonical, spec.concave, self._penalty is not None, contrasts=False)
         objective = Bound(sum_over_rows, self._rows)
         return Prepared(objective, kind, X, w, intercept, guess)
 
@@ -67,7 +67,7 @@ class GLMFitter(NewtonFitter):
 
     @property
     def correction(self) -> Correction | None:
-        """Only a response that can be extreme has the wall that skews a posterior much."""
+        """Skewness matters only if a response can lie on the boundary, as a count of zero does."""
         if self._penalty is None:
             return None
         return Correction(self._family, self.layout, self.data.X, self._rows, self._prior_precision)
@@ -82,7 +82,7 @@ class GLMFitter(NewtonFitter):
 
 
 def _padded(rows: Array) -> Array:
-    """Pad each row with zeros to whole vectors, and start it on a cache line."""
+    """Pad each row with zeros to a multiple of the SIMD width, and align it to a cache line."""
     count, length = len(rows), rows.shape[1] + -rows.shape[1] % TURN
     padded = aligned_zeros((count, length))
     padded[:, : rows.shape[1]] = rows
@@ -99,9 +99,5 @@ def _merge_repeats(X: Array, y: Array, w: Array, offset: Array, any_y: bool) -> 
     if len(first) > 0.8 * len(y) or any((v != v[first][group]).any() for v in (*shared, offset)):
         return X, y, w, offset
     total = np.bincount(group, w)
-    return (
-        np.ascontiguousarray(X[:, first]),
-        np.bincount(group, w * y) / total,
-        total,
-        offset[first],
-    )
+    mean = np.bincount(group, w * y) / total
+    return np.ascontiguousarray(X[:, first]), mean, total, offset[first]

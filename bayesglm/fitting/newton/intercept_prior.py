@@ -1,8 +1,8 @@
-"""What the intercept and the always-included columns add to a Laplace approximation.
+"""What the intercept and the `always` columns add to a Laplace approximation.
 
-L is the lower factor of a model's information, and its last row is L' beta. The intercept's entry
-of that row is the weighted mean of the linear predictor, and the free entries give Q, because a
-triangular factor centres each column on the earlier ones.
+L is the Cholesky factor of a model's information, with L' beta appended as a last row. A Cholesky
+factor centres each column on the earlier ones. So the intercept's entry in that row gives the
+weighted mean of the linear predictor, and the free entries give the Wald statistic Q.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ class BasePrior(NamedTuple):
 
 
 class AlwaysPrior(NamedTuple):
-    root: Array  # (always, always) A lower factor of S0 / (n^2 c).
+    root: Array  # (always, always) The Cholesky factor of S0 / (n^2 c).
     lead: int
     normal: bool
 
@@ -46,7 +46,7 @@ def describe(
     theta: Array,
     share: Array,
 ) -> None:
-    """Fill the base parts, and the posterior's shape unless it is empty."""
+    """Fill NORMAL_PART and FLAT_PART, and the posterior's shape unless its arrays are empty."""
     n_base, lead, intercept_variance, normal, always = prior
     size, coordinates = len(kept), L[-1]
     if len(theta):
@@ -69,22 +69,22 @@ def describe(
 def add_always(box: Box[AlwaysPrior], L: Array, stats: Array, factor: Array, theta: Array) -> float:
     root, lead, normal = box[0]
     count = len(root)
-    # The factor C of I0 + S0 / (n^2 c), from the two factors side by side.
-    own, both, C = np.zeros((count, count)), np.zeros((count, 2 * count)), np.zeros((count, count))
+    # The Cholesky factor C of I0 + S0 / (n^2 c), from the two Cholesky factors side by side.
+    L0, both, C = np.zeros((count, count)), np.zeros((count, 2 * count)), np.zeros((count, count))
     for j in range(count):
-        copy(own[j], L[j + lead, lead:], j + 1)
-        copy(both[j], own[j], j + 1)
+        copy(L0[j], L[j + lead, lead:], j + 1)
+        copy(both[j], L0[j], j + 1)
         copy(both[j, count:], root[j], j + 1)
     orthogonalise(both, count, np.zeros(count), count, C, np.empty(count, np.int64))
     for j in range(count):
-        stats[FLAT_PART] -= math.log(own[j, j])
+        stats[FLAT_PART] -= math.log(L0[j, j])
         stats[NORMAL_PART] -= np.log(C[j, j])
-    if normal and len(theta):  # Keep the mean, and take the spread from C.
-        backward(own, theta[lead:], count)
+    if normal and len(theta):  # Keep the mean, and take the covariance from C.
+        backward(L0, theta[lead:], count)
         times_transposed(C, theta[lead:], count)
         for j in range(count + lead):
             row = factor[j, lead:]
             for i in range(count - 1, -1, -1):
-                row[i] = dot(own[i], row, i + 1)
+                row[i] = dot(L0[i], row, i + 1)
             forward(C, row, count)
     return 0.0

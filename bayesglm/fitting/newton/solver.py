@@ -7,9 +7,9 @@ model alone, whatever was fitted before it and on whichever thread.
 Cross-products square the condition number. So when a pivot gets small, from collinear columns
 or from the vanishing weights of separated rows, the fit moves to an orthogonal basis.
 
-Separation is told from the shape of Newton's steps. Near a finite maximum they vanish; along
+Separation is detected by the size of Newton's steps. Near a finite maximum they vanish; along
 a separating direction the likelihood stops rising while the linear predictor keeps moving by
-about one unit a step. No tolerance lies between the two.
+about one unit a step. The two cases are far apart, so the threshold is not delicate.
 """
 
 from __future__ import annotations
@@ -37,21 +37,21 @@ from ..statistics import CONVERGED, FAILED, FIT, SEPARATED, Given, report
 from .intercept_prior import BasePrior, describe
 
 _ILL_CONDITIONED = -1  # A status that asks for a new basis.
-_SMALL_PIVOT = 1e-7  # Of a squared pivot over its diagonal: half the digits are gone.
+_SMALL_PIVOT = 1e-7  # A squared pivot over its diagonal entry, at which half the digits are lost.
 _MAX_BASES = 50  # Each regains seven digits, so more would mean that none helps.
 ROUNDING = 1e-9  # The relative fall in the log-likelihood that a step may cause.
-#: The likelihood has stopped rising: its gain over the squared number of columns, and for how long.
-#: With many separated levels, the weakest is lost to rounding while the others still gain.
+#: The likelihood is flat once Newton's decrement is below _FLAT * columns^2 for so many steps. With
+#: many separated levels, the weakest is lost to rounding while the others still gain.
 _FLAT, _FLAT_STEPS = 1e-13, 3
-_UNSEEN = 1e-15  # Likewise, as a share of a log-likelihood so large that its rounding hides more.
-#: Likewise where the predictor is so large that rounding leaves a slope. Any true gain would
-#: have fallen from this to _FLAT in ten steps.
-_CREEPING, _CREEPING_STEPS = 1e-9, 20
+_FLAT_RELATIVE = 1e-15  # Or below this fraction of the log-likelihood, which is its rounding error.
+#: Or below _SLOW for so many steps, where a huge linear predictor leaves rounding in the score. A
+#: true gain would have fallen from this to _FLAT in ten steps.
+_SLOW, _SLOW_STEPS = 1e-9, 20
 # The rest are changes in the linear predictor.
 _STILL_MOVING = 0.01  # Separation takes steps of 0.03 to 1, by the link; rounding, far less.
-_ARRIVED = 1e-5  # The step after this one would be about its square.
-_POLISHED = 1e-8  # Likewise, as a root mean square. The information is then as close as that.
-_LONGEST_STEP = 30.0  # Past the predictor's own size. Further off, all weights underflow.
+_LAST_STEP = 1e-5  # The step after this one would be about its square.
+_LAST_RMS_STEP = 1e-8  # As a root mean square. The information is then about as accurate.
+_LONGEST_STEP = 30.0  # Added to the predictor's current size. Further off, all weights underflow.
 
 
 class Kind(NamedTuple):
@@ -66,10 +66,10 @@ class Likelihood(NamedTuple):
 
     objective: Bound  # An implementation of OBJECTIVE.
     kind: Kind
-    X: Array  # (columns, rows) The base's first.
+    X: Array  # (columns, rows) The base model's come first.
     peak: Array  # (columns,) Each one's largest magnitude.
     weights: Array  # (rows,)
-    quadratic: Squares  # The approximation, in which coefficients are divided by `gain`.
+    quadratic: Squares  # The shared approximation. Its coefficients times `gain` are the model's.
     gain: float
     cold: Array  # (base columns,) The base model's coefficients.
     max_steps: int
@@ -77,13 +77,13 @@ class Likelihood(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """The k columns in which a model is fitted: at first its own, and later orthogonal ones."""
+    """The k columns in which a model is fitted: the original ones, or an orthonormal basis."""
 
     X: Array  # (any, rows)
     peak: Array  # By row of X.
     columns: Array  # (k,) Rows of X.
-    kept: Array  # (k,) The model's own columns that they span, as the rest are aliased.
-    T: Array  # Lower triangular: those columns are T times these. Empty where they are these.
+    kept: Array  # (k,) The positions of the model's columns that are not aliased.
+    T: Array  # Lower triangular. The kept columns are T times the basis. Empty until rebased.
     dispersion: float  # At which it is fitted.
 
 
@@ -96,7 +96,7 @@ class Work(NamedTuple):
 
 @helper
 def set_up(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Work]:
-    """Give a model's own columns as a basis, and room to fit it."""
+    """Give the model's original columns as a basis, and a workspace for fitting it."""
     n_base = len(data.cold)
     size = n_base + len(free)
     columns, kept = np.empty(size, np.int64), np.empty(size, np.int64)
@@ -152,7 +152,7 @@ def rebased(basis: Basis, weight: Array, tolerance: Array, max_rank: int, work: 
 
 @helper
 def without_aliases(data: Likelihood, basis: Basis, weight: Array, work: Work) -> Basis:
-    """Make a model's own columns orthonormal under `weight`, and drop the aliased ones."""
+    """Make a model's columns orthonormal under `weight`, and drop the aliased ones."""
     n_base, tolerance = len(data.cold), np.empty(len(basis.columns))
     fill(tolerance, ALIAS_TOLERANCE)
     for j in range(n_base, len(tolerance)):
@@ -162,7 +162,7 @@ def without_aliases(data: Likelihood, basis: Basis, weight: Array, work: Work) -
 
 @helper
 def unaliased(data: Likelihood, basis: Basis, work: Work) -> Basis:
-    """Give a basis that is orthonormal under weights which no coefficient has touched."""
+    """Give a basis that is orthonormal under weights that do not depend on the coefficients."""
     weight = data.weights
     if data.kind.contrasts:
         fill(work.step, 0.0)
@@ -185,8 +185,8 @@ def first_guess(data: Likelihood, free: Array, beta: Array) -> bool:
 
 
 @routine
-def to_own_columns(basis: Basis, work: Work, n_base: int) -> float:
-    """Turn the information's factor in H into the L of `describe`, and give Q."""
+def to_model_columns(basis: Basis, work: Work, n_base: int) -> float:
+    """Turn the Cholesky factor in H into the L of `describe`, and give the Wald statistic Q."""
     size, H = len(basis.columns), work.H
     times_transposed(H, work.beta, size)
     copy(H[-1], work.beta, size)
@@ -198,17 +198,17 @@ def to_own_columns(basis: Basis, work: Work, n_base: int) -> float:
 
 
 @routine
-def _climb(
+def _iterate(
     objective: Bound, kind: Kind, basis: Basis, work: Work, least: float, max_steps: int
 ) -> tuple[int, float, bool]:
-    """Take Newton's steps from a start that is not below `least`.
+    """Take Newton's steps, failing if the first log-likelihood is below `least`.
 
-    An information's factor is left in H. The last result says whether it is the expected one.
+    Give the status, the log-likelihood, and whether H factorises the expected information.
     """
     beta, step, rows, H = work
     columns, weight, size = basis.columns, rows[INFORMATION], len(basis.columns)
-    best, flat_steps, creeping_steps, expected = least, 0, 0, False
-    flat = min(_FLAT * size * size, _CREEPING)
+    best, flat_steps, slow_steps, expected = least, 0, 0, False
+    flat = min(_FLAT * size * size, _SLOW)
     for attempt in range(max_steps):
         loglik = measure(objective, basis, beta, expected, work)
         if not loglik >= best - ROUNDING * (1.0 + abs(best)):
@@ -227,29 +227,29 @@ def _climb(
         copy(step, H[-1], size)
         forward(H, step, size)
         decrement = dot(step, step, size)
-        flat_steps = flat_steps + 1 if decrement < max(flat, _UNSEEN * abs(best)) else 0
-        creeping_steps = creeping_steps + 1 if decrement < _CREEPING else 0
-        level = flat_steps == _FLAT_STEPS or creeping_steps == _CREEPING_STEPS
+        flat_steps = flat_steps + 1 if decrement < max(flat, _FLAT_RELATIVE * abs(best)) else 0
+        slow_steps = slow_steps + 1 if decrement < _SLOW else 0
+        is_flat = flat_steps == _FLAT_STEPS or slow_steps == _SLOW_STEPS
         backward(H, step, size)
         move = reach = 0.0  # Bounds on the change in the linear predictor, and on its size.
         for j in each(size):
             peak = basis.peak[columns[j]]
             move, reach = move + summed(abs(step[j]) * peak), reach + summed(abs(beta[j]) * peak)
-        if move > _STILL_MOVING and level:
+        if move > _STILL_MOVING and is_flat:
             return SEPARATED, best, expected
         for j in each(size):
             step[j] *= min(1.0, (_LONGEST_STEP + reach) / move) if move > 0.0 else 0.0
             beta[j] += step[j]
-        if level:
+        if is_flat:
             return CONVERGED, best, expected
         information = 0.0
         for i in each(len(weight) if move < _STILL_MOVING else 0):
             information += summed(weight[i])
         # The weights are those from before this step, so it must be too small to matter.
-        if move < _ARRIVED and decrement < _POLISHED**2 * information:
+        if move < _LAST_STEP and decrement < _LAST_RMS_STEP**2 * information:
             return CONVERGED, best, expected
         # If the next pass should be the last, it may as well give the information that is wanted.
-        expected = not (kind.canonical or expected) and decrement < _POLISHED * information
+        expected = not (kind.canonical or expected) and decrement < _LAST_RMS_STEP * information
     return FAILED, best, False
 
 
@@ -257,12 +257,12 @@ def _climb(
 def _maximise(
     data: Likelihood, basis: Basis, work: Work, collinear: bool, least: float
 ) -> tuple[int, float, Basis]:
-    """Climb from `work.beta`, in a new basis whenever the present one loses its digits."""
+    """Iterate from `work.beta`, changing to a new basis whenever it becomes ill-conditioned."""
     if collinear:
         basis = unaliased(data, basis, work)
     size = len(basis.columns)
     for _ in range(_MAX_BASES):
-        status, loglik, expected = _climb(
+        status, loglik, expected = _iterate(
             data.objective, data.kind, basis, work, least, data.max_steps
         )
         if status == FAILED or (status == SEPARATED and not data.kind.separable):
@@ -291,15 +291,15 @@ def fit_newton(
     share: Array,
 ) -> float:
     data = box[0]
-    n_base, (own, work) = len(data.cold), set_up(data, free, given.dispersion)
+    n_base, (original, work) = len(data.cold), set_up(data, free, given.dispersion)
     collinear = first_guess(data, free, work.beta)
-    status, loglik, basis = _maximise(data, own, work, collinear, given.least_loglik)
+    status, loglik, basis = _maximise(data, original, work, collinear, given.least_loglik)
     if status == FAILED:  # The approximation misled. Start again from the base model.
         fill(work.beta, 0.0)
         copy(work.beta, data.cold, n_base)
-        status, loglik, basis = _maximise(data, own, work, collinear, -math.inf)
+        status, loglik, basis = _maximise(data, original, work, collinear, -math.inf)
 
-    signal = 0.0 if status == FAILED else to_own_columns(basis, work, n_base)
+    signal = 0.0 if status == FAILED else to_model_columns(basis, work, n_base)
     report(stats, given, len(basis.kept) - n_base, signal, loglik, 0.0, status)
     if status != FAILED:
         describe(data.base_prior, work.H, basis.kept, stats, factor, theta, share)

@@ -23,14 +23,14 @@ from ..statistics import DISPERSION, NO_PART, ConditionalFit
 from .integrate import ModeProblem, fit_over_g, prior_weights
 from .precision import PriorPrecision
 
-#: Of g / n: the prior sd of a linear predictor is then over a hundred, and as good as infinite.
+#: A cap on g / n. There a linear predictor's prior sd is over 100: as good as infinite.
 CEILING = 1e4
-_EFFORT, _INTERPRETED_EFFORT = 3.5, 8.0  # In maximum-likelihood fits.
+_COST, _INTERPRETED_COST = 3.5, 8.0  # Multiples of the time of a maximum-likelihood fit.
 
 
 @kernel
 def _prior_weights(problem: ModeProblem, dispersions: Array, weights: Array, units: Array) -> None:
-    """Fill `weights`, as (dispersions, rows), and their units."""
+    """Fill `weights`, as (dispersions, rows), and `units`. See PRIOR_WEIGHTS."""
     for at in range(len(dispersions)):
         basis, work = set_up(problem.likelihood, np.empty(0, np.int64), dispersions[at])
         units[at] = prior_weights(problem.precision, basis, work)
@@ -54,7 +54,7 @@ class PosteriorModeFitter(Fitter):
 
     def fit_at(self, models: Array, quantiles: Array) -> Fits:
         fits, varying = empty_fits(self.widths(models)), {"quantile": quantiles}
-        if self.integrates_dispersion:  # Take each model at its posterior mean of that.
+        if self.integrates_dispersion:  # Fix each model's dispersion at its posterior mean.
             different, _, which = distinct(models)
             fits.stats[:] = self.fit(different, shapes=False).stats[which]
             varying["dispersion"] = fits.stats[:, DISPERSION]
@@ -89,7 +89,7 @@ class PosteriorModeFitter(Fitter):
         return other
 
     def seconds(self, columns: float) -> float:
-        return _EFFORT * self._newton.seconds(columns)
+        return _COST * self._newton.seconds(columns)
 
     def interpreted_seconds(self, columns: float) -> float:
-        return _INTERPRETED_EFFORT * self._newton.interpreted_seconds(columns)
+        return _INTERPRETED_COST * self._newton.interpreted_seconds(columns)

@@ -1,8 +1,8 @@
 """Integrate one model over g, with a Laplace approximation at the posterior mode for each g.
 
-A march starts where the score statistic puts g, and goes up the prior's nodes and then down them,
-each mode starting the next. It stops fitting once the prior mass ahead can add little, and extends
-the last slope over what remains.
+The sum starts at the node of g that the score statistic suggests, and runs up the prior's nodes and
+then down, each mode being the start for the next. Once the remaining nodes can add little, their
+log marginal likelihoods are extrapolated linearly instead of fitted.
 """
 
 from __future__ import annotations
@@ -23,8 +23,8 @@ from ..statistics import CONVERGED, FAILED, FIT, FITTED_G, SHRINK_SIGNAL, TABLE_
 from .mode import Mode, copy_expansion, expand, find_mode, new_expansion, new_mode
 from .precision import PriorPrecision, call_prior_weights
 
-_UNFITTED = math.log(2e-3)  # The share of the integral that may be left to the last slope.
-_RISE = 3.0  # In log g: how far a rising likelihood is taken to go on rising.
+_EXTRAPOLATED = math.log(2e-3)  # The share of the integral that may be extrapolated.
+_RISE = 3.0  # The distance in log g over which a rising likelihood is assumed to keep rising.
 #: Under separation the variance given g grows so fast that its mean is infinite. So it is held at
 #: a ceiling on g: `ModeProblem.ceiling`, or this many times the g of the start.
 _PAST_START = 100.0
@@ -38,12 +38,12 @@ class ModeProblem(NamedTuple):
 
 
 class _Average(NamedTuple):
-    """Over the nodes so far. Without shapes, k is 0."""
+    """The posterior's running moments over the nodes so far. k is 0 if no shape is wanted."""
 
     mean: Array  # (k,)
     last: Array  # (k,) The last mode that was fitted.
     covariance: Array  # (k + 3, k + 2) Its lower triangle.
-    root: Array  # (k, k + 1) A factor of one node's covariance, and then its gap from the mean.
+    root: Array  # (k, k + 1) A root of one node's covariance, and its mode minus the mean.
     shares: Array  # (k + 1,) The weights of those columns.
     every: Array  # (k,) 0, 1, ...
 
@@ -79,12 +79,12 @@ def _first_node(table: Array, rank: int, score_statistic: float) -> int:
 
 
 @routine
-def _take(average: _Average, mode: Mode, own_spread: bool) -> None:
-    """Make a mode the one to include. Without `own_spread`, keep the last one's covariance."""
+def _set_node(average: _Average, mode: Mode, new_covariance: bool) -> None:
+    """Make this mode the next to `_include`. Its covariance is used only if `new_covariance`."""
     size = len(average.mean)
     for j in each(size):
         average.last[j] = mode.at.point[j] + mode.step[j]
-    if own_spread:
+    if new_covariance:
         clear(average.root)
         scatter_inverse(mode.L, size, average.every, average.root)
 
@@ -105,7 +105,7 @@ def _include(average: _Average, share: float) -> None:
 
 
 @helper
-def _march(
+def _sum_over_nodes(
     objective: Bound,
     basis: Basis,
     mode: Mode,
@@ -113,11 +113,11 @@ def _march(
     first: int,
     unit: float,
     ceiling: float,
-    terms: Array,
+    summands: Array,
     average: _Average,
 ) -> float:
     """Give the log marginal likelihood, and fill `terms` with each node's part of it."""
-    total, count = -math.inf, len(terms)
+    total, count = -math.inf, len(summands)
     saved, first_value = new_expansion(len(mode.step), len(mode.move)), 0.0
     for way in (1, -1):
         node = first if way > 0 else first - 1
@@ -125,28 +125,28 @@ def _march(
         while 0 <= node < count:
             distance, weight = abs(table[LOG_G, node] - log_g), table[LOG_WEIGHT, node]
             ahead = value + table[ABOVE if way > 0 else BELOW, node] + _RISE * max(slope, 0.0)
-            fitting = fitting and not ahead < total + _UNFITTED
+            fitting = fitting and not ahead < total + _EXTRAPOLATED
             new = math.nan
             if fitting:
                 tau = unit * math.exp(-table[LOG_G, node])
                 new = find_mode(objective, basis, mode, tau, total - weight)
                 if math.isnan(new) and (node == first or way < 0):
                     return math.nan
-                fitting = not math.isnan(new)  # Far enough into separation, the digits run out.
+                fitting = not math.isnan(new)  # Under separation, a huge g loses all precision.
             if fitting:
                 if distance > 1e-6:
                     slope = (new - value) / distance
                 log_g, value = table[LOG_G, node], new
             else:
                 new = value + min(slope, 0.0) * distance
-            terms[node] = new + weight
-            if not fitting and terms[node] < total + 3.0 * _UNFITTED:
+            summands[node] = new + weight
+            if not fitting and summands[node] < total + 3.0 * _EXTRAPOLATED:
                 break
-            total = max(total, terms[node]) + math.log1p(math.exp(-abs(total - terms[node])))
+            total = max(total, summands[node]) + math.log1p(math.exp(-abs(total - summands[node])))
             if len(average.mean):
                 if fitting:
-                    _take(average, mode, log_g <= ceiling)
-                _include(average, math.exp(terms[node] - total))
+                    _set_node(average, mode, log_g <= ceiling)
+                _include(average, math.exp(summands[node] - total))
             if node == first:
                 copy_expansion(saved, mode.at)
                 first_value = value
@@ -156,17 +156,17 @@ def _march(
 
 
 @routine
-def _quantile(log_g: Array, terms: Array, total: float, level: float) -> float:
-    """Take each node to be at the middle of its mass, and interpolate."""
+def _quantile(log_g: Array, summands: Array, total: float, q: float) -> float:
+    """Give a posterior quantile of log g, placing each node at the middle of its mass."""
     below, last, last_middle = 0.0, -1, 0.0
-    for node in range(len(terms)):
-        if terms[node] > -math.inf:
-            mass = math.exp(terms[node] - total)
+    for node in range(len(summands)):
+        if summands[node] > -math.inf:
+            mass = math.exp(summands[node] - total)
             middle = below + 0.5 * mass
-            if middle > level:
+            if middle > q:
                 if last < 0:
                     return log_g[node]
-                along = (level - last_middle) / (middle - last_middle)
+                along = (q - last_middle) / (middle - last_middle)
                 return log_g[last] + along * (log_g[node] - log_g[last])
             below, last, last_middle = below + mass, node, middle
     return log_g[last]
@@ -174,7 +174,7 @@ def _quantile(log_g: Array, terms: Array, total: float, level: float) -> float:
 
 @routine
 def _describe(basis: Basis, average: _Average, factor: Array, theta: Array) -> bool:
-    """Write the normal with the average's moments, in the model's own columns."""
+    """Write the normal with the average's moments, in the model's original columns."""
     mean, column, C, _, _, _ = average
     size = len(mean)
     if cholesky(C, size) == 0.0:
@@ -193,8 +193,9 @@ def _describe(basis: Basis, average: _Average, factor: Array, theta: Array) -> b
 
 @helper
 def _new_average(size: int) -> _Average:
-    room = np.zeros((size + 3, size + 2)), np.zeros((size, size + 1)), np.zeros(size + 1)
-    return _Average(np.zeros(size), np.zeros(size), room[0], room[1], room[2], np.arange(size))
+    mean, last, covariance = np.zeros(size), np.zeros(size), np.zeros((size + 3, size + 2))
+    root, shares = np.zeros((size, size + 1)), np.zeros(size + 1)
+    return _Average(mean, last, covariance, root, shares, np.arange(size))
 
 
 @FIT.implementation(allocates=True)
@@ -207,14 +208,14 @@ def fit_over_g(
     theta: Array,
     share: Array,
 ) -> float:
-    """LOGLIK is the whole log marginal likelihood, and the shape has no shrinkage left to do."""
+    """LOGLIK is the complete log marginal likelihood, and the shape is already shrunk."""
     data, precision, nodes, least_ceiling = box[0]
     roots, at_quantile = precision.base_roots, not math.isnan(given.quantile)
-    n_base, n, (own, work) = len(roots), len(data.weights), set_up(data, free, given.dispersion)
-    unit = prior_weights(precision, own, work)
+    n_base, n, (initial, work) = len(roots), len(data.weights), set_up(data, free, given.dispersion)
+    unit = prior_weights(precision, initial, work)
     fill(work.beta, 0.0)
     copy(work.beta, data.cold, n_base)
-    basis = without_aliases(data, own, work.rows[INFORMATION], work)
+    basis = without_aliases(data, initial, work.rows[INFORMATION], work)
     size = len(basis.columns)
     rank = size - n_base
     start, end = span_of(nodes, rank)
@@ -223,32 +224,32 @@ def fit_over_g(
         report(stats, given, rank, 0.0, -math.inf, 0.0, CONVERGED)
         return -math.inf
 
-    mode = new_mode(
-        _base_precision(roots, data.base_prior.lead, basis.T), data.kind.concave, size, n
-    )
+    base = _base_precision(roots, data.base_prior.lead, basis.T)
+    mode = new_mode(base, data.kind.concave, size, n)
     copy(mode.at.point, work.beta, n_base)
     expand(data.objective, basis, mode.at, False)
     score = mode.at.H[-1, n_base:]
     first = _first_node(table, rank, dot(score, score, rank) / unit)
     ceiling = max(least_ceiling, table[LOG_G, first] + math.log(_PAST_START))
-    terms, shaped = np.empty(table.shape[1]), size if len(theta) else 0
-    fill(terms, -math.inf)
+    summands, shaped = np.empty(table.shape[1]), size if len(theta) else 0
+    fill(summands, -math.inf)
     average = _new_average(0 if at_quantile else shaped)
-    total = _march(data.objective, basis, mode, table, first, unit, ceiling, terms, average)
+    total = _sum_over_nodes(
+        data.objective, basis, mode, table, first, unit, ceiling, summands, average
+    )
     good, log_g = not math.isnan(total), 0.0
     if good and at_quantile:
-        log_g = min(_quantile(table[LOG_G], terms, total, given.quantile), ceiling)
+        log_g = min(_quantile(table[LOG_G], summands, total, given.quantile), ceiling)
         average = _new_average(shaped)
         tau = unit * math.exp(-log_g)
         good = not math.isnan(find_mode(data.objective, basis, mode, tau, -math.inf))
-        _take(average, mode, True)
+        _set_node(average, mode, True)
         _include(average, 1.0)
     if good and shaped:
         good = _describe(basis, average, factor, theta)
-    # The prior's quadratic form at g = 1, from which a dispersion's effect on it is forecast.
+    # The prior's quadratic form at g = 1, from which a dispersion's effect on it is predicted.
     signal = unit * dot(average.mean[n_base:], average.mean[n_base:], max(shaped - n_base, 0))
-    report(
-        stats, given, rank, signal, total if good else -math.inf, 0.0, CONVERGED if good else FAILED
-    )
+    status = CONVERGED if good else FAILED
+    report(stats, given, rank, signal, total if good else -math.inf, 0.0, status)
     stats[TABLE_RANK], stats[SHRINK_SIGNAL], stats[FITTED_G] = 0.0, 0.0, math.exp(log_g)
     return total

@@ -20,9 +20,9 @@ from ...numerics.vector import add_combination, add_multiple, copy, dot, fill
 from ..newton.solver import ROUNDING, Basis
 from ..objective import INFORMATION, evaluate
 
-_TOLERANCE = 0.004  # Of a rough bound on the error in a log marginal likelihood.
-_NEAR, _LONGEST_STEP = 0.5, 4.0  # In the linear predictor: where a quadratic serves, and a step.
-_MAX_EXCESS = 10.0  # A probit's weights vanish before its linear predictor gets this far.
+_TOLERANCE = 0.004  # For a rough bound on the error in a log marginal likelihood.
+_NEAR, _LONGEST_STEP = 0.5, 4.0  # In the linear predictor: the quadratic's range; the longest step.
+_MAX_EXCESS = 10.0  # Caps `Mode.excess`. A probit's weights vanish before it gets this large.
 _LEAST_PIVOT = 1e-10  # Below it, rounding in the score moves a separated row's predictor.
 _MAX_STEPS, _MAX_HALVINGS = 200, 40  # Ten steps are usual, from the base model.
 
@@ -40,9 +40,9 @@ class Mode(NamedTuple):
     concave: bool  # Whether the log-likelihood is.
     at: Expansion
     step: Array  # (k,) From the expansion's point to the mode.
-    L: Array  # (k, k) The factor of the posterior's precision.
+    L: Array  # (k, k) The Cholesky factor of the posterior's precision.
     move: Array  # (rows,) What the step does to the linear predictor.
-    excess: Array  # (1,) How many times its bound the last error proved to be, and at least 1.
+    excess: Array  # (1,) The last actual error divided by its bound, and at least 1.
 
 
 @helper
@@ -72,7 +72,7 @@ def copy_expansion(target: Expansion, source: Expansion) -> None:
 
 
 @routine
-def _height(base: Array, tau: float, point: Array) -> float:
+def _penalised(base: Array, tau: float, point: Array) -> float:
     """Give the log-likelihood, less the prior's penalty."""
     free = point[len(base) : -1]
     penalty = tau * dot(free, free, len(free))
@@ -83,7 +83,7 @@ def _height(base: Array, tau: float, point: Array) -> float:
 
 @routine
 def _newton_step(mode: Mode, tau: float) -> tuple[float, float]:
-    """Fill `step` and L. Give the squared decrement, or NaN for no factor, and log det L."""
+    """Fill `step` and L. Give the squared decrement, or NaN if Cholesky fails, and log det L."""
     base, _, (point, H, _), step, L, _, _ = mode
     n_base, size, log_det = len(base), len(step), 0.0
     for i in each(size):
@@ -106,7 +106,7 @@ def _newton_step(mode: Mode, tau: float) -> tuple[float, float]:
 
 
 @routine
-def _reach(basis: Basis, mode: Mode) -> float:
+def _step_size(basis: Basis, mode: Mode) -> float:
     """Give the step's typical size in the linear predictor, over the rows that it moves."""
     move, weight, second, fourth = mode.move, mode.at.rows[INFORMATION], 1e-300, 0.0
     fill(move, 0.0)
@@ -119,12 +119,15 @@ def _reach(basis: Basis, mode: Mode) -> float:
 
 
 @routine
-def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, bar: float) -> float:
-    """Give the log marginal likelihood, or NaN on failure. One below `bar` may be rougher."""
+def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold: float) -> float:
+    """Give the log marginal likelihood, or NaN on failure. Below `threshold` it is rougher."""
     point, step, size = mode.at.point, mode.step, len(mode.step)
     value, error = 0.0, math.inf
     for _ in range(_MAX_STEPS):
-        height, (decrement, log_det) = _height(mode.base, tau, point), _newton_step(mode, tau)
+        height, (decrement, log_det) = (
+            _penalised(mode.base, tau, point),
+            _newton_step(mode, tau),
+        )
         if is_far := math.isnan(decrement) and not mode.concave:  # Scoring leads to a mode.
             expand(objective, basis, mode.at, True)
             decrement, log_det = _newton_step(mode, tau)
@@ -135,10 +138,10 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, bar: float
         if error < math.inf:
             # In a probit's tail, say, weights change faster than the bound allows.
             mode.excess[0] = max(1.0, min(abs(value - before) / error, _MAX_EXCESS))
-        reach = _reach(basis, mode)
+        reach = _step_size(basis, mode)
         error = reach * (size / 4 + decrement / 6)  # In the determinant, and in the height.
-        # The root of the node's share, as the errors of many small ones have the same sign.
-        matters = math.exp(0.5 * min(0.0, value + error - bar))
+        # Weigh by the square root of the node's share, as many small nodes err in one direction.
+        matters = math.exp(0.5 * min(0.0, value + error - threshold))
         is_near = reach * mode.excess[0] < _NEAR and not is_far
         if is_near and error * mode.excess[0] * matters < _TOLERANCE:
             return value
@@ -146,7 +149,7 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, bar: float
         add_multiple(point, length, step, size)
         for _halving in range(_MAX_HALVINGS):
             expand(objective, basis, mode.at, False)
-            if _height(mode.base, tau, point) >= height - ROUNDING * (1.0 + abs(height)):
+            if _penalised(mode.base, tau, point) >= height - ROUNDING * (1.0 + abs(height)):
                 break
             length *= 0.5
             add_multiple(point, -length, step, size)

@@ -1,4 +1,4 @@
-"""The precision of the coefficients' prior, as the posterior-mode fitter is handed it."""
+"""The precision of the coefficients' prior, in the form that the posterior-mode fitter reads."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ...numerics.vector import fill
 from ..newton.fitter import NewtonFitter
 from ..objective import INFORMATION, evaluate
 
-#: (X, columns, beta, dispersion, work, H) -> a unit. It leaves row weights W in the INFORMATION of
+#: (X, columns, beta, dispersion, work, H) -> `unit`. It leaves row weights W in the INFORMATION of
 #: `work`, such that the free coefficients have the prior precision unit * X'WX / g once the base
 #: model's columns are projected out. The arrays are as in OBJECTIVE, and `beta` is workspace.
 PRIOR_WEIGHTS = Interface(
@@ -18,7 +18,7 @@ PRIOR_WEIGHTS = Interface(
 )
 call_prior_weights = PRIOR_WEIGHTS.call
 
-#: Newton's method for the null model's intercept: its last step, and the most. None is usual.
+#: Newton's tolerance and step limit for the null model's intercept. Usually it needs no step.
 _LAST_STEP, _MAX_STEPS = 1e-7, 50
 
 

@@ -20,7 +20,7 @@ CELLS = 2**18  # In the largest array of one piece of work: 2 MB.
 
 
 class Cubic(NamedTuple):
-    """The third derivative of one component's log-likelihood, in whichever form is smaller."""
+    """The third derivative of one mixture component's log-likelihood."""
 
     position: Array  # (k,)
     factor: Array  # (k, k)
@@ -28,9 +28,10 @@ class Cubic(NamedTuple):
     form: Array  # (k, rows) Directions whose cubes add up to it, or the (k, k, k) tensor.
 
     def along(self, X: Array) -> Array:
-        """Give it for each column x of X, along the direction in which x'beta has sd 1.
+        """Give the derivative for each column x of X, in units of the standard deviation of x'beta.
 
-        Where it is large it is a wall, whose steepness the prior's share of the sd would dilute.
+        A large value means that the likelihood cuts off sharply on one side. It is scaled up, since
+        the prior's share of the precision would otherwise dilute it.
         """
         if not len(self.position):
             return np.zeros(X.shape[1])
@@ -38,13 +39,13 @@ class Cubic(NamedTuple):
         a /= np.linalg.norm(a, axis=1, keepdims=True) + 1e-300
         out, flat = np.empty(len(a)), self.form.reshape(len(self.form), -1)
         for at in range(0, len(a), size := 1 + CELLS // flat.shape[1]):
-            own = a[at : at + size]
-            part = own @ flat
+            block = a[at : at + size]
+            part = block @ flat
             if self.form.ndim == 2:
                 out[at : at + size] = np.einsum("ri,ri->r", part * part, part)
             else:
-                part = part.reshape(len(own), *self.form.shape[1:]) @ own[..., None]
-                out[at : at + size] = np.einsum("rj,rj->r", part[..., 0], own)
+                part = part.reshape(len(block), *self.form.shape[1:]) @ block[..., None]
+                out[at : at + size] = np.einsum("rj,rj->r", part[..., 0], block)
         share = np.clip(np.einsum("rj,rj->r", a @ self.information, a), 0, 1)
         return out * (1 + out**2) / (1 + share * out**2)
 
@@ -55,28 +56,28 @@ class Correction:
     layout: Layout
     X: Array  # (columns, rows) Standardised.
     rows: IndependentRows
-    #: From a stack, its factors for the standardised columns, the design times them, and each g and
-    #: dispersion, to the prior's precision in the stack's coordinates, (m, k, k).
+    #: (stack, its `factor` for the standardised columns, the design times that, g, dispersion) ->
+    #: the prior's precision in the stack's coordinates, (m, k, k).
     prior_precision: Callable[[Stack, Array, Array, Array, Array], Array]
 
     def dispersions(self, stats: Array) -> Array:
         """Give the dispersion at which to correct each of some fits."""
-        own = stats[:, DISPERSION]
-        return np.where(own > 0, own, self.family.fixed_dispersion)
+        estimated = stats[:, DISPERSION]
+        return np.where(estimated > 0, estimated, self.family.fixed_dispersion)
 
     def corrected(self, stack: Stack, g: Array, dispersion: Array) -> tuple[Stack, Array]:
-        """Give the variational normals, with no shrinkage left to do, and mark any not found."""
+        """Give the variational normals, already shrunk, and mark those that did not converge."""
         factor, Z = self._along(stack.position, stack.factor)
         precision = self.prior_precision(stack, factor, Z, g, dispersion)
-        np.einsum("mjj->mj", precision)[~factor.any(axis=1)] = 1  # The room of aliased columns.
+        np.einsum("mjj->mj", precision)[~factor.any(axis=1)] = 1  # For aliased columns.
         start = stack.theta * np.where(stack.share > 0, (g / (1 + g))[:, None], 1)
         with np.errstate(over="ignore", invalid="ignore"):  # In steps that are then refused.
-            mean, R, lost = nearest_normal(
+            mean, R, failed = nearest_normal(
                 lambda some, *rows: self._smooth(dispersion[some], *rows), Z, precision, start
             )
         root = R.swapaxes(1, 2)
         theta = np.linalg.solve(root, mean[..., None])[..., 0]
-        return stack._replace(factor=stack.factor @ root, theta=theta, share=0 * theta), lost
+        return stack._replace(factor=stack.factor @ root, theta=theta, share=0 * theta), failed
 
     def cubic(self, position: Array, factor: Array, theta: Array, dispersion: float) -> Cubic:
         """Give the third derivative, averaged over one corrected posterior."""
@@ -90,11 +91,11 @@ class Correction:
     def _smooth(self, dispersion: Array, loc: Array, variance: Array) -> Smoothed:
         loc, left = self.family.narrowed(loc + self.rows.offset, variance, LEAST_SD**2)
         rows = smoothed(self.rows.likelihood, dispersion, loc, left)
-        # Where more variance only moves the narrowed normal, it acts on the score as that does.
+        # Where the variance is capped, any more shifts the mean, and acts on the score likewise.
         return rows._replace(third=np.where(left < variance, -rows.information, rows.third))
 
     def _along(self, position: Array, factor: Array) -> tuple[Array, Array]:
-        """Convert factors to the standardised columns, and give the design times them too."""
+        """Convert each `factor` to the standardised columns, and give the design times it too."""
         layout = self.layout
         place = np.zeros(layout.position.max(initial=0) + 1, np.int64)
         place[layout.position] = np.arange(len(layout.position))

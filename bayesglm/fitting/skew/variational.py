@@ -19,15 +19,15 @@ import numpy as np
 from ..._compile import Array
 from .smoothing import Smoothed
 
-_SETTLED = 0.1  # Of the change in the rows that carry leverage. What it leaves is about its square.
-#: Steps, after which that widens: by then the quadrature's own error is what is left.
+_TOLERANCE = 0.1  # For `_step_size`. The error that remains is about its square.
+#: After so many steps the tolerance widens, as only the quadrature's error is left.
 _PATIENCE = 15
-_ADRIFT = 1.0  # Of the squared decrement, for each coordinate: one that ends further off was lost.
+_MAX_DECREMENT = 1.0  # Per coordinate. A larger squared Newton decrement at the end is a failure.
 #: How far a precision goes towards its target where variances are large, as the two then overshoot
 #: each other. No variance can more than treble in a step, either.
 _DAMPED = 2 / 3
-_ROUGH = 0.02  # How far the quadrature and the trapezoid rule may understate a gain.
-_RETREAT = 3.0  # What a failed step is divided by.
+_GAIN_ERROR = 0.02  # How far the quadrature and the trapezoid rule may understate a gain.
+_BACKTRACK = 3.0  # What a failed step is divided by.
 _MAX_STEPS = 120  # One is usual, and ten to twenty under separation.
 _MAX_EXPONENT = 300.0  # Well short of overflow.
 
@@ -65,11 +65,11 @@ def _squares(columns: Array) -> Array:
 
 
 def _divergence(prior: Array, mean: Array, R: Array) -> Array:
-    spread = ((R @ prior) * R).sum(axis=(1, 2)) + (_times(prior, mean) * mean).sum(axis=1)
-    return spread / 2 - np.log(np.einsum("mjj->mj", R)).sum(axis=1)
+    quadratic = ((R @ prior) * R).sum(axis=(1, 2)) + (_times(prior, mean) * mean).sum(axis=1)
+    return quadratic / 2 - np.log(np.einsum("mjj->mj", R)).sum(axis=1)
 
 
-def _unsettled(state: _State, moved: Array, target: Array) -> Array:
+def _step_size(state: _State, moved: Array, target: Array) -> Array:
     """Measure a step, as the sum over rows of leverage times squared change."""
     scale = 1 + state.left
     change = moved**2 / scale + ((target - state.variance) / scale) ** 2
@@ -87,17 +87,17 @@ def _gain(old: _State, new: _State) -> Array:
 def nearest_normal(
     smooth: Callable[[Array, Array, Array], Smoothed], Z: Array, prior: Array, start: Array
 ) -> tuple[Array, Array, Array]:
-    """Give the means (m, k), the roots R (m, k, k) of the covariances R'R, and which were lost.
+    """Give the means (m, k), the roots R (m, k, k) of the covariances R'R, and which failed.
 
-    Z is (m, k, n), and `prior` is a precision about 0. `smooth` takes the places of some
-    posteriors, and their rows' means and variances. These grow from zero by stages, as Laplace's
+    Z is (m, k, n), and `prior` is a precision about 0. `smooth` takes the indices of some
+    posteriors, and their rows' means and variances. The variances grow from zero, as Laplace's
     can be too large to average anything over. A step in the mean is Newton's, plus what offsets the
     variances' effect on the score. It is kept only if it raises the variational bound.
     """
-    means, roots, lost = start.copy(), np.empty_like(prior), np.zeros(len(Z), bool)
-    going, eta, lengths = np.arange(len(Z)), _across(start, Z), np.ones((2, len(Z)))
+    means, roots, failed = start.copy(), np.empty_like(prior), np.zeros(len(Z), bool)
+    active, eta, lengths = np.arange(len(Z)), _across(start, Z), np.ones((2, len(Z)))
     state = _State(
-        start, prior, np.full(len(Z), np.inf), eta, 0 * eta, *smooth(going, eta, 0 * eta)
+        start, prior, np.full(len(Z), np.inf), eta, 0 * eta, *smooth(active, eta, 0 * eta)
     )
     for count in range(_MAX_STEPS):
         H = (Z * state.information[:, None]) @ Z.swapaxes(1, 2) + prior
@@ -106,14 +106,14 @@ def nearest_normal(
         target = _squares(whitened)
         newton = _times(R, _times(Z, state.score) - _times(prior, state.mean))
         step = newton + _times(whitened, state.third * (target - state.variance) / 2)
-        tolerance = _SETTLED * max(1, count / _PATIENCE)
-        done = _unsettled(state, _across(step, whitened), target) < tolerance**2
-        means[going[done]], roots[going[done]] = (state.mean + _across(step, R))[done], R[done]
+        tolerance = _TOLERANCE * max(1, count / _PATIENCE)
+        done = _step_size(state, _across(step, whitened), target) < tolerance**2
+        means[active[done]], roots[active[done]] = (state.mean + _across(step, R))[done], R[done]
         if done.all():
-            return means, roots, lost
+            return means, roots, failed
         if done.any():
-            going, Z, prior, H, R, whitened, target, newton = (
-                part[~done] for part in (going, Z, prior, H, R, whitened, target, newton)
+            active, Z, prior, H, R, whitened, target, newton = (
+                part[~done] for part in (active, Z, prior, H, R, whitened, target, newton)
             )
             state, lengths = _State(*(part[~done] for part in state)), lengths[:, ~done]
 
@@ -128,24 +128,15 @@ def nearest_normal(
         step = _times(whitened, state.third * (variance - state.variance) / 2)
         mean = state.mean + _across(step + lengths[0, :, None] * newton, R)
         eta = _across(mean, Z)
-        new = _State(
-            mean,
-            precision,
-            _divergence(prior, mean, root),
-            eta,
-            variance,
-            *smooth(going, eta, variance),
-        )
-        worse = ~(_gain(state, new) > -_ROUGH)
+        divergence = _divergence(prior, mean, root)
+        new = _State(mean, precision, divergence, eta, variance, *smooth(active, eta, variance))
+        worse = ~(_gain(state, new) > -_GAIN_ERROR)
         for kept, before in zip(new, state, strict=True):
             kept[worse] = before[worse]
-        # Only Newton's part is sure to rise, so the other retreats faster.
-        lengths = np.where(
-            worse,
-            lengths / [[_RETREAT], [2 * _RETREAT]],
-            np.minimum(lengths * [[_RETREAT], [2 * _RETREAT]], 1),
-        )
+        # Only Newton's part is sure to rise, so the precision's step is cut faster.
+        ratios = [[_BACKTRACK], [2 * _BACKTRACK]]
+        lengths = np.where(worse, lengths / ratios, np.minimum(lengths * ratios, 1))
         state = new
-    means[going], roots[going] = state.mean, _root(state.precision)
-    lost[going] = ~((newton**2).sum(axis=1) < _ADRIFT * Z.shape[1])
-    return means, roots, lost
+    means[active], roots[active] = state.mean, _root(state.precision)
+    failed[active] = ~((newton**2).sum(axis=1) < _MAX_DECREMENT * Z.shape[1])
+    return means, roots, failed
