@@ -21,7 +21,7 @@ _MAX_STEPS = 2000  # Convergence is linear, and slow where leverages are near 1.
 _CONVERGED, _USABLE = 1e-9, 1e-3
 #: For `fit_firth_by_differences`, in standard errors: the finite difference, which balances
 #: rounding and curvature; the step at which to stop; and the longest step.
-_DIFFERENCE, _TOLERANCE, _MAX_STEP = 1e-4, 1e-7, 2.0
+_DIFFERENCE, _TOLERANCE, _LONGEST_STEP = 1e-4, 1e-7, 2.0
 
 add_penalty = FIRTH.call
 
@@ -162,7 +162,7 @@ def fit_firth_by_differences(
             break
         backward(work.H, step, size)
         # The penalty's curvature is at most about the likelihood's, so this cannot overshoot.
-        along, before = min(0.5, _MAX_STEP / length), loglik + penalty
+        along, before = min(0.5, _LONGEST_STEP / length), loglik + penalty
         add_multiple(beta, along, step, size)
         while along * length > _TOLERANCE**2:
             loglik, penalty = _loglik_and_penalty(data.objective, basis, beta, work)
