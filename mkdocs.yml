@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - glossary.md
   - families.md
   - formulas.md
   - priors.md
@@ -12,6 +13,7 @@ nav:
   - from-r.md
   - methods.md
   - evidence.md
+  - published-studies.md
   - performance.md
   - limits.md
   - formats.md
