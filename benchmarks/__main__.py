@@ -1,4 +1,4 @@
-"""Time bayesglm beside R's BAS, or without BAS beside a loop of statsmodels fits.
+"""Measure the times and memory in docs/performance.md.
 
 python -m benchmarks [--external FOLDER] [SECTION ...]
 """
@@ -23,7 +23,7 @@ from . import mixing
 from .children import HERE, child, cost, has_package, ours
 from .measure import timed
 from .problems import in_family, overdispersed, ozone35, problem, true_columns
-from .real import against_baseline, against_susie, needles
+from .real import against_susie, cancelling_columns, real_data
 from .start_up import start_up
 
 
@@ -45,7 +45,7 @@ def bas(arguments, models, prior="ch-g", seed=1):
 
 
 def statsmodels_loop(arguments, models):
-    """Time 300 random models, and scale that to `models`."""
+    """Time statsmodels on 300 random models, and extrapolate to `models` of them."""
     few = bayesglm.select(**arguments | {"max_terms": 0, "method": "auto"})
     full = few.submodel(list(few.inclusion_probs.index)).to_statsmodels().model
     rng, began = np.random.default_rng(0), time.perf_counter()
@@ -58,6 +58,7 @@ def statsmodels_loop(arguments, models):
 
 
 def distance(one, other):
+    """Give the largest difference between two sets of inclusion probabilities."""
     one, other = ({frozenset(k.split(":")): v for k, v in dict(x).items()} for x in (one, other))
     return max(abs(one[term] - other[term]) for term in one)
 
@@ -65,31 +66,33 @@ def distance(one, other):
 def check(label, gap, tolerance):
     print(f"  {label}: largest difference {gap:.1e}")
     if not gap < tolerance:
-        sys.exit(f"That is past the tolerance of {tolerance:g}.")
+        sys.exit(f"That exceeds the tolerance of {tolerance:g}.")
 
 
 def against_peer(external):
+    """Compare with R's BAS or, if that is not installed, with a loop of statsmodels fits."""
     with_bas = has_package("BAS")
-    print("Peer: BAS" if with_bas else "BAS was not found. Peer: a loop of statsmodels fits")
+    print("Compared with BAS" if with_bas else "BAS was not found: compared with statsmodels fits")
     peer = bas if with_bas else statsmodels_loop
     sizes = {"gaussian-20": 2**20, "poisson-15": 2**15, "logistic-15": 2**15, "headline": 0}
     theirs = {name: peer(problem(name, external), models) for name, models in sizes.items()}
     theirs["gaussian-30"] = {"seconds": 2**10 * theirs["gaussian-20"]["seconds"], "MB": np.nan}
     theirs["headline-no-heredity"] = theirs["headline"]
     print(
-        f"{'':22}{'peer s':>9}{'MB':>7}{'1 thread':>10}{'ratio':>7}{'all':>9}{'ratio':>7}{'MB':>6}"
+        f"{'':22}{'their s':>9}{'MB':>7}{'1 thread':>10}{'ratio':>7}"
+        f"{'all cores':>10}{'ratio':>7}{'MB':>6}"
     )
     for name, other in sorted(theirs.items()):
         one, every = ours(name, external, 1), ours(name, external)
         assert every["converged"]
         times = "".join(
-            f"{x['seconds']:9.3f} {other['seconds'] / x['seconds']:7.0f}" for x in (one, every)
+            f"{x['seconds']:10.3f}{other['seconds'] / x['seconds']:7.0f}" for x in (one, every)
         )
         print(
-            f"{name:22}{other['seconds']:9.1f}{other['MB']:7.0f} {times}{every['MB']:6.0f}",
+            f"{name:22}{other['seconds']:9.1f}{other['MB']:7.0f}{times}{every['MB']:6.0f}",
             flush=True,
         )
-    print("  (the peer's gaussian-30 is its gaussian-20 times 1,024)")
+    print("  (their time for gaussian-30 is extrapolated: 1,024 times that for gaussian-20)")
     if not with_bas:
         return
 
@@ -106,10 +109,10 @@ def against_peer(external):
     by_bic = bas(problem("poisson-15", external), 2**15, "bic")
     check("poisson-15 against BAS, BIC", gap("poisson-15", by_bic, prior="bic"), 1e-5)
     wrong = gap("poisson-15", intercept_prior="flat")
-    print(f"  poisson-15 under CH-g, where BAS's 1F1 fails: {wrong:.2f}")
+    print(f"  poisson-15 under CH-g, where BAS miscalculates 1F1: largest difference {wrong:.2f}")
     again = bas(problem("headline", external), 0, seed=2)
     apart = distance(again["inclusion"], theirs["headline"]["inclusion"])
-    print(f"  two seeds of BAS on the headline: {apart:.3f}")
+    print(f"  two seeds of BAS on ozone ~ (.)^2: largest difference {apart:.3f}")
 
 
 def exact_values(external):
@@ -125,7 +128,7 @@ def exact_values(external):
             method="enumerate",
         )
         check(
-            f"first {count}, against an independent enumeration",
+            f"first {count} terms, against an independent enumeration",
             distance(res.inclusion_probs, want[f"first_{count}"]),
             1e-6,
         )
@@ -136,16 +139,18 @@ def null_information(external):
         model, null = (
             ours(name, external, n_jobs)["seconds"] for name in ("logistic-15", "logistic-15-null")
         )
-        print(f"n_jobs={n_jobs}: {model:.2f} s; null {null:.2f} s, {null / model:.1f} times")
+        print(f"n_jobs={n_jobs}: model {model:.2f} s, null {null:.2f} s, ratio {null / model:.1f}")
 
 
 def probit(external):
-    logit, own = (ours(name, external, 1)["seconds"] for name in ("logistic-15", "probit-15"))
-    print(f"One thread: {own:.2f} s, {own / logit:.2f} times the logit's")
+    logit, seconds = (ours(name, external, 1)["seconds"] for name in ("logistic-15", "probit-15"))
+    print(
+        f"Probit on one thread: {seconds:.2f} s, {seconds / logit:.2f} times as long as the logit"
+    )
 
 
 def families(external):
-    """Time each family in turn with the Poisson, on one thread, and Gamma beside BAS."""
+    """Time each family relative to the Poisson on one thread, and compare the gamma with BAS."""
     ozone, names = problem("poisson-15", external), ["poisson", "negative-binomial", "gamma", "cox"]
     sizes = {"ozone, 2^15": ozone, "ozone, 2^15, null": ozone | {"information": "null"}}
     sizes |= {
@@ -162,8 +167,13 @@ def families(external):
     for label, counts in sizes.items():
         rounds = [[seconds(in_family(counts, name)) for name in names] for _ in range(6)]
         poisson, *rest = np.median(rounds[1:], axis=0)  # The first round compiles.
-        ratios = (f"{name} {own / poisson:.1f}" for name, own in zip(names[1:], rest, strict=True))
-        print(f"{label}: Poisson {poisson:.2f} s; times that, {', '.join(ratios)}", flush=True)
+        ratios = (
+            f"{name} {taken / poisson:.1f}" for name, taken in zip(names[1:], rest, strict=True)
+        )
+        print(
+            f"{label}: Poisson {poisson:.2f} s; as multiples of that, {', '.join(ratios)}",
+            flush=True,
+        )
     if has_package("BAS"):
         gamma = in_family(ozone, "gamma")
         theirs, (one, every) = (
@@ -178,7 +188,10 @@ def wide(external):
         found = ours(name, external)
         hits = sum(found["inclusion"][f"x{j}"] > 0.5 for j in true_columns(5000, 10))
         false = sum(value > 0.5 for value in found["inclusion"].values()) - hits
-        print(f"{name}: {cost(found)}, converged {found['converged']}, {hits} of 10, {false} false")
+        print(
+            f"{name}: {cost(found)}, converged {found['converged']}, "
+            f"finds {hits} of 10 true effects and {false} false"
+        )
 
 
 def tall(external):
@@ -216,7 +229,7 @@ def independent_priors(external):
 
 
 def responsiveness(external):
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore Ctrl-C.
     arguments = problem("gaussian:500:200", external) | {"max_terms": None}
     bayesglm.select(**problem("gaussian:500:5", external))
     for formula in ("y ~ .", "y ~ (.)^6", "y ~ " + "(" * 10**4 + "x1" + ")" * 10**4):
@@ -241,9 +254,9 @@ SECTIONS = [
     null_information,
     families,
     probit,
-    against_baseline,
     against_susie,
-    needles,
+    real_data,
+    cancelling_columns,
     wide,
     tall,
     scaling,

@@ -1,4 +1,5 @@
-# Time BAS on one problem: Rscript bas.R DATA FORMULA FAMILY PRIOR MODELS SEED. MODELS 0 samples.
+# Time BAS on one problem: Rscript bas.R DATA FORMULA FAMILY PRIOR MODELS SEED.
+# MODELS is the number of models to enumerate, or 0 to sample by MCMC.
 suppressMessages(library(BAS))
 given <- commandArgs(TRUE)
 rows <- read.csv(given[1], stringsAsFactors = TRUE)

@@ -1,4 +1,4 @@
-"""Run a measurement in a process of its own."""
+"""Run a measurement in a separate process."""
 
 import json
 import os
@@ -8,7 +8,8 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-# A child's recorded peak starts from its parent's, so a small process stands between them.
+# A process inherits its parent's recorded peak memory, so each measurement is started from this
+# small launcher and not from the benchmark itself.
 LAUNCH = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)
@@ -17,22 +18,21 @@ print(peak / (2**20 if sys.platform == "darwin" else 2**10))
 """
 
 
-def child(command, folder=None, **environment):
+def child(command, **environment):
+    """Run a command whose last line of output is JSON, and add its peak memory to that."""
     launch = [sys.executable, "-c", LAUNCH, *map(str, command)]
-    done = subprocess.run(
-        launch, cwd=folder, env=os.environ | environment, capture_output=True, text=True
-    )
+    done = subprocess.run(launch, env=os.environ | environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
     *_, report, peak = done.stdout.splitlines()
     return json.loads(report) | {"MB": float(peak)}
 
 
-def ours(name, external, n_jobs=-1, folder=None):
-    """`folder` holds another version of the package, and these benchmarks."""
+def ours(name, external, n_jobs=-1):
+    """Time bayesglm on one of the named problems."""
     external = external and Path(external).resolve()
     command = [sys.executable, "-m", "benchmarks.measure", name, n_jobs, *filter(None, [external])]
-    return child(command, folder, **{"OPENBLAS_NUM_THREADS": "1"} if n_jobs == 1 else {})
+    return child(command, **{"OPENBLAS_NUM_THREADS": "1"} if n_jobs == 1 else {})
 
 
 def cost(found):

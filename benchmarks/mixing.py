@@ -1,7 +1,8 @@
 """Effective draws per second on the Hald data: SpikeSlab against Geweke's one-at-a-time sampler.
 
-Both are compiled and run on one thread. Effective draws are p(1 - p) over the variance of an
-inclusion probability across independent runs, for the term that each sampler finds hardest.
+Both are compiled and run on one thread. For a term with inclusion probability p, the effective
+number of draws is p(1 - p) divided by the variance of the estimate of p across independent runs.
+Each sampler is judged by its worst term.
 """
 
 import time
@@ -16,7 +17,7 @@ SD, INTERCEPT_SD, SIGMA0, NU = np.array([2, 0.89, 2.1, 0.74]), 40.0, 2.5, 0.01
 
 @numba.njit
 def plain_gibbs(X, y, sd, sweeps, rng):
-    """Column 0 is the intercept. Returns the averages of the conditional probabilities."""
+    """Give each term's mean conditional inclusion probability. X[0] is the intercept's column."""
     beta, total, residual, s2 = np.zeros(len(X)), np.zeros(len(X)), y.copy(), y.var()
     squares = (X * X).sum(axis=1)
     for sweep in range(-sweeps // 10, sweeps):
@@ -26,13 +27,17 @@ def plain_gibbs(X, y, sd, sweeps, rng):
                 signal += X[j, i] * residual[i]
             variance = 1 / (squares[j] / s2 + 1 / sd[j] ** 2)
             mean = variance * signal / s2
-            against = np.exp(-0.5 * mean * mean / variance) * sd[j] / np.sqrt(variance)
-            chance = 1 / (1 + against) if j else 1.0
-            new = mean + np.sqrt(variance) * rng.standard_normal() if rng.random() < chance else 0.0
+            odds_against = np.exp(-0.5 * mean * mean / variance) * sd[j] / np.sqrt(variance)
+            probability = 1 / (1 + odds_against) if j else 1.0
+            new = (
+                mean + np.sqrt(variance) * rng.standard_normal()
+                if rng.random() < probability
+                else 0.0
+            )
             for i in range(len(y)):
                 residual[i] += (beta[j] - new) * X[j, i]
             beta[j] = new
-            total[j] += chance * (sweep >= 0)
+            total[j] += probability * (sweep >= 0)
         s2 = (NU * SIGMA0**2 + residual @ residual) / rng.chisquare(NU + len(y))
     return total[1:] / sweeps
 

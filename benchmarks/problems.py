@@ -34,7 +34,7 @@ def simulated(n, p, family, effects, size):
 
 
 def ozone35(external, count):
-    """The first candidates of Casella and Moreno's data, or without it a stand-in of that size."""
+    """The first `count` terms of Casella and Moreno's data, or simulated data of the same size."""
     if external is None:
         return simulated(178, count, "gaussian", 4, 0.5)
     data = pd.read_csv(Path(external) / "ozone35.csv").iloc[:, : 1 + count]
@@ -42,7 +42,10 @@ def ozone35(external, count):
 
 
 def protein(external):
-    """The 88-column design of Li's section 3.5, and the response that gives her least squares."""
+    """The 88-column design in section 3.5 of Li's thesis.
+
+    The thesis does not name its response. This one reproduces its least-squares error.
+    """
     import patsy
 
     data = pd.read_csv(Path(external) / "protein.csv")
@@ -53,13 +56,14 @@ def protein(external):
     return X.iloc[:, 1:].assign(y=data["prot.act4"])
 
 
-def needle(seed, n, p, size):
-    """Some columns, placed at random, explain the response by their sum, and nothing otherwise."""
+def with_cancelling_columns(seed, n, p, size):
+    """Simulate `size` columns whose sum predicts the response, though none of them does alone."""
     rng = np.random.default_rng(seed)
-    X, signal, own = rng.normal(size=(n, p)), rng.normal(size=n), rng.choice(p, size, replace=False)
-    X[:, own] += signal[:, None] / 40 - X[:, own].mean(axis=1, keepdims=True)
+    X, signal = rng.normal(size=(n, p)), rng.normal(size=n)
+    chosen = rng.choice(p, size, replace=False)
+    X[:, chosen] += signal[:, None] / 40 - X[:, chosen].mean(axis=1, keepdims=True)
     data = pd.DataFrame(X).add_prefix("x").assign(y=signal + 0.5 * rng.normal(size=n))
-    return {"formula": "y ~ .", "data": data}, [f"x{j}" for j in own]
+    return {"formula": "y ~ .", "data": data}, [f"x{j}" for j in chosen]
 
 
 def real(external, file, response="y", family="gaussian"):
@@ -68,7 +72,7 @@ def real(external, file, response="y", family="gaussian"):
 
 
 def in_family(counts, family):
-    """Turn a Poisson problem into one of the same size. Counts become times, with many ties."""
+    """Give a Poisson problem another family. For Cox's model the counts become tied times."""
     if family != "cox":
         return counts | {"family": family}
     left, right = counts["formula"].split("~")
@@ -78,27 +82,27 @@ def in_family(counts, family):
 
 
 def overdispersed(n, p):
-    """Every model of p columns, with positive counts so that each family can take them."""
+    """Enumerate p columns. The counts are positive, so that they suit every family."""
     rng = np.random.default_rng(0)
     X = chain_correlated(rng, n, p, 0.5)
     y = 1 + rng.poisson(np.exp(1 + X[:, :4] @ [0.4, -0.3, 0.2, 0.1]) * rng.gamma(2, 0.5, n))
     data = pd.DataFrame(X).add_prefix("x").assign(y=y)
-    every = {"method": "enumerate", "information": "model", "max_terms": p}
-    return {"formula": "y ~ .", "data": data, "family": "poisson"} | every
+    enumerated = {"method": "enumerate", "information": "model", "max_terms": p}
+    return {"formula": "y ~ .", "data": data, "family": "poisson"} | enumerated
 
 
 def problem(name, external):
-    load, every = bayesglm.datasets.load, {"heredity": "none", "method": "enumerate"}
+    load, enumerated = bayesglm.datasets.load, {"heredity": "none", "method": "enumerate"}
     headline = {"formula": "ozone ~ (.)^2", "data": load("ozone"), "family": "poisson"}
     if ":" in name:  # family:rows:columns, for scaling.
         family, n, p = name.split(":")
         return simulated(int(n), int(p), family, 5, 0.7) | {"max_terms": 10}
     return {
-        "gaussian-20": lambda: ozone35(external, 20) | every | {"prior": "hyper-g"},
-        "gaussian-30": lambda: ozone35(external, 30) | every,
-        "poisson-15": lambda: headline | every | {"formula": f"ozone ~ . + {OZONE_PAIRS}"},
+        "gaussian-20": lambda: ozone35(external, 20) | enumerated | {"prior": "hyper-g"},
+        "gaussian-30": lambda: ozone35(external, 30) | enumerated,
+        "poisson-15": lambda: headline | enumerated | {"formula": f"ozone ~ . + {OZONE_PAIRS}"},
         "logistic-15": lambda: (
-            every
+            enumerated
             | {"formula": f"type ~ . + {PIMA_PAIRS}", "data": load("pima"), "family": "binomial"}
         ),
         "logistic-15-null": lambda: problem("logistic-15", external) | {"information": "null"},
@@ -115,6 +119,6 @@ def problem(name, external):
         "wide-gaussian": lambda: simulated(500, 5000, "gaussian", 10, 0.4),
         "wide-logistic": lambda: simulated(500, 5000, "binomial", 10, 1.0) | {"max_terms": 20},
         "tall-gaussian": lambda: simulated(10**6, 20, "gaussian", 10, 0.5),
-        "tall-logistic": lambda: simulated(10**5, 12, "binomial", 6, 0.5) | every,
+        "tall-logistic": lambda: simulated(10**5, 12, "binomial", 6, 0.5) | enumerated,
         "lori-protein": lambda: {"formula": "y ~ .", "data": protein(external), "prior": "lori"},
     }[name]()

@@ -1,4 +1,4 @@
-"""Time whole new processes, as multiples of `import statsmodels.api`."""
+"""Time whole new processes, as multiples of the time of `import statsmodels.api`."""
 
 import os
 import subprocess
@@ -8,7 +8,8 @@ import time
 
 import numpy as np
 
-# Ten columns and 1,000 rows. Three effects are modest, so most of the 1,024 models keep weight.
+# Ten columns and 1,000 rows. The three effects are modest, so that most of the 1,024 models have
+# some posterior probability.
 SMALL = """
 import bayesglm, numpy as np, pandas as pd
 rng = np.random.default_rng(0)
@@ -50,14 +51,17 @@ def seconds(code, cache):
 
 
 def report(label, code, cache=None, runs=3):
-    """Alternate with the yardstick, as the machine's speed drifts. The cache starts empty."""
-    own, yardstick = [], []
+    """Time the code and the import alternately, because the machine's speed drifts.
+
+    Unless `cache` is given, each run starts with an empty cache.
+    """
+    code_times, import_times = [], []
     for _ in range(runs):
         with tempfile.TemporaryDirectory() as empty:
-            yardstick.append(seconds("import statsmodels.api", empty))
-            own.append(seconds(code, cache or empty))
-    ratio = np.median(own) / np.median(yardstick)
-    print(f"{label}: {np.median(own):.1f} s, {ratio:.1f} times the import", flush=True)
+            import_times.append(seconds("import statsmodels.api", empty))
+            code_times.append(seconds(code, cache or empty))
+    ratio = np.median(code_times) / np.median(import_times)
+    print(f"{label}: {np.median(code_times):.1f} s, {ratio:.1f} times the import", flush=True)
 
 
 def start_up(external):

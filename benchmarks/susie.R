@@ -1,4 +1,5 @@
-# Time susieR with its defaults: Rscript susie.R DATA ROWS. DATA holds doubles, the response last.
+# Time susieR with its defaults: Rscript susie.R DATA ROWS.
+# DATA is a binary file of doubles, column by column, with the response in the last column.
 suppressMessages(library(susieR))
 given <- commandArgs(TRUE)
 cells <- matrix(readBin(given[1], "double", file.size(given[1]) / 8), as.integer(given[2]))

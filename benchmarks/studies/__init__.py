@@ -1,1 +1,1 @@
-"""The papers' simulation studies, and checks of calibration."""
+"""The studies in docs/evidence.md and docs/published-studies.md."""

@@ -12,7 +12,7 @@ FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()
 
 def _one(function, seed, arguments):
     with warnings.catch_warnings():
-        # Some simulated samples are separated, crowd a size limit or hold an outlier, by chance.
+        # Some simulated data sets happen to be separable, reach a size limit or have an outlier.
         warnings.simplefilter("ignore", PerfectSeparationWarning)
         warnings.simplefilter("ignore", SpecificationWarning)
         warnings.filterwarnings("ignore", ".*(far outside anything fitted|all but unknown|Aliased)")
@@ -26,11 +26,13 @@ def replicate(function, count, *arguments):
 
 
 def mean(values, digits=2):
+    """Format the mean and its standard error."""
     error = np.std(values, ddof=1) / np.sqrt(len(values))
     return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
 
 
 def median(values, digits=2):
+    """Format the median and its bootstrap standard error."""
     resampled = np.random.default_rng(0).choice(values, (500, len(values)))
     return f"{np.median(values):.{digits}f} ± {np.median(resampled, axis=1).std():.{digits}f}"
 

@@ -1,4 +1,4 @@
-"""Do credible sets hold a real term as often as they say?"""
+"""Check how often a credible set contains a term that truly has an effect."""
 
 from pathlib import Path
 
@@ -11,23 +11,27 @@ import bayesglm
 from ..problems import chain_correlated
 from .common import replicate, table
 
-ROWS, COLUMNS, NEIGHBOURS = 300, 50, 0.97
+ROWS, COLUMNS, CORRELATION = 300, 50, 0.97
 EXPLAINED = 0.2  # Of the variance, as in the study of Wang, Sarkar, Carbonetto and Stephens.
 
 
 def _run(rng, X, family, effects):
-    """Count the sets and those that are right, all and then those of several terms, and so on."""
-    X = chain_correlated(rng, ROWS, COLUMNS, NEIGHBOURS) if X is None else X
+    """Simulate one data set, and give seven totals for its credible sets.
+
+    They are the number of sets, and of right sets; the same two for sets of several terms; the sums
+    of the sets' probabilities and sizes; and the number of true effects that are in a set.
+    """
+    X = chain_correlated(rng, ROWS, COLUMNS, CORRELATION) if X is None else X
     real = rng.choice(X.shape[1], effects, replace=False)
     eta = X[:, real] @ rng.normal(size=effects)
     if effects:
         eta = (eta - eta.mean()) / eta.std() * np.sqrt(EXPLAINED / (1 - EXPLAINED))
     y = eta + rng.normal(size=len(X))
-    if family == "binomial":  # A logistic variable's sd is 1.8.
+    if family == "binomial":  # The logistic distribution has a standard deviation of 1.8.
         y = 1 * (rng.random(len(X)) < expit(1.8 * eta))
     sets = bayesglm.BayesGLM(y, X, family).fit(seed=rng, n_jobs=1).credible_sets()
-    names, sizes = {f"x{j + 1}" for j in real}, np.array([len(own) for own in sets.terms])
-    right = np.array([not names.isdisjoint(own) for own in sets.terms])
+    names, sizes = {f"x{j + 1}" for j in real}, np.array([len(members) for members in sets.terms])
+    right = np.array([not names.isdisjoint(members) for members in sets.terms])
     found = len(names & set().union(*sets.terms))
     return (
         [
@@ -77,12 +81,15 @@ def credible_set_coverage(given):
         ]
         rows.append(row + [f"{mean:.1f}" if sets else "" for mean in means])
     header = [
-        "columns",
+        "design",
         "family",
-        "effects",
+        "true effects",
         "runs",
         "sets",
         "right, %",
-        "among sets of several, %",
+        "right among sets of several terms, %",
+        "mean stated probability, %",
+        "mean size",
+        "true effects in a set, %",
     ]
-    table("Credible sets at 95%", [*header, "stated, %", "mean size", "effects in a set, %"], rows)
+    table("Credible sets at 95%", header, rows)

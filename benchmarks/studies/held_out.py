@@ -1,4 +1,4 @@
-"""Held-out error on real data, beside the lasso and the model with every term."""
+"""Held-out error on real data, compared with the lasso and with the full model."""
 
 import warnings
 from pathlib import Path
@@ -17,7 +17,8 @@ from bayesglm.datasets import load
 from .common import replicate, table
 
 FOLDS, PENALTIES = 5, 30
-LEAST_CHANCE = 1e-15  # A separated fit is sure, and its loss would otherwise be infinite.
+# A separated fit predicts probabilities of 0 and 1, whose log loss could otherwise be infinite.
+MIN_PROBABILITY = 1e-15
 
 
 def _bundled():
@@ -33,19 +34,18 @@ def _bundled():
 
 
 def _external(folder):
-    def read(name):  # A vote that was not cast is a level, and so is a house's "None".
+    def read(name):
+        # Read nothing as missing: a vote that was not cast is a level, as is a house's "None".
         return pd.read_csv(Path(folder) / name, keep_default_na=False)
 
     ames, votes, cards = read("ames.csv.gz"), read("HouseVotes84.csv"), read("CreditCard.csv")
     protein = read("protein.csv").drop(columns=["prot.act1", "prot.act2", "prot.act3"])
     trips, genotypes = read("RecreationDemand.csv"), read("n3.csv.gz")
-    counts = (genotypes - genotypes.min()).round(3).assign(y=genotypes.y)
     return {
         "Ozone, 35 terms": (read("ozone35.csv"), "y", "gaussian"),
         "Protein": (protein, "prot.act4", "gaussian"),
         "Ames": (ames.assign(Sale_Price=np.log(ames.Sale_Price)), "Sale_Price", "gaussian"),
         "N3": (genotypes, "y", "gaussian"),
-        "N3, as counts of alleles": (counts, "y", "gaussian"),
         "Riboflavin": (read("riboflavin.csv.gz"), "y", "gaussian"),
         "Recreation": (trips, "trips", "poisson"),
         "Recreation, negative binomial": (trips, "trips", "negative-binomial"),
@@ -64,7 +64,7 @@ def _loss(family, y, mean):
     if family == "gaussian":
         return (y - mean) ** 2
     if family == "binomial":
-        return -np.log(np.where(y == 1, mean, 1 - mean).clip(LEAST_CHANCE))
+        return -np.log(np.where(y == 1, mean, 1 - mean).clip(MIN_PROBABILITY))
     return _deviance(y, mean)
 
 
@@ -75,11 +75,14 @@ def _poisson_lasso(X, y, new):
 
     alphas = np.abs(X.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, 1e-3, PENALTIES // 2)
     folds = list(KFold(FOLDS, shuffle=True, random_state=0).split(X))
-    losses = [sum(_deviance(y[b], predict(a, own, X[b])).sum() for a, b in folds) for own in alphas]
+    losses = [
+        sum(_deviance(y[test], predict(train, alpha, X[test])).sum() for train, test in folds)
+        for alpha in alphas
+    ]
     return predict(slice(None), alphas[np.argmin(losses)], new)
 
 
-def _rivals(family, X, y, new):
+def _other_methods(family, X, y, new):
     """Give the predictions of the lasso, tuned by cross-validation, and of the full model."""
     if family == "gaussian":
         lasso = LassoCV(alphas=PENALTIES, cv=KFold(FOLDS, shuffle=True, random_state=0))
@@ -91,27 +94,31 @@ def _rivals(family, X, y, new):
             cv=StratifiedKFold(FOLDS, shuffle=True, random_state=0),
             scoring="neg_log_loss",
             solver="liblinear",
-            intercept_scaling=10,  # This solver penalises the intercept, by the inverse of that.
+            intercept_scaling=10,  # This weakens liblinear's penalty on the intercept.
             random_state=0,
         )
         full = LogisticRegression(C=np.inf, max_iter=1000)
         return [model.fit(X, y).predict_proba(new)[:, 1] for model in (lasso, full)]
-    X, new = (np.column_stack([np.ones(len(own)), own]) for own in (X, new))
+    X, new = (np.column_stack([np.ones(len(rows)), rows]) for rows in (X, new))
     return [_poisson_lasso(X, y, new), sm.GLM(y, X, sm.families.Poisson()).fit().predict(new)]
 
 
 def _fold(rng, data, response, family):
-    """Give each method's loss in each row, with 0 outside the fold that the seed of `rng` names."""
+    """Hold out the fold whose number is the seed of `rng`.
+
+    The result has a row of losses for each method, with 0 outside that fold. Its last row says
+    whether the search failed to converge.
+    """
     fold = rng.bit_generator.seed_seq.entropy
     held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
     y, predictors = data[response].to_numpy(float), data.drop(columns=response)
     X = pd.get_dummies(predictors, drop_first=True, dtype=float).to_numpy(float)
     X = StandardScaler().fit(X[~held]).transform(X)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of separation, new levels and slow solvers.
+        warnings.simplefilter("ignore")  # About separation, unseen levels and slow solvers.
         res = bayesglm.BayesGLM(y[~held], predictors[~held], family).fit(seed=fold, n_jobs=1)
         ours = res.predict(predictors[held], unseen="commonest").to_numpy()
-        means = [ours, *_rivals(family, X[~held], y[~held], X[held])]
+        means = [ours, *_other_methods(family, X[~held], y[~held], X[held])]
     out = np.zeros((4, len(data)))
     out[:3, held], out[3] = [_loss(family, y[held], mean) for mean in means], not res.converged
     return out
@@ -126,12 +133,12 @@ def held_out_error(given):
     names = {"gaussian": "squared error", "binomial": "log loss"}
     rows = []
     for name, (data, response, family) in list(sets.items())[: 1 if given.quick else None]:
-        ours, *others, short = replicate(_fold, FOLDS, data, response, family).sum(axis=0)
-        row = [name + "*" * bool(short[0]), f"{len(data):,} by {data.shape[1] - 1:,}"]
+        ours, *others, unconverged = replicate(_fold, FOLDS, data, response, family).sum(axis=0)
+        row = [name + "*" * bool(unconverged[0]), f"{len(data):,} by {data.shape[1] - 1:,}"]
         row += [names.get(family, "Poisson deviance"), _figure(ours.mean())]
-        for own in others:
-            error = np.std(own - ours, ddof=1) / np.sqrt(len(ours))
-            row.append(f"{_figure(own.mean())} ({(own - ours).mean() / error:+.1f})")
+        for theirs in others:
+            error = np.std(theirs - ours, ddof=1) / np.sqrt(len(ours))
+            row.append(f"{_figure(theirs.mean())} ({(theirs - ours).mean() / error:+.1f})")
         rows.append(row)
     header = ["data", "rows by terms", "loss", "bayesglm", "lasso", "full model"]
     table(f"Mean loss over {FOLDS} folds", header, rows)

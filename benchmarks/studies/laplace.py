@@ -1,4 +1,4 @@
-"""How far is Laplace's approximation from sampling the real likelihood, under the same prior?"""
+"""Compare Laplace's approximation with importance sampling of the exact likelihood."""
 
 import itertools
 
@@ -12,7 +12,8 @@ import bayesglm
 from ..problems import chain_correlated
 from .common import FAMILIES, replicate, table
 
-DRAWS, ROUNDS = 4000, 8  # At each g: an importance sample, and the most tries to adapt it.
+# At each g: the number of importance draws, and the most times that the proposal is adapted.
+DRAWS, ROUNDS = 4000, 8
 NAMES = ["x1", "x2", "x3"]
 
 
@@ -23,10 +24,10 @@ def _log_joint(family, y, Z, precision, theta):
 
 
 def _mode(family, y, Z, precision, theta):
-    twin = FAMILIES[family]
+    glm_family = FAMILIES[family]
     for _ in range(50):
-        mean = twin.link.inverse(np.maximum(Z @ theta, -300))
-        H = Z.T * twin.variance(mean) @ Z + precision
+        mean = glm_family.link.inverse(np.maximum(Z @ theta, -300))
+        H = Z.T * glm_family.variance(mean) @ Z + precision
         step = np.linalg.solve(H, Z.T @ (y - mean) - precision @ theta)
         theta = theta + step / max(1, np.sqrt(step @ H @ step) / 3)
         if step @ H @ step < 1e-6:
@@ -51,18 +52,18 @@ def _given_g(rng, family, y, Z, precision, mean, covariance):
 
 
 def log_marginal(rng, family, y, X, information):
-    """Integrate the real likelihood under the default prior. Also give the sampling error."""
-    (n, k), twin = X.shape, FAMILIES[family]
-    W = twin.weights(np.full(n, y.mean()))
+    """Give the log marginal likelihood under the default prior, and its standard error."""
+    (n, k), glm_family = X.shape, FAMILIES[family]
+    W = glm_family.weights(np.full(n, y.mean()))
     if information == "model":
-        W = twin.weights(sm.GLM(y, np.column_stack([np.ones(n), X]), twin).fit().mu)
+        W = glm_family.weights(sm.GLM(y, np.column_stack([np.ones(n), X]), glm_family).fit().mu)
     centred = X - W @ X / W.sum()
     root = np.linalg.cholesky(centred.T * W @ centred)
     Z = np.column_stack([np.ones(n), np.linalg.solve(root, centred.T).T])
     grid, prior = n * np.exp(np.arange(-4, 14.1, 0.75)), stats.betaprime(n / 4, 0.25)
     log_weights = prior.logpdf(grid) + np.log(0.75 * grid)
     log_weights[-1] = prior.logsf(grid[-1] * np.exp(-0.375))
-    mean, terms, errors, skewed = np.append(twin.link(y.mean()), np.zeros(k)), [], [], None
+    mean, terms, errors, skewed = np.append(glm_family.link(y.mean()), np.zeros(k)), [], [], None
     for g, log_weight in zip(grid, log_weights if k else [0], strict=False):
         precision = np.diag([1 / (n * (4 if family == "binomial" else 1)), *[1 / g] * k])
         start = skewed or _mode(family, y, Z, precision, mean)
@@ -99,7 +100,7 @@ def _errors(rng, family, kind, n, information):
     models = res.top_models(8).sort_values("n_terms")
     present = np.array([[name in terms for name in NAMES] for terms in models.terms])
     exact, error = np.transpose(
-        [log_marginal(rng, family, y, X[:, own], information) for own in present]
+        [log_marginal(rng, family, y, X[:, included], information) for included in present]
     )
     gap = exact - exact[0] - models.log_bf.to_numpy()
     inclusion = special.softmax(np.log(models.post_prob) + gap) @ present
@@ -123,6 +124,6 @@ def laplace_error(given):
         found = pd.DataFrame(replicate(_errors, count, *setting)).dropna()
         cells = [f"{found[j].median():.3f}, {found[j].max():.3f}" for j in (0, 1)]
         rows.append([*setting, len(found), *cells, f"{found[2].median():.3f}"])
-    header = ["family", "data", "n", "information", "data sets", "log BF", "inclusion"]
-    title = "Largest error of Laplace in a data set: median, worst"
-    table(title, [*header, "sampling error of log BF"], rows)
+    header = ["family", "data", "n", "information", "data sets", "log Bayes factor", "inclusion"]
+    title = "Largest error of Laplace's approximation in a data set: median, worst"
+    table(title, [*header, "standard error of the reference log Bayes factor"], rows)

@@ -1,4 +1,4 @@
-"""Li, "Bayesian Hierarchical Models for Model Choice"."""
+"""Studies from Yingbo Li's thesis, "Bayesian Hierarchical Models for Model Choice"."""
 
 import joblib
 import numpy as np
@@ -75,7 +75,7 @@ def _glm(rng, family, truth, r):
 
 def glm_selection(given):
     count = 2 if given.quick else 300
-    for family, factor in (("binomial", 10), ("poisson", 1000)):
+    for family, multiplier in (("binomial", 10), ("poisson", 1000)):
         paper, chosen, errors = np.array(PAPER[family].split()).reshape(8, 2, 9), [], []
         settings = [(name, r) for name in TRUTH[family] for r in (0, 0.75)]
         for (name, r), (right, error) in zip(settings, paper, strict=True):
@@ -83,7 +83,7 @@ def glm_selection(given):
             chosen.append(
                 [name, r, *(f"{mean(x, 0)} ({p})" for x, p in zip(found[0], right, strict=True))]
             )
-            cells = zip(factor * found[1], error, strict=True)
+            cells = zip(multiplier * found[1], error, strict=True)
             errors.append(
                 [
                     name,
@@ -95,7 +95,7 @@ def glm_selection(given):
                 ]
             )
         table(f"{family}: true model chosen, % of {count} runs", ["truth", "r", *NAMES], chosen)
-        table(f"{family}: median squared error times {factor}", ["truth", "r", *NAMES], errors)
+        table(f"{family}: median squared error times {multiplier}", ["truth", "r", *NAMES], errors)
 
 
 def _regression(rng, slopes, r):
@@ -129,7 +129,9 @@ def lori_regression(given):
             )
             rows.append([name, r, *(f"{median(x)} ({p})" for x, p in cells)])
     table(
-        f"Median squared error, {count} runs", ["truth", "r", "LoRI", "Zellner-Siow", "g = n"], rows
+        f"Median squared error of the slopes, {count} runs",
+        ["truth", "r", "LoRI", "Zellner-Siow", "g = n"],
+        rows,
     )
 
 
@@ -148,7 +150,13 @@ def lori_normal_means(given):
         *errors, variance = replicate(_normal_means, count, *setting).T
         cells = (f"{median(ours, 1)} ({p})" for ours, p in zip(errors, theirs, strict=True))
         rows.append([*setting, *cells, median(variance)])
-    header = ["w", "t's degrees", "squared error", "absolute error", "error variance"]
+    header = [
+        "share not zero",
+        "degrees of freedom of the t",
+        "squared error",
+        "absolute error",
+        "estimated error variance",
+    ]
     table(f"Normal means under LoRI: medians of {count} runs", header, rows)
 
 

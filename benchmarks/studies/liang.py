@@ -7,7 +7,7 @@ from bayesglm import priors
 
 from .common import mean, replicate, table
 
-# With table 3's size, R2 and RMSE of the best model, from one split.
+# Each prior, and then the size, R2 and RMSE of its best model in the paper's table 3.
 PRIORS = {
     "hyper-g": ("hyper-g", 7, 0.762, 4.4),
     "hyper-g(4)": (priors.HyperG(4), 6, 0.757, 4.5),
@@ -44,7 +44,7 @@ def squared_error(given):
         ]
         table(
             f"Squared error of the {estimator}, {count} runs",
-            ["g", "size", "oracle", *SIMULATED],
+            ["g", "true terms", "oracle", *SIMULATED],
             rows,
         )
 
@@ -80,7 +80,7 @@ def ozone_splits(given):
             ]
         )
     table(
-        f"The best ozone model, {count} half splits",
-        ["prior", "terms", "R²", "RMSE", "its sd over splits"],
+        f"The best ozone model, {count} random splits into halves",
+        ["prior", "terms", "R²", "RMSE", "standard deviation of RMSE over splits"],
         rows,
     )

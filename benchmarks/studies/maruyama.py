@@ -7,7 +7,7 @@ import bayesglm
 from .common import mean, replicate, table
 
 LARGE, SMALL = list(range(14)), [0, 1, 4, 5, 8, 9, 10, 12]
-# The share of runs in which the true model is first, and among the first three.
+# The paper's shares of runs in which the true model ranks first, and among the first three.
 PAPER = {
     14: {
         "maruyama-george": (0.71, 0.90),
@@ -34,8 +34,8 @@ def _ranks(rng, n, true, priors, keep):
         res = bayesglm.BayesGLM(y, X, prior=prior, model_prior="uniform").fit(
             "enumerate", keep=keep, n_jobs=1
         )
-        own = res.log_bf([f"x{j + 1}" for j in true])
-        ranks.append(1 + (res.top_models(keep).log_bf > own + 1e-7).sum())
+        true_log_bf = res.log_bf([f"x{j + 1}" for j in true])
+        ranks.append(1 + (res.top_models(keep).log_bf > true_log_bf + 1e-7).sum())
     return ranks
 
 
@@ -56,13 +56,13 @@ def true_model_rank(given):
                 ]
             )
     table(
-        f"The true model's rank at n = 30, {count} runs",
-        ["true terms", "prior", "first", "in the first three"],
+        f"Share of runs in which the true model ranks highly, at n = 30, {count} runs",
+        ["true terms", "prior", "ranked first", "ranked in the first three"],
         rows,
     )
     (rank,) = replicate(_ranks, count, 12, LARGE, ["maruyama-george"], 2**16).T
     table(
-        "At n = 12, among 65,536 models",
-        ["mean rank", "first"],
+        "Rank of the true model among 65,536, at n = 12",
+        ["mean rank", "share ranked first"],
         [[f"{mean(rank, 0)} (2101)", f"{mean(rank == 1)} (0)"]],
     )

@@ -1,4 +1,4 @@
-"""Real data that a logistic model separates."""
+"""The breast cancer data, which a logistic model separates, with added columns of noise."""
 
 from pathlib import Path
 
@@ -39,7 +39,12 @@ def breast_cancer(given):
     data = data.join(noise.add_prefix("noise"))
     ((size, largest),) = replicate(_sizes, 1, data)
     losses = replicate(_held_out, SPLITS * FOLDS, data).reshape(SPLITS, -1).sum(axis=1) / len(data)
-    header = ["mean real terms", "largest for noise", "log loss", "by split"]
+    header = [
+        "posterior mean number of real terms",
+        "largest inclusion probability of a noise column",
+        "log loss",
+        "log loss in each split",
+    ]
     row = [f"{size:.1f}", f"{largest:.3f}", f"{losses.mean():.3f}"]
     row.append(", ".join(f"{loss:.3f}" for loss in losses))
     table("Breast cancer, with ten noise columns", header, [row])
