@@ -1,4 +1,4 @@
-"""The entry points: check the arguments, and wire the stages together."""
+"""The entry points, which check the arguments and run each stage in turn."""
 
 from __future__ import annotations
 
@@ -24,58 +24,62 @@ from .search.run import Options, search
 
 _WEIGHTS = (
     " There are two kinds of weight. freq_weights counts the observations that a row stands for, "
-    "and changes n. var_weights is a row's precision, or the trials behind a binomial "
-    "proportion, as weights= is in R's glm. GridIntegral weights are neither."
+    "and changes n. var_weights is a row's precision, or the trials behind a binomial proportion, "
+    "as weights= is in R's glm. Survey weights are neither."
 )
 
 
 class BayesGLM:
-    """A regression whose terms are uncertain.
+    """A generalised linear model, for Bayesian variable selection and model averaging.
 
-    This constructor takes arrays or frames, adds the intercept, and makes each column a term.
-    For a formula, use `from_formula` or `select`.
+    This constructor takes arrays or data frames and adds the intercept. Each column is a *term*: a
+    unit that is either in or out of a model. For a formula, use `from_formula` or `select`.
 
     Parameters
     ----------
     endog : array_like
         The response. For the binomial family it may be two columns, successes and failures; for
-        Cox's model it is two, the time and whether it ended in an event.
+        Cox's model it must be two, the time and the event indicator.
     exog : array_like or DataFrame
         The predictors, without a constant. Unnamed columns become ``x1``, ``x2``, ...
     family : str or statsmodels family, default "gaussian"
         ``"gaussian"``, ``"gamma"``, ``"inverse-gaussian"``, ``"binomial"`` (or ``"logistic"``),
         ``"probit"``, ``"cloglog"``, ``"quasibinomial"``, ``"poisson"``, ``"negative-binomial"``,
-        ``"quasipoisson"`` or ``"cox"``. statsmodels' ``Tweedie`` gives that family, and its
-        ``NegativeBinomial`` fixes ``alpha``.
+        ``"quasipoisson"`` or ``"cox"``. For the Tweedie family, or a negative binomial with a fixed
+        ``alpha``, pass statsmodels' ``Tweedie`` or ``NegativeBinomial``.
     prior : str or object from `bayesglm.priors`, default "ch-g"
         The prior on the coefficients.
     model_prior : str or object from `bayesglm.model_priors`, optional
-        ``"beta-binomial"`` (the default) or ``"uniform"``. LoRI brings its own.
+        The prior over models: ``"beta-binomial"`` (the default) or ``"uniform"``. ``prior="lori"``
+        includes a prior over models, and does not accept another.
     intercept_prior : {"normal", "flat"}, optional
         By default normal for binomial and count models, which keeps Bayes factors bounded under
-        separation, and otherwise flat. The terms in ``always`` follow it.
+        separation, and otherwise flat. The terms in ``always`` get the same kind of prior.
     always : list of str, optional
-        Terms that are in every model, and are not shrunk.
+        Terms that are in every model, and are not shrunk. With the intercept they form the *base
+        model*. The other terms, which are subject to selection, are called *free*.
     heredity : {"strong", "weak", "none"}, default "strong"
-        Whether an interaction or power needs all of its parents, one, or none.
+        Whether an interaction or power needs all of its lower-order terms, at least one, or none.
     max_terms : int, optional
-        The most free terms in a model.
+        The maximum number of free terms in a model.
     offset, exposure, freq_weights, var_weights : str, Series or array_like, optional
-        As in statsmodels. A column's name also serves when predicting.
+        As in statsmodels. If you name a column, predictions read that column of the new data.
     scale : float or "X2", optional
         The dispersion, such as the Gaussian error variance, if it is known. For a binomial, Poisson
-        or Tweedie model it makes a quasi-likelihood, and ``"X2"`` is Pearson's estimate from the
-        model with every term.
+        or Tweedie model, setting it gives a quasi-likelihood. ``"X2"`` estimates it by Pearson's
+        statistic in the model with every term.
     missing : {"drop", "raise"}, default "drop"
-        What to do with incomplete rows. One set of rows serves every model.
+        What to do with incomplete rows. Every model is fitted to the same rows.
     information : {"auto", "model", "null"}, default "auto"
-        What sets the width of a g-prior: each model's own fit, as in Li's method, or the fit of the
-        intercept alone. ``"auto"`` takes ``"null"``, with a warning, where the data are separable
-        or too sparse for ``"model"``. For the Gaussian family the two are the same.
+        Which Fisher information sets the covariance of a g-prior. ``"model"`` evaluates it at each
+        model's maximum-likelihood fit, as in Li, "Bayesian Hierarchical Models for Model Choice";
+        ``"null"`` at the intercept-only fit. ``"auto"`` uses ``"model"``, but switches to
+        ``"null"`` with a warning under separation or a rare outcome. For the Gaussian family they
+        are the same.
     intercept : bool, default True
-        False leaves it out, as ``0 +`` does in a formula. Cox's model never has one.
+        False omits the intercept, as ``0 +`` does in a formula. Cox's model never has one.
     **unknown
-        Any other keyword is refused, with the valid ones.
+        Any other keyword raises a ``TypeError`` that lists the valid ones.
     """
 
     def __init__(
@@ -109,7 +113,7 @@ class BayesGLM:
     def from_formula(
         cls, formula: str, data: Any, family: Any = "gaussian", **keywords: Any
     ) -> BayesGLM:
-        """Make a model from a formula.
+        """Create a model from a formula and a data frame.
 
         Parameters
         ----------
@@ -117,11 +121,11 @@ class BayesGLM:
             As in patsy, with R's ``.``, ``^`` and backticks. It is run as Python code, so it
             must not come from an untrusted source.
         data : DataFrame
-            Or a polars frame, an Arrow table or a dict of columns. It is never changed.
+            Also accepts a polars frame, an Arrow table or a dict of columns. It is not modified.
         family : str or statsmodels family, default "gaussian"
             As for `BayesGLM`.
         **keywords
-            Those of `BayesGLM`.
+            Any keyword argument of `BayesGLM`.
 
         Returns
         -------
@@ -140,9 +144,8 @@ class BayesGLM:
         keywords: dict[str, Any],
         array_columns: tuple[str, ...] = (),
     ) -> None:
-        vectors = {
-            r: keywords.pop(r) for r in ("offset", "exposure", "freq_weights", "var_weights")
-        }
+        roles = "offset", "exposure", "freq_weights", "var_weights"
+        vectors = {role: keywords.pop(role) for role in roles}
         missing = keywords.pop("missing")
         intercept = check_flag("intercept", keywords.pop("intercept"))
         choices = Choices.checked(family, **keywords)
@@ -171,24 +174,27 @@ class BayesGLM:
         Parameters
         ----------
         method : {"auto", "enumerate", "mcmc"}, default "auto"
-            ``"auto"`` enumerates when a cost formula predicts about ten seconds or less.
+            Evaluate every model, or sample by MCMC. ``"auto"`` enumerates if that is estimated to
+            take about ten seconds or less.
         mcse_tol : float, default 0.01
-            Sampling stops once every inclusion probability's Monte Carlo error is below this.
+            Sampling stops once the Monte Carlo standard error of every inclusion probability is
+            below this.
         maxiter : int, optional
-            The most draws, over all chains; each draw follows many steps. Reaching it gives a
-            ``ConvergenceWarning``. The default allows a few minutes, or less if the chains stay
-            in separate modes.
+            The maximum number of draws over all chains, with many MCMC steps between draws.
+            Reaching it gives a ``ConvergenceWarning``. The default allows a few minutes, or less if
+            the chains stay in separate modes.
         seed : int or numpy.random.Generator, optional
             The same seed gives the same result for any `n_jobs`. If none is given, one is drawn
             and shown in the summary.
         keep : int, default 1000
-            How many of the best models to store.
+            How many of the most probable models to keep for ``top_models``.
         n_jobs : int, default -1
             The number of workers, as in joblib; -1 means all.
         progress : bool or "auto", default "auto"
-            A bar on standard error. ``"auto"`` shows it for long work in a terminal or notebook.
+            Show a progress bar on stderr. ``"auto"`` does so for long fits in a terminal or
+            notebook.
         **unknown
-            Any other keyword is refused, with the valid ones.
+            Any other keyword raises a ``TypeError`` that lists the valid ones.
 
         Returns
         -------
@@ -204,7 +210,7 @@ class BayesGLM:
 
 
 def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -> BayesGLMResults:
-    """Weigh every model that a formula allows, and average over them.
+    """Compute the posterior over the models that a formula allows, and average over them.
 
     This is ``BayesGLM.from_formula(formula, data, family, ...).fit(...)``.
 
@@ -214,11 +220,11 @@ def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -
         As in patsy, with R's ``.``, ``^`` and backticks. It is run as Python code, so it must
         not come from an untrusted source.
     data : DataFrame
-        Or a polars frame, an Arrow table or a dict of columns. It is never changed.
+        Also accepts a polars frame, an Arrow table or a dict of columns. It is not modified.
     family : str or statsmodels family, default "gaussian"
         As for `BayesGLM`.
     **keywords
-        Those of `BayesGLM` and of `BayesGLM.fit`.
+        Any keyword argument of `BayesGLM` or of `BayesGLM.fit`.
 
     Returns
     -------
@@ -240,16 +246,20 @@ def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -
 def load(
     path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None
 ) -> BayesGLMResults:
-    """Open a file that ``save`` wrote. No code from the file is run.
+    """Load results from a file that ``save`` wrote.
+
+    The file contains no pickles. Loading does evaluate the formula's expressions on the saved data,
+    to check that they still give the fitted values, but they may call only functions on bayesglm's
+    list of safe ones and those that you pass in `namespace`.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        The file to read.
     namespace : dict, optional
         The functions from outside bayesglm that the formula or a `GMixture` used, each under the
-        name that it had there, as in ``{"bend": bend, "pd.cut": pandas.cut}``. A whole module
-        vouches only for those of its functions that are known to be harmless.
+        name that it had there, as in ``{"bend": bend, "pd.cut": pandas.cut}``. Passing a whole
+        module allows only those of its functions that are known to be harmless.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""Compile everything ahead of need, by running small problems that reach every kernel."""
+"""Compile everything in advance, by running small problems that reach every kernel."""
 
 from __future__ import annotations
 
@@ -18,16 +18,17 @@ from .search.mcmc.group import MANY_TERMS
 def precompile() -> None:
     """Compile all of bayesglm for this machine now, which takes about two minutes.
 
-    Nothing needs this: a small problem runs without compiling, and a large one compiles what it
-    uses. Call it while building an image, so that no later process waits. The code is kept beside
-    the package, or in ``NUMBA_CACHE_DIR``, and serves only the same kind of processor.
+    This is optional: small problems run without compiling, and large ones compile what they use.
+    Call it when building a container image, so that no later process waits. The compiled code is
+    cached beside the package, or in ``NUMBA_CACHE_DIR``, and works only on the same kind of
+    processor.
     """
     if not may_compile():
         return
     compile_from_now()
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(60, 8)), columns=list("abcdefgh"))
-    # With a term in every model, an aliased one, and one that separates.
+    # The terms include one for always=, one that is aliased, and one that causes separation.
     data["y"] = (rng.random(60) < 0.5) * (data.b > 0.0) + 0.0
     data["amount"], terms = rng.exponential(size=60), "a + I(b > 0) + c + I(2 * c)"
 
@@ -38,15 +39,15 @@ def precompile() -> None:
 
     with announce_compiling(), unheard():
         for family in every_family():
-            left = "y" if family.allows_zero else "amount"
-            left = "Surv(amount, y)" if family.reads_times else left
+            response = "y" if family.allows_zero else "amount"
+            response = "Surv(amount, y)" if family.reads_times else response
             for information in ("model", "null"):
-                run(f"{left} ~ {terms}", family=family, always=["a"], information=information)
+                run(f"{response} ~ {terms}", family=family, always=["a"], information=information)
         run(f"amount ~ {terms}", family="gamma", method="mcmc")
         for prior in ("maruyama-george", "lori", SpikeSlab(1, intercept_sd=1, sigma0=1, nu=1)):
             run(f"y ~ {terms}", prior=prior)
-        # With so many terms, neighbours are scanned and dependent columns are sought.
+        # With this many terms, the sampler also looks for correlated and nearly dependent columns.
         wide = data.join(pd.DataFrame(rng.normal(size=(60, MANY_TERMS))).add_prefix("x"))
         select("y ~ .", wide, seed=0, maxiter=256, progress=False)
-        # A space too large to list, whose prior must be sampled too.
+        # Too many models to enumerate, so the model prior must be sampled too.
         run("y ~ (.)^2", model_prior="uniform", method="mcmc")
