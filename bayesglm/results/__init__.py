@@ -1,1 +1,1 @@
-"""What a user does with a posterior: tables, predictions, plots and files."""
+"""Everything derived from a posterior: tables, predictions, plots and files."""

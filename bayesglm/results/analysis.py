@@ -1,4 +1,4 @@
-"""A problem with its posterior. Three views of the two derive everything else, on first use."""
+"""A problem with its posterior, from which terms, coefficients and predictions derive lazily."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Analysis:
     posterior: Posterior
     options: Options
     findings: Findings
-    #: False for a file from before predictions were corrected, which keeps its numbers.
+    #: False for a file saved before predictions were corrected for skew, to keep its numbers.
     corrects_skew: bool = True
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -35,7 +35,7 @@ class CoefficientPosterior:
 
     @cached_property
     def scorer(self) -> Scorer | None:
-        """What refits the models. None under a prior that has a sampler for the coefficients."""
+        """The scorer that refits models, or None if the coefficients were sampled by MCMC."""
         traits = self._problem.traits
         if traits.sampler:
             return None
@@ -59,7 +59,7 @@ class CoefficientPosterior:
         if regression.fitter.correction is None:
             return False
         separated = self._posterior.separated_mass > MUCH_MASS
-        # That method is used for separable or sparse data, whose posteriors are the most skewed.
+        # information="null" is used under separation or rare outcomes, where skew is greatest.
         return self._problem.integration.handles_separation or design.family.skew_matters(
             design.response, design.groupings(), regression.n_base + regression.rank, separated
         )
@@ -84,9 +84,8 @@ class CoefficientPosterior:
             return self.for_linear
         assert isinstance(plain, ModelComponents)
         skewed, is_comparable = self.corrected(plain), self._problem.integration.reproduces_means
-        missed = (
-            self._posterior.mean - plain.mean() if is_comparable else 0
-        )  # By the stored models.
+        # Add back the part of the mean over all models that the stored models miss.
+        missed = self._posterior.mean - plain.mean() if is_comparable else 0
         return Mixture(skewed, skewed.mean() + missed)
 
     @property

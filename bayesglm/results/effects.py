@@ -1,7 +1,8 @@
-"""Average marginal effects: how the mean response moves with each variable, over some rows.
+"""Average marginal effects: how the mean response changes with each variable, over some rows.
 
 Under the identity link an effect is linear in the coefficients, and its posterior follows from
-theirs. Otherwise it is found in each of some draws, which are the same on every call.
+theirs. Otherwise it is computed in each of a set of posterior draws, which are the same on every
+call.
 """
 
 from __future__ import annotations
@@ -25,11 +26,11 @@ from .analysis import Analysis
 from .mixture.marginals import Marginal
 from .prediction import split, tail_of
 
-#: Draws: as many as keep the means evaluated, and the draws stored, within these numbers.
+#: The number of draws is as large as these limits on evaluated means and stored values allow.
 _MOST_MEANS, _MOST_CELLS, _LEAST_DRAWS, _MOST_DRAWS = 2e8, 2**24, 2000, 40_000
 _CELLS = 2**22  # Rows times draws at a time. Each piece builds every variable's columns anew.
-_LEAST_LEFT = 1e-8  # Of a variance's terms, after they cancel. With less, the sample gives it.
-_INVOLVED = 1e-6  # A column's weight in a relation, over the largest, that is more than rounding.
+_CANCELLATION = 1e-8  # A variance below this share of its summands has lost too many digits.
+_INVOLVED = 1e-6  # A smaller weight of a column in a linear relation is only rounding error.
 
 
 class _Effect(NamedTuple):
@@ -38,7 +39,7 @@ class _Effect(NamedTuple):
     marginal: Marginal | None
 
 
-_NONE = _Effect(0.0, 0.0, Marginal.of_draws(np.zeros(0)))
+_NO_EFFECT = _Effect(0.0, 0.0, Marginal.of_draws(np.zeros(0)))
 _UNKNOWN = _Effect(np.nan, np.nan, None)
 
 
@@ -48,15 +49,15 @@ class _Draws(NamedTuple):
     values: Array  # (live + 1, draws) The last row is zeros.
 
 
-class _Drawn(NamedTuple):
+class _RowDraws(NamedTuple):
     """Some rows' linear predictors, and the mean's slope there. Each is (rows, draws)."""
 
     eta: Array
     slope: Array
 
 
-class _Sums:
-    """One variable's effects, summed over rows. `linear` is that on the linear predictor."""
+class _EffectSums:
+    """One variable's effects, summed over rows. `linear` is the effect on the linear predictor."""
 
     def __init__(self, variation: Variation, draws: _Draws | None) -> None:
         self.variation, self._draws, count = variation, draws, len(variation.labels)
@@ -65,11 +66,11 @@ class _Sums:
         self.linear = np.zeros((count, len(self.columns)))  # By effect and coefficient.
         self.undetermined = np.zeros(count, bool)
         if draws is not None:
-            own = draws.values[draws.place[self.columns]]
-            self._active = np.flatnonzero(own.any(axis=0))  # In the other draws it has no effect.
-            self._beta, self.drawn = own[:, self._active], np.zeros((count, len(self._active)))
+            beta = draws.values[draws.place[self.columns]]
+            self._active = np.flatnonzero(beta.any(axis=0))  # In the other draws it has no effect.
+            self._beta, self.drawn = beta[:, self._active], np.zeros((count, len(self._active)))
 
-    def add(self, rows: NewRows, chunk: Chunk, shares: Array, drawn: _Drawn | None) -> None:
+    def add(self, rows: NewRows, chunk: Chunk, shares: Array, drawn: _RowDraws | None) -> None:
         blocks = self.variation.blocks(rows, chunk.positions)
         link = self.variation.design.family.link
         first = next(blocks)
@@ -80,31 +81,31 @@ class _Sums:
                 self.drawn[0] += np.einsum("jd,jd->d", slopes[:, self._active], self._beta)
             return
         if drawn:
-            eta = drawn.eta[:, self._active] + self._moved(first - chunk.X[self.columns])
+            eta = drawn.eta[:, self._active] + self._eta_change(first - chunk.X[self.columns])
             reference = link.mean(eta)
         for at, block in enumerate(blocks):
             self.linear[at] += (block - first) @ shares
             if drawn:
-                changed = link.mean(eta + self._moved(block - first))
+                changed = link.mean(eta + self._eta_change(block - first))
                 self.drawn[at] += shares @ (changed - reference)
 
-    def _moved(self, change: Array) -> Array:
-        own = change.any(axis=1)  # One level has few of a factor's columns.
-        return change[own].T @ self._beta[own]
+    def _eta_change(self, change: Array) -> Array:
+        changed = change.any(axis=1)  # One level has few of a factor's columns.
+        return change[changed].T @ self._beta[changed]
 
     def check(self, rows: NewRows, chunk: Chunk, relations: Sequence[Relations]) -> None:
-        """Note the effects that lead to rows of which the data say nothing."""
+        """Mark the effects that need predictions at rows which the data cannot determine."""
         design = self.variation.design
-        if not (involved := [own for own in relations if self._is_in(own)]):
+        if not (involved := [relation for relation in relations if self._is_in(relation)]):
             return
         X, broken = chunk.X[design.intercept :].copy(), []
         for block in self.variation.blocks(rows, chunk.positions):
-            if self.variation.is_slope:  # Go as far as the columns' own ranges.
+            if self.variation.is_slope:  # Take a step as large as the columns' ranges.
                 ranges = np.ptp(design.X[self.rows_of_X], axis=1)
                 far = (np.abs(block).max(axis=1) / np.where(ranges > 0, ranges, np.inf)).max()
                 block = chunk.X[self.columns] + block / (far or 1)
             X[self.rows_of_X] = block
-            broken.append(any(own.broken_by(X).any() for own in involved))
+            broken.append(any(relation.broken_by(X).any() for relation in involved))
         self.undetermined |= np.array(broken[-len(self.undetermined) :]) | broken[0]
 
     def _is_in(self, relations: Relations) -> bool:
@@ -120,32 +121,31 @@ class _Sums:
             else:
                 values, control = np.zeros((2, self._draws.values.shape[1]))
                 values[self._active], control[self._active] = self.drawn[at], linear @ self._beta
-                yield _drawn_effect(
-                    values, control - linear @ analysis.coefficients.for_means.mean[self.columns]
-                )
+                expected = linear @ analysis.coefficients.for_means.mean[self.columns]
+                yield _drawn_effect(values, control - expected)
 
 
 def _linear_effect(analysis: Analysis, columns: Array, weights: Array) -> _Effect:
     if not len(columns):
-        return _NONE
+        return _NO_EFFECT
     posterior, mixture = analysis.posterior, analysis.coefficients.mixture
     mean = float(weights @ posterior.mean[columns])
     if len(columns) == 1:
         sd = abs(weights[0]) * np.sqrt(posterior.variance[columns[0]])
         return _Effect(mean, sd, analysis.coefficients.marginal(columns[0]).times(weights[0]))
-    along = np.zeros((len(analysis.coefficients.names), 1))
-    along[columns, 0] = weights
-    (loc,), (spread,) = mixture.project(along)
-    marginal = Marginal.of(loc, spread, mixture.weights, mixture.dof)
+    contrast = np.zeros((len(analysis.coefficients.names), 1))
+    contrast[columns, 0] = weights
+    (loc,), (scale,) = mixture.project(contrast)
+    marginal = Marginal.of(loc, scale, mixture.weights, mixture.dof)
     if posterior.covariance is not None:
         parts = np.outer(weights, weights) * posterior.covariance[np.ix_(columns, columns)]
-        if parts.sum() > _LEAST_LEFT * np.abs(parts).sum():
+        if parts.sum() > _CANCELLATION * np.abs(parts).sum():
             return _Effect(mean, np.sqrt(parts.sum()), marginal)
     return _Effect(mean, marginal.moments()[1], marginal)
 
 
 def _drawn_effect(values: Array, control: Array) -> _Effect:
-    """`control` follows the draws closely, and has the mean 0. It takes out most of their noise."""
+    """Summarise draws, using `control`, whose true mean is 0, as a control variate."""
     if not np.isfinite(values).all():
         return _UNKNOWN
     centred = control - control.mean()
@@ -155,26 +155,22 @@ def _drawn_effect(values: Array, control: Array) -> _Effect:
 
 def _draws(analysis: Analysis, live: Array, means: float) -> _Draws:
     size = min(_MOST_MEANS / means, _MOST_CELLS / max(len(live), 1))
-    size, place = (
-        int(np.clip(size, _LEAST_DRAWS, _MOST_DRAWS)),
-        np.full(len(analysis.coefficients.names), -1),
-    )
+    size, coefficients = int(np.clip(size, _LEAST_DRAWS, _MOST_DRAWS)), analysis.coefficients
+    place = np.full(len(coefficients.names), -1)
     place[live], values = np.arange(len(live)), np.zeros((len(live) + 1, size))
-    values[:-1] = analysis.coefficients.for_means.components.draw(
-        size, np.random.default_rng(0), live
-    ).T
+    values[:-1] = coefficients.for_means.components.draw(size, np.random.default_rng(0), live).T
     return _Draws(live, place, values)
 
 
 def _pieces(
     chunk: Chunk, draws: _Draws | None, link: Link
-) -> Iterator[tuple[Chunk, _Drawn | None]]:
+) -> Iterator[tuple[Chunk, _RowDraws | None]]:
     if draws is None:
         yield chunk, None
         return
     for piece in split(iter([chunk]), draws.values.shape[1], _CELLS):
         eta = piece.X[draws.columns].T @ draws.values[:-1] + piece.offset[:, None]
-        yield piece, _Drawn(eta, link.slope(eta))
+        yield piece, _RowDraws(eta, link.slope(eta))
 
 
 def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
@@ -185,35 +181,30 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     if not (shares := np.where(rows.complete, shares, 0)).any():
         raise ValueError("Every complete row has weight zero. Check weights=.")
     shares, variations, draws = shares / shares.sum(), Variations(design), None
-    moving = [own for own in variations.found if is_live[design.places_of(own.terms)].any()]
+    moving = [v for v in variations.found if is_live[design.places_of(v.terms)].any()]
     notices = [*variations.notices, *_about_weights(rows), *_about_offsets(design)]
     if not design.family.link.averages_linear:
-        means = rows.complete.sum() * max(sum(len(own.settings) for own in moving), 1)
+        means = rows.complete.sum() * max(sum(len(v.settings) for v in moving), 1)
         draws = _draws(analysis, np.flatnonzero(is_live), means)
         notices += analysis.coefficients.for_means.notices
-    sums = [_Sums(variation, draws) for variation in moving]
+    sums = [_EffectSums(variation, draws) for variation in moving]
     with np.errstate(over="ignore", invalid="ignore"):
         for chunk in rows.chunks():
-            for own in sums:
-                own.check(rows, chunk, analysis.predictions.relations)
+            for total in sums:
+                total.check(rows, chunk, analysis.predictions.relations)
             for piece, drawn in _pieces(chunk, draws, design.family.link):
-                for own in sums:
-                    own.add(rows, piece, shares[piece.positions], drawn)
-        found = {id(own.variation): list(own.effects(analysis)) for own in sums}
-    labels = [label for own in variations.found for label in own.labels]
-    effects = [e for own in variations.found for e in found.get(id(own), [_NONE] * len(own.labels))]
+                for total in sums:
+                    total.add(rows, piece, shares[piece.positions], drawn)
+        found = {id(total.variation): list(total.effects(analysis)) for total in sums}
+    labels = [label for v in variations.found for label in v.labels]
+    effects = [e for v in variations.found for e in found.get(id(v), [_NO_EFFECT] * len(v.labels))]
     inestimable = set(analysis.terms.roles.inestimable)
-    hidden = [
-        label for own in variations.found if inestimable & {*own.terms} for label in own.labels
-    ]
-    unknown = [label for label, own in zip(labels, effects, strict=True) if own is _UNKNOWN]
-    undetermined = [
-        own.variation.labels[at] for own in sums for at in own.undetermined.nonzero()[0]
-    ]
-    warn([*notices, *rows.notices, *_about(rows, unknown, undetermined), *_about_hidden(hidden)])
-    effects = [
-        _UNKNOWN if name in hidden else own for name, own in zip(labels, effects, strict=True)
-    ]
+    hidden = [label for v in variations.found if inestimable & {*v.terms} for label in v.labels]
+    unknown = [label for label, e in zip(labels, effects, strict=True) if e is _UNKNOWN]
+    undetermined = [s.variation.labels[at] for s in sums for at in s.undetermined.nonzero()[0]]
+    notices += [*rows.notices, *_about_missing(rows, unknown, undetermined)]
+    warn([*notices, *_about_inestimable(hidden)])
+    effects = [_UNKNOWN if name in hidden else e for name, e in zip(labels, effects, strict=True)]
     return MarginalEffects(labels, effects)
 
 
@@ -232,37 +223,36 @@ def _about_offsets(design: Design) -> Iterator[Notice]:
     offsets += [name for role, name in design.source.named.items() if not role.endswith("weights")]
     if both := [name for name in dict.fromkeys(offsets) if name in design.terms_by_column]:
         yield Notice(
-            f"{listing(both)} is also in the offset or exposure, which its effect holds fixed. For "
-            "the whole effect, compare predictions at chosen values.",
+            f"{listing(both)} is also in the offset or exposure, which is held fixed here. For the "
+            "total effect, compare predictions at chosen values.",
             EstimationWarning,
         )
 
 
-def _about_hidden(labels: list[str]) -> Iterator[Notice]:
+def _about_inestimable(labels: list[str]) -> Iterator[Notice]:
     if labels:
         yield Notice(
-            f"The effect of {listing(labels)} is NaN, as a term that it acts through is not "
-            "estimable.",
+            f"The effect of {listing(labels)} is NaN, as a term that involves it is not estimable.",
             EstimationWarning,
         )
 
 
-def _about(rows: NewRows, unknown: list[str], undetermined: list[str]) -> Iterator[Notice]:
+def _about_missing(rows: NewRows, unknown: list[str], undetermined: list[str]) -> Iterator[Notice]:
     if dropped := np.count_nonzero(~rows.complete):
         text = f"The effects leave out {dropped:,} row(s) of exog that cannot be predicted."
         yield Notice(text, EstimationWarning)
     if unknown:
         yield Notice(
-            f"The effect of {listing(unknown)} is NaN: the mean has no finite slope along it in "
+            f"The effect of {listing(unknown)} is NaN: the derivative of the mean is not finite in "
             "some row. Compare predictions at chosen values instead.",
             EstimationWarning,
         )
     if undetermined:
         yield Notice(
-            f"The data cannot determine the effect of {listing(undetermined)}: it leads to "
-            "combinations of levels that no fitted row has, or sets aliased columns apart. Its "
-            "value depends on the order of levels and terms. Leave out the interaction or the "
-            "aliased term.",
+            f"The data cannot determine the effect of {listing(undetermined)}: it involves "
+            "combinations of levels that no fitted row has, or changes a column without its "
+            "aliases. Its value depends on the order of levels and terms. Leave out the "
+            "interaction or the aliased term.",
             EstimationWarning,
         )
 
@@ -282,13 +272,13 @@ class MarginalEffects:
         Parameters
         ----------
         alpha : float, default 0.05
-            The probability outside each interval.
+            The credible level of the intervals is ``1 - alpha``.
 
         Returns
         -------
         DataFrame
-            ``mean``, ``sd``, ``ci_lower`` and ``ci_upper``, over models and coefficients. There is
-            a row for each numeric variable, and for each level but the reference, as ``f[T.b]``.
+            ``mean``, ``sd``, ``ci_lower`` and ``ci_upper``, averaged over models. There is a row
+            for each numeric variable, and one such as ``f[T.b]`` for each non-reference level.
         """
         tail = tail_of(alpha)
         rows = [

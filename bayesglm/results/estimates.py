@@ -15,10 +15,11 @@ from .conditional import given_inclusion
 from .prediction import tail_of
 
 STATISTICS = ["mean", "sd", "median", "ci_lower", "ci_upper"]
-#: The whole space's moments are divided by the term's probability, and one is then taken from the
-#: other. With less than these, of the probability and of what is left, too few digits survive.
-_LEAST_PROBABILITY, _LEAST_LEFT = 1e-6, 1e-8
-_SURE = 1e-3  # Being out so seldom changes a mean and a variance by less than this share.
+#: Moments given inclusion come from those over all models, by dividing by the term's probability
+#: and subtracting. Too few digits survive if that probability or relative difference is below
+#: these.
+_LEAST_PROBABILITY, _CANCELLATION = 1e-6, 1e-8
+_SURE = 1e-3  # A term excluded this rarely has the same moments given inclusion, to this share.
 
 
 class View(NamedTuple):
@@ -30,8 +31,8 @@ class View(NamedTuple):
 
     @classmethod
     def checked(cls, alpha: Any, conditional: Any, eform: Any) -> View:
-        flags = check_flag("conditional", conditional), check_flag("eform", eform)
-        return cls(tail_of(alpha), *flags)
+        booleans = check_flag("conditional", conditional), check_flag("eform", eform)
+        return cls(tail_of(alpha), *booleans)
 
 
 def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
@@ -41,17 +42,17 @@ def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
     is_given, given = view.conditional & (terms >= 0), {}
     if view.conditional:
         given = given_inclusion(analysis, np.unique(terms[is_given]).tolist())
-    whole = _moments(analysis, view.conditional)
-    for row, column, own in zip(out, columns, is_given, strict=True):
-        marginal = given.get(column) if own else analysis.coefficients.marginal(column)
+    moments = _moments(analysis, view.conditional)
+    for row, column, conditional in zip(out, columns, is_given, strict=True):
+        marginal = given.get(column) if conditional else analysis.coefficients.marginal(column)
         if marginal is None:
             continue
-        row[2:] = marginal.point(0.5), *marginal.interval(view.tail)
+        row[2:] = marginal.quantile(0.5), *marginal.interval(view.tail)
         if view.eform:
             with np.errstate(over="ignore"):
                 row[:] = *marginal.moments_of_exp(), *np.exp(row[2:])
         else:
-            row[:2] = marginal.moments() if np.isnan(whole[column, 1]) else whole[column]
+            row[:2] = marginal.moments() if np.isnan(moments[column, 1]) else moments[column]
     return out
 
 
@@ -66,32 +67,30 @@ def term_numbers(analysis: Analysis) -> Array:
 
 
 def _moments(analysis: Analysis, conditional: bool) -> Array:
-    """Give each coefficient's mean and sd over the whole space, or NaN if the sample must."""
+    """Give each coefficient's mean and sd over all models, or NaN to use the stored models."""
     posterior = analysis.posterior
     mean, variance = posterior.mean, posterior.variance
     if conditional:
-        inside = analysis.terms.by_column(analysis.terms.inclusion, 1)
-        outside = analysis.terms.by_column(
-            analysis.terms.by_term(posterior.exclusion, 0, 1).to_numpy(), 0
-        )
+        terms = analysis.terms
+        inside = terms.by_column(terms.inclusion, 1)
+        outside = terms.by_column(terms.by_term(posterior.exclusion, 0, 1).to_numpy(), 0)
         # Sampled moments and probabilities rest on different draws, so their errors do not cancel.
         is_exact = (inside > _LEAST_PROBABILITY) & (posterior.iterations == 0)
         is_sure = (outside <= _SURE) & (outside * mean**2 <= _SURE * variance)
         inside = np.where(is_exact | is_sure, inside, np.nan)
         mean = mean / inside
         variance = variance / inside - outside * mean**2
-        variance[~(variance >= _LEAST_LEFT * outside * mean**2)] = np.nan
+        variance[~(variance >= _CANCELLATION * outside * mean**2)] = np.nan
     return np.column_stack([mean, np.sqrt(variance)])
 
 
 def as_frame(analysis: Analysis, view: View) -> pd.DataFrame:
-    mcse = analysis.terms.by_term(analysis.posterior.mcse, 0).to_numpy()
+    terms, names = analysis.terms, analysis.coefficients.names
+    mcse = terms.by_term(analysis.posterior.mcse, 0).to_numpy()
     about = {
-        "term": analysis.terms.by_column(analysis.terms.labels.to_numpy(object), "Intercept"),
-        "inclusion_prob": analysis.terms.by_column(analysis.terms.inclusion, 1),
-        "inclusion_mcse": analysis.terms.by_column(mcse, 0),
+        "term": terms.by_column(terms.labels.to_numpy(object), "Intercept"),
+        "inclusion_prob": terms.by_column(terms.inclusion, 1),
+        "inclusion_mcse": terms.by_column(mcse, 0),
     }
-    values = estimates(analysis, range(len(analysis.coefficients.names)), view)
-    return pd.DataFrame(
-        about | dict(zip(STATISTICS, values.T, strict=True)), analysis.coefficients.names
-    )
+    values = estimates(analysis, range(len(names)), view)
+    return pd.DataFrame(about | dict(zip(STATISTICS, values.T, strict=True)), names)

@@ -1,4 +1,4 @@
-"""Predictions and residuals, by a class for each kind of prediction that a family makes."""
+"""Predictions and residuals, with a class for each kind of prediction that a family makes."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from .coefficients import CoefficientPosterior
 from .prediction import Predictor
 from .survival import Curves
 
-_POSSIBLE = 1e-6  # A term less probable than this changes no prediction that is printed.
-_SURELY_DRAWN = 0.01  # Such a term counts even if it is aliased, and so always at zero.
-_VAST = 10.0  # A column's range times its coefficient's sd, over the range of the response.
+_NEGLIGIBLE_PROBABILITY = 1e-6  # A less probable term changes no printed prediction.
+_SURELY_DRAWN = 0.01  # A term this probable counts even with no variance, as when it is aliased.
+_VAGUE_EFFECT = 10.0  # Limit on (a column's range times its coefficient's sd) / (response's range).
 
 
 @dataclass(eq=False)
@@ -37,8 +37,8 @@ class MeanPredictions:
     _inclusion: Array  # By term.
 
     @cached_property
-    def seen(self) -> tuple[float, float]:
-        """The range of the data on the scale of the linear predictor, less the offset."""
+    def observed_range(self) -> tuple[float, float]:
+        """The range of the response on the scale of the linear predictor, minus the offset."""
         linear = self._observed_linear()
         return float(linear.min()), float(linear.max())
 
@@ -53,18 +53,20 @@ class MeanPredictions:
         design, regression = self._problem.design, self._problem.regression
         # A term that was never drawn has a probability, but no part in any prediction.
         varying = np.append(0, np.cumsum(self._posterior.variance[design.intercept :] > 0))
-        possible, likely = self._inclusion > _POSSIBLE, self._inclusion > _SURELY_DRAWN
+        possible = self._inclusion > _NEGLIGIBLE_PROBABILITY
+        likely = self._inclusion > _SURELY_DRAWN
         terms = np.flatnonzero(possible & (likely | (np.diff(varying[design.starts]) > 0))).tolist()
         exact = relations_among(design, terms, bool(regression.aliased), regression.tolerance)
         return [*exact, *near_relations(design, self._vague_columns()[: design.rows // 2])]
 
     def _vague_columns(self) -> Array:
-        """List the rows of X whose coefficients are so vague that they must cancel, worst first."""
+        """List the columns whose effects are so large that they must cancel, the largest first."""
         design, variance = self._problem.design, self._posterior.variance
-        live = np.flatnonzero(variance[design.intercept :] > 0)
-        effect = np.sqrt(variance[design.intercept + live]) * np.ptp(design.X, axis=1)[live]
-        unit = np.ptp(self.seen) if design.family.link.averages_linear else 1.0
-        return live[np.argsort(-effect, kind="stable")[: np.count_nonzero(effect > _VAST * unit)]]
+        varying = np.flatnonzero(variance[design.intercept :] > 0)
+        effect = np.sqrt(variance[design.intercept + varying]) * np.ptp(design.X, axis=1)[varying]
+        unit = np.ptp(self.observed_range) if design.family.link.averages_linear else 1.0
+        count = np.count_nonzero(effect > _VAGUE_EFFECT * unit)
+        return varying[np.argsort(-effect, kind="stable")[:count]]
 
     def rows(self, exog: Any, vectors: dict[str, Any], unseen: str, **options: Any) -> NewRows:
         check_choice("unseen", unseen, UNSEEN)
@@ -79,7 +81,7 @@ class MeanPredictions:
             which,
             self._posterior.mean,
             self._problem.known_dispersion or 1.0,
-            self.seen,
+            self.observed_range,
             lambda: coefficients.for_linear if which == "linear" else coefficients.for_means,
             self._options,
         )
@@ -135,10 +137,10 @@ class SurvivalPredictions(MeanPredictions):
     @cached_property
     def expected(self) -> Array:
         """The mean of an event indicator is the row's cumulative hazard."""
-        return self._curves().own_hazards()
+        return self._curves().cumulative_hazards()
 
     def plotted_residuals(self) -> tuple[str, Array]:
-        # An early event has next to no variance, so its Pearson residual would dwarf the rest.
+        # An early event has next to no variance, so its Pearson residual would be huge.
         return "Martingale residual", self.residuals
 
 

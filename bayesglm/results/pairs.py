@@ -1,4 +1,4 @@
-"""Tables of pairs: of coefficients, or of terms. Their memory is the square of their side."""
+"""Square tables over pairs of coefficients or of terms."""
 
 from __future__ import annotations
 
@@ -16,31 +16,30 @@ from .analysis import Analysis
 MAX_SIDE = 10_000  # The table then takes 800 MB, and several times that while it is made.
 
 
-def check_side(side: int, what: str, remedy: str) -> None:
+def check_size(side: int, what: str, remedy: str) -> None:
     if side > MAX_SIDE:
         raise ValueError(
             f"{what} would be {side:,} by {side:,}, which takes {8e-9 * side**2:.1f} GB; "
-            f"the limit is {MAX_SIDE:,} a side. {remedy}."
+            f"the limit is {MAX_SIDE:,} rows. {remedy}."
         )
 
 
 def places_of(column: Any, names: pd.Index) -> Array:
     """Find coefficients by name, each once, in the order given."""
-    wanted = list(
-        dict.fromkeys([column] if isinstance(column, str) or not np.iterable(column) else column)
-    )
+    is_single = isinstance(column, str) or not np.iterable(column)
+    wanted = list(dict.fromkeys([column] if is_single else column))
     places = names.get_indexer(wanted)
     if (places < 0).any():
         name = wanted[int(np.argmax(places < 0))]
         raise ValueError(
             f"column names {name!r}, which is not a coefficient.{nearest(str(name), names)} "
-            f"They are {listing(names)}."
+            f"The coefficients are {listing(names)}."
         )
     return places
 
 
 def covariance(analysis: Analysis, columns: Array) -> Array:
-    """`columns` are distinct."""
+    """Give the posterior covariance of some distinct columns."""
     whole, variance = analysis.posterior.covariance, analysis.posterior.variance[columns]
     if whole is None and len(columns):
         table = analysis.coefficients.mixture.covariance(columns)
@@ -54,20 +53,17 @@ def covariance(analysis: Analysis, columns: Array) -> Array:
 
 
 def joint_inclusion(analysis: Analysis, terms: Array) -> Array:
-    """`terms` are distinct, and numbered as in the design."""
+    """Give the joint inclusion probabilities of distinct terms, numbered as in the design."""
     posterior, free = analysis.posterior, analysis.terms.roles.free
     number = np.full(len(analysis.terms.labels), -1)
     number[free] = np.arange(len(free))
-    is_free, included = (
-        number[terms] >= 0,
-        np.tile(analysis.terms.inclusion[terms], (len(posterior.stored), 1)),
-    )
-    included[:, is_free] = indicators(
-        from_bits(posterior.stored), number[terms[is_free]], len(free)
-    )
+    is_free, exact = number[terms] >= 0, analysis.terms.inclusion[terms]
+    included = np.tile(exact, (len(posterior.stored), 1))
+    lists = from_bits(posterior.stored)
+    included[:, is_free] = indicators(lists, number[terms[is_free]], len(free))
     joint = included.T @ (posterior.stored_weights[:, None] * included)
-    # Keep the sample's covariance, about the inclusion probabilities that are known better.
-    exact, rough = analysis.terms.inclusion[terms], np.diag(joint).copy()
+    # Keep the stored models' covariance, but use the inclusion probabilities over all models.
+    rough = np.diag(joint).copy()
     nested, apart = joint >= np.minimum.outer(rough, rough) * (1 - 1e-12), joint == 0
     joint = (joint + joint.T) / 2 + np.outer(exact, exact) - np.outer(rough, rough)
     most = np.minimum.outer(exact, exact)
@@ -78,7 +74,7 @@ def joint_inclusion(analysis: Analysis, terms: Array) -> Array:
 
 
 def share_together(groups: Array) -> Array:
-    """Give the share of draws in which each two terms have the same label."""
+    """Give the share of draws in which each pair of terms is in the same LoRI group."""
     draws, count = groups.shape
     where = np.tile(np.arange(count), draws), (groups + count * np.arange(draws)[:, None]).ravel()
     member = sparse.csr_array((np.ones(groups.size), where), shape=(count, groups.size))

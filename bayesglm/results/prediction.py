@@ -29,30 +29,30 @@ from .mixture.components import Components
 from .mixture.skew import SkewedComponents
 
 _CELLS = 2**19  # Rows times components in one piece of work: 4 MB for each matrix.
-CELL_SECONDS = 1e-7  # What interpreting adds for one row and component.
-_VAGUE_WEIGHT = 1e-3  # Less cannot move a mean, once its sd is capped.
+CELL_SECONDS = 1e-7  # The extra time for one row and component when the code is not compiled.
+_VAGUE_WEIGHT = 1e-3  # Components with a capped sd cannot move a mean if they weigh less.
 
-_LOST_WEIGHT = 0.01  # Less cannot move a probability by more than that.
-_LOST = (
+_FAILED_WEIGHT = 0.01  # Failed corrections of less weight move a probability by less than this.
+_SKEW_FAILED = (
     "The correction for skew did not converge in models that hold {:.0%} of the posterior, so "
     "these predictions are rough. Check the data for extreme values, or use which='linear'."
 )
-_SLIGHT = 0.003  # A skew times sd below which the skew changes an sd by less than that share.
-_RULE = np.polynomial.hermite_e.hermegauss(9)
+_SLIGHT_SKEW = 0.003  # If skew times sd is below this, skew changes an sd by less than this share.
+_GAUSS_HERMITE = np.polynomial.hermite_e.hermegauss(9)
 
-#: From some rows' linear predictors, and those rows, to some values for each.
+#: Computes values for some rows from the posterior of their linear predictors.
 Measure = Callable[[Predictive, Chunk], list[Array]]
 
 
 class Mixture(NamedTuple):
     components: Components
-    mean: Array  # Of the coefficients. It is known better than the sample knows it.
+    mean: Array  # Of the coefficients over all models, so more accurate than the components' mean.
 
     @property
     def notices(self) -> list[Notice]:
         parts = self.components
-        if isinstance(parts, SkewedComponents) and parts.lost > _LOST_WEIGHT:
-            return [Notice(_LOST.format(parts.lost), ConvergenceWarning)]
+        if isinstance(parts, SkewedComponents) and parts.failed_weight > _FAILED_WEIGHT:
+            return [Notice(_SKEW_FAILED.format(parts.failed_weight), ConvergenceWarning)]
         return []
 
 
@@ -65,14 +65,14 @@ def split(chunks: Iterator[Chunk], components: int, cells: int = _CELLS) -> Iter
 
 @dataclass(frozen=True)
 class Predictor:
-    """`mixture` is a function, as the linear predictor's mean can do without it."""
+    """Predicts for some rows. `mixture` is lazy, as the linear predictor's mean needs none."""
 
     rows: NewRows
     family: Family
     which: str
     params: Array
     dispersion: float  # Where it is known, and otherwise 1.
-    seen: tuple[float, float]  # The range of the response, on the link's scale and less the offset.
+    observed_range: tuple[float, float]  # Of the response, on the link scale and minus the offset.
     mixture: Callable[[], Mixture]
     options: Options
 
@@ -89,23 +89,23 @@ class Predictor:
 
     def mean(self) -> Array:
         if not self.link.averages_linear:
-            return self.moments(spread=False)[0]
+            return self.moments(with_sd=False)[0]
         out, offset = np.full((2, len(self.rows.index)), np.nan)
         for chunk in self.rows.chunks():
             out[chunk.positions] = self.link.mean(self.params @ chunk.X + chunk.offset)
             offset[chunk.positions] = chunk.offset
-        warn([*self.rows.notices, *self._about(out, offset, 0 * out)])
+        warn([*self.rows.notices, *self._about_extrapolation(out, offset, 0 * out)])
         return out
 
-    def moments(self, spread: bool) -> tuple[Array, Array]:
+    def moments(self, with_sd: bool) -> tuple[Array, Array]:
         link, is_skewed = self.link, isinstance(self.mixture().components, SkewedComponents)
-        top = self.seen[1] if is_skewed else -np.inf
+        top = self.observed_range[1] if is_skewed else -np.inf
         warn(self.mixture().notices)
-        measure = partial(_moments, IDENTITY if link.averages_linear else link, top, spread)
-        mean, sd, offset, vague = self.by_row(measure, 4, with_skew=spread)
+        measure = partial(_moments, IDENTITY if link.averages_linear else link, top, with_sd)
+        mean, sd, offset, vague = self.by_row(measure, 4, with_skew=with_sd)
         if link.averages_linear:
             mean, sd = link.mean(mean), link.slope(mean) * sd
-        warn([*self.rows.notices, *self._about(mean, offset, vague)])
+        warn([*self.rows.notices, *self._about_extrapolation(mean, offset, vague)])
         return mean, sd
 
     def log_score(self) -> Array:
@@ -120,15 +120,15 @@ class Predictor:
         warn([*rows.notices, *self.mixture().notices])
         return scores
 
-    def _about(self, mean: Array, offset: Array, vague: Array) -> Iterator[Notice]:
+    def _about_extrapolation(self, mean: Array, offset: Array, vague: Array) -> Iterator[Notice]:
         """Give at most one warning of predictions that the data do not support."""
         index, far = self.rows.index, np.zeros(0, np.int64)
         if not self.rows.fitted and self.link == self.family.link:
-            far = np.flatnonzero(self.link.is_far(mean, offset, *self.seen))
+            far = np.flatnonzero(self.link.is_far(mean, offset, *self.observed_range))
         parts, rows = [], np.flatnonzero(vague > _VAGUE_WEIGHT)
         if len(far):
             worst = far[np.argmax(np.abs(mean[far]))]
-            low, high = self.link.mean(offset[worst] + np.array(self.seen))
+            low, high = self.link.mean(offset[worst] + np.array(self.observed_range))
             parts.append(
                 f"{len(far):,} prediction(s) lie far outside anything fitted: at index "
                 f"{listing(index[[worst]])} the mean is {mean[worst]:.4g}, where the data's "
@@ -140,8 +140,9 @@ class Predictor:
         if len(rows):
             parts.append(
                 f"The log mean of {len(rows):,} row(s), first at index {listing(index[rows[:1]])}, "
-                "is all but unknown in some models, as happens far outside the data. Its standard "
-                "deviation was capped to give a mean. Rely on which='linear' there."
+                "is extremely uncertain in some models, as happens far outside the data. Its "
+                "standard deviation was capped to compute a mean. Use which='linear' for those "
+                "rows."
             )
         if parts:
             yield Notice(" ".join(parts), EstimationWarning)
@@ -171,25 +172,29 @@ def _measure_chunk(
     return chunk.positions, measure(eta, chunk)
 
 
-def _moments(link: Link, top: float, spread: bool, eta: Predictive, chunk: Chunk) -> list[Array]:
-    """Give the mean, its sd if asked, the offset, and the weight that is too vague to trust."""
+def _moments(link: Link, top: float, with_sd: bool, eta: Predictive, chunk: Chunk) -> list[Array]:
+    """Give the mean, its sd if asked, the offset, and the weight of components with a capped sd."""
     sd = link.trusted_sd(eta.loc, eta.sd, top + chunk.offset[:, None])
-    each, within = link.moments(eta.loc, sd, spread)
+    each, within = link.moments(eta.loc, sd, with_sd)
     mean = np.einsum("ij,j->i", each, eta.weights)
     vague = np.zeros(len(mean)) if sd is eta.sd else np.einsum("ij,j->i", sd < eta.sd, eta.weights)
-    if not spread:
+    if not with_sd:
         return [mean, mean, chunk.offset, vague]
     with np.errstate(over="ignore", invalid="ignore"):
         if eta.skew is not None and isinstance(within, np.ndarray):
-            bent = np.abs(eta.skew) * sd > _SLIGHT
-            within[bent] = _variance(link, Skewed.like(eta.loc[bent], sd[bent], eta.skew[bent]))
+            skewed = np.abs(eta.skew) * sd > _SLIGHT_SKEW
+            within[skewed] = _variance(
+                link, Skewed.like(eta.loc[skewed], sd[skewed], eta.skew[skewed])
+            )
         variance = np.einsum("ij,j->i", within + (each - mean[:, None]) ** 2, eta.weights)
     return [mean, np.sqrt(np.maximum(variance, 0)), chunk.offset, vague]
 
 
 def _variance(link: Link, eta: Skewed) -> Array:
     centre, (first, second) = link.mean(eta.mode), np.zeros((2, len(eta.mode)))
-    for z, weight in zip(_RULE[0], _RULE[1] / _RULE[1].sum(), strict=True):
+    for z, weight in zip(
+        _GAUSS_HERMITE[0], _GAUSS_HERMITE[1] / _GAUSS_HERMITE[1].sum(), strict=True
+    ):
         gap = link.mean(np.minimum(eta.at(z), 300)) - centre
         first, second = first + weight * gap, second + weight * gap**2
     return second - first**2
@@ -214,15 +219,12 @@ def _observation_interval(
 def _log_score(
     family: Family, y: Array, precision: Array, eta: Predictive, chunk: Chunk
 ) -> list[Array]:
-    """`y` and `precision` are of all the rows. One with no weight has no density."""
-    y, precision, out = (
-        y[chunk.positions],
-        precision[chunk.positions],
-        np.full(len(eta.loc), np.nan),
-    )
+    """`y` and `precision` cover all rows, not only the chunk. A row of weight 0 gets NaN."""
+    y, precision = y[chunk.positions], precision[chunk.positions]
+    out = np.full(len(eta.loc), np.nan)
     if (counted := precision > 0).any():
-        own = eta._replace(loc=eta.loc[counted], sd=eta.sd[counted])
-        out[counted] = family.log_predictive(y[counted], precision[counted], own)
+        counted_eta = eta._replace(loc=eta.loc[counted], sd=eta.sd[counted])
+        out[counted] = family.log_predictive(y[counted], precision[counted], counted_eta)
     return [out]
 
 
@@ -252,34 +254,35 @@ class PredictionResults:
         self._predictor = predictor
         self._index = predictor.rows.index if labels is None else pd.Index(labels)
         if len(self._index) != len(predictor.rows.index):
-            raise ValueError(
-                f"row_labels needs one label for each of {len(predictor.rows.index)} rows."
-            )
-        mean, sd = predictor.moments(spread=True)
+            wanted, got = len(predictor.rows.index), len(self._index)
+            raise ValueError(f"row_labels needs one label for each of {wanted} rows; got {got}.")
+        mean, sd = predictor.moments(with_sd=True)
         self.predicted_mean = pd.Series(mean, self._index, name="mean")
         self.se_mean = pd.Series(sd, self._index, name="mean_se")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Give equal-tailed posterior intervals.
+        """Give equal-tailed credible intervals, or prediction intervals.
 
         Parameters
         ----------
         obs : bool, default False
-            For a new observation rather than for its mean. Not for binomial, Cox or quasi models.
+            Give prediction intervals for a new observation, rather than intervals for its mean. Not
+            available for binomial, Cox or quasi-likelihood models.
         alpha : float, default 0.05
-            The probability outside the interval.
+            The credible level of the intervals is ``1 - alpha``.
 
         Returns
         -------
         DataFrame
-            Columns 0 and 1 hold the lower and upper ends.
+            Columns 0 and 1 hold the lower and upper limits.
         """
         if not isinstance(obs, (bool, np.bool_)):
             raise TypeError(f"obs must be True or False; got {obs!r}. Pass alpha by keyword.")
         if obs and not self._predictor.has_observations:
             raise ValueError(
-                "Intervals for a new observation need a distribution of counts or amounts, and "
-                f"which='mean'; the family is {self._predictor.family.name}. Use obs=False."
+                "Intervals for a new observation need which='mean', and are not available for "
+                "binomial, Cox or quasi-likelihood models; the family is "
+                f"{self._predictor.family.name}. Use obs=False."
             )
         return pd.DataFrame(self._ends(["obs" if obs else "mean"], alpha).T, self._index)
 
@@ -302,13 +305,13 @@ class PredictionResults:
         Parameters
         ----------
         alpha : float, default 0.05
-            The probability outside each interval.
+            The credible level of the intervals is ``1 - alpha``.
 
         Returns
         -------
         DataFrame
-            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; and for a distribution
-            of counts or amounts, ``obs_ci_lower`` and ``obs_ci_upper``, for a new observation.
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. Where `conf_int` allows
+            ``obs=True``, also ``obs_ci_lower`` and ``obs_ci_upper`` for a new observation.
         """
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
         kinds = ["mean", "obs"] if self._predictor.has_observations else ["mean"]

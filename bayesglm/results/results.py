@@ -1,4 +1,4 @@
-"""The results class: what concerns models and the whole fit. `members` has the other subjects."""
+"""The results class, with its methods for models and the whole fit. The rest are in `members`."""
 
 from __future__ import annotations
 
@@ -30,12 +30,14 @@ R = TypeVar("R", bound="BayesGLMResults")
 
 
 class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
-    """The posterior over models and coefficients, as `select`, ``fit`` and `load` return it.
+    """The posterior over models and coefficients, returned by `select`, ``fit`` and `load`.
 
-    Each member says where its values come from. *Whole space* means exact after enumeration, and
-    from all the draws after sampling. *The sample* is up to 4,096 weighted models that stand for
-    the whole posterior, and is exact where the space is no larger. Under `SpikeSlab` and `LoRI`
-    it is stored draws.
+    A value that is *averaged over all models* is exact after enumeration, and uses every draw after
+    MCMC. Other values are approximated from the *stored models*: up to 4,096 models, weighted to
+    represent the whole posterior, or all of them if there are no more than that. Under `SpikeSlab`
+    and `LoRI`, stored MCMC draws take their place.
+
+    The *base model* has the intercept and the terms in ``always``. The other terms are *free*.
     """
 
     _analysis: Analysis
@@ -61,10 +63,12 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
 
     @property
     def median_model(self) -> tuple[str, ...]:
-        """The free terms with probability above 0.5. The summary says if that is inadmissible."""
-        return self._analysis.terms.roles.labels_of(
-            single.chosen_model(self._analysis, "median")[0]
-        )
+        """The free terms with inclusion probability above 0.5: the median probability model.
+
+        The summary says if this model breaks heredity or a limit on size.
+        """
+        model = single.chosen_model(self._analysis, "median")[0]
+        return self._analysis.terms.roles.labels_of(model)
 
     def top_models(self, n: int = 10) -> pd.DataFrame:
         """List the most probable models.
@@ -72,32 +76,31 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
         Parameters
         ----------
         n : int, default 10
-            How many; at most the ``keep`` of the fit.
+            The number of models, up to the ``keep`` argument of the fit.
 
         Returns
         -------
         DataFrame
-            ``terms``, ``n_terms``, ``log_bf`` and ``post_prob``. Probabilities are shares of the
-            whole space; after sampling, its total is estimated from the chains. ``log_bf`` is
-            NaN under `SpikeSlab` and `LoRI`.
+            ``terms``, ``n_terms``, ``log_bf`` and ``post_prob``. Probabilities are normalised over
+            all models, not only those listed; after MCMC the normalising constant is an estimate.
+            ``log_bf`` is against the base model, and is NaN under `SpikeSlab` and `LoRI`.
         """
         posterior, keep = self._analysis.posterior, self._analysis.options.keep
         if check_count("n", n, 0) > keep and not posterior.top_is_all:
             raise ValueError(f"Only the best {keep:,} models were stored. Fit with keep={n}.")
-        own = slice(int(n))
-        terms = [self._analysis.terms.roles.labels_of(model) for model in posterior.top[own]]
+        best = slice(int(n))
+        terms = [self._analysis.terms.roles.labels_of(model) for model in posterior.top[best]]
         columns = {"terms": pd.Series(terms, dtype=object), "n_terms": list(map(len, terms))}
-        return pd.DataFrame(
-            {**columns, "log_bf": posterior.top_log_bf[own], "post_prob": posterior.top_prob[own]}
-        )
+        evidence = {"log_bf": posterior.top_log_bf[best], "post_prob": posterior.top_prob[best]}
+        return pd.DataFrame({**columns, **evidence})
 
     def log_bf(self, terms: Any) -> float:
-        """Give any model's log Bayes factor against the base model, visited or not.
+        """Compute the log Bayes factor of any model against the base model.
 
         Parameters
         ----------
         terms : list of str
-            The model's free terms. Heredity is not enforced.
+            The model's free terms. The search need not have visited it, and it may break heredity.
 
         Returns
         -------
@@ -110,35 +113,34 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
                 "Compare post_prob in top_models() instead."
             )
         model = problem.terms.model_named(terms, "log_bf")
-        return scorer.log_bf_of(
-            scorer.fit(model, shapes=False).stats, problem.terms.labels_of(model[0])
-        )
+        stats = scorer.fit(model, shapes=False).stats
+        return scorer.log_bf_of(stats, problem.terms.labels_of(model[0]))
 
     def submodel(self, which: Any) -> SubmodelResults:
-        """Give the results within one model.
+        """Give the results conditional on a single model, with no model averaging.
 
         Parameters
         ----------
         which : {"best", "median", "predictive"} or list of str
-            ``"predictive"`` is the stored or sampled model whose fitted values are nearest the
-            averaged ones. A list names the free terms.
+            `best_model`, `median_model`, or the model with a list of free terms. ``"predictive"``
+            takes, of the best and the stored models, the one whose fitted values are nearest the
+            model-averaged ones.
 
         Returns
         -------
         SubmodelResults
-            Results with the same labels, zeros for what is left out, and ``to_statsmodels()``.
+            Like these results, with zeros for the omitted terms, and with ``to_statsmodels()``.
         """
         analysis = single.within(self._analysis, single.chosen_model(self._analysis, which))
-        return _of(SubmodelResults, analysis, self._model)
+        return _new_results(SubmodelResults, analysis, self._model)
 
     def sensitivity(self, priors: Any) -> pd.DataFrame:
         """Compare inclusion probabilities under other priors on the coefficients.
 
-        All else stays as in this fit, except that a prior which fixes the intercept's own does
-        so, and one that cannot take ``information="null"`` uses ``"model"``, with a warning if
-        the data are separable. Where the space is enumerated, priors share each model's fit if
-        they can.
-        Within a `submodel` no term is in doubt, so every column holds the same ones and zeros.
+        The other settings stay as in this fit, with two exceptions. A prior that specifies the
+        intercept's prior overrides ``intercept_prior``. A prior that does not support
+        ``information="null"`` uses ``"model"``, with a warning under separation. In a `submodel`
+        the terms are fixed, so every column holds the same ones and zeros.
 
         Parameters
         ----------
@@ -148,15 +150,14 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
         Returns
         -------
         DataFrame
-            By term, with a column for each prior.
+            Inclusion probabilities, with a row for each term and a column for each prior.
         """
         analysis = self._analysis
         if isinstance(priors, Mapping):
             labels, priors = list(priors), list(priors.values())
         else:
-            priors = (
-                list(priors) if np.iterable(priors) and not isinstance(priors, str) else [priors]
-            )
+            is_several = np.iterable(priors) and not isinstance(priors, str)
+            priors = list(priors) if is_several else [priors]
             labels = [prior if isinstance(prior, str) else repr(prior) for prior in priors]
         problems = [analysis.problem.with_prior(as_prior(prior)) for prior in priors]
         if not problems:
@@ -165,10 +166,10 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
             found = [(analysis.posterior.inclusion, True)] * len(problems)
         else:
             found = inclusion_under(problems, analysis.options)
-        if short := [label for label, (_, met) in zip(labels, found, strict=True) if not met]:
+        if failed := [label for label, (_, met) in zip(labels, found, strict=True) if not met]:
             text = (
-                f"The search did not converge under {listing(short)}: it stopped short of "
-                "mcse_tol, or found no empirical Bayes g. Fit with that prior for the remedy."
+                f"The search did not converge under {listing(failed)}: it did not reach mcse_tol, "
+                "or found no empirical Bayes estimate of g. Fit with that prior for advice."
             )
             warn([Notice(text, ConvergenceWarning)])
         if analysis.posterior.method != "single":
@@ -178,36 +179,36 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
 
     @property
     def model(self) -> Any:
-        """The `BayesGLM` that was fitted, and can be again. A submodel has its parent's."""
+        """The `BayesGLM` that was fitted, which can be refitted. A submodel gives the original."""
         return self._model
 
     @property
     def nobs(self) -> int | float:
-        """The rows used, or the sum of their frequencies or trials.
+        """The number of observations: the rows used, or the sum of their frequencies or trials.
 
-        That is the n of the priors, except that Cox's model counts its events.
+        This is the n in the priors, except in Cox's model, where n is the number of events.
         """
         n = self._analysis.design.response.nobs
         return int(n) if n.is_integer() else n
 
     @property
     def enumerated(self) -> bool:
-        """Whether every admissible model was scored."""
+        """Whether every allowed model was evaluated, rather than sampled by MCMC."""
         return self._analysis.posterior.iterations == 0
 
     @property
     def converged(self) -> bool:
-        """Whether sampling met ``mcse_tol``, and global empirical Bayes found its ``g``."""
+        """Whether MCMC reached ``mcse_tol``, and any global empirical Bayes ``g`` converged."""
         return self._analysis.posterior.all_converged
 
     @property
     def n_models(self) -> int:
-        """The evaluations of a model. After sampling, repeats and screened proposals count."""
+        """The number of model evaluations, including repeats and screened proposals in MCMC."""
         return self._analysis.posterior.n_models
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
-        """The prior's values, as used or estimated, and a negative binomial's mean ``alpha``."""
+        """The prior's parameters, given or estimated, and a negative binomial's mean ``alpha``."""
         return copy.deepcopy(self._analysis.coefficients.hyperparameters)
 
     def summary(
@@ -218,14 +219,14 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
         conditional: bool = False,
         eform: bool = False,
     ) -> Summary:
-        """Summarise the fit, its terms, its best models, and what to beware of.
+        """Summarise the fit, the terms and the best models, with notes on any problems.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            The probability outside each interval.
+            The credible level of the intervals is ``1 - alpha``.
         sort : bool, default False
-            Rank the terms by probability. Past 60 terms, the leading 30 are ranked in any case.
+            Sort by inclusion probability. With over 60 terms, the top 30 are always shown sorted.
         conditional, eform : bool, default False
             As for `summary_frame`.
 
@@ -238,9 +239,9 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
         return summarise(self._analysis, view, check_flag("sort", sort))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `load` opens in this and every later version.
+        """Save the results to a file that `load` can read, in this and every later version.
 
-        It holds the data that the model read. A failure leaves an earlier file whole.
+        The file includes the data that the model used. If saving fails, an existing file is kept.
 
         Parameters
         ----------
@@ -251,7 +252,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
 
 
 class SubmodelResults(BayesGLMResults):
-    """The results within one model, as ``submodel`` returns them."""
+    """The results conditional on a single model, returned by ``submodel``."""
 
     def to_statsmodels(self) -> Any:
         """Fit the same rows and columns by maximum likelihood in statsmodels.
@@ -259,15 +260,15 @@ class SubmodelResults(BayesGLMResults):
         Returns
         -------
         statsmodels results
-            Of ``OLS`` or ``WLS`` for a plain Gaussian model, and otherwise of ``GLM``.
-            Its ``predict`` and ``get_prediction`` match a frame's columns by name: those of your
-            data, or those of its own ``params``. A negative binomial has the ``alpha`` that
-            maximises its likelihood. Cox's model gives the results of ``PHReg``, unchanged.
+            From ``OLS`` or ``WLS`` for an ordinary Gaussian model, and otherwise from ``GLM``. Its
+            ``predict`` and ``get_prediction`` match columns by name, and accept either the columns
+            of your data or those named in its ``params``. A negative binomial uses the
+            maximum-likelihood ``alpha``. Cox's model gives the results of ``PHReg``, unchanged.
         """
         return as_statsmodels(self._analysis)
 
 
-def _of(kind: type[R], analysis: Analysis, model: Any) -> R:
+def _new_results(kind: type[R], analysis: Analysis, model: Any) -> R:
     results = kind.__new__(kind)
     results._analysis, results._model = analysis, model
     return results
@@ -275,4 +276,4 @@ def _of(kind: type[R], analysis: Analysis, model: Any) -> R:
 
 def results_of(analysis: Analysis, model: Any) -> BayesGLMResults:
     kind = SubmodelResults if analysis.posterior.method == "single" else BayesGLMResults
-    return _of(kind, analysis, model)
+    return _new_results(kind, analysis, model)

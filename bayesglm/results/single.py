@@ -1,4 +1,4 @@
-"""One model out of the many: choose it, and give the results within it."""
+"""Choose a single model, and give the results conditional on it."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def chosen_model(analysis: Analysis, which: Any) -> Array:
 
 
 def _nearest_in_fit(analysis: Analysis) -> Array:
-    """Find, among the stored and sampled models, the one nearest the averaged fitted values."""
+    """Find, among the best and the stored models, the one nearest the averaged fitted values."""
     posterior, design, scorer = analysis.posterior, analysis.design, analysis.coefficients.scorer
     if scorer is None:
         models, _, which = distinct(posterior.stored)
@@ -53,7 +53,9 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
     for chunk in split(NewRows(design, None, {}).chunks(), len(models)):
         loc, sd = ((means @ chunk.X).T, np.zeros(1)) if scorer is None else each.project(chunk.X)
         loc = loc + chunk.offset[:, None]
-        sd = link.trusted_sd(loc, sd, analysis.predictions.seen[1] + chunk.offset[:, None])
+        sd = link.trusted_sd(
+            loc, sd, analysis.predictions.observed_range[1] + chunk.offset[:, None]
+        )
         fitted, _ = link.moments(loc, sd, spread=False)
         gap = fitted - analysis.predictions.fitted[chunk.positions, None]
         distance += design.response.weights[chunk.positions] @ gap**2

@@ -1,4 +1,4 @@
-"""Hand one model to statsmodels."""
+"""Refit a single model in statsmodels."""
 
 from __future__ import annotations
 
@@ -24,16 +24,13 @@ from .analysis import Analysis
 def as_statsmodels(analysis: Analysis) -> Any:
     problem = analysis.problem
     present = unpack(analysis.posterior.top, len(problem.terms.free))[0]
-    design = problem.design.only(
-        sorted([*problem.terms.always, *np.array(problem.terms.free, int)[present]])
-    )
+    terms = sorted([*problem.terms.always, *np.array(problem.terms.free, int)[present]])
+    design = problem.design.only(terms)
     fits = problem.regression.fitter.maximise(analysis.posterior.top)
-    params = (
-        estimates(fits)[np.argsort(fits.position)] if fits.stats[0, STATUS] == CONVERGED else None
-    )
-    fit = _fit(
-        design, Maximum(problem.regression.scale, float(fits.stats[0, FITTED_DISPERSION]), params)
-    )
+    converged = fits.stats[0, STATUS] == CONVERGED
+    params = estimates(fits)[np.argsort(fits.position)] if converged else None
+    dispersion = float(fits.stats[0, FITTED_DISPERSION])
+    fit = _fit(design, Maximum(problem.regression.scale, dispersion, params))
     if design.family.predictions.is_relative:  # statsmodels then predicts something else.
         return fit
     fit.predict, fit.get_prediction = (
@@ -57,7 +54,7 @@ def _fit(design: Design, maximum: Maximum) -> Any:
 
 @dataclass(frozen=True)
 class _ByName:
-    """A method of statsmodels' results, which on its own takes a frame's columns by position."""
+    """Wraps a method of statsmodels' results to match columns by name, not by position."""
 
     results: Any
     method: str
@@ -75,7 +72,7 @@ class _ByName:
         return method(matrix, *arguments, **options)
 
     def _as_design(self, frame: pd.DataFrame) -> pd.DataFrame | None:
-        """Put a frame that is already a design in order. Any other gives None."""
+        """Order the columns of a frame that is already a design matrix. Otherwise give None."""
         slopes, given = self.design.names[self.design.intercept :], set(frame.columns)
         if not self.design.intercept:
             unnamed = list(frame.columns) == list(map(str, range(len(slopes))))
@@ -89,7 +86,7 @@ class _ByName:
     def _encoded(
         self, frame: pd.DataFrame, given: dict[str, Any]
     ) -> tuple[pd.DataFrame, dict[str, Any]]:
-        """Build the design of rows like the data's, and the offset that the caller did not pass."""
+        """Build the design matrix from raw data, with any offset that the caller did not pass."""
         absent = [role for role in ("offset", "exposure") if given.get(role) is None]
         design = self.design if "offset" in absent else replace(self.design, offsets=[])
         rows = NewRows(design, frame, dict.fromkeys(absent))

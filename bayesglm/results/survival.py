@@ -22,7 +22,7 @@ from .mixture.components import components_of
 from .prediction import split
 
 _CELLS = 2**21  # Rows times models at a time: 16 MB.
-_ROUNDING = 1e-5  # A time that passes the last by less than this share of it is not past it.
+_ROUNDING = 1e-5  # A time may exceed the longest follow-up by this share without a warning.
 
 
 class Curves:
@@ -35,21 +35,21 @@ class Curves:
         self._times = design.response.times
 
     def _pieces(self, rows: NewRows, width: int) -> Iterator[tuple[Chunk, Array, Baseline, Array]]:
-        """Give some rows, their predictors in some models, those models' baselines and weights."""
+        """Yield rows, their linear predictors in a batch of models, the baselines and weights."""
         models, weights = self._posterior.stored, self._posterior.stored_weights
         design = self._design
         size, X = max(1, _CELLS // design.rows), design.X - design.reference[:, None]
         for at in range(0, len(models), size):
-            own = slice(at, at + size)
+            batch = slice(at, at + size)
             with self._options.local_schedule() as schedule:
-                each = components_of(self._scorer, models[own], weights[own], schedule, False)
-            baselines = self._timeline.baseline(each.project(X)[0] + design.offset[:, None])
-            for chunk in split(rows.chunks(), len(each.weights) * width):
-                eta = each.project(chunk.X)[0] + chunk.offset[:, None]
-                yield chunk, eta, baselines, each.weights
+                parts = components_of(self._scorer, models[batch], weights[batch], schedule, False)
+            baselines = self._timeline.baseline(parts.project(X)[0] + design.offset[:, None])
+            for chunk in split(rows.chunks(), len(parts.weights) * width):
+                eta = parts.project(chunk.X)[0] + chunk.offset[:, None]
+                yield chunk, eta, baselines, parts.weights
 
-    def own_hazards(self) -> Array:
-        """Give each fitted row's cumulative hazard at its own time."""
+    def cumulative_hazards(self) -> Array:
+        """Give each fitted row's cumulative hazard at its observed time."""
         out, rows = np.zeros(self._design.rows), NewRows(self._design, None, {}, stratified=True)
         for chunk, eta, baselines, weights in self._pieces(rows, 1):
             at = self._timeline.place(chunk.stratum, self._times[chunk.positions])
@@ -72,9 +72,8 @@ class Curves:
         past = times[times.to_numpy(float) > followed * (1 + _ROUNDING)]
         text = (
             f"No fitted row{' in one of these strata' * bool(self._design.strata)} was followed "
-            f"past {followed:g}, so the data say nothing of the times "
-            f"{listing(past, 3)}. The curve is carried forward there, and is "
-            "only an upper bound."
+            f"past {followed:g}, so the data cannot estimate survival at times {listing(past, 3)}. "
+            "The curve is carried forward there, and is only an upper bound."
         )
         is_past = given is not None and len(past)
         warn([*rows.notices, *[Notice(text, EstimationWarning)] * bool(is_past)])
@@ -87,7 +86,6 @@ class Curves:
         if times.ndim > 1 or not len(times) or times.dtype.kind not in "fiu":
             raise TypeError(f"times must be a number or a list of numbers; got {given!r}.")
         if (wrong := ~np.isfinite(times) | (times < 0)).any():
-            raise ValueError(
-                f"times must be finite, and zero or more; got {listing(times[wrong])}."
-            )
+            got = listing(times[wrong])
+            raise ValueError(f"times must be finite, and zero or more; got {got}.")
         return pd.Index(times, name="time")

@@ -19,7 +19,7 @@ from .diagnostics.exclusion import excluded_terms
 
 
 class TermPosterior:
-    """Its arrays have an entry for each of the design's terms, whether or not it is free."""
+    """Inclusion probabilities and the like, with an entry for every term, free or not."""
 
     def __init__(self, problem: Problem, posterior: Posterior, options: Options) -> None:
         self._problem, self._posterior, self._options = problem, posterior, options
@@ -59,7 +59,7 @@ class TermPosterior:
 
     @cached_property
     def ranked(self) -> Array:
-        """The terms, the most probable first. Those near 1 go by their odds."""
+        """The terms, the most probable first. The exclusion probability breaks ties near 1."""
         exclusion = self.by_term(self._posterior.exclusion, -1, 1).to_numpy()
         return np.lexsort((exclusion, -self.inclusion))
 
@@ -68,8 +68,8 @@ class TermPosterior:
         """The free terms of each stored model, as (models, terms) ones and zeros."""
         lists, free = from_bits(self._posterior.stored), np.array(self.roles.free, np.int64)
         models, places = np.nonzero(lists != NONE)
-        marks = np.ones(len(models)), (models, free[lists[models, places]])
-        return sparse.csc_array(marks, shape=(len(lists), len(self.labels)))
+        entries = np.ones(len(models)), (models, free[lists[models, places]])
+        return sparse.csc_array(entries, shape=(len(lists), len(self.labels)))
 
     def probability_of_any(self, terms: Array | list[int]) -> float:
         """Give the probability that the model has at least one of some terms."""

@@ -20,18 +20,18 @@ def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], l
         return by_rank, by_count
     if not len(space.parents) and space.max_terms and widths.max() <= space.max_rank:
         return by_rank, by_count
-    smallest: list[list[int]] = []  # The least model that holds each term.
+    smallest: list[list[int]] = []  # The smallest allowed model that contains each term.
     for term in range(len(widths)):
-        lines = [smallest[parent] for parent in parents_of(space, term)]
-        if space.need[term] < len(lines):  # Under weak heredity, one parent serves.
-            lines = sorted(lines, key=lambda line: widths[line].sum())[: space.need[term]]
-        smallest.append(model := sorted({term}.union(*lines)))
+        needed = [smallest[parent] for parent in parents_of(space, term)]
+        if space.need[term] < len(needed):  # Under weak heredity, one parent is enough.
+            needed = sorted(needed, key=lambda terms: widths[terms].sum())[: space.need[term]]
+        smallest.append(model := sorted({term}.union(*needed)))
         if posterior.inclusion[term] > 0:
             continue
         if len(model) > space.max_terms:
             by_count.append(term)
         elif widths[model].sum() > space.max_rank:
-            own = problem.regression.columns[columns_of(space, model)]
-            if np.linalg.matrix_rank(own, ALIAS_TOLERANCE) > space.max_rank:
+            columns = problem.regression.columns[columns_of(space, model)]
+            if np.linalg.matrix_rank(columns, ALIAS_TOLERANCE) > space.max_rank:
                 by_rank.append(term)
     return by_rank, by_count

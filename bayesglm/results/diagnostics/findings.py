@@ -26,12 +26,12 @@ from .exclusion import excluded_terms
 from .offsets import about_offset
 from .separation import null_remedy, separation
 
-_PRESSING_MASS = 0.1
-_FAR_APART = 0.1  # Of two groups' probabilities: more than a short run alone explains.
+_MASS_AT_LIMIT = 0.1  # With more of the posterior at the size limit, the answer depends on it.
+_FAR_APART = 0.1  # Groups of chains whose probabilities differ by more may be in different modes.
 _INFLATED = 2.0  # An error variance this many times that of least squares is not shrinkage.
-_MANY_SETTLED = 0.2  # Of the degrees of freedom. Log Bayes factors are then a quarter too large.
-#: Degrees of freedom on which one estimate in ten is under a half, and under a fifth, of the truth.
-_FEW_SPARE, _VERY_FEW_SPARE = 10, 4
+_MANY_PERFECT = 0.2  # Perfectly predicted rows per residual dof. Log BFs are then 25% too large.
+#: Degrees of freedom at which one estimate in ten is below a half, or a fifth, of the true scale.
+_FEW_DOF, _VERY_FEW_DOF = 10, 4
 
 
 class Findings(NamedTuple):
@@ -71,7 +71,7 @@ def _about_distribution(
     return notices, fit.pearson / fit.dof if has_variance else None
 
 
-def _about_groups(problem: Problem, posterior: Posterior, options: Options) -> str:
+def _about_chains(problem: Problem, posterior: Posterior, options: Options) -> str:
     if posterior.chain_inclusion is None or not problem.terms.free:
         return ""
     low, high = np.sort(group_means(posterior.chain_inclusion), axis=0)[[0, -1]]
@@ -79,68 +79,69 @@ def _about_groups(problem: Problem, posterior: Posterior, options: Options) -> s
     if high[term] - low[term] < max(_FAR_APART, 2 * options.mcse_tol):
         return ""
     return (
-        f" Two groups of chains that learnt apart give {problem.terms.free_labels[term]!r} "
-        f"{low[term]:.2f} and {high[term]:.2f}, so there may be modes that neither has found."
+        f" Two independent groups of chains give {problem.terms.free_labels[term]!r} inclusion "
+        f"probabilities of {low[term]:.2f} and {high[term]:.2f}, so there may be modes that "
+        "neither has found."
     )
 
 
 def _about_sampling(problem: Problem, posterior: Posterior, options: Options) -> Iterator[Notice]:
     if not posterior.converged:
-        remedy = "Raise maxiter, or narrow the space."
+        remedy = "Raise maxiter, or consider fewer models."
         if posterior.may_miss_modes:
             remedy = (
-                "The posterior has isolated peaks that chains find only by luck, so more draws may "
+                "The posterior has isolated modes that the chains rarely find, so more draws may "
                 "not help. Use method='enumerate', max_terms or a sparser model_prior."
             )
         yield Notice(
             f"Sampling stopped after {posterior.iterations:,} draws without meeting "
             f"mcse_tol={options.mcse_tol:g}; the largest Monte Carlo error is "
-            f"{posterior.mcse.max(initial=0):.2g}.{_about_groups(problem, posterior, options)} "
+            f"{posterior.mcse.max(initial=0):.2g}.{_about_chains(problem, posterior, options)} "
             f"{remedy}",
             ConvergenceWarning,
         )
     if not posterior.estimates_converged:
         yield Notice(
-            f"The search for g by empirical Bayes did not converge, and the results are for its "
-            f"last value, g={posterior.estimates['g']:.4g}. Use a mixture such as "
-            "prior='hyper-g', or if the models were sampled a smaller mcse_tol.",
+            "The search for g by empirical Bayes did not converge, and the results are for its "
+            f"last value, g={posterior.estimates['g']:.4g}. Use a mixture of g-priors such as "
+            "prior='hyper-g' or, if the fit used MCMC, a smaller mcse_tol.",
             ConvergenceWarning,
         )
     if posterior.n_failed:
         yield Notice(
-            f"{posterior.n_failed:,} fit(s) did not converge, even from a cold start, and those "
+            f"{posterior.n_failed:,} fit(s) did not converge, even when restarted, and those "
             "models were given probability zero. Check the data for extreme values.",
             ConvergenceWarning,
         )
     if posterior.rough_top_prob:
         yield Notice(
             "The posterior is spread over so many models that few were drawn twice, so the "
-            "probabilities of single models are rough. Those of terms are not affected."
+            "probabilities of single models are rough. Inclusion probabilities are not affected."
         )
 
 
 def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
-    regression, spare = problem.regression, problem.regression.fitter.spare_rows
-    if spare == np.inf:
+    regression, base_dof = problem.regression, problem.regression.fitter.spare_rows
+    if base_dof == np.inf:
         return
     stats = regression.fitter.fit(posterior.top[:1], shapes=False).stats[0]
-    if stats[RANK] >= spare:
+    if stats[RANK] >= base_dof:
         return
     if stats[STATUS] == EXACT:
         yield Notice(
             f"The model with {listing(problem.terms.labels_of(posterior.top[0]))} is an exact "
-            "fit, to rounding error, so the size of its Bayes factor means nothing. Check whether "
+            "fit, to rounding error, so the size of its Bayes factor is meaningless. Check whether "
             "the response was computed from these columns.",
             EstimationWarning,
         )
     elif stats[RSS] < problem.traits.resolution * problem.setting.tss:
-        variance = stats[RSS] / (spare - stats[RANK])
+        variance = stats[RSS] / (base_dof - stats[RANK])
         if regression.aliased or posterior.scale > _INFLATED * variance:
             yield Notice(
-                f"The fit is too nearly exact for {problem.traits.title} to resolve with these "
-                "collinear columns, so its probabilities and error variance are unreliable (least "
-                f"squares leaves {variance:.2g}). Remove the redundant columns, or use "
-                "prior='ch-g'.",
+                f"The fit is too nearly exact for {problem.traits.title} to be computed accurately "
+                "with these collinear columns, so its probabilities and error variance are "
+                f"unreliable (least squares gives a variance of {variance:.2g}). Remove the "
+                "redundant columns, or use prior='ch-g'.",
                 EstimationWarning,
             )
 
@@ -148,20 +149,20 @@ def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]
 def _about_scale(problem: Problem) -> Iterator[Notice]:
     count = len(problem.terms.free)
     full = problem.regression.maximum(pack(np.ones((1, count), bool)))
-    spare, settled = full.dof, full.perfect
-    if settled > _MANY_SETTLED * spare:
+    dof, perfect = full.dof, full.perfect
+    if perfect > _MANY_PERFECT * dof:
         yield Notice(
-            f"The model with every term predicts {settled:,.0f} row(s) perfectly. They count among "
-            f"the {spare:,.0f} degrees of freedom of Pearson's scale but add nothing to it, so "
-            "it is too small, and the evidence is overstated. Give scale= a number, as from a fit "
-            "without those rows.",
+            f"The model with every term predicts {perfect:,.0f} row(s) perfectly. They count "
+            f"towards the {dof:,.0f} degrees of freedom of Pearson's scale but have no residual, "
+            "so the scale is too small and the evidence is overstated. Set scale= to a number, "
+            "such as the estimate from a fit without those rows.",
             EstimationWarning,
         )
-    elif spare < _FEW_SPARE:
+    elif dof < _FEW_DOF:
         yield Notice(
-            f"Pearson's scale rests on {spare:g} degree(s) of freedom, and is taken as known. The "
-            "probabilities do not allow for its error.",
-            EstimationWarning if spare < _VERY_FEW_SPARE else None,
+            f"Pearson's scale rests on {dof:g} degree(s) of freedom, but is treated as known. "
+            "The probabilities do not allow for its uncertainty.",
+            EstimationWarning if dof < _VERY_FEW_DOF else None,
         )
 
 
@@ -176,30 +177,30 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
             f"Size limit: models that add more than {space.max_rank} columns to the base model "
             f"are left out ({problem.limit_reason})."
         )
-        if shut_out := [problem.terms.free_labels[j] for j in by_rank]:
+        if barred := [problem.terms.free_labels[j] for j in by_rank]:
             text += (
-                f" That excludes {listing(shut_out)} from every model, so a probability of 0 there "
-                f"says nothing of the data. {_remedy(problem)}"
+                f" That excludes {listing(barred)} from every model, so a probability of 0 there "
+                f"is not evidence from the data. {_remedy(problem)}"
             )
-        if mass > _PRESSING_MASS:
+        if mass > _MASS_AT_LIMIT:
             text += (
-                f" The posterior presses against it, with {mass:.0%} at the limit, so the answer "
-                "depends on it. Use fewer terms, more rows or a sparser model_prior."
+                f" Models at the limit hold {mass:.0%} of the posterior, so the results depend on "
+                "the limit. Use fewer terms, more rows or a sparser model_prior."
             )
             if posterior.method == "mcmc":
                 text += (
-                    " A few lucky fits can dominate there, and the Monte Carlo error cannot "
-                    "count those that no chain met."
+                    " A few models that happen to fit well can dominate at that size, and the "
+                    "Monte Carlo error does not allow for any that the chains missed."
                 )
-        yield Notice(text, SpecificationWarning if shut_out or mass > _PRESSING_MASS else None)
+        yield Notice(text, SpecificationWarning if barred or mass > _MASS_AT_LIMIT else None)
     if space.max_terms < len(widths):
         cause = f"max_terms={space.max_terms} leaves larger models out"
         if problem.choices.max_terms != space.max_terms:
             cause = f"The model prior gives no weight past {space.max_terms} terms"
         share = posterior.sizes[space.max_terms]
-        text = f"{cause}; those of that size hold {share:.0%} of the posterior."
-        if shut_out := [problem.terms.free_labels[j] for j in by_count]:
-            text += f" It excludes {listing(shut_out)} from every model."
+        text = f"{cause}; models of that size hold {share:.0%} of the posterior."
+        if barred := [problem.terms.free_labels[j] for j in by_count]:
+            text += f" It excludes {listing(barred)} from every model."
         yield Notice(text)
     median = pack(posterior.inclusion[None] > 0.5)
     too_wide = count_columns(median, space.starts)[0] > space.max_columns
@@ -211,8 +212,8 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
 
 
 def _remedy(problem: Problem) -> str:
-    most, under_null = map(problem.family_limit, ("model", "null"))
-    if problem.information == "model" and problem.space.max_rank == most // 1:
+    under_model, under_null = map(problem.family_limit, ("model", "null"))
+    if problem.information == "model" and problem.space.max_rank == under_model // 1:
         what = "no such limit" if under_null == np.inf else "a higher limit"
         return f"{null_remedy(problem)}, which has {what}."
     return "Merge levels, use fewer columns for such a term, or add rows."

@@ -1,4 +1,4 @@
-"""Say where the data are separable or sparse, and what was done about it."""
+"""Report separation or a rare outcome, and how the fit dealt with it."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ from ...problem import Problem
 
 _NOTABLE_MASS = 1e-6  # Less changes no figure that is printed.
 MUCH_MASS = 0.05  # Enough to move a probability by more than a reader would overlook.
-_EXAMINED = 256  # The most models that are fitted again to look for separation.
-_MAX_CAUSES = 10  # Separate ones, which is more than a warning can list.
-_BLOWN_UP = 100.0  # A standard error this many times Firth's has no limit.
-#: The most that the full model's fit, times its terms, may take if it is to be pared down. A
-#: separated fit takes ten times as long.
-_PARING_SECONDS = 0.1
+_MAX_REFITS = 256  # The most models that are fitted again to look for separation.
+_MAX_CAUSES = 10  # Distinct causes of separation to look for: more than a warning can list.
+_DIVERGING = 100.0  # A standard error this many times that of Firth's fit is taken to diverge.
+#: The time allowed for finding the causes in the full model, estimated as one ordinary fit for each
+#: term. A separated fit takes ten times as long.
+_SEARCH_SECONDS = 0.1
 _UNBOUNDED = (
-    " Under a flat intercept, separated models' Bayes factors may have no finite limit, and then "
-    "they and the probabilities are arbitrary. Use intercept_prior='normal'."
+    " Under a flat prior on the intercept, the Bayes factors of models with separation may be "
+    "unbounded, which makes them and the probabilities arbitrary. Use intercept_prior='normal'."
 )
 _BASE_UNBOUNDED = (
-    " The terms in always= separate, and under their flat prior the Bayes factors and "
+    " The terms in always= cause separation, and under their flat prior the Bayes factors and "
     "probabilities are then arbitrary. Take those terms out of always=, or use prior='bic'."
 )
 
@@ -40,7 +40,7 @@ def separation(problem: Problem, posterior: Posterior) -> tuple[list[Notice], li
         return _under_null(problem, posterior)
     if posterior.separated_mass <= _NOTABLE_MASS:
         return [], []
-    terms, columns = _to_blame(problem, np.concatenate([posterior.stored, posterior.top]))
+    terms, columns = _causes(problem, np.concatenate([posterior.stored, posterior.top]))
     return [_under_model(problem, posterior, terms)], columns
 
 
@@ -56,26 +56,24 @@ def _is_separated(problem: Problem, models: Array) -> Array:
     return fitter.fit(models, shapes=False).stats[:, STATUS] == SEPARATED
 
 
-def _to_blame(problem: Problem, candidates: Array) -> tuple[list[str], list[str]]:
-    """Find the terms and columns to blame, by paring separated models down until they are not."""
+def _causes(problem: Problem, candidates: Array) -> tuple[list[str], list[str]]:
+    """Find the terms and columns that cause separation, by dropping terms while it persists."""
     fitter, design = problem.regression.fitter, problem.design
     models, columns = unpack(candidates, len(problem.terms.free)), set()
     for _ in range(_MAX_CAUSES):
         blocks = np.array_split(models, 1 + len(models) // 32)
         found = (block[_is_separated(problem, pack(block))] for block in blocks if len(block))
-        if (culprits := next((block for block in found if len(block)), None)) is None:
+        if (separated := next((block for block in found if len(block)), None)) is None:
             break
-        model = culprits[:1].copy()
+        model = separated[:1].copy()
         for term in np.flatnonzero(model[0])[::-1]:
             model[0, term] = False
             model[0, term] = not _is_separated(problem, pack(model))[0]
         plain, firth = fitter.maximise(pack(model)), fitter.fit(pack(model))
         size = len(plain.position)
-        growth = [
-            np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)
-        ]
-        columns |= set(plain.position[growth[0] > _BLOWN_UP * growth[1]].tolist())
-        models = models[~models[:, model[0]].all(axis=1)][:_EXAMINED]
+        sd = [np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)]
+        columns |= set(plain.position[sd[0] > _DIVERGING * sd[1]].tolist())
+        models = models[~models[:, model[0]].all(axis=1)][:_MAX_REFITS]
     slopes = [column - design.intercept for column in sorted(columns) if column >= design.intercept]
     owners = np.searchsorted(design.starts, slopes, side="right") - 1
     terms = [design.labels[term] for term in dict.fromkeys(owners.tolist())]
@@ -92,11 +90,11 @@ def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> No
         "posterior mass, some rows are predicted perfectly. Their coefficients come from Firth's "
         "bias-reduced fit; those affected are marked * in the summary."
     )
-    judged = posterior.method != "single" and not problem.regression.fitter.base_is_separated
-    if judged and posterior.separated_mass > MUCH_MASS:
+    is_comparison = posterior.method != "single" and not problem.regression.fitter.base_is_separated
+    if is_comparison and posterior.separated_mass > MUCH_MASS:
         text += (
-            " The probabilities of terms and models are unreliable, as this prior charges nothing "
-            f"for the huge coefficients that separate. {null_remedy(problem)}."
+            " The probabilities of terms and models are unreliable, because under separation this "
+            f"prior does not penalise infinite coefficients. {null_remedy(problem)}."
         )
     if problem.choices.may_be_normal and not problem.choices.normal_intercept:
         text += _UNBOUNDED
@@ -106,31 +104,32 @@ def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> No
 
 
 def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], list[str]]:
-    likely, weights, marks = posterior.stored[:_EXAMINED], posterior.stored_weights[:_EXAMINED], ""
-    separated = _is_separated(problem, likely)
+    likely, weights = posterior.stored[:_MAX_REFITS], posterior.stored_weights[:_MAX_REFITS]
+    separated, caveats = _is_separated(problem, likely), ""
     terms: list[str] = []
     columns: list[str] = []
     if weights[separated].sum() > MUCH_MASS:
-        terms, columns = _to_blame(problem, likely[separated])
-        marks = (
-            " Only the prior bounds the coefficients marked * in the summary, so their sizes and "
-            "intervals are rough; predictions of the mean allow for that."
+        terms, columns = _causes(problem, likely[separated])
+        caveats = (
+            " The coefficients marked * in the summary are kept finite only by the prior, so their "
+            "estimates and intervals are rough. Predicted means allow for this."
         )
     if unbounded := _is_unbounded(problem, likely[separated], weights[separated]):
-        marks += _UNBOUNDED
+        caveats += _UNBOUNDED
     if problem.choices.information == "auto" and posterior.method != "single":
         why, category = _why_null(problem, terms, bool(separated.any()))
         text = (
-            f"{why} So information='null' was used, which takes the prior's width from the fit of "
-            f"the intercept alone; pass it to silence this.{marks}"
+            f"{why} So information='null' was used, which takes the prior's covariance from the "
+            f"intercept-only fit. Pass information='null' to silence this warning.{caveats}"
         )
         return [Notice(text, category)], columns
-    text = f"{_heading(terms)}: some rows are predicted perfectly.{marks}"
-    return [Notice(text, PerfectSeparationWarning if unbounded else None)] * bool(marks), columns
+    text = f"{_heading(terms)}: some rows are predicted perfectly.{caveats}"
+    notice = Notice(text, PerfectSeparationWarning if unbounded else None)
+    return [notice] * bool(caveats), columns
 
 
 def _is_unbounded(problem: Problem, models: Array, weights: Array) -> bool:
-    """Say whether g runs away, as it does if a flat intercept can roam in a gap that g widens."""
+    """Say whether g diverges, as it can under separation if the intercept's prior is flat."""
     is_flat = problem.choices.may_be_normal and not problem.choices.normal_intercept
     if not (is_flat and problem.regression.n_base and problem.traits.mixes_g and len(models)):
         return False
@@ -139,33 +138,31 @@ def _is_unbounded(problem: Problem, models: Array, weights: Array) -> bool:
 
 
 def _why_null(problem: Problem, terms: list[str], seen: bool) -> tuple[str, type[Warning]]:
-    """`terms` are to blame for separation in likely models, and `seen` says that there was some."""
+    """Explain the switch. `terms` cause separation, and `seen` says if a likely model has any."""
     regression, count = problem.regression, len(problem.terms.free)
-    is_quick = count * regression.fitter.seconds(regression.layout.starts[-1]) < _PARING_SECONDS
+    is_quick = count * regression.fitter.seconds(regression.layout.starts[-1]) < _SEARCH_SECONDS
     most = problem.family_limit("model")
     if most < regression.rank and not seen and (not is_quick or regression.has_finite_maximum):
         return (
-            f"The outcome is too rare for Li's method, which would leave out models that add more "
-            f"than {int(most)} of these {regression.rank:,} columns."
+            "The outcome is too rare for information='model', which would leave out models that "
+            f"add more than {int(most)} of these {regression.rank:,} columns."
         ), SpecificationWarning
     if is_quick and not terms:
-        terms, _ = _to_blame(problem, pack(np.ones((1, count), bool)))
+        terms, _ = _causes(problem, pack(np.ones((1, count), bool)))
     return (
-        f"{_heading(terms)}: the model with every term predicts some rows perfectly, and Li's "
-        "prior would charge nothing for its huge coefficients."
+        f"{_heading(terms)}: the model with every term predicts some rows perfectly, and with "
+        "information='model' the prior would not penalise its infinite coefficients."
     ), PerfectSeparationWarning
 
 
 def about_other_priors(fitted: Problem, others: Mapping[Any, Problem]) -> list[Notice]:
-    """Name the priors of a comparison that use another information than the fit did."""
+    """Warn of priors in `sensitivity` whose ``information`` setting differs from the fit's."""
     changed = [label for label, other in others.items() if other.integration != fitted.integration]
     if not changed or fitted.suits_model_information:
         return []
     if fitted.integration.handles_separation:
-        text = (
-            "cannot take information='null' as the fit did, so their probabilities are unreliable"
-        )
+        text = "cannot take the fit's information='null', so their probabilities are unreliable"
     else:
-        text = "took information='null', which this fit's prior could not"
-    text = f"These data are separable or sparse, and the priors {listing(changed)} {text}."
+        text = "took information='null', which this fit's prior does not support"
+    text = f"The data show separation or a rare outcome, and the priors {listing(changed)} {text}."
     return [Notice(text, PerfectSeparationWarning)]

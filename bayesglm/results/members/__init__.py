@@ -1,1 +1,1 @@
-"""The members of the results class, by subject. They label and document, and do no work."""
+"""The methods of the results class, by subject. They check arguments and label the output."""

@@ -1,4 +1,4 @@
-"""What the results say of coefficients."""
+"""The results' methods for coefficients."""
 
 from __future__ import annotations
 
@@ -18,17 +18,15 @@ class CoefficientMembers:
 
     @property
     def params(self) -> pd.Series:
-        """The posterior mean of each coefficient, on the scale of your data. Whole space."""
-        return pd.Series(
-            self._analysis.posterior.mean, self._analysis.coefficients.names, copy=True
-        )
+        """The posterior mean of each coefficient, averaged over all models, in original units."""
+        analysis = self._analysis
+        return pd.Series(analysis.posterior.mean, analysis.coefficients.names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
-        """The posterior standard deviation of each coefficient. Whole space."""
-        return pd.Series(
-            np.sqrt(self._analysis.posterior.variance), self._analysis.coefficients.names
-        )
+        """The posterior standard deviation of each coefficient, averaged over all models."""
+        analysis = self._analysis
+        return pd.Series(np.sqrt(analysis.posterior.variance), analysis.coefficients.names)
 
     def cov_params(self, *, column: Any = None) -> pd.DataFrame:
         """Give the posterior covariance of the coefficients.
@@ -36,35 +34,33 @@ class CoefficientMembers:
         Parameters
         ----------
         column : list of str, optional
-            Some of the names in `params`. By default all of them, which past 10,000 is refused.
+            Names from `params`. By default all of them. More than 10,000 is an error.
 
         Returns
         -------
         DataFrame
-            Whole space; past 512 columns, the correlations come from the sample. The diagonal
-            is always `bse` squared.
+            Averaged over all models. With more than 512 coefficients, the correlations are
+            approximated from the stored models. The diagonal is always `bse` squared.
         """
         names = self._analysis.coefficients.names
         chosen = np.arange(len(names)) if column is None else pairs.places_of(column, names)
-        pairs.check_side(
-            len(chosen),
-            "cov_params()",
-            "Pass some names, such as column=results.bse.nlargest(50).index",
-        )
+        remedy = "Pass some names, such as column=results.bse.nlargest(50).index"
+        pairs.check_size(len(chosen), "cov_params()", remedy)
         return pd.DataFrame(pairs.covariance(self._analysis, chosen), names[chosen], names[chosen])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give equal-tailed intervals of the model-averaged posterior, point mass at 0 included.
+        """Give equal-tailed credible intervals, averaged over models, including the mass at 0.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            The probability outside each interval.
+            The credible level of the intervals is ``1 - alpha``.
 
         Returns
         -------
         DataFrame
-            The ends, in columns 0 and 1. From the sample, and the same on every call.
+            The lower and upper limits, in columns 0 and 1. They are approximated from the stored
+            models, and are the same on every call.
         """
         tail, columns = tail_of(alpha), self._analysis.coefficients.names
         marginals = map(self._analysis.coefficients.marginal, range(len(columns)))
@@ -72,48 +68,47 @@ class CoefficientMembers:
 
     @property
     def param_medians(self) -> pd.Series:
-        """The posterior median of each coefficient, which is often exactly 0. From the sample."""
-        columns = self._analysis.coefficients.names
-        return pd.Series(
-            [self._analysis.coefficients.marginal(j).point(0.5) for j in range(len(columns))],
-            columns,
-        )
+        """Each coefficient's posterior median, often 0. Approximated from the stored models."""
+        names, marginal = self._analysis.coefficients.names, self._analysis.coefficients.marginal
+        return pd.Series([marginal(j).quantile(0.5) for j in range(len(names))], names)
 
     def summary_frame(
         self, alpha: float = 0.05, *, conditional: bool = False, eform: bool = False
     ) -> pd.DataFrame:
-        """Tabulate the coefficients, with the probabilities of their terms.
+        """Tabulate the coefficients, with the inclusion probabilities of their terms.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            The probability outside each interval.
+            The credible level of the intervals is ``1 - alpha``.
         conditional : bool, default False
-            Given that the term is in the model. A term that cannot be gets NaN, and so does one
-            with under 40 draws under `SpikeSlab` or `LoRI`.
+            Condition on the term being in the model. The result is NaN for a term that no model can
+            include and, under `SpikeSlab` or `LoRI`, for one that is in fewer than 40 draws.
         eform : bool, default False
-            Of ``exp(coefficient)``: an odds, rate or hazard ratio, which is 1 where the term is
-            out. Its mean lies above its median, which is the usual figure to quote.
+            Report ``exp(coefficient)``: an odds, rate or hazard ratio, which is 1 in models without
+            the term. Its mean lies above its median, which is the usual figure to quote.
 
         Returns
         -------
         DataFrame
             A row for each of `params`: ``term``, ``inclusion_prob``, ``inclusion_mcse``, ``mean``,
-            ``sd``, ``median``, ``ci_lower`` and ``ci_upper``. The last three come from the sample.
-            So do the mean and sd under `eform`, and under `conditional` after sampling.
+            ``sd``, ``median``, ``ci_lower`` and ``ci_upper``. The last three are approximated from
+            the stored models, as are the mean and sd with `eform`, or with `conditional` after
+            MCMC.
         """
         return estimates.as_frame(self._analysis, estimates.View.checked(alpha, conditional, eform))
 
     @property
     def scale(self) -> float:
-        """The error variance or other scale: its posterior mean, unless it is given or Pearson's.
+        """The error variance or other dispersion: its posterior mean, averaged over all models.
 
-        Whole space. It is 1 for binomial, Poisson, negative binomial and Cox models.
+        If the fit set ``scale``, this is the given value or Pearson's estimate. Otherwise it is 1
+        for binomial, Poisson, negative binomial and Cox models.
         """
         return self._analysis.coefficients.scale
 
     def sample(self, size: int, seed: Any = None) -> pd.DataFrame:
-        """Draw coefficients from the posterior, by way of the sample.
+        """Draw coefficients from the posterior, as approximated from the stored models.
 
         Parameters
         ----------
@@ -127,8 +122,7 @@ class CoefficientMembers:
         DataFrame
             A row for each draw, with zeros for the terms that its model leaves out.
         """
-        size, columns = check_count("size", size, 0), self._analysis.coefficients.names
-        rng, every = np.random.default_rng(seed), np.arange(len(columns))
-        return pd.DataFrame(
-            self._analysis.coefficients.mixture.draw(size, rng, every), columns=columns
-        )
+        size, coefficients = check_count("size", size, 0), self._analysis.coefficients
+        rng, columns = np.random.default_rng(seed), np.arange(len(coefficients.names))
+        draws = coefficients.mixture.draw(size, rng, columns)
+        return pd.DataFrame(draws, columns=coefficients.names)

@@ -12,12 +12,12 @@ from .terms import TermMembers
 
 class Figures(TermMembers):
     def plot_inclusion(self, ax: Any = None) -> Any:
-        """Plot the 50 highest inclusion probabilities, with their priors and errors.
+        """Plot the 50 highest inclusion probabilities, with prior values and Monte Carlo errors.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw.
+            The axes to draw on; by default a new figure.
 
         Returns
         -------
@@ -26,16 +26,16 @@ class Figures(TermMembers):
         return models.inclusion(self._analysis, ax)
 
     def plot_models(self, n: int = 30, ax: Any = None) -> Any:
-        """Map the best models by their terms, coloured by sign, each as wide as it is probable.
+        """Plot which terms the best models include, coloured by the sign of the coefficient.
 
-        Only the terms that those models have are shown, up to 50.
+        Each model is a column as wide as its probability. Up to 50 of their terms are shown.
 
         Parameters
         ----------
         n : int, default 30
-            The most models to show.
+            The maximum number of models to show.
         ax : matplotlib.axes.Axes, optional
-            Where to draw.
+            The axes to draw on; by default a new figure.
 
         Returns
         -------
@@ -44,12 +44,12 @@ class Figures(TermMembers):
         return models.models(self._analysis, check_count("n", n, 1), ax)
 
     def plot_sizes(self, ax: Any = None) -> Any:
-        """Plot the prior and posterior of the number of free terms.
+        """Plot the prior and posterior distributions of the number of free terms.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw.
+            The axes to draw on; by default a new figure.
 
         Returns
         -------
@@ -58,14 +58,14 @@ class Figures(TermMembers):
         return models.sizes(self._analysis, ax)
 
     def plot_coefficients(self, terms: Any = None, ax: Any = None) -> Any:
-        """Plot coefficients' posteriors, each with its spike at zero.
+        """Plot the posterior density of each coefficient, with its point mass at zero.
 
         Parameters
         ----------
         terms : list of str, optional
-            Terms or columns. By default, 12 columns, shared among the most probable terms.
+            Names of terms or coefficients. By default 12 coefficients of the most probable terms.
         ax : matplotlib.axes.Axes, optional
-            Where to draw, if there is one column.
+            The axes to draw on, if only one coefficient is plotted.
 
         Returns
         -------
@@ -82,17 +82,17 @@ class Figures(TermMembers):
         conditional: bool = False,
         eform: bool = False,
     ) -> Any:
-        """Plot the intervals of `summary_frame` on one axis, beside their terms' probabilities.
+        """Draw a forest plot of the intervals in `summary_frame`, with inclusion probabilities.
 
-        The point is the mean; for ratios, whose axis is in logs, it is the median.
+        The points are posterior means. With `eform` they are medians, on a log axis.
 
         Parameters
         ----------
         terms : list of str, optional
-            Terms or columns, in the order wanted. By default all of them; or past 40 columns,
-            that many of the most probable terms'.
+            Names of terms or coefficients, in the order wanted. By default all coefficients, up to
+            a maximum of 40 taken from the most probable terms.
         ax : matplotlib.axes.Axes, optional
-            Where to draw.
+            The axes to draw on; by default a new figure.
         alpha, conditional, eform
             As for `summary_frame`.
 
@@ -100,12 +100,11 @@ class Figures(TermMembers):
         -------
         matplotlib.figure.Figure
         """
-        return coefficients.forest(
-            self._analysis, terms, View.checked(alpha, conditional, eform), ax
-        )
+        view = View.checked(alpha, conditional, eform)
+        return coefficients.forest(self._analysis, terms, view, ax)
 
     def plot_diagnostics(self) -> Any:
-        """Plot the residuals, and the agreement between chains or the mass in the best models.
+        """Plot the residuals, and the chains' agreement or the best models' total probability.
 
         Returns
         -------
@@ -119,7 +118,7 @@ class Figures(TermMembers):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw.
+            The axes to draw on; by default a new figure.
 
         Returns
         -------

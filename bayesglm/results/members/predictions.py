@@ -1,4 +1,4 @@
-"""What the results say of rows: predictions, their scores, effects and residuals."""
+"""The results' methods for predictions, log scores, marginal effects and residuals."""
 
 from __future__ import annotations
 
@@ -27,26 +27,26 @@ class PredictionMembers:
         exposure: Any = None,
         unseen: str = "raise",
     ) -> pd.Series:
-        """Predict by the posterior mean, over models and coefficients.
+        """Predict the response by its posterior mean, averaged over models and coefficients.
 
-        On the linear scale that is the design times `params`. The mean of an inverse link comes
-        from the sample, and allows for the skew of the posterior. There is a warning for a mean
-        far outside the responses that were fitted. In Cox's model the mean is the hazard relative
-        to the average fitted row, and is averaged as a log.
+        The linear predictor is the design matrix times `params`. Under a nonlinear link the mean is
+        approximated from the stored models, allowing for the skew of the posterior. A prediction
+        far outside the observed responses gives a warning. Cox's model predicts the hazard relative
+        to the average fitted row, and averages it on the log scale.
 
         Parameters
         ----------
         exog : DataFrame, optional
             The rows to predict; by default those that were fitted.
         transform : bool, default True
-            If False, `exog` is already the design, with the columns of `params`.
+            If False, `exog` is already the design matrix, with the columns of `params`.
         which : {"mean", "linear"}, default "mean"
-            The scale. The linear predictor includes any offset and log exposure.
+            The mean response, or the linear predictor including any offset and log exposure.
         offset, exposure : str, Series or array_like, optional
-            Taken from `exog` if the fit named a column, and required if it was given values.
+            Read from `exog` if the fit named a column. Required if the fit was given an array.
         unseen : {"raise", "nan", "commonest"}, default "raise"
-            For a row with a level that no fitted row has: an error, NaN, or, with a warning, the
-            prediction at that factor's commonest level.
+            What to do with a factor level that was not in the fitted data: raise an error, predict
+            NaN, or warn and predict at the factor's most common level.
 
         Returns
         -------
@@ -69,7 +69,7 @@ class PredictionMembers:
         row_labels: Any = None,
         unseen: str = "raise",
     ) -> PredictionResults:
-        """Predict with standard deviations and intervals, which come from the sample.
+        """Predict with standard deviations and intervals, approximated from the stored models.
 
         Parameters
         ----------
@@ -79,7 +79,7 @@ class PredictionMembers:
             The ``var_weights`` of new observations, for their intervals. By default the column
             that the fit named, if `exog` has it, and otherwise 1.
         row_labels : list, optional
-            Replaces the index.
+            Labels for the predictions, in place of the index of `exog`.
 
         Returns
         -------
@@ -90,8 +90,8 @@ class PredictionMembers:
         predictor = self._predictor(exog, which, transform, vectors, unseen)
         if weights is not None and not predictor.has_observations:
             raise ValueError(
-                "weights affect only intervals for new observations, which need a distribution of "
-                "counts or amounts, and which='mean'. Remove them."
+                "weights affect only intervals for new observations, which need which='mean' and "
+                "are not available for binomial, Cox or quasi-likelihood models. Remove weights=."
             )
         return PredictionResults(predictor, row_labels)
 
@@ -101,12 +101,11 @@ class PredictionMembers:
         if isinstance(transform, str) or np.ndim(transform):
             raise TypeError(
                 f"The second argument is transform, which is True or False; got {transform!r}. "
-                "For the scale of the link pass which='linear', and give an offset by keyword."
+                "For the linear predictor pass which='linear', and give an offset by keyword."
             )
         options = {"transform": transform, "relative": which != "linear"}
-        return self._analysis.predictions.predictor(
-            self._analysis.predictions.rows(exog, vectors, unseen, **options), which
-        )
+        predictions = self._analysis.predictions
+        return predictions.predictor(predictions.rows(exog, vectors, unseen, **options), which)
 
     def log_score(
         self,
@@ -120,27 +119,27 @@ class PredictionMembers:
     ) -> pd.Series:
         """Give each row's log predictive density, averaged over models and coefficients.
 
-        Higher is better. It is the density of the response as the formula has it, so of
-        ``log(y)`` for ``log(y) ~ ...``, and the probability of a count. Cox's model and the
-        quasi-likelihoods have none. From the sample.
+        Higher is better. The density is that of the formula's left-hand side, such as ``log(y)``
+        for ``log(y) ~ ...``; for a count it is a probability. It is approximated from the stored
+        models, and is not defined for Cox's model or a quasi-likelihood.
 
         Parameters
         ----------
         data : DataFrame
-            The rows, with their response. Rows that were fitted score too well.
+            The rows, with their response. Scores of rows that were fitted are optimistic.
         endog : array_like, optional
-            The response, for a model made from arrays. `data` is then like its ``exog``.
+            The response, for a model made from arrays. `data` then holds only the predictors.
         offset, exposure, unseen
             As for `predict`.
         weights : str, Series or array_like, optional
-            The rows' ``var_weights``, such as binomial trials. Taken from `data` if the fit named
-            a column, and required if it was given values.
+            The rows' ``var_weights``, such as binomial trials. Read from `data` if the fit named a
+            column. Required if the fit was given an array.
 
         Returns
         -------
         Series
-            On the index of `data`, with NaN where a row has a missing value or no weight. Each is
-            for one observation, whatever the row's ``freq_weights``.
+            On the index of `data`, with NaN where a row has a missing value or zero weight. Each
+            score is for one observation, whatever the row's ``freq_weights``.
         """
         design = self._analysis.design
         if not design.family.has_density:
@@ -162,14 +161,13 @@ class PredictionMembers:
         if weights is None and "var_weights" in design.source.vectors:
             if (weights := design.source.named.get("var_weights")) is None:
                 raise ValueError(
-                    "The model was fitted with var_weights= given by value, so these rows need "
-                    "theirs too. Pass weights=."
+                    "The model was fitted with an array of var_weights, so these rows need weights "
+                    "too. Pass weights=."
                 )
         vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
         rows = self._analysis.predictions.rows(data, vectors, unseen, left=left)
-        return pd.Series(
-            self._analysis.predictions.predictor(rows).log_score(), rows.index, name="log_score"
-        )
+        scores = self._analysis.predictions.predictor(rows).log_score()
+        return pd.Series(scores, rows.index, name="log_score")
 
     def get_margeff(
         self,
@@ -180,27 +178,28 @@ class PredictionMembers:
         weights: Any = None,
         unseen: str = "raise",
     ) -> MarginalEffects:
-        """Give each variable's effect on the mean response, averaged over some rows.
+        """Compute each variable's average marginal effect on the mean response.
 
-        For a number that is the slope, through every transform and interaction that it is in. For
-        a factor it is the change from the reference to each other level. Offsets stay fixed. Where
-        a model lacks the variable the effect is 0, so the intervals carry the doubt about that.
+        For a numeric variable this is the derivative, through every transform and interaction that
+        uses it. For a factor it is the change from the reference to each other level. Offsets stay
+        fixed. The effect is 0 in models without the variable, so the intervals include the
+        uncertainty about its inclusion.
 
         Parameters
         ----------
         exog : DataFrame, optional
-            The rows. By default, those that were fitted.
+            The rows to average over; by default those that were fitted.
         offset, exposure, unseen
             As for `predict`.
         weights : str, Series or array_like, optional
             How much each row counts in the average, such as its frequency or number of trials. By
-            default the rows of `exog` count equally, and fitted rows by their observations.
+            default the rows of `exog` count equally, and fitted rows by frequency or trials.
 
         Returns
         -------
         MarginalEffects
-            Call its ``summary_frame()``. Outside the Gaussian family it rests on 2,000 to 40,000
-            draws from the sample, which are the same on every call.
+            Call its ``summary_frame()``. Under a nonlinear link it is computed from 2,000 to 40,000
+            draws from the stored models, which are the same on every call.
         """
         if (family := self._analysis.family).predictions.is_relative:
             raise ValueError(
@@ -214,24 +213,24 @@ class PredictionMembers:
     def predict_survival(
         self, exog: Any = None, times: Any = None, *, offset: Any = None, unseen: str = "raise"
     ) -> pd.DataFrame:
-        """Give the probability of no event by some times, in Cox's model.
+        """Predict survival probabilities at given times, in Cox's model.
 
-        Each model of the sample gives a curve at its own mean coefficients, with Efron's rule for
-        tied times as in R's ``survfit``, and those curves are averaged.
+        The result is the average of the stored models' curves, each evaluated at that model's
+        posterior mean coefficients, with Efron's method for ties as in R's ``survfit``.
 
         Parameters
         ----------
         exog : DataFrame, optional
             The rows to predict, with their strata; by default those that were fitted.
         times : float or array_like, optional
-            By default, the times of the events. There is a warning past the longest follow-up.
+            By default the event times. A time beyond the longest follow-up gives a warning.
         offset, unseen
             As for `predict`. Under ``"nan"``, a new stratum gives NaN too.
 
         Returns
         -------
         DataFrame
-            On the index of `exog`, with a column for each time. Plot its transpose.
+            On the index of `exog`, with a column for each time. Its transpose plots as curves.
         """
         return self._analysis.predictions.survival(exog, times, offset, unseen)
 
@@ -240,14 +239,14 @@ class PredictionMembers:
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """`predict` on the rows used."""
+        """The result of `predict` for the rows that were fitted."""
         return self._on_rows(self._analysis.predictions.fitted)
 
     @property
     def resid_response(self) -> pd.Series:
-        """The response less `fittedvalues`. A grouped binomial response is a proportion.
+        """The response minus `fittedvalues`. A grouped binomial response is a proportion.
 
-        In Cox's model these are martingale residuals: each event, less its cumulative hazard.
+        In Cox's model these are martingale residuals: event indicator minus cumulative hazard.
         """
         return self._on_rows(self._analysis.predictions.residuals)
 
@@ -258,5 +257,5 @@ class PredictionMembers:
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """Residuals over the root of the variance function. As in a statsmodels GLM, unscaled."""
+        """Pearson residuals. As in a statsmodels GLM, they are not divided by ``sqrt(scale)``."""
         return self._on_rows(self._analysis.predictions.pearson)

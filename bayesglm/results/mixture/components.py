@@ -1,9 +1,9 @@
 """The posterior of the coefficients as a finite mixture, for intervals, draws and prediction.
 
-Under a g-type prior each sampled model is refitted. A model with real weight gets a component
-for each point of a Gauss rule over g, and a light one gets a single component with the right
-mean and covariance, or under the null model's information one at some quantile of g. Under an
-independent prior each draw is a component with no spread.
+Under a g-type prior each stored model is refitted. A model of high weight gets a component for each
+point of a Gauss rule over g. Any other gets one component with the right mean and covariance or,
+under information="null", one at some quantile of g. Under an independent prior each MCMC draw is a
+component with zero variance.
 """
 
 from __future__ import annotations
@@ -36,8 +36,8 @@ from ...search.schedule import Schedule
 from ...search.tally import SAMPLE_SIZE
 
 _STACK_COLUMNS = 512  # Of the models projected at a time, which keeps them in cache.
-#: Degrees of freedom are rounded to so many steps an octave, and past so many a t is normal. With
-#: the variance kept, either moves a 95% interval by under half a per cent.
+#: Degrees of freedom are rounded to this many values for each doubling, and above this limit a t is
+#: treated as normal. The variance is kept, so either moves a 95% interval by under 0.5%.
 _DOF_STEPS, _NORMAL_DOF = 4, 200
 
 
@@ -46,7 +46,7 @@ class Components(Protocol):
 
     weights: Array
     dof: Array
-    noise: Array  # Each component's mean dispersion, over any that is known.
+    noise: Array  # Each component's mean dispersion, divided by the known one if there is one.
     noise_variance: Array  # Of a dispersion that the fitter integrated out.
 
     def project(self, X: Array) -> tuple[Array, Array]:
@@ -59,36 +59,36 @@ class Components(Protocol):
         """Draw the coefficients of some distinct columns, as (size, columns)."""
 
     def covariance(self, columns: Array) -> Array:
-        """Give it for some distinct columns."""
+        """Give the covariance of some distinct columns' coefficients."""
 
 
-class _Group(NamedTuple):
+class _SameWidth(NamedTuple):
     """Some models of k columns each, and their components."""
 
     position: Array  # (models, k)
-    directions: Array  # (models, k, k) The transposed factors.
+    directions: Array  # (models, k, k) The transposed square roots of the unshrunk covariances.
     means: Array  # (models, 2, k) theta, and theta times share.
     shares: Array  # (models, 2, k) 1, and share.
     components: Array  # (components,)
     owners: Array  # (components,) Each one's place among these models.
 
 
-def _sums(group: _Group, along: Array) -> Array:
+def _sums(batch: _SameWidth, along: Array) -> Array:
     """Sum over the directions of each model, for some linear combinations x'beta.
 
     `along`, which is overwritten, is x times each direction: (models, k, combinations). The result
-    is (models, 4, combinations): the unshrunk mean, what u = 1 takes from it, and likewise for
-    the variance.
+    is (models, 4, combinations): the unshrunk mean, what full shrinkage (u = 1) would subtract from
+    it, and the same two for the variance.
     """
     sums = np.empty((len(along), 4, along.shape[2]))
-    np.matmul(group.means, along, out=sums[:, :2])
-    np.matmul(group.shares, np.square(along, out=along), out=sums[:, 2:])
+    np.matmul(batch.means, along, out=sums[:, :2])
+    np.matmul(batch.shares, np.square(along, out=along), out=sums[:, 2:])
     return sums
 
 
 @inline
-def _given(shrinkage: Array, c: Any, sums: Array, owner: Any, i: Any) -> tuple[Any, Any]:
-    """Give the mean and sd of combination i in component c, for one of each or many."""
+def _mean_and_sd(shrinkage: Array, c: Any, sums: Array, owner: Any, i: Any) -> tuple[Any, Any]:
+    """Give the mean and sd of combination i in component c, for single indices or arrays."""
     pull = sums[owner, 1, i]
     variance = (
         across(shrinkage[c, S2]) * sums[owner, 2, i]
@@ -107,7 +107,7 @@ def _fill(
     for at in blocks(len(components), 1 + CACHE_CELLS // max(sums.shape[2], 1)):
         c = components[at]
         for i in each(sums.shape[2]):
-            loc[c, i], sd[c, i] = _given(shrinkage, c, sums, owners[at], i)
+            loc[c, i], sd[c, i] = _mean_and_sd(shrinkage, c, sums, owners[at], i)
 
 
 def _joined(parts: list[Fits]) -> Fits:
@@ -119,7 +119,7 @@ def _joined(parts: list[Fits]) -> Fits:
 
 
 def _dof(stats: Array) -> Array:
-    """Give the degrees of freedom that a fitter left, rounded, as each value needs its table."""
+    """Give the fits' degrees of freedom, rounded because each distinct value needs a table."""
     with np.errstate(divide="ignore"):
         dof = 2 ** (np.rint(-_DOF_STEPS * np.log2(stats[:, INVERSE_DOF])) / _DOF_STEPS)
     return np.where(dof < _NORMAL_DOF, dof, np.inf)
@@ -145,10 +145,10 @@ class ModelComponents:
         self._scorer, self._fits, self._model_weights = scorer, fits, weights
         plain, noise = scorer.shrinkage(fits), scorer.noise
         explained = explained_by(fits)
-        # Where g is as good as known, its spread cannot bend an interval.
-        blur = plain[:, SPREAD_U] * explained / plain[:, S2]
-        blur *= 1 + explained / plain[:, S2] / noise.dof
-        heavy = is_heavy(weights) & (blur > 1e-4)
+        # One component is enough if the uncertainty in g hardly affects a model's intervals.
+        g_effect = plain[:, SPREAD_U] * explained / plain[:, S2]
+        g_effect *= 1 + explained / plain[:, S2] / noise.dof
+        heavy = is_heavy(weights) & (g_effect > 1e-4)
         shrinkage, shares = list(plain[:, None]), [np.ones(1)] * len(weights)
         for i in np.flatnonzero(heavy & detailed):
             rank, signal = fits.stats[i, [RANK, SHRINK_SIGNAL]]
@@ -173,33 +173,32 @@ class ModelComponents:
         return np.bincount(columns, self.weights[components] * loc, self._scorer.n_columns)
 
     @cached_property
-    def _groups(self) -> list[_Group]:
-        first, groups = np.searchsorted(self._owner, np.arange(len(self._model_weights) + 1)), []
+    def _by_width(self) -> list[_SameWidth]:
+        first, batches = np.searchsorted(self._owner, np.arange(len(self._model_weights) + 1)), []
         for models, position, factor, theta, share in stacks(self._fits, _STACK_COLUMNS):
             counts = first[models + 1] - first[models]
             owners = np.repeat(np.arange(len(models)), counts)
             components = np.arange(len(owners)) + (first[models + 1] - counts.cumsum())[owners]
             means, shares = np.stack([theta, theta * share], 1), np.stack([share**0, share], 1)
-            groups.append(
-                _Group(position, factor.swapaxes(1, 2), means, shares, components, owners)
-            )
-        return groups
+            directions = factor.swapaxes(1, 2)
+            batches.append(_SameWidth(position, directions, means, shares, components, owners))
+        return batches
 
     def project(self, X: Array) -> tuple[Array, Array]:
         loc, sd = np.empty((2, X.shape[1], len(self._owner)))
-        for group in self._groups:
-            sums = _sums(group, group.directions @ X[group.position])
-            _fill(group.components, group.owners, self._shrinkage, sums, loc, sd)
+        for batch in self._by_width:
+            sums = _sums(batch, batch.directions @ X[batch.position])
+            _fill(batch.components, batch.owners, self._shrinkage, sums, loc, sd)
         return loc, sd
 
     @cached_property
     def _entries(self) -> tuple[Array, Array]:
         """List the column and component, and the mean and sd, of every coefficient."""
         links, values = [], []
-        for group in self._groups:
-            sums, position = _sums(group, group.directions.copy()), group.position[group.owners]
-            links.append([position.ravel(), np.repeat(group.components, position.shape[1])])
-            found = _given(self._shrinkage, group.components, sums, group.owners, slice(None))
+        for batch in self._by_width:
+            sums, position = _sums(batch, batch.directions.copy()), batch.position[batch.owners]
+            links.append([position.ravel(), np.repeat(batch.components, position.shape[1])])
+            found = _mean_and_sd(self._shrinkage, batch.components, sums, batch.owners, slice(None))
             values.append(np.reshape(found, (2, position.size)))
         joined = np.hstack(links)
         order = np.argsort(joined[0], kind="stable")
@@ -208,15 +207,15 @@ class ModelComponents:
     def marginal(
         self, column: int, among: range | None = None
     ) -> tuple[Array, Array, Array, Array]:
-        """`among` limits it to some components."""
+        """As in `Components`, but only for the components in `among`, if it is given."""
         (columns, components), (loc, sd) = self._entries
-        own = np.arange(*np.searchsorted(columns, [column, column + 1]))
+        at = np.arange(*np.searchsorted(columns, [column, column + 1]))
         if among is not None:
-            own = own[(among.start <= components[own]) & (components[own] < among.stop)]
-        return loc[own], sd[own], self.weights[components[own]], self.dof[components[own]]
+            at = at[(among.start <= components[at]) & (components[at] < among.stop)]
+        return loc[at], sd[at], self.weights[components[at]], self.dof[components[at]]
 
     def _places(self, columns: Array) -> Array:
-        """Give each column's place among some. The others share a last one."""
+        """Map each column to its index in `columns`, or to len(columns) if it is not there."""
         place = np.full(self._scorer.n_columns, len(columns))
         place[columns] = np.arange(len(columns))
         return place
@@ -228,11 +227,12 @@ class ModelComponents:
         components, first = np.unique(chosen[order], return_index=True)
         for c, rows in zip(components, np.split(order, first[1:]), strict=False):
             position, factor, theta, share = shape_of(self._fits, self._owner[c])
-            own, dof = self._shrinkage[c], self.dof[c]
-            noise = rng.normal(size=(len(rows), len(theta))) * np.sqrt(own[S2] - share * own[S2_U])
+            shrinkage, dof = self._shrinkage[c], self.dof[c]
+            sd = np.sqrt(shrinkage[S2] - share * shrinkage[S2_U])
+            noise = rng.normal(size=(len(rows), len(theta))) * sd
             if dof < np.inf:
                 noise *= np.sqrt(max(dof - 2, 1) / rng.chisquare(dof, (len(rows), 1)))
-            u = rng.normal(own[U], np.sqrt(own[SPREAD_U]), (len(rows), 1))
+            u = rng.normal(shrinkage[U], np.sqrt(shrinkage[SPREAD_U]), (len(rows), 1))
             square = factor.reshape(len(theta), len(theta))
             out[np.ix_(rows, place[position])] = (theta * (1 - share * u) + noise) @ square.T
         return out[:, :-1]
@@ -247,13 +247,13 @@ class DrawComponents:
     def __init__(self, posterior: Posterior) -> None:
         assert posterior.coefficients is not None and posterior.variances is not None
         self._draws = posterior.coefficients
-        few = np.random.default_rng(0).permutation(len(self._draws))[: 2 * SAMPLE_SIZE]
-        self._few, self.noise = self._draws[few], posterior.variances[few]
-        self.weights, self.dof = np.full(len(few), 1 / len(few)), np.full(len(few), np.inf)
-        self.noise_variance = np.zeros(len(few))
+        subset = np.random.default_rng(0).permutation(len(self._draws))[: 2 * SAMPLE_SIZE]
+        self._subset, self.noise = self._draws[subset], posterior.variances[subset]
+        self.weights, self.dof = np.full(len(subset), 1 / len(subset)), np.full(len(subset), np.inf)
+        self.noise_variance = np.zeros(len(subset))
 
     def project(self, X: Array) -> tuple[Array, Array]:
-        loc = X.T @ self._few.T
+        loc = X.T @ self._subset.T
         return loc, np.zeros_like(loc)
 
     def marginal(self, column: int) -> tuple[Array, Array, Array, Array]:

@@ -11,7 +11,7 @@ from ...numerics.mixtures import log_densities, quantile
 
 
 class Marginal(NamedTuple):
-    """`mass` is the slab's. The arrays describe its components."""
+    """`mass` is the probability of the slab, and the arrays describe the slab's components."""
 
     mass: float
     loc: Array
@@ -21,7 +21,7 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of(cls, loc: Array, sd: Array, weights: Array, dof: Array, total: float = 1.0) -> Marginal:
-        """Take some components, whose `total` probability is known better than they know it."""
+        """Build it from components, rescaling their weights to the more accurate `total`."""
         # An aliased column is in the model, but at zero.
         real = ((loc != 0) | (sd != 0)) & (weights > 0)
         mass = total * weights[real].sum() / weights.sum() if real.any() else 0.0
@@ -32,15 +32,15 @@ class Marginal(NamedTuple):
         ones = np.ones(len(draws))
         return cls.of(draws, 0 * ones, ones, np.inf * ones)
 
-    def times(self, factor: float) -> Marginal:
-        return self._replace(loc=factor * self.loc, sd=abs(factor) * self.sd)
+    def times(self, multiplier: float) -> Marginal:
+        return self._replace(loc=multiplier * self.loc, sd=abs(multiplier) * self.sd)
 
     def moments(self) -> tuple[float, float]:
         """Give the mean and the standard deviation."""
         return self._pooled(self.loc, self.sd**2, 0.0)
 
     def moments_of_exp(self) -> tuple[float, float]:
-        """Likewise for its exponential. That of a t has neither, so a normal stands in for it."""
+        """Give the mean and sd of exp(x). Under a t neither exists, so a normal replaces the t."""
         with np.errstate(over="ignore", invalid="ignore"):
             each = np.exp(self.loc + self.sd**2 / 2)
             mean, sd = self._pooled(each, each**2 * np.expm1(self.sd**2), 1.0)
@@ -53,16 +53,16 @@ class Marginal(NamedTuple):
         return float(mean), float(np.sqrt(variance))
 
     def interval(self, tail: float) -> tuple[float, float]:
-        return self.point(tail), self.point(tail, True)
+        return self.quantile(tail), self.quantile(tail, True)
 
-    def slab_point(self, p: float, upper: bool) -> float:
+    def slab_quantile(self, p: float, upper: bool) -> float:
         return float(quantile(self.loc[None], self.sd[None], self.weights, self.dof, p, upper)[0])
 
-    def point(self, p: float, upper: bool = False) -> float:
-        """Give the point with probability p below it, or above."""
+    def quantile(self, p: float, upper: bool = False) -> float:
+        """Give the value with probability p below it, or above it if `upper`."""
         for share, from_above in ((p, upper), (1 - p, not upper)):
             if share < self.mass:
-                value = self.slab_point(share / self.mass, from_above)
+                value = self.slab_quantile(share / self.mass, from_above)
                 if value > 0 if from_above else value < 0:
                     return value
         return 0.0

@@ -1,7 +1,8 @@
 """The posterior behind predictions of a mean, corrected for the skew of the real likelihood.
 
-Each component of the plain mixture moves to the variational normal, which puts means right. Spreads
-and intervals also take the third derivative along each row, from a few components for all.
+Each component is replaced by its variational normal approximation, which corrects the means.
+Standard deviations and intervals also use the third derivative along each row. That is computed for
+a few components, and extrapolated to the rest.
 """
 
 from __future__ import annotations
@@ -20,15 +21,15 @@ from ...search.schedule import Schedule
 from .components import ModelComponents
 
 _NEGLIGIBLE = 1e-5  # Weight that is left out, being far below the correction's own error.
-_LEAST_G = 1e-30  # Stands for an estimate of 0.
+_LEAST_G = 1e-30  # Replaces an estimate of g = 0.
 _INTERPRETED_SECONDS = 2e-4  # For one component, and again for each block of rows.
-#: How many components have their own skew, among the heaviest and again among all by weight; and
-#: the most numbers that they may hold together, which is 128 MB.
-_OWN_SKEW, _SKEW_CELLS = 24, 2**24
+#: The skew is computed for this many of the heaviest components, and as many chosen in proportion
+#: to weight. Together they may hold this many numbers, which is 128 MB.
+_EXACT_SKEWS, _SKEW_CELLS = 24, 2**24
 
 
 class SkewedComponents(ModelComponents):
-    """`lost` is the weight of the components whose correction did not converge."""
+    """`failed_weight` is the weight of the components whose correction did not converge."""
 
     def __init__(self, scorer: Scorer, plain: ModelComponents, schedule: Schedule) -> None:
         lightest = np.argsort(plain.weights, kind="stable")
@@ -36,7 +37,7 @@ class SkewedComponents(ModelComponents):
         weights = plain.weights[kept] * (plain.weights.sum() / plain.weights[kept].sum())
         (fits, g), correction = plain.given_g(kept), scorer.fitter.correction
         assert correction is not None
-        self._correction, self.lost = correction, 0.0
+        self._correction, self.failed_weight = correction, 0.0
         if not scorer.prior.traits.is_g_prior:  # Without shrinkage, separation leaves no posterior.
             g[fits.stats[:, STATUS] == SEPARATED] = scorer.setting.n
         g = np.maximum(g, _LEAST_G)
@@ -47,20 +48,20 @@ class SkewedComponents(ModelComponents):
         def corrected(stack: Stack) -> tuple[Stack, Array]:
             return correction.corrected(stack, g[stack.models], dispersion[stack.models])
 
-        for stack, lost in schedule.map(corrected, (s for s in pieces if s.theta.size)):
+        for stack, failed in schedule.map(corrected, (s for s in pieces if s.theta.size)):
             put_back(fits, stack)
-            self.lost += weights[stack.models[lost]].sum()
+            self.failed_weight += weights[stack.models[failed]].sum()
         super().__init__(scorer, fits, weights, detailed=False)
 
     @cached_property
     def _cubics(self) -> tuple[Array, Array, list[Cubic]]:
-        """Give the components with their own skew, the weight that each stands for, and theirs."""
+        """Give the components whose skew is computed, their weights, and their cubic terms."""
         widest = int(np.diff(self._fits.start).max(initial=1))
         cells = widest * min(widest**2, self._correction.X.shape[1])
-        count = int(np.clip(_SKEW_CELLS // (2 * cells), 1, _OWN_SKEW))
+        count = int(np.clip(_SKEW_CELLS // (2 * cells), 1, _EXACT_SKEWS))
         order = np.argsort(-self.weights, kind="stable")
-        marks = (np.arange(count) + 0.5) / count * self.weights.sum()
-        picked = order[np.searchsorted(np.cumsum(self.weights[order]), marks)]
+        targets = (np.arange(count) + 0.5) / count * self.weights.sum()
+        picked = order[np.searchsorted(np.cumsum(self.weights[order]), targets)]
         chosen, cubics = np.union1d(order[:count], picked), []
         for c in chosen:
             position, factor, theta, _ = shape_of(self._fits, c)
@@ -71,10 +72,10 @@ class SkewedComponents(ModelComponents):
     def skew(self, X: Array, sd: Array) -> Array:
         """Give the skew of x'beta, as in `numerics.skewed`, by column x of X and by component."""
         chosen, weights, cubics = self._cubics
-        own = -np.transpose([cubic.along(X) for cubic in cubics])
+        computed = -np.transpose([cubic.along(X) for cubic in cubics])
         # For one level of a factor, the skew is the sd times a constant.
-        ratio = (own * sd[:, chosen]) @ weights / (sd[:, chosen] ** 2 @ weights + 1e-300)
-        most = np.abs(own).max(axis=1, keepdims=True)
+        ratio = (computed * sd[:, chosen]) @ weights / (sd[:, chosen] ** 2 @ weights + 1e-300)
+        most = np.abs(computed).max(axis=1, keepdims=True)
         skew = np.clip(ratio[:, None] * sd, -most, most)
-        skew[:, chosen] = own
+        skew[:, chosen] = computed
         return skew

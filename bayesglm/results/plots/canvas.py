@@ -32,11 +32,5 @@ def name_ticks(axis: Any, names: Iterable[str], **style: Any) -> None:
 
 
 def legend(ax: Any, **options: Any) -> None:
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=4,
-        frameon=False,
-        borderaxespad=0.2,
-        **options,
-    )
+    above_axes = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    ax.legend(**above_axes, ncols=4, frameon=False, **options)

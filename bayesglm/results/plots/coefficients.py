@@ -15,7 +15,7 @@ from .canvas import BLUE, GREY, ORANGE, axes_for, name_ticks, pyplot
 
 _MOST_PANELS, _MOST_ROWS = 12, 40  # What fits on a page.
 _TITLE_WIDTH = 26  # Characters that fit above a panel.
-_LEVELS_IN_TURN = 3  # Rows that a wide term gets before less probable terms get theirs.
+_ROWS_PER_TURN = 3  # Rows that a term of many columns gets before the next term has its turn.
 _LARGEST_RATIO = 1e100  # A log axis fails well short of the largest float.
 
 
@@ -31,18 +31,18 @@ def _named(analysis: Analysis, names: Any, argument: str) -> list[int]:
     return columns
 
 
-def _leading(analysis: Analysis, most: int, in_turn: int) -> list[int]:
-    """Share out some places among the most probable terms, so many columns at a time.
+def _leading(analysis: Analysis, most: int, per_turn: int) -> list[int]:
+    """Choose up to `most` columns, taking `per_turn` from each of the most probable terms in turn.
 
-    A term's columns that are furthest from zero go first.
+    Within a term, the columns with the largest |mean| / sd go first.
     """
     design, posterior, places = analysis.design, analysis.posterior, []
-    strength = np.abs(posterior.mean) / np.sqrt(posterior.variance + 1e-300)
+    z_scores = np.abs(posterior.mean) / np.sqrt(posterior.variance + 1e-300)
     for rank, term in enumerate(analysis.terms.ranked[:most]):
         if analysis.terms.inclusion[term] > 0:
-            own = design.places_of([term])
-            order = own[np.argsort(-strength[own], kind="stable")].tolist()
-            places += [(at // in_turn, rank, column) for at, column in enumerate(order)]
+            columns = design.places_of([term])
+            order = columns[np.argsort(-z_scores[columns], kind="stable")].tolist()
+            places += [(at // per_turn, rank, column) for at, column in enumerate(order)]
     chosen = sorted(sorted(places, key=lambda place: place[:2])[:most], key=lambda place: place[1:])
     return [column for _, _, column in chosen] or [0]
 
@@ -55,7 +55,7 @@ def _remark(analysis: Analysis, shown: int) -> str:
 def _density(panel: Any, marginal: Marginal) -> None:
     panel.axvline(0, color=GREY, linewidth=1, zorder=1)
     if marginal.mass > 0:
-        ends = marginal.slab_point(1e-3, False), marginal.slab_point(1e-3, True)
+        ends = marginal.slab_quantile(1e-3, False), marginal.slab_quantile(1e-3, True)
         grid = np.linspace(*ends, 200 if marginal.sd.any() else 40)
         density = marginal.density(grid)
         height = marginal.mass * density / max(density.max(), 1e-300)
@@ -74,13 +74,13 @@ def densities(analysis: Analysis, names: Any, ax: Any) -> Any:
     else:
         columns = _named(analysis, names, "plot_coefficients")
     if ax is not None and len(columns) > 1:
-        raise ValueError(f"Name one column for ax; got {len(columns)}.")
+        raise ValueError(f"With ax=, terms must name one column; got {len(columns)}. Omit ax=.")
     if ax is None:
         across = min(len(columns), 3 if len(columns) in (5, 6, 9) else 4)
         down = math.ceil(len(columns) / across)
         figure = pyplot().figure(figsize=(1 + 2.4 * across, 0.8 + 2.2 * down), layout="constrained")
         panels = [figure.add_subplot(down, across, i + 1) for i in range(len(columns))]
-        figure.supylabel("P(zero), and the rest scaled to its probability", fontsize="small")
+        figure.supylabel("Spike: P(zero). Density: peak scaled to P(nonzero)", fontsize="small")
         if names is None and (remark := _remark(analysis, len(columns))):
             figure.suptitle(remark, fontsize="medium")
     terms = term_numbers(analysis)[columns]
@@ -100,7 +100,7 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     elif 0 < len(design.X) <= _MOST_ROWS and analysis.posterior.method != "single":
         columns = design.places_of(range(len(design.labels))).tolist()
     else:
-        columns = _leading(analysis, _MOST_ROWS, _LEVELS_IN_TURN)
+        columns = _leading(analysis, _MOST_ROWS, _ROWS_PER_TURN)
         remark = _remark(analysis, len(columns))
     ax, rows = axes_for(ax, 7, 1.3 + 0.26 * len(columns)), np.arange(len(columns))
     values = estimates(analysis, columns, view)
@@ -120,8 +120,8 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     beside = {"fontsize": "small", "annotation_clip": False, "textcoords": "offset points"}
     statuses = analysis.terms.statuses | {-1: "always"}
     for row, term in enumerate(term_numbers(analysis)[columns]):
-        chance = statuses.get(term) or f"{analysis.terms.inclusion[term]:.2f}"
-        ax.annotate(chance, (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside)
+        text = statuses.get(term) or f"{analysis.terms.inclusion[term]:.2f}"
+        ax.annotate(text, (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside)
     ax.annotate("P(incl)", (1, 1), (4, 4), "axes fraction", **beside)
     return ax.figure
 

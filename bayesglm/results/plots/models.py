@@ -31,19 +31,15 @@ def inclusion(analysis: Analysis, ax: Any) -> Any:
     ax.plot(prior, rows, "D", color=ORANGE, mec=BLACK, mew=0.5, markersize=4.5, label="prior")
     if posterior.method == "mcmc":
         error = 2 * analysis.terms.by_term(posterior.mcse, 0).to_numpy()[terms]
-        ax.errorbar(value, rows, xerr=error, fmt="none", ecolor=BLACK, label="2 Monte Carlo errors")
+        ax.errorbar(value, rows, xerr=error, fmt="none", ecolor=BLACK, label="2 Monte Carlo SEs")
     ax.axvline(0.5, color=GREY, linestyle=":", linewidth=1)
     for row in np.flatnonzero(np.isin(terms, list(analysis.terms.excluded))):
-        reason = analysis.terms.excluded[terms[row]].replace(
-            "excluded", "excluded by a limit on size"
-        )
+        status = analysis.terms.excluded[terms[row]]
+        reason = status.replace("excluded", "excluded by a limit on size")
         ax.text(0.02, row, reason, color=BLACK, va="center", style="italic")
     name_ticks(ax.yaxis, analysis.terms.labels[terms])
-    ax.set(
-        xlim=(0, 1.02),
-        ylim=(max(len(terms), 1) - 0.4, -0.6),
-        xlabel="Inclusion probability" + remark,
-    )
+    label = "Inclusion probability" + remark
+    ax.set(xlim=(0, 1.02), ylim=(max(len(terms), 1) - 0.4, -0.6), xlabel=label)
     legend(ax)
     return ax.figure
 
@@ -58,7 +54,7 @@ def _present(analysis: Analysis, models: Array) -> Array:
 def _used_terms(analysis: Analysis, models: Array) -> tuple[Array, str]:
     """Give the terms that some models have, and a remark if there are others.
 
-    Of too many, those that tell the models apart come first.
+    If there are too many, those that differ between the models are preferred.
     """
     present = _present(analysis, models)[:, analysis.terms.ranked]
     used = np.flatnonzero(present.any(axis=0))
@@ -75,15 +71,15 @@ def _signs(analysis: Analysis, models: Array, terms: Array) -> Array:
     starts, present = problem.design.starts, _present(analysis, models)
     columns = problem.design.intercept + starts[terms]
     if scorer is not None:
-        picks = np.zeros((scorer.n_columns, len(terms)))
-        picks[columns, np.arange(len(terms))] = 1
-        each = ModelComponents(scorer, scorer.fit(models), np.ones(len(models)), detailed=False)
-        means = each.project(picks)[0]
+        selector = np.zeros((scorer.n_columns, len(terms)))
+        selector[columns, np.arange(len(terms))] = 1
+        mixture = ModelComponents(scorer, scorer.fit(models), np.ones(len(models)), detailed=False)
+        means = mixture.project(selector)[0]
     else:
         assert posterior.coefficients is not None
         draws = posterior.coefficients[:, columns]
-        own = [draws[(posterior.stored == model).all(axis=1)] for model in models]
-        means = np.array([(rows if len(rows) else draws).mean(axis=0) for rows in own]).T
+        by_model = [draws[(posterior.stored == model).all(axis=1)] for model in models]
+        means = np.array([(rows if len(rows) else draws).mean(axis=0) for rows in by_model]).T
     signs = np.where((np.diff(starts)[terms] > 1)[:, None] | (means == 0), 2, np.sign(means))
     return signs * present[:, terms].T
 
@@ -103,7 +99,7 @@ def models(analysis: Analysis, count: int, ax: Any) -> Any:
     name_ticks(ax.yaxis, analysis.terms.labels[terms])
     label = f"Cumulative probability of the best {len(shares)} models{remark}"
     ax.set(xlim=(0, edges[-1]), ylim=(max(len(terms), 1) - 0.5, -0.5), xlabel=label)
-    kinds = {1: "positive", -1: "negative", 2: "in, with no single sign"}
+    kinds = {1: "positive", -1: "negative", 2: "included, no single sign"}
     legend(ax, handles=[Patch(color=colours[k + 1], label=kinds[k]) for k in kinds if k in signs])
     return ax.figure
 
@@ -124,10 +120,8 @@ def sizes(analysis: Analysis, ax: Any) -> Any:
 def diagnostics(analysis: Analysis) -> Any:
     chains = analysis.posterior.chain_inclusion
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-    predictions, (label, residuals) = (
-        analysis.family.predictions,
-        analysis.predictions.plotted_residuals(),
-    )
+    predictions = analysis.family.predictions
+    label, residuals = analysis.predictions.plotted_residuals()
     style = {"s": 10, "color": BLUE, "alpha": 0.5, "linewidths": 0, "rasterized": True}
     left.scatter(analysis.predictions.fitted, residuals, **style)
     left.axhline(0, color=GREY, linewidth=1)
@@ -136,15 +130,16 @@ def diagnostics(analysis: Analysis) -> Any:
     if chains is None:
         shares = np.cumsum(analysis.posterior.top_prob)
         right.plot(np.arange(1, len(shares) + 1), shares, ".-", color=BLUE)
-        right.set(
-            xlabel="Best models", ylabel="Cumulative probability", xscale="log", ylim=(0, 1.02)
-        )
-        right.set_title("Mass in the best models (no chains were needed)")
+        right.set(xlabel="Number of best models", xscale="log")
+        right.set(ylabel="Cumulative probability", ylim=(0, 1.02))
+        right.set_title("Posterior probability of the best models")
         return figure
     overall = np.broadcast_to(analysis.posterior.inclusion, chains.shape)
     right.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     right.scatter(overall, chains, s=14, color=BLUE, alpha=0.6, linewidths=0, zorder=3)
-    right.set(xlabel="Inclusion probability, all chains", ylabel="In each chain")
+    right.set(
+        xlabel="Inclusion probability, all chains", ylabel="Inclusion probability, each chain"
+    )
     right.set_title("Agreement between chains")
     return figure
 
@@ -157,5 +152,5 @@ def groups(analysis: Analysis, together: pd.DataFrame, ax: Any) -> Any:
     image = ax.imshow(together.loc[names, names], vmin=0, vmax=1, cmap="cividis")
     name_ticks(ax.xaxis, names, rotation=90)
     name_ticks(ax.yaxis, names)
-    ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Probability of the same group" + remark)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Probability of sharing a group" + remark)
     return ax.figure

@@ -20,7 +20,7 @@ _BEST_COMPRESSION = 1032  # Deflate can do no better.
 
 
 def _checksum(document: Mapping[str, Any], members: list[zipfile.ZipInfo]) -> str:
-    """Digest the content, so that an edit shows even where the zip was written anew."""
+    """Hash the content, so that an edit shows even if the zip was rebuilt."""
     arrays = sorted((m.filename, m.CRC) for m in members if m.filename.endswith(".npy"))
     content = {name: value for name, value in document.items() if name != "checksum"}
     return hashlib.sha256(json.dumps([content, arrays], sort_keys=True).encode()).hexdigest()
@@ -66,9 +66,9 @@ class Archive:
             require(np.lib.format.read_magic(member) == (1, 0), f"{name} has an unknown version")
             shape, _, dtype = np.lib.format.read_array_header_1_0(member)
             size = member.tell() + math.prod(shape) * dtype.itemsize
-            sound = dtype.kind in "biufmM" and size == self._zip.getinfo(name).file_size
-            require(sound, f"{name} does not match its header")
+            is_valid = dtype.kind in "biufmM" and size == self._zip.getinfo(name).file_size
+            require(is_valid, f"{name} does not match its header")
             member.seek(0)
             values = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # The zip's own checksum is tested at the end.
+            member.read()  # zipfile checks the CRC only at the end of a member.
         return np.asarray(values, values.dtype.newbyteorder("="), order="C")

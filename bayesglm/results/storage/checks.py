@@ -23,16 +23,16 @@ def check_posterior(posterior: Posterior, problem: Problem) -> None:
     for name in ("top", "stored"):
         models = getattr(posterior, name)
         check_array(name, models, (None, bytes_for(count)), kind="u")
-        sound = models.itemsize == 1 and not (models[:, -1] >> count % 8).any()
-        require(sound, "a model has a term that does not exist")
-    kept, sampled = len(posterior.top), len(posterior.stored)
+        is_valid = models.itemsize == 1 and not (models[:, -1] >> count % 8).any()
+        require(is_valid, "a model has a term that does not exist")
+    n_top, n_stored = len(posterior.top), len(posterior.stored)
     shapes: dict[str, tuple[int | None, ...]] = {
         "inclusion": (count,),
         "exclusion": (count,),
         "mcse": (count,),
         "sizes": (count + 1,),
-        "top_prob": (kept,),
-        "stored_weights": (sampled,),
+        "top_prob": (n_top,),
+        "stored_weights": (n_stored,),
     }
     if posterior.chain_inclusion is not None:
         shapes["chain_inclusion"] = (None, count)
@@ -43,7 +43,7 @@ def check_posterior(posterior: Posterior, problem: Problem) -> None:
     totals += list(posterior.inclusion + posterior.exclusion)
     require(np.allclose(totals, 1, atol=_ROUNDING), "its probabilities do not add up to 1")
 
-    check_array("top_log_bf", posterior.top_log_bf, (kept,), finite=False)
+    check_array("top_log_bf", posterior.top_log_bf, (n_top,), finite=False)
     check_array("mean", posterior.mean, (width,))
     check_array("variance", posterior.variance, (width,), finite=False, at_least=0)
     if posterior.covariance is not None:
@@ -56,22 +56,22 @@ def check_posterior(posterior: Posterior, problem: Problem) -> None:
     if problem.traits.estimates_g:
         check_number("the estimate of g", posterior.estimates["g"], at_least=0)
     if problem.traits.sampler:
-        check_array("coefficients", posterior.coefficients, (sampled, width))
-        check_array("variances", posterior.variances, (sampled,), at_least=0)
+        check_array("coefficients", posterior.coefficients, (n_stored, width))
+        check_array("variances", posterior.variances, (n_stored,), at_least=0)
     if problem.traits.has_groups or posterior.groups is not None:
         groups = posterior.groups
-        check_array("groups", groups, (sampled, count), kind="i", at_least=0, below=count)
+        check_array("groups", groups, (n_stored, count), kind="i", at_least=0, below=count)
 
 
 def check_method(method: Mapping[str, Any], choices: Choices) -> None:
     used = check_choice("information", method["information"], ("model", "null"))
     possible = used == "model" or choices.traits.takes_null_information
-    require(possible and choices.information in ("auto", used), "its method is not that asked for")
-    require(isinstance(method["corrects_skew"], bool), "corrects_skew is not a flag")
+    require(possible and choices.information in ("auto", used), "its information setting is wrong")
+    require(isinstance(method["corrects_skew"], bool), "corrects_skew is not a boolean")
     if choices.scale == "X2":
         check_number("scale", method["scale"], above=0)
     else:
-        require(method.get("scale", choices.scale) == choices.scale, "its scale is not that given")
+        require(method.get("scale", choices.scale) == choices.scale, "its two scales differ")
 
 
 def check_findings(found: Findings) -> None:

@@ -1,9 +1,9 @@
 """A design as plain values for a file, and back.
 
-The record holds what was built: the response, each factor's values and levels, and each term's
+The record holds what was built: the response, each expression's values and levels, and each term's
 contrasts, names and parents. So a saved result keeps its columns and numbers, however a later
-version reads formulas. Only new rows need a factor's code, and what its transforms learnt is
-learnt again from the stored data.
+version reads formulas. Only new rows need an expression's code. The state of its transforms, such
+as a spline's knots, is recomputed from the stored data.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ def record_of(design: Design) -> dict[str, Any]:
         ],
         "names": design.names,
         "labels": design.labels,
-        "parents": [list(own) for own in design.parents],
+        "parents": [list(parents) for parents in design.parents],
         "left_out": design.left_out,
         "notices": [notice.text for notice in design.notices],
     }
@@ -76,14 +76,14 @@ def _factor_record(variable: Variable) -> list[Any]:
 
 
 def left_of(record: Mapping[str, Any], source: Source) -> Sequence[Factor]:
-    """Give the response's factors, which before format 5 only the formula has."""
+    """Give the response's expressions. Before format 5 they must be parsed from the formula."""
     return factors_of(record, "left") if record.get("left") else source.response_factors()
 
 
 def factors_of(record: Mapping[str, Any], key: str = "factors") -> list[Factor]:
     factors = [Factor(code, columns, label) for code, columns, label, *_ in record[key]]
     # patsy joins lines, and would then run something other than what was checked.
-    require(all({"\n", "\r"}.isdisjoint(f.code) for f in factors), "a factor has several lines")
+    require(all({"\n", "\r"}.isdisjoint(f.code) for f in factors), "its code has a line break")
     return factors
 
 
@@ -102,12 +102,10 @@ def check_source(source: Source) -> None:
         require(not role.endswith("weights") or vector.all(), f"{role} has a zero")
     check_texts("the source's names", [*source.columns, *source.named.values(), *source.dot])
     check_texts("the source's formula", [source.formula, *source.array_columns])
-    check_texts("the source's factors", [*source.integers, *source.read_whole])
+    check_texts("the source's expressions", [*source.integers, *source.read_whole])
     if source.whole:
         size = len(next(iter(source.whole.values())))
-        check_array(
-            "the places of its rows", source.used, (rows,), kind="i", at_least=0, below=size
-        )
+        check_array("the row positions", source.used, (rows,), kind="i", at_least=0, below=size)
         for name, column in source.whole.items():
             is_column = isinstance(column, (np.ndarray, pd.Categorical)) and column.shape == (size,)
             require(is_column, f"column {name!r} lacks some rows")
@@ -118,7 +116,7 @@ def check_source(source: Source) -> None:
 
 
 def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design:
-    """Make a record's design, but for its `response_code`. Its expressions must be allowed."""
+    """Rebuild a design, except its `response_code`. The caller must have vetted its code."""
     rows = len(source.index)
     response = Response(**RESPONSE.read(record["response"]))
     check_array("the response", response.y, (rows,))
@@ -135,14 +133,14 @@ def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design
     intercept, end = record.get("intercept", True), len(variables) - record.get("n_strata", 0)
     count = end - record["n_offsets"]
     variables, offsets, strata = variables[:count], variables[count:end], variables[end:]
-    require(isinstance(intercept, bool), "intercept is not a flag")
+    require(isinstance(intercept, bool), "intercept is not a boolean")
     parameters = family.parameters
     require(not (intercept and parameters.replace_intercept), "its design is another family's")
     require(parameters.differ_by_stratum or not strata, "its design is another family's")
     require(all(v.levels for v in strata), "a stratum has no levels")
     require(all(v.levels is None for v in offsets), "an offset is not numeric")
     products = [[list(_parts(parts, variables)) for parts in term] for term in record["products"]]
-    labels, parents = record["labels"], [tuple(own) for own in record["parents"]]
+    labels, parents = record["labels"], [tuple(terms) for terms in record["parents"]]
     check_texts("the terms", [response.name, *labels, *record["left_out"], *record["notices"]])
     require(len(labels) == len(parents) == len(products), "its terms do not match their columns")
     _check_parents(parents)
@@ -169,7 +167,7 @@ def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design
 
 
 def response_code(factors: Sequence[Factor], design: Design) -> ResponseCode:
-    """Only new responses need this, so a failure must not stop the file from opening."""
+    """Rebuild the response's code. Only `log_score` needs it, so a failure is not raised here."""
     family, response = design.family, design.response
 
     def build(source: Source) -> list[Variable]:
@@ -189,12 +187,12 @@ def response_code(factors: Sequence[Factor], design: Design) -> ResponseCode:
 
 def check_column_names(names: list[str], encoding: Encoding, intercept: bool) -> None:
     check_texts("the columns' names", names)
-    sound = all(encoding.widths) and len(names) == intercept + sum(encoding.widths)
-    require(sound, "its columns do not match their names")
+    is_valid = all(encoding.widths) and len(names) == intercept + sum(encoding.widths)
+    require(is_valid, "its columns do not match their names")
 
 
 def as_fitted(build: Callable[[Source], T], source: Source) -> tuple[T, bool]:
-    """Build something that must match stored values, and say if only the legacy meanings do."""
+    """Run `build`, which checks stored values, and say if it needed the `legacy` functions."""
     try:
         return build(source), False
     except ValueError:
@@ -204,11 +202,7 @@ def as_fitted(build: Callable[[Source], T], source: Source) -> tuple[T, bool]:
 
 
 def _variable(
-    factor: Factor,
-    response: Response,
-    values: Array | None,
-    levels: Array | None,
-    source: Source,
+    factor: Factor, response: Response, values: Array | None, levels: Array | None, source: Source
 ) -> Variable:
     rows = len(source.index)
     if values is None:
@@ -217,7 +211,7 @@ def _variable(
         check_array(repr(factor.label), values, (rows, None))
     else:
         check_array(repr(factor.label), values, (rows,), kind="i", at_least=0, below=len(levels))
-        require(len(set(levels)) == len(levels), f"two levels of {factor.label!r} read alike")
+        require(len(set(levels)) == len(levels), f"two levels of {factor.label!r} are the same")
     fitted = source.fitted(factor, response.repeats)
     expression = Expression(factor, source.variables, fitted, refuse_huge)
     variable = Variable(expression, values, None if levels is None else tuple(levels))
@@ -247,7 +241,7 @@ def _parts(stored: list[Any], variables: list[Variable]) -> Iterator[Part]:
 
 
 def _check_parents(parents: list[tuple[int, ...]]) -> None:
-    for own in parents:
-        sound = len(set(own)) == len(own) and all(p in range(len(parents)) for p in own)
-        require(sound, "a term has an unknown parent")
+    for terms in parents:
+        is_valid = len(set(terms)) == len(terms) and all(p in range(len(parents)) for p in terms)
+        require(is_valid, "a term has an unknown parent")
     TopologicalSorter(dict(enumerate(parents))).prepare()  # Raises on a cycle.

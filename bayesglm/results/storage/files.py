@@ -29,18 +29,18 @@ from .checks import check_findings, check_method, check_posterior
 from .values import is_storable
 
 FORMAT = 6
-#: Formats 1 and 2 knew no other.
+#: Formats 1 and 2 do not record a method, as there was only this one.
 _FIRST_METHOD: dict[str, Any] = {"information": "model", "corrects_skew": False}
 
 
 class _Refusal(ValueError):
-    """The file is sound, but cannot be opened as asked."""
+    """The file is valid, but cannot be opened as asked."""
 
 
 def _described(
     prior: Any, classes: schema.Classes, namespace: dict[str, Any]
 ) -> dict[str, Any] | None:
-    """Give a prior's class and arguments. A function goes to `namespace`, and leaves its name."""
+    """Give a prior's class and arguments. A function is put in `namespace`, and saved by name."""
     if prior is None:
         return None
     if not (found := [name for name, (kind, _) in classes.items() if kind is type(prior)]):
@@ -63,7 +63,7 @@ def _rebuilt(described: Any, classes: schema.Classes, namespace: Mapping[str, An
         arguments["log_density"] = namespace.get(name, namespace.get("log_density"))
         if arguments["log_density"] is None:
             key = name if name.isidentifier() else "log_density"
-            raise _Refusal(f"its prior has your own density. Pass namespace={{{key!r}: ...}}.")
+            raise _Refusal(f"its prior uses your own density. Pass namespace={{{key!r}: ...}}.")
     return kind(**arguments)
 
 
@@ -105,9 +105,8 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
 def save(analysis: Analysis, path: str | os.PathLike[str]) -> None:
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"The folder {str(target.parent)!r} does not exist. Create it first."
-        )
+        folder = str(target.parent)
+        raise FileNotFoundError(f"The folder {folder!r} does not exist. Create it first.")
     temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         with open(temporary, "x+b") as file:
@@ -121,7 +120,7 @@ def save(analysis: Analysis, path: str | os.PathLike[str]) -> None:
 
 
 def _write_and_reopen(analysis: Analysis, file: IO[bytes]) -> None:
-    """A file that would not open must be found out now, while the result still exists."""
+    """Write the file and read it back, so that a failure shows while the result still exists."""
     try:
         state, namespace = _state(analysis)
         archive.write(file, state)
@@ -132,8 +131,8 @@ def _write_and_reopen(analysis: Analysis, file: IO[bytes]) -> None:
     except Exception as error:
         raise ValueError(
             f"This result could not be loaded again, so it was not saved: {str(error).rstrip('.')}."
-            " Move such an expression into a function or a column, or make such labels text, and "
-            "fit again; or use pickle."
+            " Move an expression that caused this into a function or a column, or convert labels "
+            "that caused it to text, and fit again. Or save the result with pickle."
         ) from error
 
 
@@ -144,7 +143,7 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None) -> A
         try:
             return _read(file, namespace or {})
         except MemoryError:
-            raise  # Every size was checked against the file's, so the machine is what is short.
+            raise  # Array sizes were checked against the file's, so memory really is short.
         except (_Refusal, Untrusted) as error:
             raise ValueError(f"Cannot load {os.fspath(path)!r}: {error}") from None
         except Exception as error:
@@ -186,7 +185,7 @@ def _choices(saved: Mapping[str, Any], version: int, namespace: Mapping[str, Any
     kept = schema.CHOICES.read(saved)
     kept["prior"] = _rebuilt(kept["prior"], schema.PRIORS, namespace)
     kept["model_prior"] = _rebuilt(kept["model_prior"], schema.MODEL_PRIORS, namespace)
-    if version > 3:  # Before, a name said it all.
+    if version > 3:  # Earlier formats store only the family's name.
         kept["family"] = family_from(*kept["family"])
     return Choices.checked(**kept if version > 2 else kept | {"information": "model"})
 
@@ -194,7 +193,7 @@ def _choices(saved: Mapping[str, Any], version: int, namespace: Mapping[str, Any
 def _design(
     stored: archive.Archive, saved: Mapping[str, Any], family: Family, namespace: Mapping[str, Any]
 ) -> Design:
-    """Restore it, once its expressions are known to use only functions that are allowed."""
+    """Restore the design, once its expressions are known to use only functions that are allowed."""
     source, names = Source(**schema.SOURCE.read(stored["source"])), stored["functions"]
     design_record.check_source(source)
     formula = source.parse() if stored["format"] == 1 else None

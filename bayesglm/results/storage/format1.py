@@ -32,9 +32,8 @@ _TOLERANCE = 1e-9  # Of the sum of a column's magnitudes.
 def restore(saved: Mapping[str, Any], source: Source, family: Family, formula: Formula) -> Design:
     design, is_misread = as_fitted(partial(_rebuilt, saved, family, formula), source)
     notices = design.notices + [Notice(legacy.NOTE.format("its formula"))] * is_misread
-    return replace(
-        design, source=replace(design.source, variables=source.variables), notices=notices
-    )
+    restored = replace(design.source, variables=source.variables)
+    return replace(design, source=restored, notices=notices)
 
 
 def _rebuilt(saved: Mapping[str, Any], family: Family, formula: Formula, source: Source) -> Design:
@@ -44,10 +43,8 @@ def _rebuilt(saved: Mapping[str, Any], family: Family, formula: Formula, source:
     ramp, rows = np.linspace(1, 2, design.rows), [*design.X, design.response.y, design.offset]
     sums = np.array([[row @ ramp, np.abs(row) @ ramp] for row in rows])
     check_array("the design's sums", saved["sums"], (None, 2))
-    if (
-        sums.shape != saved["sums"].shape
-        or (np.abs(sums - saved["sums"]) > _TOLERANCE * sums[:, 1:]).any()
-    ):
+    stored = saved["sums"]
+    if sums.shape != stored.shape or (np.abs(sums - stored) > _TOLERANCE * sums[:, 1:]).any():
         raise changed("its formula")
     # A level that was kept only as text would name its column differently now.
     check_column_names(saved["columns"], design.encoding, design.intercept)
@@ -57,6 +54,6 @@ def _rebuilt(saved: Mapping[str, Any], family: Family, formula: Formula, source:
 
 
 def tidy(name: str) -> str:
-    """Mend a name in which a level shows as one of NumPy's scalars."""
+    """Fix a name in which a level is printed as a NumPy scalar, such as np.int64(2)."""
     name = re.sub(r"np\.(?:u?int|float)\d+\(([^()]*)\)", r"\1", name)
     return re.sub(r"np\.(True|False)_", r"\1", name)

@@ -23,7 +23,7 @@ _STEPS |= {name: name + "E" for name in ("M", "Q", "BM", "BQ", "SM", "CBM")}
 
 
 def zone_name(zone: datetime.tzinfo | None) -> str | int | None:
-    """Give a zone's text, or the seconds of one of Python's own fixed offsets."""
+    """Give a zone's text, or the seconds of a fixed offset from the standard library."""
     if isinstance(zone, datetime.timezone):
         return int(zone.utcoffset(None).total_seconds())
     if isinstance(zone, dateutil.tz.tzfile):

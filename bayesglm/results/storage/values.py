@@ -1,6 +1,6 @@
 """Write plain values as JSON, with their arrays set aside, and read them back.
 
-Only the types named here can come out of a file, so reading one runs no code from it.
+Only the types named here can be decoded, so decoding runs no code from the file.
 """
 
 from __future__ import annotations
@@ -37,9 +37,9 @@ def is_storable(value: Any) -> bool:
 
 
 def encode(value: Any, arrays: list[Array], strict: bool = False) -> Any:
-    """Give JSON's own value, or a one-key object that names the type. Arrays join `arrays`.
+    """Give a native JSON value, or a one-key object that names the type. Arrays join `arrays`.
 
-    Unless `strict`, a value of any other type is kept as its text. Only a label can be one.
+    Unless `strict`, a value of any other type is kept as its text. Only labels have such types.
     """
     if isinstance(value, np.generic) and value.dtype.kind in "biufSU":
         value = float(value) if value.dtype.kind == "f" else value.item()
@@ -119,7 +119,7 @@ def _index(index: pd.Index) -> tuple[Any, ...]:
         return "intervals", index.left, index.right, index.closed, index.name
     if isinstance(index, pd.CategoricalIndex):
         return "index", index.array, index.name
-    # Through objects, as NumPy would make floats of large integers that have a gap.
+    # Use objects, as NumPy would turn large integers into floats if one is missing.
     values = index.to_numpy(None if isinstance(index.dtype, np.dtype) else object)
     return "index", values, index.name, str(index.dtype)
 

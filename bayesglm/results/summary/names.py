@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 
-#: Where to break a line, the best first: between names, between factors, and between words.
+#: Where to break a line, the best first: between names, within an interaction, between words.
 _BREAKS = (", ",), (":",), ("_", " ", "(", "[", ",")
 _LEAST_LINE = 2  # Characters, so that every line takes some of the text.
 
@@ -14,14 +14,14 @@ def broken(text: str, width: int, hanging: str = "") -> list[str]:
     lines: list[str] = []
     while len(text) > width:
         start = len(hanging) + _LEAST_LINE
-        ends = (max(text.rfind(m, start, width + len(m) - 1) for m in own) + 1 for own in _BREAKS)
+        ends = (max(text.rfind(m, start, width + len(m) - 1) for m in kind) + 1 for kind in _BREAKS)
         end = next(filter(None, ends), width)
         lines, text = [*lines, text[:end].rstrip()], hanging + text[end:].lstrip()
     return [*lines, text]
 
 
 def shortened(names: list[str], most: int) -> list[str]:
-    """Cut the middle out of each factor of a long name, unless two names would then read alike."""
+    """Cut the middle out of each part of a long name, unless two names would then read alike."""
 
     def cut(name: str) -> str:
         parts = name.split(":")
@@ -32,4 +32,4 @@ def shortened(names: list[str], most: int) -> list[str]:
 
     short = [name if len(name) <= most else cut(name) for name in names]
     counts = Counter(short)
-    return [own if counts[own] == 1 else name for own, name in zip(short, names, strict=True)]
+    return [brief if counts[brief] == 1 else name for brief, name in zip(short, names, strict=True)]

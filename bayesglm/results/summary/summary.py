@@ -18,9 +18,9 @@ from .tables import INDENT, Report, ReportTable
 
 _ALL_TERMS_UP_TO, _TERMS_SHOWN = 60, 30
 _ALL_COLUMNS_UP_TO, _COLUMNS_SHOWN = 100, 5
-#: Below this probability a term's intervals are all but [0, 0], so more columns than this are not
-#: worth their rows.
-_OUT, _ALWAYS_LISTED = 0.05, 2
+#: Below this probability a term's intervals are almost [0, 0], so the term gets a single row if it
+#: has more than this many columns.
+_IMPROBABLE, _ALWAYS_LISTED = 0.05, 2
 _MODELS_SHOWN, _NAMES_SHOWN = 5, 60
 _SHORT_LIST = 100  # Characters of terms that a reader can compare by eye.
 _SET_LEVEL, _SET_CORRELATION = 0.95, 0.5  # The defaults of credible_sets().
@@ -49,9 +49,8 @@ def _with_values(title: str, values: Mapping[str, Any]) -> str:
 def _information(problem: Problem) -> str | None:
     if problem.regression.fitter.is_exact and problem.choices.information != "null":
         return None  # The two are the same.
-    return problem.information + " (Li)" * (
-        problem.information == "model" and problem.traits.is_g_prior
-    )
+    is_per_model = problem.information == "model" and problem.traits.is_g_prior
+    return problem.information + " (each model's fit)" * is_per_model
 
 
 def _dispersion(analysis: Analysis) -> dict[str, str]:
@@ -64,11 +63,8 @@ def _dispersion(analysis: Analysis) -> dict[str, str]:
 
 def _header(analysis: Analysis) -> ReportTable:
     problem, posterior, options = analysis.problem, analysis.posterior, analysis.options
-    design, choices, model_prior = (
-        problem.design,
-        problem.choices,
-        problem.choices.model_prior_in_use,
-    )
+    design, choices = problem.design, problem.choices
+    model_prior = choices.model_prior_in_use
     source, response = design.source, design.response
     family, prior = choices.family, problem.traits
     normal = choices.normal_intercept or prior.intercept_argument
@@ -123,13 +119,13 @@ def _shown_columns(analysis: Analysis, terms: list[int]) -> dict[int, list[int]]
     design = analysis.design
     shown = {term: design.places_of([term]).tolist() for term in terms}
     for term, columns in shown.items():
-        is_out = analysis.terms.inclusion[term] < _OUT and len(columns) > _ALWAYS_LISTED
+        is_out = analysis.terms.inclusion[term] < _IMPROBABLE and len(columns) > _ALWAYS_LISTED
         if is_out or term in analysis.terms.excluded:
             columns.clear()
     if sum(map(len, shown.values())) <= _ALL_COLUMNS_UP_TO:
         return shown
     # A line that says "1 more" would save nothing.
-    return {t: own[: _COLUMNS_SHOWN + (len(own) == _COLUMNS_SHOWN + 1)] for t, own in shown.items()}
+    return {t: c[: _COLUMNS_SHOWN + (len(c) == _COLUMNS_SHOWN + 1)] for t, c in shown.items()}
 
 
 def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -> ReportTable:
@@ -138,30 +134,30 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
     mcse = analysis.terms.by_term(posterior.mcse, 0).to_numpy()
     prior = analysis.terms.by_term(analysis.terms.prior_mass.inclusion, 1).to_numpy()
     listed = [*range(design.intercept), *itertools.chain(*shown.values())]
-    # The mean of a ratio can be vast, so its median leads.
+    # The mean of a ratio can be huge, so its median comes first.
     statistics = ["median"] * view.eform + ["mean", "sd", "ci_lower", "ci_upper"]
     values = estimates(analysis, listed, view)[:, list(map(STATISTICS.index, statistics))]
-    cells = {column: list(map(_number, own)) for column, own in zip(listed, values, strict=True)}
+    cells = {column: list(map(_number, row)) for column, row in zip(listed, values, strict=True)}
 
     def name(column: int) -> str:
         return design.names[column] + " *" * (design.names[column] in analysis.findings.separated)
 
-    blank, none, brief = [""] * (2 + sampled), [""] * values.shape[1], {}
+    blank, no_values, brief = [""] * (2 + sampled), [""] * values.shape[1], {}
     rows = [[name(0), *blank, *cells[0]]] if design.intercept else []
     for term, columns in shown.items():
-        chances = [_probability(analysis.terms.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
-        chances.append(_probability(prior[term]))
+        probs = [_probability(analysis.terms.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
+        probs.append(_probability(prior[term]))
         if term in statuses:
-            chances = [statuses[term], *blank[1:]]
+            probs = [statuses[term], *blank[1:]]
         if columns and design.encoding.widths[term] == 1:
-            rows.append([name(columns[0]), *chances, *cells[columns[0]]])
+            rows.append([name(columns[0]), *probs, *cells[columns[0]]])
             continue
-        rows.append([design.labels[term], *chances, *none])
+        rows.append([design.labels[term], *probs, *no_values])
         for column in columns:
             rows.append([INDENT + name(column), *blank, *cells[column]])
             brief[rows[-1][0]] = INDENT + design.without_labels(term, name(column))
         if 0 < len(columns) < (width := design.encoding.widths[term]):
-            rows.append([f"{INDENT}({width - len(columns):,} more)", *blank, *none])
+            rows.append([f"{INDENT}({width - len(columns):,} more)", *blank, *no_values])
     header = ["", "P(incl)", *["MC err"] * sampled, "prior", heading(analysis, view)]
     header += [*["mean"] * view.eform, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
     return ReportTable(rows, header, "l" + "r" * (len(header) - 1), 0, brief=brief)
@@ -171,20 +167,20 @@ def _names(terms: Sequence[str], most: int) -> str:
     return ", ".join(terms[:most]) + f" and {len(terms) - most:,} more" * (len(terms) > most)
 
 
-def _against(best: Sequence[str], terms: Sequence[str]) -> str:
+def _model_description(best: Sequence[str], terms: Sequence[str]) -> str:
     """Describe a long model by how it differs from the best, if that is shorter."""
     gained, lost = [t for t in terms if t not in best], [t for t in best if t not in terms]
     if len(", ".join(terms)) <= _SHORT_LIST or not 0 < len(gained) + len(lost) < len(terms):
         return _names(terms, _NAMES_SHOWN) or "(base model)"
     changes = {"with": gained, "without": lost}
-    return "as 1, " + "; ".join(f"{k} {_names(v, _NAMES_SHOWN)}" for k, v in changes.items() if v)
+    return "model 1 " + "; ".join(f"{k} {_names(v, _NAMES_SHOWN)}" for k, v in changes.items() if v)
 
 
 def _models(analysis: Analysis) -> ReportTable:
     posterior, rows = analysis.posterior, []
     models = [analysis.terms.roles.labels_of(model) for model in posterior.top[:_MODELS_SHOWN]]
     for rank, terms in enumerate(models):
-        log_bf, names = posterior.top_log_bf[rank], _against(models[0], terms)
+        log_bf, names = posterior.top_log_bf[rank], _model_description(models[0], terms)
         evidence = "" if np.isnan(log_bf) else f"{log_bf:.2f}"
         rows.append([str(rank + 1), _probability(posterior.top_prob[rank]), evidence, names])
     return ReportTable(rows, ["Best", "P(model)", "log BF", "Terms"], "rrrl", 3)
@@ -194,19 +190,17 @@ def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
     family, what = analysis.family, heading(analysis, view)
     columns = f"{what}{', mean' * view.eform}, std dev"
     if analysis.posterior.method == "single":
-        yield "These results hold within this one model, and ignore the doubt about its choice."
+        yield "These results are conditional on this one model, and ignore model uncertainty."
     elif view.conditional:
-        yield f"{columns} and the interval are given that the term is in the model."
+        yield f"{columns} and the interval are conditional on the term being in the model."
     else:
-        yield (
-            f"{columns} and the interval average over all models, with {view.eform:d} where a term "
-            "is out."
-        )
+        absent = f"using {view.eform:d} where a term is absent"
+        yield f"{columns} and the interval average over all models, {absent}."
     if view.eform:
-        text = f"{what} is the median of exp(coefficient), whose mean a long tail can make vast."
+        text = f"{what} is the median of exp(coefficient), as a long tail can inflate the mean."
         if family.ratio_name is None:
-            text += " Under this link it is no ratio, unless the response is a log."
-        yield text + " The intercept's is a baseline." * analysis.design.intercept
+            text += " Under this link it is not a ratio, unless the response is a logarithm."
+        yield text + " For the intercept it is a baseline value." * analysis.design.intercept
     elif family.parameters.note:
         yield family.parameters.note
 
@@ -214,27 +208,26 @@ def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
 def _about_omissions(analysis: Analysis, shown: dict[int, list[int]]) -> Iterator[str]:
     design, parts = analysis.design, []
     if len(shown) < len(design.labels) and analysis.posterior.method != "single":
-        parts.append(
-            f"Only the {len(shown)} most probable of {len(design.labels):,} terms are shown."
-        )
+        total = len(design.labels)
+        parts.append(f"Only the {len(shown)} most probable of {total:,} terms are shown.")
     if any(not columns and term not in analysis.terms.excluded for term, columns in shown.items()):
-        parts.append(f"A term of many columns has no rows for them if it is below {_OUT:g}.")
-    if parts or any(0 < len(own) < design.encoding.widths[term] for term, own in shown.items()):
+        parts.append(f"Terms of many columns are collapsed if P(incl) is below {_IMPROBABLE:g}.")
+    if parts or any(0 < len(columns) < design.encoding.widths[t] for t, columns in shown.items()):
         yield " ".join([*parts, "summary_frame() has every row."])
 
 
-def _about_hidden_signals(analysis: Analysis) -> Iterator[str]:
-    if analysis.terms.inclusion[analysis.terms.inclusion < 0.5].sum() < _SET_LEVEL:
+def _about_credible_sets(analysis: Analysis) -> Iterator[str]:
+    inclusion = analysis.terms.inclusion
+    if inclusion[inclusion < 0.5].sum() < _SET_LEVEL:
         return
     sets = credible_sets(analysis, _SET_LEVEL, _SET_CORRELATION)
-    hidden = [own for own in sets if analysis.terms.inclusion[own.terms].max() < 0.5]
-    for own in hidden[:_SETS_SHOWN]:
-        leaders = own.terms[np.argsort(-analysis.terms.inclusion[own.terms], kind="stable")]
-        names = _names(analysis.terms.labels[leaders], _MEMBERS_SHOWN)
+    hidden = [found for found in sets if inclusion[found.terms].max() < 0.5]
+    for terms, prob, min_corr in hidden[:_SETS_SHOWN]:
+        ranked = terms[np.argsort(-inclusion[terms], kind="stable")]
+        names = _names(analysis.terms.labels[ranked], _MEMBERS_SHOWN)
         yield (
-            f"{names} are correlated ({own.min_corr:.2f} "
-            f"or more) and each below one half, but the model has at least one of them with "
-            f"probability {own.prob:.3f}. See credible_sets()."
+            f"{names} are correlated ({min_corr:.2f} or more) and each has P(incl) below 0.5, but "
+            f"the model has at least one of them with probability {prob:.3f}. See credible_sets()."
         )
     if len(hidden) > _SETS_SHOWN:
         yield f"credible_sets() has {len(hidden) - _SETS_SHOWN} more such set(s)."
@@ -242,11 +235,12 @@ def _about_hidden_signals(analysis: Analysis) -> Iterator[str]:
 
 def _about_method(analysis: Analysis) -> Iterator[str]:
     if not analysis.terms.prior_mass.exact:
-        yield "Under these constraints the prior inclusion probabilities are estimates."
+        yield "With heredity or size limits, these prior inclusion probabilities are estimates."
     if not analysis.corrects_skew and analysis.coefficients.is_skewed:
         yield (
             "This result was saved by an earlier version, and keeps its predictions. They ignore "
-            "skew, which inflates the mean where events are few. Fit again to correct that."
+            "the posterior's skew, which inflates the mean where events are few. Fit again to "
+            "correct that."
         )
     for notice in [*analysis.problem.notices, *analysis.findings.notices]:
         yield notice.text
@@ -256,4 +250,4 @@ def summarise(analysis: Analysis, view: View, sort: bool) -> Report:
     shown = _shown_columns(analysis, _shown_terms(analysis, sort))
     tables = [_header(analysis), _coefficients(analysis, shown, view), _models(analysis)]
     notes = [*_about_estimates(analysis, view), *_about_omissions(analysis, shown)]
-    return Report(tables, [*notes, *_about_hidden_signals(analysis), *_about_method(analysis)])
+    return Report(tables, [*notes, *_about_credible_sets(analysis), *_about_method(analysis)])

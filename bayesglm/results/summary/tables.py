@@ -1,4 +1,4 @@
-"""statsmodels' summary and table classes, made to keep a name as text in every format."""
+"""Subclasses of statsmodels' summary and table that escape names in every output format."""
 
 from __future__ import annotations
 
@@ -41,11 +41,11 @@ def _latex(text: str) -> str:
     return indent + "".join(_LATEX.get(char, char) for char in text.strip())
 
 
-def _inert(cell: str) -> str:
+def _escape_formulas(cell: str) -> str:
     """Keep a spreadsheet from running text that starts like a formula.
 
-    One that splits lines at semicolons or tabs ignores the quotes around a comma's cell, so a
-    cell may begin after any of those too.
+    A spreadsheet that splits lines at semicolons or tabs ignores CSV quoting, so a cell may begin
+    after either of those too.
     """
     cell = _CONTROL.sub(" ", cell).strip()
     if re.fullmatch(r"-[\d.]+(e[-+]\d+)?", cell):
@@ -55,14 +55,14 @@ def _inert(cell: str) -> str:
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+    csv.writer(out, lineterminator="\n").writerows(map(_escape_formulas, row) for row in rows)
     return out.getvalue()
 
 
 class ReportTable(SimpleTable):
-    """`align` has an l or r for each column. Column `elastic` gives way when space is short.
+    """`align` has an l or r for each column. Column `elastic` wraps when space is short.
 
-    `brief` has shorter forms of some of its cells, for when text is short of space.
+    `brief` maps some cells to shorter forms, used when the text is too wide.
     """
 
     def __init__(
@@ -174,7 +174,7 @@ class Report(Summary):
         ours = [table for table in self.tables if isinstance(table, ReportTable)]
         width = min(max([80, *(table.natural_width for table in ours[:2])]), 100)
         notes = [textwrap.fill(note, width, subsequent_indent="    ") for note in self._notes]
-        # The user may have added tables of statsmodels' own.
+        # The user may have added ordinary statsmodels tables.
         tables = [
             t.as_text(width) if isinstance(t, ReportTable) else t.as_text() for t in self.tables
         ]
