@@ -12,20 +12,20 @@ from ._compile import Array
 
 @dataclass(frozen=True)
 class Posterior:
-    """Plain arrays. Terms are the free ones, by number; columns are the design's own.
+    """The result of a search, in plain arrays indexed by free term or by column of the design.
 
-    The moments cover the whole space. `top` holds the best models, and `stored` a few thousand
-    weighted models that stand for all of them.
+    The moments are averaged over all models. `top` holds the most probable models, and `stored` the
+    stored models: a few thousand weighted ones that approximate the whole posterior.
     """
 
-    method: str  # "enumerate", "mcmc", or "single" for one model on its own.
+    method: str  # "enumerate", "mcmc", or "single" for one given model.
     inclusion: Array
     exclusion: Array  # Not 1 - inclusion, which loses a tiny value.
     mcse: Array
     sizes: Array
     mean: Array
     variance: Array
-    covariance: Array | None  # None where the design is too wide to carry it.
+    covariance: Array | None  # None if the design has too many columns to store it.
     scale: float  # The mean of an unknown dispersion, such as the error variance, or 1.
     top: Array
     top_log_bf: Array
@@ -39,12 +39,12 @@ class Posterior:
     estimates: dict[str, Any] = field(default_factory=dict)  # Of hyperparameters.
     estimates_converged: bool = True
     converged: bool = True  # Whether the chains met mcse_tol.
-    #: Whether they failed it for modes that they may not reach. This is not saved.
+    #: Whether possibly missed modes put the error above mcse_tol. This is not saved.
     may_miss_modes: bool = False
     iterations: int = 0
     chain_inclusion: Array | None = None
     rough_top_prob: bool = False
-    # Under an independent prior, each sampled model comes with a draw of these.
+    # Under SpikeSlab or LoRI, each stored model has a draw of these (`groups`: LoRI's clusters).
     coefficients: Array | None = None
     variances: Array | None = None
     groups: Array | None = None
@@ -54,7 +54,7 @@ class Posterior:
 
     @property
     def all_converged(self) -> bool:
-        """Whether both the chains and the search for hyperparameters did."""
+        """Whether both the chains and the estimation of hyperparameters converged."""
         return self.converged and self.estimates_converged
 
 

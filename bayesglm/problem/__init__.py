@@ -1,4 +1,4 @@
-"""One analysis before its search: the user's choices, and the stages that they wire together."""
+"""An analysis that is ready to search: the design, the user's checked choices, and the models."""
 
 from .choices import Choices
 from .problem import Decisions, Problem, build_problem

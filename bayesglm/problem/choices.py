@@ -83,8 +83,8 @@ class Choices:
             raise ValueError(f"family={name_of(family)!r} has no scale to set. Remove scale=.")
         if self.scale == "X2" and not family.is_quasi:
             raise ValueError(
-                f"scale='X2' is for a quasi-likelihood; under family={name_of(family)!r} each "
-                "model integrates over its own scale. Remove it, or give a number."
+                f"scale='X2' is for a quasi-likelihood; under family={name_of(family)!r} the "
+                "scale is integrated out of each model. Remove scale=, or give a number."
             )
         if traits.needs_unknown_variance and not (family.is_conjugate and self.scale is None):
             got = "scale=" if family.is_conjugate else f"family={name_of(family)!r}"
@@ -94,7 +94,7 @@ class Choices:
             )
         if traits.model_prior_argument and self.model_prior is not None:
             raise ValueError(
-                f"{kind} brings its own prior on models, so model_prior cannot apply. Remove it, "
+                f"{kind} has its own prior on models, so model_prior cannot apply. Remove it, "
                 f"and use {kind}({traits.model_prior_argument}=...)."
             )
         if traits.intercept_argument and self.intercept_prior is not None:
@@ -116,7 +116,7 @@ class Choices:
 
     @property
     def traits(self) -> Traits:
-        """Those of the prior on the coefficients."""
+        """The traits of the prior on the coefficients."""
         return traits_of(self.prior)
 
     @property

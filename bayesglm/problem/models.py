@@ -21,7 +21,7 @@ _ROUNDING = 1e-9  # So that a limit which is a whole number is not rounded down 
 
 
 def family_limit(design: Design, choices: Choices, information: str) -> tuple[float, str]:
-    """Give the most rank that the family allows under some information, and why."""
+    """Return the family's limit on a model's rank under this `information`, and the reason."""
     if choices.max_terms is not None:
         return math.inf, ""
     limit, reason = choices.family.size_limit(design.response, information == "null")
@@ -31,7 +31,7 @@ def family_limit(design: Design, choices: Choices, information: str) -> tuple[fl
 def model_space(
     terms: Terms, choices: Choices, regression: Regression, setting: Setting, information: str
 ) -> tuple[Space, str]:
-    """Give the space, and the reason for any limit on the rank of its models."""
+    """Return the space, and the reason for any limit on the rank of its models."""
     space, reason = _hierarchy(terms, choices.heredity, regression.layout.starts), ""
     if model_prior := choices.model_prior_in_use:
         by_term = partial(terms.values_for, terms.free)
@@ -60,17 +60,18 @@ def _hierarchy(terms: Terms, heredity: str, starts: Array) -> Space:
 def _limited(
     space: Space, prior: PriorOnG, regression: Regression, limit: float, reason: str
 ) -> tuple[Space, str]:
-    """Limit the rank by the family's `limit`, or by the rows, and then by the prior."""
+    """Limit the rank by the family's `limit` or the number of rows, and then by the prior."""
     traits = prior.traits
     if (spare := regression.fitter.spare_rows) < math.inf and traits.needs_spare_rows:
-        limit, reason = spare - 2 + _ROUNDING, "the error variance needs two spare rows"
+        limit = spare - 2 + _ROUNDING
+        reason = "the error variance needs two residual degrees of freedom"
     most = int(min(limit, regression.rank))
     while most > 0 and not prior.is_defined(most):
-        most, reason = most - 1, f"{traits.title} has no prior on g past that"
+        most, reason = most - 1, f"{traits.title} is not defined for larger models"
     if not traits.allows_base and not (most and space.max_terms):
         raise ValueError(
-            f"The {traits.title} prior excludes the base model, and no other is allowed here. "
-            "Use another prior."
+            f"The {traits.title} prior excludes the base model (the intercept and the terms in "
+            "always=), which is the only model allowed here. Use another prior."
         )
     if most == regression.rank:
         return space, reason
@@ -85,6 +86,6 @@ def _check_least_size(space: Space, reason: str) -> None:
     if least > space.max_terms or narrowest > space.max_columns:
         why = "max_terms" if least > space.max_terms else reason
         raise ValueError(
-            f"The model prior gives weight only to models of {least} or more terms, and the "
+            f"model_prior gives weight only to models of {least} or more terms, and the "
             f"limit on size allows none of them ({why}). Give smaller models some weight."
         )

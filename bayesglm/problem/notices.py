@@ -1,4 +1,4 @@
-"""What a user should know of a problem before its search."""
+"""Warnings and notes about a problem that are known before the search."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ def notices_of(terms: Terms, choices: Choices, regression: Regression) -> list[N
     notices += design.family.about_base(design.response, regression.n_base)
     if terms.inestimable:
         text = (
-            f"Not estimable: {listing(design.labels[term] for term in terms.inestimable)}. The "
-            "terms in always= or the strata leave no variation in such a term, so it is in no "
-            "model. Its probability of 0 says nothing about its effect."
+            f"Not estimable: {listing(design.labels[term] for term in terms.inestimable)}. Such "
+            "a term does not vary after adjusting for the terms in always= or the strata, so it is "
+            "in no model. Its inclusion probability of 0 says nothing about its effect."
         )
         notices.append(Notice(text, CollinearityWarning))
     if (argument := choices.traits.intercept_argument) and not design.intercept:
@@ -33,8 +33,8 @@ def _about_intercept(terms: Terms) -> list[Notice]:
         return []
     found = [design.labels[t] for t in terms.free if widths[t] > 1 and design.spans_constant([t])]
     text = (
-        f"With no intercept, {listing(found)} stands in for it, so its probability is high "
-        "whenever the mean is not zero, even if its levels do not differ. To test it, keep the "
-        f"intercept. To estimate each level's mean, pass always={found[:1]!r}."
+        f"With no intercept, {listing(found)} stands in for it, so its inclusion probability is "
+        "high whenever the mean is not zero, even if its levels do not differ. To test it, keep "
+        f"the intercept. To estimate each level's mean, pass always={found[:1]!r}."
     )
     return [Notice(text, SpecificationWarning)] * bool(found)

@@ -1,4 +1,4 @@
-"""Build a problem from a design and choices, one step from the results of those before it."""
+"""Build a `Problem` from a design and the user's choices."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ from .terms import Terms, candidates
 
 
 class Decisions(NamedTuple):
-    """What was decided from the data before the search. A saved file keeps its own."""
+    """Decisions made from the data before the search. They are saved, and reused on loading."""
 
     information: str  # "model" or "null".
-    scale: float | None  # If it is given, or is Pearson's.
+    scale: float | None  # The user's value or the Pearson estimate, if either applies.
     tolerance: Array  # (coefficients,) For aliasing.
     inestimable: tuple[int, ...]  # The terms that add nothing to the base model.
 
@@ -85,7 +85,7 @@ class Problem:
 
     @property
     def shares_fits(self) -> bool:
-        """Whether one pass over the models serves this prior and the others that say so."""
+        """Whether this problem can reuse the model fits of others for which this is also true."""
         prior = PriorOnG(self.choices.prior, self.setting)
         return not self.traits.estimates_g and self.integration.shares_fits(self.regression, prior)
 
@@ -123,7 +123,7 @@ def build_problem(design: Design, choices: Choices, decided: Decisions | None = 
 def _assembled(
     terms: Terms, choices: Choices, regression: Regression, information: str | None
 ) -> Problem:
-    """Take the steps that depend on the prior."""
+    """Finish building a problem, with the steps that depend on the prior."""
     design, setting = terms.design, _setting(regression, choices)
     information = information or _information(design, choices, regression)
     space, reason = model_space(terms, choices, regression, setting, information)
@@ -157,9 +157,9 @@ def _setting(regression: Regression, choices: Choices) -> Setting:
     if choices.traits.needs_full_model:
         if regression.rank > squares.m - 2:
             raise ValueError(
-                f"{choices.prior!r} needs the full model, whose rank of {regression.rank} passes "
-                f"the limit of {squares.m - 2:g} for this many rows. Use base='null', or "
-                "fewer terms."
+                f"{choices.prior!r} needs the full model, whose rank of {regression.rank} "
+                f"exceeds the limit of {squares.m - 2:g} for this many rows. Use base='null', "
+                "or fewer terms."
             )
         full = regression.fitter.fit(set_of(range(count), count), shapes=False)
         full_signal = full.stats[0, SIGNAL]

@@ -45,20 +45,20 @@ class Terms:
     def values_for(
         self, terms: Sequence[int], given: Any, argument: str, default: float | None = None
     ) -> Array:
-        """Spread a number, or a dict by term, over `terms`."""
+        """Expand a number, or a dict keyed by term name, to one value for each of `terms`."""
         if not isinstance(given, Mapping):
             return np.full(len(terms), float(given))
         found = {self.design.find(name, argument): value for name, value in given.items()}
         labels = self.design.labels
         if len(found) < len(given):
-            raise ValueError(f"{argument} names one term twice. Keep one spelling.")
-        if idle := found.keys() - {*terms, *self.inestimable}:
+            raise ValueError(f"{argument} names one term twice, in different spellings. Keep one.")
+        if forced := found.keys() - {*terms, *self.inestimable}:
             raise ValueError(
-                f"{argument} names {listing(labels[t] for t in idle)}, which always= puts in "
+                f"{argument} names {listing(labels[t] for t in forced)}, which always= puts in "
                 "every model. Remove it from one of the two."
             )
         if default is None and (absent := [labels[t] for t in terms if t not in found]):
-            raise ValueError(f"{argument} has no value for {listing(absent)}. Add each.")
+            raise ValueError(f"{argument} has no value for {listing(absent)}. Add each term.")
         return np.array([found.get(term, default) for term in terms], dtype=float)
 
 
@@ -67,9 +67,9 @@ def candidates(design: Design, always: Sequence[int], heredity: str) -> list[int
     fixed, labels = set(always), design.labels
     parents = [()] * len(labels) if heredity == "none" else design.parents
     for term in always:
-        if loose := [labels[parent] for parent in parents[term] if parent not in fixed]:
+        if missing := [labels[parent] for parent in parents[term] if parent not in fixed]:
             raise ValueError(
-                f"always has {labels[term]!r} but not its parent {listing(loose)}. Add that "
+                f"always has {labels[term]!r} but not its parent {listing(missing)}. Add that "
                 "to always, or use heredity='none'."
             )
     order: dict[int, None] = {}

@@ -1,1 +1,1 @@
-"""Ways to cover the space of models. Each returns a `Posterior`."""
+"""Enumerate or sample the models. Every search returns a `Posterior`."""

@@ -1,4 +1,4 @@
-"""Size work by formula, never by the clock, so that choices are reproducible."""
+"""Choose batch sizes from predicted times, never measured ones, so that results reproduce."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ..numerics.slices import slices
 from ..scoring.scorer import Scorer
 from ..space.rules import Space
 
-_BATCH_SECONDS = 0.05  # Short enough to hear Ctrl-C, and long enough to hide Python.
+_BATCH_SECONDS = 0.05  # Short enough to respond to Ctrl-C, long enough to hide Python's overhead.
 _BATCH_CELLS, _BATCH_MODELS = 2**21, 4096  # A few megabytes.
 _BITS_PER_CELL = 64  # A model takes a bit for every term.
 _LEAST_SHARED = 64  # Fewer models are not worth a thread.
@@ -24,12 +24,12 @@ def typical_columns(space: Space) -> float:
 
 
 def columns_in(scorer: Scorer, models: Array) -> float:
-    """Give the mean free columns of some models, which are lists."""
+    """Return the mean number of free columns in some models, given as lists of terms."""
     return float(sums_over(models, np.diff(scorer.space.starts)).mean())
 
 
 def batch_size(scorer: Scorer, columns: float) -> int:
-    """Choose how many models of about so many columns to fit at a time."""
+    """Choose how many models to fit at a time, if each has about this many columns."""
     cells = max(2 * columns + scorer.layout.n_base, 1) ** 2 + scorer.n_terms / _BITS_PER_CELL
     most = min(_BATCH_SECONDS / scorer.fitter.seconds(columns), _BATCH_CELLS / cells)
     return int(np.clip(most, 1, _BATCH_MODELS))
@@ -40,6 +40,6 @@ def batches_of(scorer: Scorer, models: Array) -> list[slice]:
 
 
 def batches_for(scorer: Scorer, count: int, columns: float) -> list[slice]:
-    """Cut up models that are about to be fitted, in enough pieces to share among threads."""
+    """Split models that are about to be fitted into enough batches to share among threads."""
     scorer.fitter.expect(count, columns - scorer.layout.n_base)
     return slices(count, min(batch_size(scorer, columns), max(count // 4, _LEAST_SHARED)))

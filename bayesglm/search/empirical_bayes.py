@@ -1,8 +1,8 @@
 """Find the one g that maximises the marginal likelihood, summed over models.
 
-A weighted sample of the models, drawn under any prior, gives that sum at every g by reweighting.
-The search is repeated at the maximiser until it stands still. Enumeration then refines it with
-exact sums.
+The stored models from a search under any prior give that sum at every g, by importance reweighting.
+The search is repeated at the maximiser until that stops changing. Under enumeration, Newton's
+method on the exact sums then refines it.
 """
 
 from __future__ import annotations
@@ -26,9 +26,9 @@ from ..scoring.scorer import Scorer
 from .cost import batches_of
 
 # All of these are in x = log(1 + g).
-_STEP = 0.004  # For differences: small beside a standard error, and large beside rounding.
+_STEP = 0.004  # For finite differences: well below a standard error, and well above rounding.
 _AROUND = np.array([-_STEP, 0, _STEP])
-_SAMPLED_TOLERANCE = 0.05  # About the noise of a maximiser that comes from a sample.
+_SAMPLED_TOLERANCE = 0.05  # About the noise of a maximiser found from the stored models.
 _EXACT_TOLERANCE = 1e-3  # Newton's next step would be about its square.
 _MAX_MOVE = 0.5  # The curvature says little of what lies further off.
 _FLAT = 1e-5  # A slope that the tables' rounding could give.
@@ -38,11 +38,11 @@ _MAX_SEARCHES, _MAX_NEWTON_STEPS = 8, 5  # Two or three of each are usual.
 class _Estimate(NamedTuple):
     x: float
     curvature: float
-    settled: bool
+    converged: bool
 
 
 def _reweighted(scorer: Scorer, posterior: Posterior) -> Callable[[float], float]:
-    """Give the log marginal likelihood, up to a constant, as a function of log(1 + g)."""
+    """Return the log marginal likelihood, up to a constant, as a function of log(1 + g)."""
     models = posterior.stored
     parts = [scorer.fit(models[batch], False).stats for batch in batches_of(scorer, models)]
     ranks, signals = np.concatenate(parts)[:, [RANK, SIGNAL]].T
@@ -51,18 +51,18 @@ def _reweighted(scorer: Scorer, posterior: Posterior) -> Callable[[float], float
     return lambda x: float(logsumexp(base + log_factor_at(math.exp(-x), ranks, signals, m)))
 
 
-def _maximiser(height: Callable[[float], float]) -> float:
+def _maximiser(log_ml: Callable[[float], float]) -> float:
     from scipy import optimize  # Slow to import.
 
     grid = np.concatenate([[0, 0.01, 0.05], np.arange(0.25, 12, 0.25), np.arange(12, 90)])
-    at = int(np.argmax([height(x) for x in grid]))
+    at = int(np.argmax([log_ml(x) for x in grid]))
     bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-    found = optimize.minimize_scalar(lambda x: -height(x), bounds=bounds, options={"xatol": 1e-9})
-    return float(found.x) if -found.fun > height(0) + 1e-12 else 0.0
+    found = optimize.minimize_scalar(lambda x: -log_ml(x), bounds=bounds, options={"xatol": 1e-9})
+    return float(found.x) if -found.fun > log_ml(0) + 1e-12 else 0.0
 
 
-def _slope_and_curvature(heights: Array) -> tuple[float, float]:
-    low, middle, high = heights
+def _slope_and_curvature(values: Array) -> tuple[float, float]:
+    low, middle, high = values
     return (high - low) / (2 * _STEP), (high - 2 * middle + low) / _STEP**2
 
 
@@ -72,33 +72,33 @@ def estimate_g(
     exact_totals: Callable[[list[Scorer]], Array] | None,
 ) -> Posterior:
     """Search at the estimate of g, and record it with its standard error."""
-    x, curvature, settled = _by_reweighting(problem, search)
+    x, curvature, converged = _by_reweighting(problem, search)
     if exact_totals is not None and x > _STEP:
-        x, curvature, settled = _by_newton(problem, exact_totals, x)
+        x, curvature, converged = _by_newton(problem, exact_totals, x)
     g = math.expm1(x)
     # At zero the maximum is on the boundary, where curvature gives no standard error.
     error = (1 + g) / math.sqrt(-curvature) if g > 0 and curvature < 0 else math.nan
     return replace(
-        search(problem.scorer(g)), estimates={"g": g, "g_se": error}, estimates_converged=settled
+        search(problem.scorer(g)), estimates={"g": g, "g_se": error}, estimates_converged=converged
     )
 
 
 def _by_reweighting(problem: Problem, search: Callable[[Scorer], Posterior]) -> _Estimate:
     scorer, x = problem.with_prior(HyperG()).scorer(), math.inf
     for _ in range(_MAX_SEARCHES):
-        height = _reweighted(scorer, search(scorer))
-        x, before = _maximiser(height), x
+        log_ml = _reweighted(scorer, search(scorer))
+        x, before = _maximiser(log_ml), x
         scorer = problem.scorer(math.expm1(x))
-        if settled := abs(x - before) < _SAMPLED_TOLERANCE:
+        if converged := abs(x - before) < _SAMPLED_TOLERANCE:
             break
-    _, curvature = _slope_and_curvature(np.array([height(x + step) for step in _AROUND]))
-    return _Estimate(x, curvature, settled)
+    _, curvature = _slope_and_curvature(np.array([log_ml(x + step) for step in _AROUND]))
+    return _Estimate(x, curvature, converged)
 
 
 def _by_newton(problem: Problem, totals: Callable[[list[Scorer]], Array], x: float) -> _Estimate:
     for _ in range(_MAX_NEWTON_STEPS):
-        heights = totals([problem.scorer(math.expm1(x + step)) for step in _AROUND])
-        slope, curvature = _slope_and_curvature(heights)
+        values = totals([problem.scorer(math.expm1(x + step)) for step in _AROUND])
+        slope, curvature = _slope_and_curvature(values)
         if not curvature < 0:  # No maximum here, unless every g does as well.
             return _Estimate(x, curvature, abs(slope) < _FLAT)
         move = float(np.clip(-slope / curvature, -_MAX_MOVE, _MAX_MOVE))

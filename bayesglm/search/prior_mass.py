@@ -1,6 +1,6 @@
-"""What the model prior says of each term and of each size, once the constraints are applied.
+"""Prior probabilities of each term and each model size, under heredity and the size limits.
 
-A closed form is used where there is one, then a walk over a small space, and otherwise draws.
+They come from a closed form if there is one, enumeration if models are few, or else simulation.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from ..space.model_prior import model_prior_traits
 from ..space.rules import COLUMNS, SIZE, Space, log_prior, log_priors, parents_of
 from ..space.walk import INTERPRETED_SECONDS, walk
 from .independent import PRIOR_SAMPLERS
-from .mcmc.learning import plain_moves
+from .mcmc.adaptation import plain_moves
 from .mcmc.moves import Moves, Walker, accepts, propose, toggle, walker_at
 from .schedule import Schedule
 from .tally import normalised, term_means
@@ -32,8 +32,8 @@ _WALK_CELLS = 2**22  # Likewise, in one batch.
 
 class PriorMass(NamedTuple):
     inclusion: Array
-    sizes: Callable[[], Array]  # Only a plot needs these, and they may take draws of their own.
-    exact: bool  # Of the inclusion probabilities.
+    sizes: Callable[[], Array]  # Lazy, as only a plot needs these and they may need simulation.
+    exact: bool  # Whether `inclusion` is free of Monte Carlo error.
 
 
 def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
@@ -41,7 +41,7 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
     if count == 0:
         return PriorMass(np.zeros(0), lambda: np.ones(1), True)
     if (model_prior := problem.choices.model_prior_in_use) is None:
-        return _of_own_model_prior(problem, schedule)
+        return _of_built_in_model_prior(problem, schedule)
     prior = model_prior_traits(model_prior)
     by_rank = space.max_columns == space.max_rank
     least = int(not problem.traits.allows_base)
@@ -59,11 +59,11 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
     models, finished = count_models(space, _MAX_WALK / count)
     if finished and models * count <= _MAX_WALK:
         expect(models * INTERPRETED_SECONDS)
-        inclusion, mass = _by_walking(space, problem.regression.columns, least)
+        inclusion, mass = _by_enumeration(space, problem.regression.columns, least)
         return PriorMass(inclusion, lambda: mass, True)
-    # Terms can then be drawn in turn. A uniform prior has no such form under heredity.
+    # Whether terms can be drawn one at a time. Under heredity, a uniform prior does not allow it.
     sequential = bool(space.urn.any()) or prior.is_bernoulli
-    draw = partial(_by_drawing, space, sequential or not len(space.parents), least)
+    draw = partial(_by_simulation, space, sequential or not len(space.parents), least)
     plain = sequential and prior.ignores_other_terms and not (limited or least)
     if plain and (space.need == np.diff(space.parent_start)).all():
         return PriorMass(_under_strong_heredity(space), lambda: draw()[1], True)
@@ -71,42 +71,42 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
     return PriorMass(_pooled(space, inclusion), lambda: mass, False)
 
 
-def _by_walking(space: Space, columns: Array, least: int) -> tuple[Array, Array]:
+def _by_enumeration(space: Space, columns: Array, least: int) -> tuple[Array, Array]:
     count, log_total = len(space.need), -1e300
     inclusion, sizes = np.zeros(count), np.zeros(count + 1)
     for models in walk(space, columns, 1 + _WALK_CELLS // (count + 64)):
         allowed = models.any(axis=1) | (not least)
-        own, weights = normalised(np.where(allowed, log_priors(space, models), -np.inf))
-        log_total, means = np.logaddexp(log_total, own), term_means(models, weights, count)
-        inclusion += np.exp(own - log_total) * (means["inclusion"] - inclusion)
-        sizes += np.exp(own - log_total) * (means["sizes"] - sizes)
+        log_batch, weights = normalised(np.where(allowed, log_priors(space, models), -np.inf))
+        log_total, means = np.logaddexp(log_total, log_batch), term_means(models, weights, count)
+        inclusion += np.exp(log_batch - log_total) * (means["inclusion"] - inclusion)
+        sizes += np.exp(log_batch - log_total) * (means["sizes"] - sizes)
     return inclusion, sizes
 
 
 def _under_strong_heredity(space: Space) -> Array:
-    """Multiply up the chance that a term and all its ancestors enter."""
-    lines: list[set[int]] = []
+    """Return the probability that each term and all its ancestors are included."""
+    lineages: list[set[int]] = []
     inclusion = np.empty(len(space.need))
     for term in range(len(space.need)):
         parents = parents_of(space, term)
-        lines.append({term}.union(*(lines[parent] for parent in parents)))
-        line = list(lines[-1])
-        entered = np.bincount(space.level[line])
-        inclusion[term] = space.log_in[line].sum() + (space.urn[0] - space.urn[2])[entered].sum()
+        lineages.append({term}.union(*(lineages[parent] for parent in parents)))
+        lineage = list(lineages[-1])
+        entered = np.bincount(space.level[lineage])
+        inclusion[term] = space.log_in[lineage].sum() + (space.urn[0] - space.urn[2])[entered].sum()
     return np.exp(inclusion)
 
 
 def _draw_sizes(space: Space, eligible: Array, rng: np.random.Generator) -> Array:
-    """Draw how many enter, for each count of a level's eligible terms."""
+    """Draw how many terms enter at one depth of the hierarchy, given how many are eligible."""
     sizes = np.zeros_like(eligible)
     for count in np.unique(eligible).tolist():
-        _, chances = normalised(_log_sizes(space, count))
-        sizes[eligible == count] = rng.choice(count + 1, (eligible == count).sum(), p=chances)
+        _, probs = normalised(_log_sizes(space, count))
+        sizes[eligible == count] = rng.choice(count + 1, (eligible == count).sum(), p=probs)
     return sizes
 
 
 def _log_sizes(space: Space, count: int) -> Array:
-    """Give the urn's log weight for each number out of so many terms, up to a constant."""
+    """Return the log prior of each size out of `count` eligible terms, up to a constant."""
     factorials = special.gammaln(np.arange(count + 1) + 1)
     return space.urn[0, : count + 1] + space.urn[1, count::-1] - factorials - factorials[::-1]
 
@@ -114,21 +114,21 @@ def _log_sizes(space: Space, count: int) -> Array:
 def _draw_in_turn(space: Space, draws: int, rng: np.random.Generator) -> Array:
     """Draw models, as (terms, draws), with no limit on their size."""
     included, by_urn = np.empty((len(space.need), draws), bool), space.urn.any()
-    for level in range(space.level.max() + 1):
-        terms = np.flatnonzero(space.level == level).tolist()
+    for depth in range(space.level.max() + 1):
+        terms = np.flatnonzero(space.level == depth).tolist()
         for term in terms:  # For now, whether it is eligible.
             included[term] = included[parents_of(space, term)].sum(axis=0) >= space.need[term]
         left = included[terms].sum(axis=0)
         wanted = _draw_sizes(space, left, rng)
         for term in terms:
-            own = special.expit(space.log_in[term] - space.log_out[term])
-            chance, left = wanted / left.clip(1) if by_urn else own, left - included[term]
-            included[term] &= rng.random(draws) < chance
+            fixed = special.expit(space.log_in[term] - space.log_out[term])
+            prob, left = wanted / left.clip(1) if by_urn else fixed, left - included[term]
+            included[term] &= rng.random(draws) < prob
             wanted -= included[term]
     return included
 
 
-def _by_drawing(space: Space, sequential: bool, least: int) -> tuple[Array, Array]:
+def _by_simulation(space: Space, sequential: bool, least: int) -> tuple[Array, Array]:
     """Draw from the prior directly, or by Metropolis where the limits reject nearly all draws."""
     count, widths, rng = len(space.need), np.diff(space.starts), np.random.default_rng(0)
     draws = int(np.clip(2e7 / count, 1000, 100_000))
@@ -145,12 +145,12 @@ def _by_drawing(space: Space, sequential: bool, least: int) -> tuple[Array, Arra
     walker = walker_at(space, moves, np.zeros(0, np.int64), 0)
     inclusion, sizes = np.zeros(count), np.zeros(count + 1)
     for _ in range(20):
-        _wander(space, moves, walker, least, rng, 300_000, inclusion, sizes)
+        _sample_prior(space, moves, walker, least, rng, 300_000, inclusion, sizes)
     return inclusion / sizes.sum(), sizes / sizes.sum()
 
 
 @kernel
-def _wander(
+def _sample_prior(
     space: Space,
     moves: Moves,
     walker: Walker,
@@ -192,7 +192,7 @@ def _pooled(space: Space, inclusion: Array) -> Array:
     return (np.bincount(colours, inclusion) / np.bincount(colours))[colours]
 
 
-def _of_own_model_prior(problem: Problem, schedule: Schedule) -> PriorMass:
+def _of_built_in_model_prior(problem: Problem, schedule: Schedule) -> PriorMass:
     space, count = problem.space, len(problem.terms.free)
     run, unconstrained = PRIOR_SAMPLERS[str(problem.traits.sampler)](problem, schedule)
     sizes = unpack(run.draws["models"], count).sum(axis=1)

@@ -26,9 +26,9 @@ from .schedule import Schedule
 from .tally import tally_of
 
 MAX_ENUMERATED = 2**40
-_AUTO_SECONDS = 16.0  # Of one core.
+_AUTO_SECONDS = 16.0  # method="auto" enumerates if that is predicted to take less, on one core.
 _MAX_AUTO = 1e9  # More models than any search scores in that time.
-_SEARCHES_FOR_G = 6  # The usual passes of global empirical Bayes.
+_SEARCHES_FOR_G = 6  # The usual number of searches in global empirical Bayes.
 _ALWAYS_ENUMERATED = 4096  # Sampling would fit at least as many.
 
 
@@ -76,12 +76,12 @@ class Options:
         return Schedule(self.n_jobs, self.progress)
 
     def local_schedule(self) -> Schedule:
-        """For light work after the fit, which is not worth sending to a cluster."""
+        """Return a schedule for light work after the fit, which is not worth a cluster."""
         return self.schedule().local()
 
 
 def _count_if_enumerated(problem: Problem, method: str) -> float | None:
-    """Give the number of models if they are to be enumerated, and None if sampled."""
+    """Return the number of models if they are to be enumerated, and None if sampled."""
     if problem.traits.sampler:
         if method == "enumerate":
             raise ValueError(
@@ -114,14 +114,14 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
     count = _count_if_enumerated(problem, options.method)
     if count is None and has_gaps(problem.space):
         raise ValueError(
-            "The model prior gives no weight to a size between two that have some, and a chain "
-            "might never cross that gap. Give such sizes a weight"
+            "model_prior gives probability 0 to a model size between two possible sizes, and MCMC "
+            "might never cross that gap. Give the sizes in between a positive weight"
             + ("." if problem.traits.sampler else ", or use method='enumerate'.")
         )
     if problem.traits.sampler:
         return _sample_independent(problem, options, schedule)
 
-    def under(scorer: Scorer) -> Posterior:
+    def search_with(scorer: Scorer) -> Posterior:
         if count is None:
             return sample_models(scorer, options.sampling, options.keep, schedule)
         tally = enumerate_models(scorer, count, options.keep, schedule)
@@ -131,8 +131,8 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
         return enumerate_for_all(scorers, count or 0, schedule)[0]
 
     if problem.traits.estimates_g:
-        return estimate_g(problem, under, None if count is None else exact_totals)
-    return under(problem.scorer())
+        return estimate_g(problem, search_with, None if count is None else exact_totals)
+    return search_with(problem.scorer())
 
 
 def _sample_independent(
@@ -143,12 +143,11 @@ def _sample_independent(
 
 
 def single(problem: Problem, scorer: Scorer | None, model: Array, options: Options) -> Posterior:
-    """Give the posterior within one model. An independent prior has no scorer."""
+    """Return the posterior within one model. `scorer` is None for SpikeSlab and LoRI."""
     if scorer is None:
         with options.schedule() as schedule:
-            posterior = _sample_independent(
-                problem, replace(options, maxiter=None), schedule, model
-            )
+            unlimited = replace(options, maxiter=None)
+            posterior = _sample_independent(problem, unlimited, schedule, model)
         inside = np.rint(posterior.inclusion)
         exact: dict[str, Any] = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
         return replace(posterior, method="single", top_is_all=True, chain_inclusion=None, **exact)
@@ -162,9 +161,9 @@ def single(problem: Problem, scorer: Scorer | None, model: Array, options: Optio
 
 
 def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple[Array, bool]]:
-    """Give each problem's inclusion probabilities, and whether its search converged.
+    """Return each problem's inclusion probabilities, and whether its search converged.
 
-    Those that are enumerated over the same kind of fit share one pass over the models.
+    Problems that are enumerated and can use the same fits share one pass over the models.
     """
     found: dict[int, tuple[Array, bool]] = {}
     counts = [_count_if_enumerated(problem, _method(problem, options)) for problem in problems]
@@ -177,8 +176,8 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
             found = {i: (row.clip(0, 1), True) for i, row in zip(together, inclusion, strict=True)}
         for i, problem in enumerate(problems):
             if i not in found:
-                own = replace(options, method=_method(problem, options))
-                posterior = search(problem, own, schedule)
+                adjusted = replace(options, method=_method(problem, options))
+                posterior = search(problem, adjusted, schedule)
                 found[i] = posterior.inclusion, posterior.all_converged
     return [found[i] for i in range(len(problems))]
 

@@ -29,7 +29,7 @@ _worker = threading.local()
 
 
 def stop_if_cancelled() -> None:
-    """Call this between the steps of a long piece."""
+    """Raise if the fit was interrupted. Call this between the steps of a long task."""
     if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
         raise CancelledError
 
@@ -58,8 +58,8 @@ class Schedule(ExitStack):
         self, n_jobs: int | None = -1, progress: bool | str = False, local: bool = False
     ) -> None:
         super().__init__()
-        whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
-        if n_jobs is not None and (not whole or n_jobs == 0):
+        is_int = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+        if n_jobs is not None and (not is_int or n_jobs == 0):
             raise ValueError(f"n_jobs must be a count of workers, or -1 for all; got {n_jobs!r}.")
         if progress not in ("auto", True, False):
             raise ValueError(f"progress must be 'auto', True or False; got {progress!r}.")
@@ -77,7 +77,7 @@ class Schedule(ExitStack):
         return self
 
     def local(self) -> Schedule:
-        """Give threads of this machine, for work that is not worth sending to a cluster."""
+        """Return a schedule on this machine's threads, for work that is not worth a cluster."""
         return Schedule(self._n_jobs, local=True)
 
     def map(
@@ -121,7 +121,7 @@ class Schedule(ExitStack):
             yield _result(running.popleft())
 
     def begin(self, unit: str, total: float | None) -> None:
-        """Start a bar, which under "auto" appears only for long work that someone can see."""
+        """Start a progress bar. Under "auto" it shows only for long, interactive work."""
         if self._bar is not None:
             self._bar.close()
         auto = self._progress == "auto"

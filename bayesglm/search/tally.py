@@ -1,8 +1,8 @@
-"""Sums over models, in constant memory, that merge.
+"""Weighted sums over models, which take constant memory and can be merged across batches.
 
-The sample is a priority sample (Duffield, Lund and Thorup): each model's weight is divided by a
-uniform number, and the highest are kept. Heavy models come through with their own weight, the
-rest stand in for those dropped, without bias, and pieces merge in any order.
+The stored models are chosen by priority sampling (Duffield, Lund and Thorup): each weight is
+divided by a uniform number, and the highest are kept. Probable models keep their exact weights, the
+others represent those dropped without bias, and batches can be merged in any order.
 """
 
 from __future__ import annotations
@@ -23,17 +23,17 @@ from ..posterior import Posterior
 from ..scoring.scorer import Scorer
 from ..space.rules import log_priors
 from .cost import batches_for, columns_in
-from .moments import empty_spread, moments, square_like
+from .moments import empty_cov, moments, square_like
 from .schedule import Schedule
 
 SAMPLE_SIZE = 4096
-_TIE = 1e-11  # Between log weights: more than rounding, and less than any tolerance.
-_MAX_SAMPLE_CELLS = 2**25  # In the covariance factors of the sample's models: 256 MB.
-_MAX_SAMPLE_BYTES = 2**24  # In the models themselves, which matters past 32,000 terms.
+_TIE = 1e-11  # Log weights this close are tied: above rounding, and below any tolerance.
+_MAX_STORED_CELLS = 2**25  # In the stored models' covariance square roots: 256 MB.
+_MAX_STORED_BYTES = 2**24  # In the models themselves, which matters past 32,000 terms.
 
 
 def highest_first(keys: Array, count: int) -> Array:
-    """Give the places of the highest keys, leaving out minus infinity."""
+    """Return the indices of the `count` highest keys, leaving out minus infinity."""
     order = np.argsort(-keys, kind="stable")[:count]  # Stable, so that ties always fall one way.
     return order[keys[order] > -np.inf]
 
@@ -55,19 +55,19 @@ class Ranked(NamedTuple):
         return Ranked(*map(np.concatenate, zip(self, other, strict=True))).best(count)
 
 
-def _sample_size(models: Array) -> int:
-    return min(SAMPLE_SIZE, _MAX_SAMPLE_BYTES // models.shape[1])
+def _max_stored(models: Array) -> int:
+    return min(SAMPLE_SIZE, _MAX_STORED_BYTES // models.shape[1])
 
 
 def by_priority(models: Array, log_weights: Array, seed: int) -> Ranked:
     keys = log_weights + np.random.default_rng(seed).exponential(size=len(models))
-    return Ranked(models, log_weights, keys).best(_sample_size(models) + 1)
+    return Ranked(models, log_weights, keys).best(_max_stored(models) + 1)
 
 
-def weighted_sample(ranked: Ranked, log_total: float, columns: Array) -> tuple[Array, Array]:
-    """Cut a priority sample to what memory allows, and weigh it. `columns` are its widths."""
-    size = int(np.searchsorted(np.cumsum(columns**2), _MAX_SAMPLE_CELLS))
-    size = min(max(size, 16), _sample_size(ranked.models))
+def _stored_with_weights(ranked: Ranked, log_total: float, columns: Array) -> tuple[Array, Array]:
+    """Return the stored models that fit in memory, with weights. `columns` has their widths."""
+    size = int(np.searchsorted(np.cumsum(columns**2), _MAX_STORED_CELLS))
+    size = min(max(size, 16), _max_stored(ranked.models))
     weights = np.exp(ranked.log_weights[:size] - log_total)
     if size < len(ranked.keys):
         light = ranked.log_weights[:size] < ranked.keys[size]
@@ -88,9 +88,9 @@ class Tally:
 
     log_total: float
     means: dict[str, Any]
-    spread: Array  # The covariance of means["mean"], or as one column only its diagonal.
+    cov: Array  # The covariance of means["mean"], or as one column only its diagonal.
     top: Ranked
-    sample: Ranked
+    stored: Ranked
     n_scored: int
     n_failed: int
 
@@ -100,16 +100,14 @@ class Tally:
         if other.log_total == -np.inf:
             return
         log_total = float(np.logaddexp(self.log_total, other.log_total))
-        own, new = np.exp(np.array([self.log_total, other.log_total]) - log_total)
-        own, new = own / (own + new), new / (own + new)
-        gap = other.means["mean"] - self.means["mean"]
-        self.spread = (
-            own * self.spread + new * other.spread + own * new * square_like(gap, self.spread)
-        )
-        self.means = {name: own * x + new * other.means[name] for name, x in self.means.items()}
+        old, new = np.exp(np.array([self.log_total, other.log_total]) - log_total)
+        old, new = old / (old + new), new / (old + new)
+        diff = other.means["mean"] - self.means["mean"]
+        self.cov = old * self.cov + new * other.cov + old * new * square_like(diff, self.cov)
+        self.means = {name: old * x + new * other.means[name] for name, x in self.means.items()}
         self.log_total = log_total
         self.top = self.top.merged(other.top, keep)
-        self.sample = self.sample.merged(other.sample, _sample_size(other.sample.models) + 1)
+        self.stored = self.stored.merged(other.stored, _max_stored(other.stored.models) + 1)
 
     def posterior(self, scorer: Scorer, method: str) -> Posterior:
         if self.log_total == -np.inf:
@@ -117,9 +115,9 @@ class Tally:
                 f"No model could be scored under {scorer.prior!r} ({self.n_failed} fits failed). "
                 "Check the data for extreme values, or use another prior."
             )
-        means, dense = self.means, self.spread.shape[1] == len(self.spread)
-        widths = scorer.fitter.widths(self.sample.models)
-        sample, weights = weighted_sample(self.sample, self.log_total, widths)
+        means, dense = self.means, self.cov.shape[1] == len(self.cov)
+        widths = scorer.fitter.widths(self.stored.models)
+        stored, weights = _stored_with_weights(self.stored, self.log_total, widths)
         either = means["inclusion"] + means["exclusion"]
         top = _ties_in_order(self.top, scorer.n_terms)
         return Posterior(
@@ -129,14 +127,14 @@ class Tally:
             mcse=np.zeros(scorer.n_terms),
             sizes=means["sizes"] / means["sizes"].sum(),
             mean=means["mean"],
-            variance=np.maximum(np.diag(self.spread) if dense else self.spread[:, 0], 0),
-            covariance=(self.spread + self.spread.T) / 2 if dense else None,
+            variance=np.maximum(np.diag(self.cov) if dense else self.cov[:, 0], 0),
+            covariance=(self.cov + self.cov.T) / 2 if dense else None,
             scale=float(means["scale"]),
             top=top,
             top_log_bf=self.top.log_weights - log_priors(scorer.space, top),
             top_prob=np.minimum(np.exp(self.top.log_weights - self.log_total), 1),
             top_is_all=len(self.top.models) == self.n_scored,
-            stored=sample,
+            stored=stored,
             stored_weights=weights,
             n_models=self.n_scored,
             n_failed=self.n_failed,
@@ -145,12 +143,12 @@ class Tally:
 
 
 def _tie_numbers(log_weights: Array) -> Array:
-    """Number some falling log weights, giving one number to those that differ only by rounding."""
+    """Rank decreasing log weights, giving one rank to those that differ only by rounding."""
     return np.append(0, np.cumsum(-np.diff(log_weights) > _TIE))
 
 
 def _ties_in_order(top: Ranked, n_terms: int) -> Array:
-    """Rank models of equal weight, as aliasing makes, by their terms and not by rounding."""
+    """Order tied models, such as aliased ones, by their terms and not by rounding error."""
     ties = _tie_numbers(top.log_weights)
     if np.diff(ties).all():
         return top.models
@@ -160,7 +158,7 @@ def _ties_in_order(top: Ranked, n_terms: int) -> Array:
 
 
 def term_means(models: Array, weights: Array, n_terms: int) -> dict[str, Any]:
-    used = np.flatnonzero(models.any(axis=0))  # Of many terms, a batch has few.
+    used = np.flatnonzero(models.any(axis=0))  # Skip the bytes of terms that no model here has.
     included, terms = unpack(models[:, used], 8 * len(used)), (8 * used[:, None] + range(8)).ravel()
     inclusion, exclusion = np.outer([0, weights.sum()], np.ones(8 * models.shape[1]))
     inclusion[terms] = np.einsum("i,ij->j", weights, included)
@@ -173,7 +171,7 @@ def term_means(models: Array, weights: Array, n_terms: int) -> dict[str, Any]:
 
 
 def normalised(log_weights: Array) -> tuple[float, Array]:
-    """Give the log of the total weight, and each one's share."""
+    """Return the log of the total weight, and the weights scaled to sum to 1."""
     peak = log_weights.max(initial=-np.inf)
     if peak == -np.inf:
         return -np.inf, np.zeros(len(log_weights))
@@ -188,13 +186,13 @@ def tally_of(
     failed = fits.stats[:, STATUS] == FAILED
     log_weights = np.where(failed, -np.inf, log_weights)
     log_total, weights = normalised(log_weights)
-    mean, spread, scale = moments(scorer, fits, weights, empty_spread(scorer.n_columns))
+    mean, cov, scale = moments(scorer, fits, weights, empty_cov(scorer.n_columns))
     means = term_means(models, weights, scorer.n_terms)
     separated = weights[fits.stats[:, STATUS] == SEPARATED].sum()
     return Tally(
         log_total,
         {**means, "mean": mean, "scale": scale, "separated": separated},
-        spread,
+        cov,
         Ranked(models, log_weights, log_weights).best(keep),
         by_priority(models, log_weights, seed),
         int(np.isfinite(log_weights).sum()),
@@ -223,7 +221,7 @@ def _fit_and_tally(scorer: Scorer, batch: tuple[int, Array, Array]) -> Tally:
 
 
 def average(scorer: Scorer, models: Array, log_weights: Array, schedule: Schedule) -> Tally:
-    """Fit some models, given as lists, whose weights are known, and sum them."""
+    """Fit models, given as lists of terms, and average them with the given weights."""
     cuts = batches_for(scorer, len(models), columns_in(scorer, models) + scorer.layout.n_base)
     batches = [(i, models[b], log_weights[b]) for i, b in enumerate(cuts)]
     return merged(schedule.map(partial(_fit_and_tally, scorer), batches), 1)

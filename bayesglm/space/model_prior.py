@@ -27,7 +27,7 @@ def model_prior_traits(prior: ModelPrior) -> ModelPriorTraits:
 def weighted(
     space: Space, prior: ModelPrior, n_inestimable: int, by_term: Callable[[Any, str], Array]
 ) -> Space:
-    """`by_term` spreads a number or a dict, whose name it is told, over the space's terms."""
+    """Attach the prior to `space`. `by_term(value, name)` expands a number or dict to each term."""
     if beta := prior._beta(partial(b_for_mean_size, space)):
         return with_beta_binomial(space, *beta)
     if weights := prior._size_weights(largest_level(space), n_inestimable):
@@ -38,5 +38,5 @@ def weighted(
 
 
 def without_functions(prior: ModelPrior, space: Space) -> ModelPrior:
-    """Give the same prior on this space in plain numbers, as a file needs."""
+    """Return the same prior with any function replaced by its values, so that it can be saved."""
     return prior._as_saved(largest_level(space))

@@ -1,4 +1,4 @@
-"""Score every admissible model."""
+"""Enumerate the models, in batches or along the tree, whichever is predicted to be faster."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ...space.walk import walk
 from ..cost import batch_size, typical_columns
 from ..schedule import Schedule
 from ..tally import Tally, merged, normalised, tally_of, term_means
-from .tree import Tree, is_at_hand, tree_seconds
+from .tree import Tree, tree_is_compiled, tree_seconds
 
 _NEGLIGIBLE_SECONDS = 0.01
 
@@ -22,15 +22,14 @@ def enumeration_seconds(scorer: Scorer, count: float) -> tuple[float, bool]:
     """Predict the time to enumerate once compiled, and say whether the tree is the faster way."""
     one_by_one = count * scorer.fitter.seconds(typical_columns(scorer.space))
     by_tree = tree_seconds(scorer, count)
-    return (
-        (by_tree, True) if by_tree <= max(one_by_one, _NEGLIGIBLE_SECONDS) else (one_by_one, False)
-    )
+    use_tree = by_tree <= max(one_by_one, _NEGLIGIBLE_SECONDS)
+    return (by_tree, True) if use_tree else (one_by_one, False)
 
 
 def _takes_tree(scorer: Scorer, count: float) -> bool:
-    """Declare the work, and choose its way. The tree has no use unless it is compiled."""
+    """Announce the work, which may start compilation, and return whether to use the tree."""
     scorer.fitter.expect(count, typical_columns(scorer.space))
-    return enumeration_seconds(scorer, count)[1] and is_at_hand()
+    return enumeration_seconds(scorer, count)[1] and tree_is_compiled()
 
 
 def _batches(scorer: Scorer, count: float) -> Iterator[Array]:
@@ -65,10 +64,10 @@ def _weigh_batch(scorers: Sequence[Scorer], models: Array) -> tuple[int, Array, 
 def enumerate_for_all(
     scorers: Sequence[Scorer], count: float, schedule: Schedule
 ) -> tuple[Array, Array]:
-    """Give each prior's log total weight and inclusion probabilities, fitting each model once.
+    """Return each prior's log total weight and inclusion probabilities, fitting each model once.
 
-    The tree is rerun for each prior instead, as it never stops to fit. So is the whole enumeration
-    if the fits depend on the prior.
+    The enumeration is instead repeated for each prior if the fits depend on the prior, or if it
+    uses the tree, which has no separate fits to share.
     """
     widest = max(scorers, key=lambda scorer: scorer.space.max_rank)
     if not all(scorer.shares_fits for scorer in scorers) or _takes_tree(widest, count):
@@ -78,8 +77,8 @@ def enumerate_for_all(
     schedule.begin("models", count)
     totals, inclusion = np.full(len(scorers), -1e300), np.zeros((len(scorers), widest.n_terms))
     task, batches = partial(_weigh_batch, scorers), _batches(widest, count)
-    for done, own, new in schedule.map(task, batches, widest.fitter.is_compiled):
-        totals = np.logaddexp(totals, own)
-        inclusion += np.exp(own - totals)[:, None] * (new - inclusion)
+    for done, batch_totals, new in schedule.map(task, batches, widest.fitter.is_compiled):
+        totals = np.logaddexp(totals, batch_totals)
+        inclusion += np.exp(batch_totals - totals)[:, None] * (new - inclusion)
         schedule.advance(done)
     return totals, inclusion

@@ -25,12 +25,12 @@ from .tree_kernels import search
 from .tree_state import SCALE, WEIGHT, Heap, Moments
 
 _MAX_TERMS = 62  # A model is the bits of one signed word.
-_MAX_COLUMNS = 80  # The factors take the cube of this in each lane: 45 MB.
+_MAX_COLUMNS = 80  # Each lane's triangles take memory cubic in this: 45 MB in all.
 LANES = 64  # Enough independent work to hide the latency of a division.
-_PIECE_WORK = 5e7  # In squared columns over nodes; about a tenth of a second.
+_PIECE_WORK = 5e7  # Squared column counts, summed over nodes: about a tenth of a second.
 
 
-def is_at_hand() -> bool:
+def tree_is_compiled() -> bool:
     return search.runs_compiled()
 
 
@@ -43,7 +43,7 @@ def _work_below(space: Space) -> Array:
 
 
 def _split_depth(space: Space) -> int:
-    """Choose how many terms a prefix decides: enough to fill the lanes and keep a pass short."""
+    """Choose how many leading terms (a *prefix*) are fixed in each lane, to keep a pass short."""
     work = _work_below(space)
     return int(np.argmax(work <= max(min(work[0] / 4, _PIECE_WORK) / LANES, 1)))
 
@@ -53,10 +53,10 @@ def _work_per_model(space: Space) -> float:
 
 
 def tree_seconds(scorer: Scorer, count: float) -> float:
-    """Predict the tree's time on one core, which is infinite where it cannot serve."""
+    """Predict the tree's time on one core, or return infinity if it cannot be used."""
     space, width = scorer.space, int(scorer.space.starts[-1])
     fits = scorer.n_terms <= _MAX_TERMS and max(width, scorer.n_columns - 1) <= _MAX_COLUMNS
-    # Under heredity a prior is built up a term at a time, and could not get past a gap.
+    # Under heredity the prior is built term by term, and cannot pass a size of probability 0.
     if not (fits and scorer.fitter.is_exact) or (len(space.parents) and has_gaps(space)):
         return math.inf
     depth = _split_depth(space)
@@ -75,7 +75,7 @@ def _bits(included: Array) -> Array:
 
 
 class Tree:
-    """Called with a piece, it returns that piece's tally."""
+    """Callable: takes a piece, an array of prefixes from `pieces`, and returns its tally."""
 
     def __init__(self, scorer: Scorer, keep: int) -> None:
         space, count = scorer.space, scorer.n_terms
@@ -93,31 +93,28 @@ class Tree:
         by_size = np.zeros_like(by_size) if len(space.parents) else by_size
         self.rules = state.Rules(space, _bits(is_parent), peers, by_size, self.decided, *aliasing)
 
-        # Fill the table first: a gap found in a piece would repeat that piece.
+        # Fill the prior's table first: a piece that meets a missing entry must be repeated.
         widths, reached = np.sort(np.diff(space.starts))[::-1], {0}
         for width in widths.tolist():
             reached |= {rank + width for rank in reached}
         highest = min(space.max_rank, scorer.setting.rank, widths[: space.max_terms].sum())
         strongest = scorer.fit(set_of(range(count), count), shapes=False).stats[0, SIGNAL]
         scorer.table.fill(((k, min(strongest, 1e9)) for k in reached if k <= highest), True)
-        self(np.empty((0, LANES), np.int64))  # Compile where Ctrl-C is heard.
+        self(np.empty((0, LANES), np.int64))  # Compile in the main thread, where Ctrl-C works.
 
     def pieces(self, count: float) -> Iterator[Array]:
         space = self.scorer.space
         size = np.clip(count / 4, 2**16, _PIECE_WORK / _work_per_model(space))
         for packed in walk(space, self.scorer.columns, 2**16, np.arange(self.decided)):
             included = unpack(packed, self.decided)
-            # Lanes walk in step, so those of a pass should have like subtrees.
-            room = np.minimum(
-                space.max_terms - included.sum(axis=1), len(space.need) - self.decided
-            )
+            # Lanes advance in lockstep, so those of one pass should have similar subtrees.
+            undecided = len(space.need) - self.decided
+            capacity = np.minimum(space.max_terms - included.sum(axis=1), undecided)
             prefixes = _bits(included)
             opened = prefixes & np.bitwise_or.reduce(self.rules.parents[self.decided :], initial=0)
-            order = np.lexsort((opened, -room))
+            order = np.lexsort((opened, -capacity))
             passes = np.pad(prefixes[order], (0, -len(order) % LANES), constant_values=-1)
-            bound = LANES * (
-                subsets(len(space.need) - self.decided, room[order][::LANES]) + self.size**2
-            )
+            bound = LANES * (subsets(undecided, capacity[order][::LANES]) + self.size**2)
             piece = (np.cumsum(bound) - bound) // size
             yield from np.split(passes.reshape(-1, LANES), np.flatnonzero(np.diff(piece)) + 1)
 
@@ -126,17 +123,17 @@ class Tree:
 
     def _at_root(self) -> state.Path:
         size, depths = self.size, self.scorer.n_terms + 1
-        phase, factor_slot, sums_slot = np.zeros((3, depths), np.int64)
+        phase, triangle_slot, sums_slot = np.zeros((3, depths), np.int64)
         model, eligible, rank = aligned_zeros((3, depths, LANES), np.int64)
         explained, residual, log_prior = aligned_zeros((3, depths, LANES))
-        factors = aligned_zeros((math.comb(size + 2, 3), LANES))
-        factors[-len(self.root) :], factor_slot[0] = self.root[:, None], size - 1
+        triangles = aligned_zeros((math.comb(size + 2, 3), LANES))
+        triangles[-len(self.root) :], triangle_slot[0] = self.root[:, None], size - 1
         residual[0] = self.root[0] ** 2
         by_lane = model, eligible, rank, explained, residual, log_prior
         by_column = np.zeros(size, np.int64), aligned_zeros((size, LANES))
-        return state.Path(phase, factor_slot, sums_slot, *by_lane, factors, *by_column)
+        return state.Path(phase, triangle_slot, sums_slot, *by_lane, triangles, *by_column)
 
-    def _room(self) -> state.Workspace:
+    def _new_workspace(self) -> state.Workspace:
         slopes, carry, gap = aligned_zeros((3, self.size, LANES))
         lanes = aligned_zeros((10, LANES))
         rotation, merger = state.Rotation(carry, *lanes[:2]), state.Merger(gap, *lanes[2:4])
@@ -145,30 +142,27 @@ class Tree:
 
     def _tally(self, prefixes: Array, pieces: Pieces, gap: Array) -> Tally:
         scorer, squares, depths = self.scorer, self.scorer.fitter.squares, self.scorer.n_terms + 1
-        scoring = state.Scoring(
-            squares.m, squares.floor, scorer.base.value, scorer.noise, pieces, gap
-        )
-        moments = Moments(
-            *(aligned_zeros((depths + 1, n, LANES)) for n in (3, self.size, len(self.root)))
-        )
+        base = scorer.base.value
+        scoring = state.Scoring(squares.m, squares.floor, base, scorer.noise, pieces, gap)
+        lengths = 3, self.size, len(self.root)
+        moments = Moments(*(aligned_zeros((depths + 1, n, LANES)) for n in lengths))
         inside, outside, sizes = aligned_zeros((3, depths, LANES))
         sums = state.Sums(moments, inside, outside, sizes, np.full(1, -1e300))
         most = max(1, prefixes.size * 2 ** (scorer.n_terms - self.decided))
-        top, sample = (
+        top, stored = (
             Heap(np.full(count, -np.inf), np.zeros(count), np.zeros(count, np.int64))
             for count in (min(self.keep, most), min(SAMPLE_SIZE + 1, most))
         )
-        scored = compiled(search)(
-            self.rules, scoring, prefixes, self._at_root(), sums, (top, sample), self._room()
-        )
+        path, heaps, workspace = self._at_root(), (top, stored), self._new_workspace()
+        scored = compiled(search)(self.rules, scoring, prefixes, path, sums, heaps, workspace)
         total = moments.totals[-1, WEIGHT].sum()
-        log_total, total = (sums.level[0] + math.log(total), total) if total > 0 else (-np.inf, 1)
+        log_total, total = (sums.offset[0] + math.log(total), total) if total > 0 else (-np.inf, 1)
         scale = moments.totals[-1, SCALE].sum() / total
-        mean, spread = self._on_user_scale(moments, total, scale)
+        mean, cov = self._on_user_scale(moments, total, scale)
         by_term = {"inclusion": inside[:-1], "exclusion": outside[:-1], "sizes": sizes}
         means = {name: lanes.sum(axis=1) / total for name, lanes in by_term.items()}
         means |= {"mean": mean, "scale": scale, "separated": np.zeros(())}
-        return Tally(log_total, means, spread, self._ranked(top), self._ranked(sample), scored, 0)
+        return Tally(log_total, means, cov, self._ranked(top), self._ranked(stored), scored, 0)
 
     def _ranked(self, heap: Heap) -> Ranked:
         models = heap.masks.astype("<i8").view(np.uint8).reshape(-1, 8)
@@ -179,15 +173,15 @@ class Tree:
         """Pool the lanes, add the base coefficients, which are linear in the rest, and unscale."""
         data, layout = self.scorer.fitter.squares, self.scorer.layout
         shares = sums.totals[-1, WEIGHT] / total
-        mean, spread = sums.means[-1] @ shares, np.zeros((self.size, self.size))
-        spread[np.tril_indices(self.size)] = sums.spreads[-1].sum(axis=1) / total
+        mean, cov = sums.means[-1] @ shares, np.zeros((self.size, self.size))
+        cov[np.tril_indices(self.size)] = sums.covs[-1].sum(axis=1) / total
         gaps = sums.means[-1] - mean[:, None]
-        spread += np.tril(spread, -1).T + (gaps * shares) @ gaps.T
+        cov += np.tril(cov, -1).T + (gaps * shares) @ gaps.T
 
         to_user, n_base = np.zeros((self.scorer.n_columns, len(layout.length))), layout.n_base
         to_user[layout.position, np.arange(len(layout.length))] = 1 / layout.length
         to_user[0] -= layout.centre / layout.length
         base = to_user[:, :n_base] @ np.linalg.inv(data.base.T)
         free = to_user[:, n_base:] - base @ data.cross[:-1].T
-        covariance = free @ spread[:0:-1, :0:-1] @ free.T + scale * base @ base.T
+        covariance = free @ cov[:0:-1, :0:-1] @ free.T + scale * base @ base.T
         return base @ data.cross[-1] + free @ mean[:0:-1], covariance

@@ -1,6 +1,6 @@
 """Enumerate Gaussian models depth first, in constant time for each.
 
-A node holds the triangular factor of the response and of the columns still undecided, after
+A node holds the triangular QR factor of the response and the undecided columns, adjusted for
 those already included. Including the next column drops its row, for free; excluding it takes
 Givens rotations over the few columns left. All steps are orthogonal, so collinearity costs no
 digits.
@@ -14,7 +14,7 @@ So several subtrees, which differ in their first terms, are walked in step, one 
 The last axis of every array is the lane, and every innermost loop runs over it.
 
 Columns are numbered backwards: the next to be decided is the highest. Index 0 is the response
-in a factor, and minus the shrinkage z in the moments. Triangles are packed by rows.
+in a triangle, and minus the shrinkage z in the moments. Triangles are packed by rows.
 """
 
 from __future__ import annotations
@@ -47,10 +47,10 @@ from .tree_state import (
     Workspace,
 )
 
-#: How a node is being left: as its prefix says; with its term; without it, as no lane could take
-#: it; or without it, after the subtree that has it.
+#: The branch taken at a node: as the prefix says; with its term; without it, as no lane could
+#: include it; or without it, after finishing the subtree that includes it.
 _GIVEN, _INCLUDED, _EXCLUDED, _BOTH = range(4)
-_HEADROOM = 100.0  # How far a log weight may pass the level before all the sums are rescaled.
+_HEADROOM = 100.0  # How far a log weight may exceed `offset` before all sums are rescaled.
 _NEGLIGIBLE = 1e-250  # A smaller weight could make subnormal products, which are slow.
 _TINY = 1e-140  # Added to a pivot, it makes the rotation of two zeros the identity.
 
@@ -66,7 +66,7 @@ def _corner(slot: int) -> int:
 
 
 @routine
-def _offer(heap: Heap, key: float, log_weight: float, mask: int) -> None:
+def _push(heap: Heap, key: float, log_weight: float, mask: int) -> None:
     keys, at = heap.keys, 0
     while 2 * at + 1 < len(keys):
         child = 2 * at + 1
@@ -89,17 +89,18 @@ def _uniform(mask: int) -> float:
 
 @routine
 def _drop_column(
-    factors: Array, slot: int, r: int, kept: Array, rss: Array, room: Rotation
+    triangles: Array, slot: int, r: int, kept: Array, rss: Array, rotation: Rotation
 ) -> None:
-    """Write the factor without column r into slot r - 1. Lanes that keep it only copy theirs."""
-    old, new, lanes, cosine, sine = _corner(slot), _corner(r - 1), len(rss), room.cosine, room.sine
+    """Write the triangle without column r into slot r - 1. Lanes that keep it only copy theirs."""
+    old, new, lanes = _corner(slot), _corner(r - 1), len(rss)
+    cosine, sine = rotation.cosine, rotation.sine
     for j in range(r):
-        carry, top = room.carry[j], factors[old + _row(r) + j]
+        carry, top = rotation.carry[j], triangles[old + _row(r) + j]
         for lane in range(lanes):
             carry[lane] = top[lane] if kept[lane] == 0.0 else 0.0
     for i in range(r - 1, 0, -1):
         source, target = old + _row(i), new + _row(i)
-        carry, before, after = room.carry[i], factors[source + i], factors[target + i]
+        carry, before, after = rotation.carry[i], triangles[source + i], triangles[target + i]
         for lane in range(lanes):
             pivot = before[lane] + _TINY
             after[lane] = math.sqrt(pivot * pivot + carry[lane] * carry[lane])
@@ -107,19 +108,19 @@ def _drop_column(
             inverse = 1.0 / after[lane]
             cosine[lane], sine[lane] = (before[lane] + _TINY) * inverse, carry[lane] * inverse
         for j in range(i):
-            carry, before, after = room.carry[j], factors[source + j], factors[target + j]
+            carry, before, after = rotation.carry[j], triangles[source + j], triangles[target + j]
             for lane in range(lanes):
                 x, y = before[lane], carry[lane]
                 after[lane] = cosine[lane] * x + sine[lane] * y
                 carry[lane] = cosine[lane] * y - sine[lane] * x
-    carry = room.carry[0]
+    carry = rotation.carry[0]
     for lane in range(lanes):
         rss[lane] += carry[lane] * carry[lane]
 
 
 @inline
 def _decide_freely(space: Space, path: Path, term: int, wanted: Array) -> tuple[bool, bool]:
-    """Like `_decide`, where no term has parents. What the size adds to the prior is left out."""
+    """Like `_decide`, if no term has parents. The prior on size is added later, at the leaf."""
     models, priors, bit = path.model[term], path.log_prior[term], 1 << term
     model, prior, alive, taken = path.model[term + 1], path.log_prior[term + 1], 0, 0
     log_in, log_out, most = space.log_in[term], space.log_out[term], space.max_terms
@@ -127,15 +128,15 @@ def _decide_freely(space: Space, path: Path, term: int, wanted: Array) -> tuple[
         take = wanted[lane] & bit
         model[lane], taken = models[lane] | take, taken | take
     for lane in range(len(wanted)):
-        own = priors[lane] + (log_in if model[lane] & bit else log_out)
-        prior[lane] = own = -math.inf if count_bits(model[lane]) > most else own
-        alive += own > -math.inf
+        value = priors[lane] + (log_in if model[lane] & bit else log_out)
+        prior[lane] = value = -math.inf if count_bits(model[lane]) > most else value
+        alive += value > -math.inf
     return alive > 0, taken != 0
 
 
 @inline
 def _decide(rules: Rules, path: Path, term: int, wanted: Array) -> tuple[bool, bool]:
-    """Carry the models and their priors down. Say if any lane lives, and if any takes the term."""
+    """Extend models and priors by a term. Return (any lane is active, any includes it)."""
     space, bit, parents, peers = rules.space, 1 << term, rules.parents[term], rules.peers[term]
     models, eligibles, priors = path.model[term], path.eligible[term], path.log_prior[term]
     model, eligible, prior = path.model[term + 1], path.eligible[term + 1], path.log_prior[term + 1]
@@ -144,22 +145,23 @@ def _decide(rules: Rules, path: Path, term: int, wanted: Array) -> tuple[bool, b
     copy(prior, priors, len(wanted))
     need, alive, taken = space.need[term], 0, 0
     for lane in range(len(wanted)):
-        own, seen, take = model[lane], eligible[lane], wanted[lane] & bit
-        may = count_bits(own & parents) >= need
+        bits, seen, take = model[lane], eligible[lane], wanted[lane] & bit
+        may = count_bits(bits & parents) >= need
         step = log_prior_step(
-            space, term, take != 0, count_bits(seen & peers), count_bits(own & peers)
+            space, term, take != 0, count_bits(seen & peers), count_bits(bits & peers)
         )
-        barred = (take != 0) & ((not may) | (count_bits(own) >= space.max_terms))
+        barred = (take != 0) & ((not may) | (count_bits(bits) >= space.max_terms))
         prior[lane] = -math.inf if barred else prior[lane] + (step if may else 0.0)
-        model[lane], eligible[lane] = own | take, seen | bit * (may | (take != 0))
+        model[lane], eligible[lane] = bits | take, seen | bit * (may | (take != 0))
         alive, taken = alive + (prior[lane] > -math.inf), taken | take
     return alive > 0, taken != 0
 
 
 @inline
-def _descend(rules: Rules, path: Path, term: int, room: Workspace) -> bool:
-    """Decide a term: in, for the lanes that want it. Say if any lane lives on."""
-    space, wanted, lanes, width = rules.space, room.wanted, len(room.wanted), rules.space.starts[-1]
+def _descend(rules: Rules, path: Path, term: int, workspace: Workspace) -> bool:
+    """Include a term in the lanes that want it. Return whether any lane is still active."""
+    space, wanted = rules.space, workspace.wanted
+    lanes, width = len(wanted), space.starts[-1]
     if len(space.parents):
         alive, taken = _decide(rules, path, term, wanted)
     else:
@@ -170,11 +172,11 @@ def _descend(rules: Rules, path: Path, term: int, room: Workspace) -> bool:
     copy(rank, path.rank[term], lanes)
     copy(explained, path.explained[term], lanes)
     copy(rss, path.residual[term], lanes)
-    slot, bit = path.factor_slot[term], 1 << term
+    slot, bit = path.triangle_slot[term], 1 << term
     for r in range(width - space.starts[term], width - space.starts[term + 1], -1):
         inverse, tolerance, dropped = path.inverse[r], rules.tolerance[r], 0
         path.source[r] = row = _corner(slot) + _row(r)
-        pivot, fit = path.factors[row + r], path.factors[row]
+        pivot, fit = path.triangles[row + r], path.triangles[row]
         if taken:
             for lane in range(lanes):
                 keep = (abs(pivot[lane]) > tolerance) & (wanted[lane] & bit != 0)
@@ -187,9 +189,9 @@ def _descend(rules: Rules, path: Path, term: int, room: Workspace) -> bool:
         else:
             fill(inverse, 0.0)
         if dropped or not taken:
-            _drop_column(path.factors, slot, r, inverse, rss, room.rotation)
+            _drop_column(path.triangles, slot, r, inverse, rss, workspace.rotation)
             slot = r - 1
-    path.factor_slot[term + 1] = slot
+    path.triangle_slot[term + 1] = slot
     if not taken or space.max_rank >= width:
         return True
     prior, within = path.log_prior[term + 1], 0
@@ -201,22 +203,22 @@ def _descend(rules: Rules, path: Path, term: int, room: Workspace) -> bool:
 
 @inline
 def _extend(path: Path, moments: Moments, slot: int, r: int, slopes: Array) -> None:
-    """Add the moments of column r, from its row of the factor."""
-    means, spreads, inverse = moments.means[slot], moments.spreads[slot], path.inverse[r]
-    mean, variance, lanes = means[r], spreads[_row(r) + r], len(inverse)
+    """Add the moments of column r, by back-substitution in its row of the triangle."""
+    means, covs, inverse = moments.means[slot], moments.covs[slot], path.inverse[r]
+    mean, variance, lanes = means[r], covs[_row(r) + r], len(inverse)
     noise = moments.totals[slot, NOISE]
     for lane in range(lanes):
         mean[lane], variance[lane] = 0.0, noise[lane] * inverse[lane] * inverse[lane]
     for i in range(r):
-        slope, entry, other = slopes[i], path.factors[path.source[r] + i], means[i]
+        slope, entry, other = slopes[i], path.triangles[path.source[r] + i], means[i]
         for lane in range(lanes):
             slope[lane] = -entry[lane] * inverse[lane]
             mean[lane] += slope[lane] * other[lane]
     for i in range(r):
-        new = spreads[_row(r) + i]
+        new = covs[_row(r) + i]
         fill(new, 0.0)
         for j in range(r):
-            slope, entry = slopes[j], spreads[_row(max(i, j)) + min(i, j)]
+            slope, entry = slopes[j], covs[_row(max(i, j)) + min(i, j)]
             for lane in range(lanes):
                 new[lane] += entry[lane] * slope[lane]
         slope = slopes[i]
@@ -225,30 +227,30 @@ def _extend(path: Path, moments: Moments, slot: int, r: int, slopes: Array) -> N
 
 
 @routine
-def _merge(moments: Moments, into: int, other: int, r: int, room: Merger) -> None:
+def _merge(moments: Moments, into: int, other: int, r: int, merger: Merger) -> None:
     """Add one slot's moments, of the columns up to r, to another's."""
-    totals, means, spreads = moments
-    own, new, share, pull = totals[into, WEIGHT], totals[other, WEIGHT], room.share, room.pull
-    lanes = len(own)
+    totals, means, covs = moments
+    old, new = totals[into, WEIGHT], totals[other, WEIGHT]
+    share, between, lanes = merger.share, merger.between, len(old)
     for lane in range(lanes):
-        share[lane] = new[lane] / (own[lane] + new[lane] + 1e-300)
-        pull[lane] = own[lane] * share[lane]
+        share[lane] = new[lane] / (old[lane] + new[lane] + 1e-300)
+        between[lane] = old[lane] * share[lane]
     for i in range(r + 1):
-        gap, mean, joining = room.gap[i], means[into, i], means[other, i]
+        gap, mean, joining = merger.gap[i], means[into, i], means[other, i]
         for lane in range(lanes):
             gap[lane] = joining[lane] - mean[lane]
             mean[lane] += share[lane] * gap[lane]
         for j in range(i + 1):
-            across, cell = room.gap[j], _row(i) + j
-            spread, more = spreads[into, cell], spreads[other, cell]
+            across, cell = merger.gap[j], _row(i) + j
+            cov, more = covs[into, cell], covs[other, cell]
             for lane in range(lanes):
-                spread[lane] += more[lane] + pull[lane] * gap[lane] * across[lane]
+                cov[lane] += more[lane] + between[lane] * gap[lane] * across[lane]
     for i in range(3):
         add_multiple(totals[into, i], 1.0, totals[other, i], lanes)
 
 
 @inline
-def _ascend(starts: Array, path: Path, sums: Sums, term: int, room: Workspace) -> None:
+def _ascend(starts: Array, path: Path, sums: Sums, term: int, workspace: Workspace) -> None:
     """Bring the sums of the subtree just finished up through a term."""
     moments, phase, below = sums.moments, path.phase[term], path.sums_slot[term + 1]
     model, weight = path.model[term + 1], moments.totals[below, WEIGHT]
@@ -263,40 +265,40 @@ def _ascend(starts: Array, path: Path, sums: Sums, term: int, room: Workspace) -
     last = starts[-1] - starts[term]
     for r in range(starts[-1] - starts[term + 1] + 1, last + 1):
         if phase <= _INCLUDED:
-            _extend(path, moments, below, r, room.slopes)
+            _extend(path, moments, below, r, workspace.slopes)
         else:
             fill(moments.means[below, r], 0.0)
             for cell in range(_row(r), _row(r + 1)):
-                fill(moments.spreads[below, cell], 0.0)
+                fill(moments.covs[below, cell], 0.0)
     if phase == _BOTH:
-        _merge(moments, path.sums_slot[term], below, last, room.merger)
+        _merge(moments, path.sums_slot[term], below, last, workspace.merger)
 
 
 @routine
-def _rescale(values: Array, factor: float) -> None:
+def _rescale(values: Array, ratio: float) -> None:
     for i in range(len(values)):
-        values[i] *= factor
+        values[i] *= ratio
 
 
 @inline
-def _raise_level(sums: Sums, level: float) -> None:
-    factor, sums.level[0] = math.exp(sums.level[0] - level), level
-    _rescale(sums.moments.totals.reshape(-1), factor)
-    _rescale(sums.moments.spreads.reshape(-1), factor)
-    _rescale(sums.inside.reshape(-1), factor)
-    _rescale(sums.outside.reshape(-1), factor)
-    _rescale(sums.sizes.reshape(-1), factor)
+def _raise_offset(sums: Sums, offset: float) -> None:
+    ratio, sums.offset[0] = math.exp(sums.offset[0] - offset), offset
+    _rescale(sums.moments.totals.reshape(-1), ratio)
+    _rescale(sums.moments.covs.reshape(-1), ratio)
+    _rescale(sums.inside.reshape(-1), ratio)
+    _rescale(sums.outside.reshape(-1), ratio)
+    _rescale(sums.sizes.reshape(-1), ratio)
 
 
 @inline
 def _score(
-    scoring: Scoring, by_size: Array, path: Path, leaf: Leaf, level: float
+    scoring: Scoring, by_size: Array, path: Path, leaf: Leaf, offset: float
 ) -> tuple[int, float]:
-    """Weigh the models at a leaf. Count them, and give the level, raised if they pass it by far."""
+    """Weigh the models at a leaf. Return their count, and `offset`, raised if necessary."""
     rank, explained, rss = path.rank[-1], path.explained[-1], path.residual[-1]
     prior, model = path.log_prior[-1], path.model[-1]
     panel, place, log_weight, signal, u, variance_u, _ = leaf
-    pieces, scored, risen = scoring.pieces, 0, 0
+    pieces, scored, too_high = scoring.pieces, 0, 0
     for lane in range(len(rank)):
         rss[lane] = rss[lane] if rss[lane] > scoring.floor else scoring.floor
         signal[lane], loglik = signal_and_loglik(explained[lane], rss[lane], scoring.m)
@@ -307,30 +309,30 @@ def _score(
         if prior[lane] > -math.inf:
             if panel[lane] == 0:
                 locate(pieces, rank[lane], signal[lane], scoring.gap)
-            own = curves(pieces, panel[lane], place[lane])
-            log_weight[lane] += own[LOG_FACTOR] + by_size[np.uint64(count_bits(model[lane]))]
-            u[lane], variance_u[lane] = own[POSTERIOR_U], own[VARIANCE_U]
+            values = curves(pieces, panel[lane], place[lane])
+            log_weight[lane] += values[LOG_FACTOR] + by_size[np.uint64(count_bits(model[lane]))]
+            u[lane], variance_u[lane] = values[POSTERIOR_U], values[VARIANCE_U]
         else:
             u[lane] = variance_u[lane] = 0.0
     for lane in range(len(rank)):
         scored += log_weight[lane] > -math.inf
-        risen += log_weight[lane] > level + _HEADROOM
-    for lane in range(len(rank) if risen else 0):
-        level = max(level, log_weight[lane])
-    return scored, level
+        too_high += log_weight[lane] > offset + _HEADROOM
+    for lane in range(len(rank) if too_high else 0):
+        offset = max(offset, log_weight[lane])
+    return scored, offset
 
 
 @inline
 def _start_sums(noise: Noise, path: Path, leaf: Leaf, sums: Sums) -> None:
-    """Make each model of a leaf a subtree of its own."""
+    """Initialise the sums from the single model at each lane's leaf."""
     rank, explained, rss = path.rank[-1], path.explained[-1], path.residual[-1]
     model = path.model[-1]
-    slot, level, lanes = path.sums_slot[-1], sums.level[0], len(rank)
+    slot, offset, lanes = path.sums_slot[-1], sums.offset[0], len(rank)
     totals, u, variance_u = sums.moments.totals[slot], leaf.u, leaf.variance_u
     weight, scale, shrunk = totals[WEIGHT], totals[SCALE], totals[NOISE]
-    mean, spread = sums.moments.means[slot, 0], sums.moments.spreads[slot, 0]
+    mean, cov = sums.moments.means[slot, 0], sums.moments.covs[slot, 0]
     for lane in range(lanes):
-        value = exp(leaf.log_weight[lane] - level)
+        value = exp(leaf.log_weight[lane] - offset)
         weight[lane] = value if value > _NEGLIGIBLE else 0.0
     for lane in range(lanes):
         s2, s2_u = noise_moments(
@@ -338,27 +340,27 @@ def _start_sums(noise: Noise, path: Path, leaf: Leaf, sums: Sums) -> None:
         )
         scale[lane], shrunk[lane] = weight[lane] * s2, weight[lane] * (s2 - s2_u)
     for lane in range(lanes):
-        mean[lane], spread[lane] = u[lane] - 1.0, variance_u[lane] * weight[lane]
+        mean[lane], cov[lane] = u[lane] - 1.0, variance_u[lane] * weight[lane]
     for lane in range(lanes):
         sums.sizes[np.uint64(count_bits(model[lane])), lane] += weight[lane]
 
 
 @inline
-def _remember(top: Heap, sample: Heap, path: Path, leaf: Leaf, sums: Sums) -> None:
+def _remember(top: Heap, stored: Heap, path: Path, leaf: Leaf, sums: Sums) -> None:
     model, weight = path.model[-1], sums.moments.totals[path.sums_slot[-1], WEIGHT]
     log_weight, uniform = leaf.log_weight, leaf.uniform
-    # A priority is a weight over a uniform. Comparing it as that saves a log for nearly all.
-    least, bar, news = top.keys[0], exp(sums.level[0] - sample.keys[0]), 0
+    # A priority is weight / uniform. Comparing on this scale avoids a log for nearly every model.
+    least, cutoff, entering = top.keys[0], exp(sums.offset[0] - stored.keys[0]), 0
     for lane in range(len(model)):
         uniform[lane] = _uniform(model[lane])
-        news += (log_weight[lane] > least) | (uniform[lane] < bar * weight[lane])
-    for lane in range(len(model) if news else 0):
+        entering += (log_weight[lane] > least) | (uniform[lane] < cutoff * weight[lane])
+    for lane in range(len(model) if entering else 0):
         if log_weight[lane] > top.keys[0]:
-            _offer(top, log_weight[lane], log_weight[lane], model[lane])
-        if uniform[lane] < bar * weight[lane]:
+            _push(top, log_weight[lane], log_weight[lane], model[lane])
+        if uniform[lane] < cutoff * weight[lane]:
             priority = log_weight[lane] - log(uniform[lane])
-            if priority > sample.keys[0]:
-                _offer(sample, priority, log_weight[lane], model[lane])
+            if priority > stored.keys[0]:
+                _push(stored, priority, log_weight[lane], model[lane])
 
 
 @loop
@@ -369,14 +371,14 @@ def search(
     path: Path,
     sums: Sums,
     heaps: tuple[Heap, Heap],
-    room: Workspace,
+    workspace: Workspace,
 ) -> int:
     """Visit each model that starts as one of `prefixes`, and count them.
 
     `prefixes` is (passes, lanes), as bits, with -1 for an idle lane. `heaps` keep the best models
-    and the sample.
+    and the stored models.
     """
-    n_terms, starts, wanted, scored = len(rules.parents), rules.space.starts, room.wanted, 0
+    n_terms, starts, wanted, scored = len(rules.parents), rules.space.starts, workspace.wanted, 0
     for given in prefixes:
         for lane in range(len(wanted)):
             path.log_prior[0, lane] = 0.0 if given[lane] >= 0 else -math.inf
@@ -385,32 +387,31 @@ def search(
             if depth < n_terms:
                 for lane in range(len(wanted)):
                     wanted[lane] = given[lane] if phase == _GIVEN else -(phase == _INCLUDED)
-                if _descend(rules, path, depth, room):
+                if _descend(rules, path, depth, workspace):
                     path.phase[depth] = phase
-                    # A second branch sums apart, so that it can be merged with the first.
-                    path.sums_slot[depth + 1] = (
-                        depth + 1 if phase == _BOTH else path.sums_slot[depth]
-                    )
+                    # The second branch gets a separate slot, to be merged with the first.
+                    slot = depth + 1 if phase == _BOTH else path.sums_slot[depth]
+                    path.sums_slot[depth + 1] = slot
                     depth += 1
                     phase = _GIVEN if depth < rules.decided else _INCLUDED
                 elif phase == _INCLUDED:
                     phase = _EXCLUDED
-                else:  # Every prefix passes the limit on rank.
+                else:  # Every prefix exceeds the limit on rank.
                     break
                 continue
-            count, level = _score(scoring, rules.by_size, path, room.leaf, sums.level[0])
+            count, offset = _score(scoring, rules.by_size, path, workspace.leaf, sums.offset[0])
             scored += count
-            if level > sums.level[0]:
-                _raise_level(sums, level)
-            _start_sums(scoring.noise, path, room.leaf, sums)
-            _remember(heaps[0], heaps[1], path, room.leaf, sums)
+            if offset > sums.offset[0]:
+                _raise_offset(sums, offset)
+            _start_sums(scoring.noise, path, workspace.leaf, sums)
+            _remember(heaps[0], heaps[1], path, workspace.leaf, sums)
             # Climb to the nearest term whose other branch is still to come.
             depth, phase = depth - 1, _BOTH
             while depth >= 0:
-                _ascend(starts, path, sums, depth, room)
+                _ascend(starts, path, sums, depth, workspace)
                 if path.phase[depth] == _INCLUDED:
                     break
                 depth -= 1
         if depth < 0:
-            _merge(sums.moments, n_terms + 1, 0, starts[-1], room.merger)
+            _merge(sums.moments, n_terms + 1, 0, starts[-1], workspace.merger)
     return scored

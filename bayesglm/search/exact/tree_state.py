@@ -11,18 +11,18 @@ from ...space.rules import Space
 
 WEIGHT, NOISE, SCALE = range(3)  # Sums of w, of w E[s2 z] and of w E[s2].
 
-# Below, `size` is the free columns plus one, and `depths` the terms plus one.
+# Below, `size` is the number of free columns plus one, and `depths` the number of terms plus one.
 
 
 class Rules(NamedTuple):
-    """Which models there are."""
+    """Which models are admissible, and their prior."""
 
     space: Space
     parents: Array  # (terms,) As bits.
-    peers: Array  # (terms,) As bits: the terms of the same level.
+    peers: Array  # (terms,) As bits: the terms at the same depth of the hierarchy.
     by_size: Array  # (depths,) What a size adds to the log prior, if no term has parents.
-    decided: int  # The terms that a prefix decides.
-    dimensions: int  # The most rank that the rows allow.
+    decided: int  # The number of leading terms that a prefix fixes.
+    dimensions: int  # The highest rank that the rows allow.
     tolerance: Array  # (size,) By column, in the kernels' order. See `fitting.aliasing`.
 
 
@@ -38,10 +38,10 @@ class Scoring(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The way down. A lane whose log prior is minus infinity is only following the others."""
+    """The state at each depth of the descent. A lane with a log prior of minus infinity is idle."""
 
     phase: Array  # (depths,)
-    factor_slot: Array  # (depths,) Slot r has r columns left.
+    triangle_slot: Array  # (depths,) Slot r holds the triangle with r columns left.
     sums_slot: Array  # (depths,)
     model: Array  # (depths, lanes) As bits.
     eligible: Array  # (depths, lanes) As bits.
@@ -49,8 +49,8 @@ class Path(NamedTuple):
     explained: Array
     residual: Array
     log_prior: Array
-    factors: Array  # (cells, lanes) A packed triangle for each slot.
-    source: Array  # (size,) Where each column's row starts in `factors`.
+    triangles: Array  # (cells, lanes) A packed triangular (QR) factor for each slot.
+    source: Array  # (size,) Where each column's row starts in `triangles`.
     inverse: Array  # (size, lanes) One over a column's pivot, or 0 where it is out or aliased.
 
 
@@ -59,17 +59,17 @@ class Moments(NamedTuple):
 
     totals: Array  # (depths + 1, 3, lanes) WEIGHT, NOISE and SCALE.
     means: Array  # (depths + 1, size, lanes)
-    spreads: Array  # (depths + 1, cells of a triangle, lanes) Times the weight.
+    covs: Array  # (depths + 1, cells of a triangle, lanes) Covariances, times the weight.
 
 
 class Sums(NamedTuple):
-    """The way up."""
+    """The sums accumulated on the way back up the tree."""
 
     moments: Moments
     inside: Array  # (depths, lanes) The weight with each term,
     outside: Array  # without it,
     sizes: Array  # and with each number of terms.
-    level: Array  # (1,) The log weight that counts as 1.
+    offset: Array  # (1,) Weights are held relative to exp(offset), to avoid overflow.
 
 
 class Heap(NamedTuple):
@@ -87,9 +87,9 @@ class Rotation(NamedTuple):
 
 
 class Merger(NamedTuple):
-    gap: Array  # (size, lanes) Between the two means.
-    share: Array  # (lanes,) The newcomer's, of the weight.
-    pull: Array  # (lanes,) The weight of the gap's square.
+    gap: Array  # (size, lanes) The difference between the two means.
+    share: Array  # (lanes,) The added subtree's share of the total weight.
+    between: Array  # (lanes,) The weight of the squared difference in the covariance.
 
 
 class Leaf(NamedTuple):
@@ -105,7 +105,7 @@ class Leaf(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Each step's own scratch."""
+    """Scratch arrays for each step."""
 
     wanted: Array  # (lanes,) As bits: the terms to take.
     slopes: Array  # (size, lanes) Of one coefficient on those below it.

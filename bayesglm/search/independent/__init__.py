@@ -1,9 +1,9 @@
-"""The samplers of priors under which coefficients are independent."""
+"""Samplers for SpikeSlab and LoRI, the priors under which coefficients are independent."""
 
 from .lori import sample_lori, sample_lori_prior
 from .spike_slab import sample_spike_slab
 
-#: For a prior's `_sampler`.
+#: Keyed by a prior's `_sampler`.
 SAMPLERS = {"lori": sample_lori, "spike-slab": sample_spike_slab}
-#: For those that bring their own prior on models: its draws, and a term's unconstrained chance.
+#: For priors with a built-in model prior: its draws, and the unconstrained inclusion probability.
 PRIOR_SAMPLERS = {"lori": sample_lori_prior}

@@ -1,4 +1,4 @@
-"""Sum up a sampler that draws the coefficients as well as the model."""
+"""Summarise the output of a sampler that draws the coefficients as well as the model."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ...posterior import Posterior
 from ..mcmc.chains import Run
 from ..moments import MAX_DENSE_COLUMNS
 
-_MAX_STORED, _MAX_STORED_CELLS = 2**15, 2**23  # Draws, and their numbers: 64 MB.
+_MAX_STORED, _MAX_STORED_CELLS = 2**15, 2**23  # Limits on the draws, and on their cells: 64 MB.
 
 
 def most_visited(run: Run, keep: int) -> tuple[Array, Array]:

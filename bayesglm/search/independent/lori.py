@@ -14,9 +14,9 @@ from ...posterior import Posterior
 from ...priors import LoRI
 from ...problem import Problem
 from ...space.rules import Cursor, columns_of, unconstrained, with_ancestors
+from ..mcmc.adaptation import CorrelatedTerms, dispersed
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.learning import CorrelatedTerms, dispersed
 from ..mcmc.moves import walker_at
 from ..schedule import Schedule
 from . import lori_kernels
@@ -24,10 +24,10 @@ from .draws import most_visited, posterior_of_draws
 from .lori_kernels import Model, Record
 from .lori_partition import N_FIXED_MOVES, Partition
 
-_SWEEPS = 3  # For each draw of the coefficients, whose factor costs about as much.
-_LEAST_TRADES, _MOST_TRADES = 2, 12  # Each needs a factor of its own.
-_LEAST_LEFT = 1e-3  # Of the response, for a start. An exact fit would give an infinite kappa.
-_PARTNERS = 4  # Of each term, with which it may trade places.
+_SWEEPS = 3  # For each joint draw of the coefficients, whose factorisation costs about as much.
+_LEAST_TRADES, _MOST_TRADES = 2, 12  # Each needs a new Cholesky factor.
+_LEAST_RSS = 1e-3  # Floor on a start's RSS / TSS, as an exact fit would give an infinite kappa.
+_PARTNERS = 4  # The number of correlated terms with which each term may trade places.
 
 
 class _State(NamedTuple):
@@ -38,10 +38,14 @@ class _State(NamedTuple):
 
 
 class LoRISampler:
-    """With `fixed`, a model, its terms stay in and the others out. `blind` ignores the data."""
+    """If `fixed` is given, the chains stay at that model. `no_data` ignores the data."""
 
     def __init__(
-        self, problem: Problem, schedule: Schedule, fixed: Array | None = None, blind: bool = False
+        self,
+        problem: Problem,
+        schedule: Schedule,
+        fixed: Array | None = None,
+        no_data: bool = False,
     ) -> None:
         compile_from_now()
         prior, self.space, self.fixed = cast(LoRI, problem.choices.prior), problem.space, fixed
@@ -59,12 +63,13 @@ class LoRISampler:
                 rotation = np.linalg.eigh(columns[first:end] @ columns[first:end].T)[1]
                 columns[first:end] = rotation.T @ columns[first:end]
                 self.rotations.append((slice(first, end), rotation))
-        if blind:
+        if no_data:
             columns, y = np.zeros((len(columns), 1)), np.ones(1)
         products = products_of(columns)
         with schedule.local() as threads:
             correlated = CorrelatedTerms(self.space, products, threads)
-        self.moves, self.hints = correlated.moves, correlated.hidden_sets(columns, y, squares.m)
+        self.moves = correlated.moves
+        self.joint_sets = correlated.hidden_sets(columns, y, squares.m)
         width, size = len(columns), min(columns.shape)
         self.model = Model(
             products,
@@ -84,29 +89,29 @@ class LoRISampler:
         self.least_draws = int(np.clip(2 ** round(math.log2(0.05 / self.seconds)), 256, 4096))
 
     def start(self, chain: int, rng: np.random.Generator) -> _State:
-        terms = dispersed(self.space, chain, rng, self.hints)
-        if self.hints and chain == 1:  # Alone, as terms that start together share a kappa.
-            terms = np.array(with_ancestors(self.space, self.hints[0]))
+        terms = dispersed(self.space, chain, rng, self.joint_sets)
+        if self.joint_sets and chain == 1:  # Alone, as terms that start together share a kappa.
+            terms = np.array(with_ancestors(self.space, self.joint_sets[0]))
         if self.fixed is not None:
             terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
         cursor = walker_at(self.space, self.moves, terms, int(self.space.starts[-1])).cursor
         included = unpack(cursor.model[None], self.n_terms)[0]
         kinds, label = np.unique(included, return_inverse=True)
-        room = self.n_terms + 8
+        capacity = self.n_terms + 8
         size = 10.0 ** rng.uniform(-1, 2)
-        if self.hints and chain == 1 and self.fixed is None:
-            size = max(size, self._kappa_for(self.hints[0]))
-        kappa = np.pad(kinds * size, (0, room - len(kinds)))
-        members, scalars = np.bincount(label, minlength=room), np.array([0.5, 1.0, len(kinds)])
-        partition = Partition(label.astype(np.int64), members, kappa, np.ones(room), scalars)
+        if self.joint_sets and chain == 1 and self.fixed is None:
+            size = max(size, self._kappa_for(self.joint_sets[0]))
+        kappa = np.pad(kinds * size, (0, capacity - len(kinds)))
+        members, scalars = np.bincount(label, minlength=capacity), np.array([0.5, 1.0, len(kinds)])
+        partition = Partition(label.astype(np.int64), members, kappa, np.ones(capacity), scalars)
         return _State(partition, Partition(*map(np.copy, partition)), cursor, rng)
 
     def _kappa_for(self, terms: tuple[int, ...]) -> float:
-        """Columns that nearly cancel need huge coefficients, which a usual kappa forbids."""
+        """Return a starting kappa large enough for the huge coefficients of collinear columns."""
         columns, y = self.model.products.columns[columns_of(self.space, terms)], self.model.y
         beta = np.linalg.lstsq(columns.T, y, rcond=None)[0]
-        left = max(np.sum((y - beta @ columns) ** 2), _LEAST_LEFT)
-        return float(np.mean(beta**2) * self.model.m / left)
+        rss = max(np.sum((y - beta @ columns) ** 2), _LEAST_RSS)
+        return float(np.mean(beta**2) * self.model.m / rss)
 
     def advance(self, state: _State, iterations: int) -> tuple[_State, Draws]:
         record = Record(
@@ -122,14 +127,14 @@ class LoRISampler:
         return state, draws
 
     def learn(self, states: list[_State], draws: Draws, stages_left: int) -> list[_State]:
-        """Nothing is tuned, so one sampler serves every group."""
+        """Nothing adapts, so one sampler serves both groups of chains."""
         return states
 
     def on_user_scale(self, draws: Draws, n_columns: int, rng: np.random.Generator) -> Array:
         """Undo the rotations and the scaling, and draw the base coefficients given the rest."""
         free, layout = draws["coefficients"] * self.norm, self.layout
-        for own, rotation in self.rotations:
-            free[:, own] = free[:, own] @ rotation.T
+        for span, rotation in self.rotations:
+            free[:, span] = free[:, span] @ rotation.T
         noise = np.sqrt(draws["variances"])[:, None] * rng.normal(size=(len(free), layout.n_base))
         base = np.linalg.solve(self.base.T, (self.cross[-1] - free @ self.cross[:-1] + noise).T).T
         scaled = np.hstack([base, free]) / layout.length
@@ -151,8 +156,8 @@ def sample_lori(
 
 
 def sample_lori_prior(problem: Problem, schedule: Schedule) -> tuple[Run[_State], float]:
-    """Run the chains blind to the data. Also give the mean of rho."""
+    """Sample from the prior alone. Also return the prior mean of rho."""
     count = len(problem.terms.free)
-    sampler = LoRISampler(problem, schedule, blind=True)
+    sampler = LoRISampler(problem, schedule, no_data=True)
     sampling = Sampling(0.005, int(np.clip(4e6 / count, 1024, 2**17)), 0)
     return run_chains([sampler] * GROUPS, sampling, schedule), 1 / (1 + sampler.model.rho_b)

@@ -1,9 +1,9 @@
-"""One chain for Li's LoRI prior.
+"""One chain for LoRI (Li, "Bayesian Hierarchical Models for Model Choice", chapter 3).
 
-With the coefficients and the error variance integrated out, whole groups move: their variance
-changes or drops to zero, they split and merge, and correlated terms trade places. The
-coefficients are then drawn together, which makes sweeps over single terms cheap (Neal's
-algorithm 8). The response has length 1, and the columns of each term are orthogonal.
+A Dirichlet process clusters the terms by their prior variance kappa, which may be zero. With the
+coefficients and error variance integrated out, clusters change variance, split, merge and trade
+terms. The coefficients are then drawn jointly, which makes Gibbs sweeps over single terms cheap
+(Neal's algorithm 8). The response has length 1, and the columns of each term are orthogonal.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from ...space.rules import Cursor, Space, flip, log_prior
 from ..mcmc.moves import accepts
 from .lori_partition import (
     ALPHA,
-    GROUPS,
+    CLUSTERS,
     N_FIXED_MOVES,
     RHO,
     Partition,
@@ -30,12 +30,12 @@ from .lori_partition import (
     close_if_empty,
     draw_fresh,
     log_base,
-    open_group,
+    open_cluster,
     propose,
     relabel,
 )
 
-_FRESH = 2  # Non-zero candidates for a new group, in each step of a sweep.
+_FRESH = 2  # Non-zero candidates for a new cluster, in each step of a sweep.
 _CANCELLATION = 1e-6  # One minus a sum that is this near 1 has lost too many digits.
 _LEAST_PIVOT = 1e-14  # Of a squared pivot over its diagonal. Less is only rounding.
 
@@ -75,8 +75,8 @@ class _Solved(NamedTuple):
 
 
 @routine
-def _left_by_residual(model: Model, work: _Solved, count: int) -> float:
-    """Give y'(I + XKX')^-1 y as the ridge fit's own sum of squares, in which nothing cancels."""
+def _penalised_rss(model: Model, work: _Solved, count: int) -> float:
+    """Return y'(I + XKX')^-1 y as the ridge fit's penalised RSS, which avoids cancellation."""
     beta, residual = work.beta, work.residual
     copy(beta, work.solution, count)
     backward(work.L, beta, count)
@@ -89,9 +89,9 @@ def _left_by_residual(model: Model, work: _Solved, count: int) -> float:
 
 @routine
 def _marginal(model: Model, space: Space, kappas: Array, work: _Solved) -> tuple[float, float, int]:
-    """Give the log likelihood of the terms' variances, y'(I + XKX')^-1 y, and the column count.
+    """Return the log likelihood of the terms' variances, y'(I + XKX')^-1 y, and the column count.
 
-    The factor is over the columns, or over the rows where those are fewer.
+    The Cholesky factor is over the columns, or over the rows where those are fewer.
     """
     count, rows, L = 0, len(model.y), work.L
     for term in range(len(kappas)):
@@ -115,19 +115,19 @@ def _marginal(model: Model, space: Space, kappas: Array, work: _Solved) -> tuple
     if cholesky(L, size) < _LEAST_PIVOT:
         return -math.inf, 1.0, count
     forward(L, work.solution, size)
-    left = dot(work.solution, work.solution, size)
+    rss = dot(work.solution, work.solution, size)
     if count <= rows:
-        left = 1.0 - left if left < 1.0 - _CANCELLATION else _left_by_residual(model, work, count)
-    left = max(left, model.floor)
-    total = -0.5 * model.m * math.log(left)
+        rss = 1.0 - rss if rss < 1.0 - _CANCELLATION else _penalised_rss(model, work, count)
+    rss = max(rss, model.floor)
+    total = -0.5 * model.m * math.log(rss)
     for i in range(size):
         total -= math.log(L[i, i])
-    return total, left, count
+    return total, rss, count
 
 
 @routine
 def _admits(model: Model, space: Space, cursor: Cursor, kappas: Array) -> bool:
-    """Move the cursor to the terms with a variance, and say whether that is allowed."""
+    """Move the cursor to the terms with non-zero variance, and return whether that is allowed."""
     changed = False
     for term in range(len(kappas)):
         if has(cursor.model, term) != (kappas[term] > 0.0):
@@ -138,14 +138,14 @@ def _admits(model: Model, space: Space, cursor: Cursor, kappas: Array) -> bool:
 
 @helper
 def _draw_hyperparameters(model: Model, state: Partition, rng: np.random.Generator) -> None:
-    count, n_terms, active = int(state.scalars[GROUPS]), len(state.label), 0
-    for group in range(count):
-        kappa, chi2 = state.kappa[group], state.chi2[group]
+    count, n_terms, active = int(state.scalars[CLUSTERS]), len(state.label), 0
+    for cluster in range(count):
+        kappa, chi2 = state.kappa[cluster], state.chi2[cluster]
         if kappa > 0.0:
             active += 1
             new = chi2 * math.exp(2.0 * rng.standard_normal())
             if accepts(rng, log_base(kappa, new) - log_base(kappa, chi2)):
-                state.chi2[group] = new
+                state.chi2[cluster] = new
     on, off = rng.standard_gamma(1.0 + active), rng.standard_gamma(model.rho_b + count - active)
     state.scalars[RHO] = on / (on + off)
     # Escobar and West's auxiliary variable.
@@ -165,7 +165,7 @@ def _draw_coefficients(
     beta: Array,
     residual: Array,
 ) -> None:
-    """Draw from the factor that `_marginal` left, over rows by Bhattacharya's construction."""
+    """Draw using `_marginal`'s Cholesky factor; by Bhattacharya's method if columns exceed rows."""
     rows, columns, solution = len(residual), model.products.columns, work.solution
     fill(beta, 0.0)
     if count <= rows:
@@ -200,63 +200,59 @@ def _sweep(
     beta: Array,
     residual: Array,
     rng: np.random.Generator,
-    chances: Array,
+    probs: Array,
 ) -> None:
     columns, square, rows = model.products.columns, model.products.square, len(residual)
     rho, alpha = state.scalars[RHO], state.scalars[ALPHA]
-    weights, fits, signal = (
-        np.empty(len(state.kappa)),
-        np.empty(len(state.kappa)),
-        np.empty(len(beta)),
-    )
+    weights, fits = np.empty(len(state.kappa)), np.empty(len(state.kappa))
+    signal = np.empty(len(beta))
     for term in range(len(state.label)):
         first, end = space.starts[term], space.starts[term + 1]
-        own, count = state.label[term], int(state.scalars[GROUPS])
+        old, count = state.label[term], int(state.scalars[CLUSTERS])
         for column in range(first, end):
             signal[column] = dot(columns[column], residual, rows) + square[column] * beta[column]
-        was_in = state.kappa[own] > 0.0
+        was_in = state.kappa[old] > 0.0
         flip(space, cursor, term)
         may_flip = model.movable and log_prior(space, cursor) > -math.inf
 
-        # Candidates: the groups as they stand, a new one at zero, and fresh non-zero ones.
-        for group in range(count):
-            weights[group] = state.members[group] - (group == own)
+        # Candidates: the existing clusters, a new one at zero, and new non-zero ones.
+        for cluster in range(count):
+            weights[cluster] = state.members[cluster] - (cluster == old)
         weights[count], state.kappa[count], state.chi2[count] = alpha * (1.0 - rho), 0.0, 1.0
         options = count + 1 + _FRESH
-        for group in range(count + 1, options):
-            weights[group] = alpha * rho / _FRESH
-            state.kappa[group], state.chi2[group] = draw_fresh(rng)
-        if state.members[own] == 1 and was_in:
-            state.kappa[count + 1], state.chi2[count + 1] = state.kappa[own], state.chi2[own]
+        for cluster in range(count + 1, options):
+            weights[cluster] = alpha * rho / _FRESH
+            state.kappa[cluster], state.chi2[cluster] = draw_fresh(rng)
+        if state.members[old] == 1 and was_in:
+            state.kappa[count + 1], state.chi2[count + 1] = state.kappa[old], state.chi2[old]
         best = -math.inf
-        for group in range(options):
-            kappa, fits[group] = state.kappa[group], 0.0
-            if weights[group] == 0.0 or not (may_flip or (kappa > 0.0) == was_in):
-                fits[group] = -math.inf
+        for cluster in range(options):
+            kappa, fits[cluster] = state.kappa[cluster], 0.0
+            if weights[cluster] == 0.0 or not (may_flip or (kappa > 0.0) == was_in):
+                fits[cluster] = -math.inf
             else:
                 # Measured from an unshrunk fit, as near an exact one its huge gain would drown
-                # the differences between groups.
+                # the differences between clusters.
                 for column in range(first, end):
-                    swell = 1.0 + kappa * square[column]
+                    ratio = 1.0 + kappa * square[column]
                     gain = signal[column] ** 2 / (s2 * square[column]) if square[column] else 0.0
-                    fits[group] -= 0.5 * (gain / swell + (math.log(swell) if kappa else 0.0))
-            best = max(best, fits[group])
+                    fits[cluster] -= 0.5 * (gain / ratio + (math.log(ratio) if kappa else 0.0))
+            best = max(best, fits[cluster])
         total = inside = 0.0
-        for group in range(options):
-            weights[group] *= math.exp(fits[group] - best)
-            total += weights[group]
-            inside += weights[group] * (state.kappa[group] > 0.0)
-        chances[term] += inside / total / model.sweeps
-        left, chosen = rng.random() * total, own
-        for group in range(options):
-            if weights[group] > 0.0 and left >= 0.0:
-                left, chosen = left - weights[group], group
+        for cluster in range(options):
+            weights[cluster] *= math.exp(fits[cluster] - best)
+            total += weights[cluster]
+            inside += weights[cluster] * (state.kappa[cluster] > 0.0)
+        probs[term] += inside / total / model.sweeps
+        left, chosen = rng.random() * total, old
+        for cluster in range(options):
+            if weights[cluster] > 0.0 and left >= 0.0:
+                left, chosen = left - weights[cluster], cluster
 
         kappa = state.kappa[chosen]
-        relabel(
-            state, term, chosen if chosen < count else open_group(state, kappa, state.chi2[chosen])
-        )
-        close_if_empty(state, own)
+        label = chosen if chosen < count else open_cluster(state, kappa, state.chi2[chosen])
+        relabel(state, term, label)
+        close_if_empty(state, old)
         if (kappa > 0.0) == was_in:
             flip(space, cursor, term)
         for column in range(first, end if was_in or kappa else first):
@@ -286,7 +282,7 @@ def advance(
     rng: np.random.Generator,
     record: Record,
 ) -> None:
-    models, chances, groups, coefficients, variances = record
+    models, probs, groups, coefficients, variances = record
     width, rows, n_terms = len(model.target), len(model.y), len(state.label)
     most = min(width, rows)
     work = _Solved(
@@ -312,16 +308,16 @@ def advance(
                 value = new
             elif _kappas(state, kappas):
                 _admits(model, space, cursor, kappas)
-        value, left, count = _marginal(model, space, kappas, work)
-        s2, beta = left / (2.0 * rng.standard_gamma(0.5 * model.m)), coefficients[iteration]
+        value, rss, count = _marginal(model, space, kappas, work)
+        s2, beta = rss / (2.0 * rng.standard_gamma(0.5 * model.m)), coefficients[iteration]
         if value > -math.inf:
             _draw_coefficients(model, work, count, math.sqrt(s2), rng, beta, residual)
-        else:  # Rounding defeated the factor; a sweep from zero brings the variances down.
+        else:  # Rounding broke the factorisation; a sweep from zero brings the variances down.
             fill(beta, 0.0)
             copy(residual, model.y, rows)
-        fill(chances[iteration], 0.0)
+        fill(probs[iteration], 0.0)
         for _ in range(model.sweeps if n_terms else 0):
-            _sweep(model, space, state, cursor, s2, beta, residual, rng, chances[iteration])
+            _sweep(model, space, state, cursor, s2, beta, residual, rng, probs[iteration])
             _draw_hyperparameters(model, state, rng)
         variances[iteration] = s2
         copy(models[iteration], cursor.model, len(cursor.model))

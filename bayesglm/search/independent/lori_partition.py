@@ -1,4 +1,4 @@
-"""LoRI's groups of terms, and the Metropolis moves on them.
+"""LoRI's clusters of terms with a common prior variance, and the Metropolis moves on them.
 
 Each move changes a partition in place, and returns the log ratio of its prior and proposal terms.
 """
@@ -14,22 +14,22 @@ from ..._compile import Array, helper, inline, routine
 from ...numerics.vector import copy
 from ..mcmc.moves import below
 
-RHO, ALPHA, GROUPS = range(3)
+RHO, ALPHA, CLUSTERS = range(3)
 _REDRAW, _RESCALE, _SPLIT_OR_MERGE, _MOVE_TERM, _TRADE = range(5)
 #: An iteration opens with these moves. Then single terms move and trade places in turn.
 _OPENING = (_REDRAW,) * 3 + (_RESCALE,) * 3 + (_SPLIT_OR_MERGE,) * 4
 N_FIXED_MOVES = len(_OPENING)
-_PAIR_CHANCE = 0.8  # That a trade is between correlated terms, and not any two.
+_PAIR_PROB = 0.8  # That a trade is between correlated terms, and not any two.
 
 
 class Partition(NamedTuple):
-    """Groups are numbered from 0. A group's kappa is psi^2 / lambda, or zero."""
+    """Clusters are numbered from 0. A cluster's kappa is psi^2 / lambda, or zero."""
 
-    label: Array  # (terms,) Each one's group.
-    members: Array  # (room for groups,) Each one's count, and likewise the next two.
+    label: Array  # (terms,) Each term's cluster.
+    members: Array  # (capacity,) Each cluster's size. The next two have the same shape.
     kappa: Array
-    chi2: Array  # Each group's lambda.
-    scalars: Array  # (3,) RHO, ALPHA and GROUPS.
+    chi2: Array  # Each cluster's lambda.
+    scalars: Array  # (3,) RHO, ALPHA and the number of CLUSTERS.
 
 
 @helper
@@ -41,13 +41,13 @@ def draw_fresh(rng: np.random.Generator) -> tuple[float, float]:
 
 @inline
 def log_base(kappa: float, chi2: float) -> float:
-    """Give the base measure's log density of log kappa and log lambda."""
+    """Return the base measure's log density of log kappa and log lambda."""
     return 0.5 * math.log(kappa * chi2) - math.log1p(kappa * chi2) + 0.5 * (math.log(chi2) - chi2)
 
 
 @routine
 def assign(source: Partition, target: Partition) -> None:
-    count = int(source.scalars[GROUPS])
+    count = int(source.scalars[CLUSTERS])
     copy(target.label, source.label, len(source.label))
     copy(target.members, source.members, count)
     copy(target.kappa, source.kappa, count)
@@ -56,81 +56,81 @@ def assign(source: Partition, target: Partition) -> None:
 
 
 @inline
-def open_group(state: Partition, kappa: float, chi2: float) -> int:
-    group = int(state.scalars[GROUPS])
-    state.members[group], state.kappa[group], state.chi2[group] = 0, kappa, chi2
-    state.scalars[GROUPS] += 1
-    return group
+def open_cluster(state: Partition, kappa: float, chi2: float) -> int:
+    cluster = int(state.scalars[CLUSTERS])
+    state.members[cluster], state.kappa[cluster], state.chi2[cluster] = 0, kappa, chi2
+    state.scalars[CLUSTERS] += 1
+    return cluster
 
 
 @inline
-def relabel(state: Partition, term: int, group: int) -> None:
+def relabel(state: Partition, term: int, cluster: int) -> None:
     state.members[state.label[term]] -= 1
-    state.members[group] += 1
-    state.label[term] = group
+    state.members[cluster] += 1
+    state.label[term] = cluster
 
 
 @routine
-def close_if_empty(state: Partition, group: int) -> None:
-    if state.members[group] == 0:
-        last = int(state.scalars[GROUPS]) - 1
-        state.members[group], state.kappa[group] = state.members[last], state.kappa[last]
-        state.chi2[group], state.scalars[GROUPS] = state.chi2[last], last
+def close_if_empty(state: Partition, cluster: int) -> None:
+    if state.members[cluster] == 0:
+        last = int(state.scalars[CLUSTERS]) - 1
+        state.members[cluster], state.kappa[cluster] = state.members[last], state.kappa[last]
+        state.chi2[cluster], state.scalars[CLUSTERS] = state.chi2[last], last
         for term in range(len(state.label)):
             if state.label[term] == last:
-                state.label[term] = group
+                state.label[term] = cluster
 
 
 @helper
 def _redraw(
-    state: Partition, group: int, kappa: float, chi2: float, rng: np.random.Generator
+    state: Partition, cluster: int, kappa: float, chi2: float, rng: np.random.Generator
 ) -> float:
-    """Give a group a fresh variance, or if it has one, half the time none."""
-    was_on, rho = state.kappa[group] > 0.0, state.scalars[RHO]
+    """Give a cluster a new variance; if it has one, set it to zero half the time instead."""
+    was_on, rho = state.kappa[cluster] > 0.0, state.scalars[RHO]
     is_on = not (was_on and rng.random() < 0.5)
-    state.kappa[group], state.chi2[group] = kappa if is_on else 0.0, chi2
+    state.kappa[cluster], state.chi2[cluster] = kappa if is_on else 0.0, chi2
     if is_on == was_on:
         return 0.0
     return (1.0 if is_on else -1.0) * math.log(0.5 * rho / (1.0 - rho))
 
 
 @helper
-def _rescale(state: Partition, group: int, rng: np.random.Generator) -> float:
-    """Take a random step in a group's log variance, which more members pin down better."""
-    kappa, chi2 = state.kappa[group], state.chi2[group]
+def _rescale(state: Partition, cluster: int, rng: np.random.Generator) -> float:
+    """Take a random-walk step in a cluster's log variance, shorter for a larger cluster."""
+    kappa, chi2 = state.kappa[cluster], state.chi2[cluster]
     if kappa == 0.0:
         return 0.0
-    width = 0.3 + 2.5 / math.sqrt(state.members[group])
-    state.kappa[group] *= math.exp(width * rng.standard_normal())
-    return log_base(state.kappa[group], chi2) - log_base(kappa, chi2)
+    width = 0.3 + 2.5 / math.sqrt(state.members[cluster])
+    state.kappa[cluster] *= math.exp(width * rng.standard_normal())
+    return log_base(state.kappa[cluster], chi2) - log_base(kappa, chi2)
 
 
 @helper
 def _split_or_merge(
     state: Partition, term: int, other: int, kappa: float, chi2: float, rng: np.random.Generator
 ) -> float:
-    """Part two terms of one group, or join the groups of two.
+    """Split the cluster if the two terms share one, and otherwise merge their clusters.
 
-    A uniform share of the rest goes with `other`, which cancels the process's factorials.
+    A uniform share of the rest goes with `other`, which cancels the Dirichlet process's factorials.
     """
-    own, theirs, log_alpha = state.label[term], state.label[other], math.log(state.scalars[ALPHA])
-    group, share = (open_group(state, kappa, chi2), rng.random()) if own == theirs else (own, 1.0)
+    a, b, log_alpha = state.label[term], state.label[other], math.log(state.scalars[ALPHA])
+    cluster, share = (open_cluster(state, kappa, chi2), rng.random()) if a == b else (a, 1.0)
     for j in range(len(state.label)):
-        if state.label[j] == theirs and j != term and (j == other or rng.random() < share):
-            relabel(state, j, group)
-    close_if_empty(state, theirs)
-    return log_alpha if own == theirs else -log_alpha
+        if state.label[j] == b and j != term and (j == other or rng.random() < share):
+            relabel(state, j, cluster)
+    close_if_empty(state, b)
+    return log_alpha if a == b else -log_alpha
 
 
 @helper
 def _move_term(
     state: Partition, term: int, other: int, kappa: float, chi2: float, rng: np.random.Generator
 ) -> float:
-    """Draw one term's group from its prior: that of `other`, or a new one."""
-    own, alpha = state.label[term], state.scalars[ALPHA]
+    """Draw one term's cluster from its prior: that of `other`, or a new one."""
+    current, alpha = state.label[term], state.scalars[ALPHA]
     alone = rng.random() * (len(state.label) - 1 + alpha) < alpha
-    relabel(state, term, open_group(state, kappa, chi2) if alone else state.label[other])
-    close_if_empty(state, own)
+    relabel(state, term, open_cluster(state, kappa, chi2) if alone else state.label[other])
+    close_if_empty(state, current)
     return 0.0
 
 
@@ -138,8 +138,8 @@ def _move_term(
 def _trade(
     state: Partition, term: int, other: int, pairs: Array, rng: np.random.Generator
 ) -> float:
-    """Swap the groups of two terms."""
-    if len(pairs) and rng.random() < _PAIR_CHANCE:
+    """Swap the clusters of two terms."""
+    if len(pairs) and rng.random() < _PAIR_PROB:
         pair = pairs[below(rng, len(pairs))]
         term, other = pair[0], pair[1]
     state.label[term], state.label[other] = state.label[other], state.label[term]
@@ -154,14 +154,12 @@ def propose(state: Partition, step: int, pairs: Array, rng: np.random.Generator)
     term, other = below(rng, len(state.label)), below(rng, len(state.label))
     kappa, chi2 = draw_fresh(rng)
     if move == _REDRAW or move == _RESCALE:
-        # Large groups matter most, but a small one must get its turn.
-        group = state.label[term] if odd else below(rng, int(state.scalars[GROUPS]))
-        return (
-            _redraw(state, group, kappa, chi2, rng)
-            if move == _REDRAW
-            else _rescale(state, group, rng)
-        )
-    kappa = kappa if rng.random() < state.scalars[RHO] else 0.0  # For a new group.
+        # Large clusters matter most, but a small one must get its turn.
+        cluster = state.label[term] if odd else below(rng, int(state.scalars[CLUSTERS]))
+        if move == _REDRAW:
+            return _redraw(state, cluster, kappa, chi2, rng)
+        return _rescale(state, cluster, rng)
+    kappa = kappa if rng.random() < state.scalars[RHO] else 0.0  # For a new cluster.
     if term == other:
         return 0.0
     if move == _SPLIT_OR_MERGE:

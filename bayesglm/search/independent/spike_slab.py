@@ -21,17 +21,17 @@ from ...posterior import Posterior
 from ...priors import SpikeSlab
 from ...problem import Problem
 from ...space.rules import unconstrained
+from ..mcmc.adaptation import CorrelatedTerms, co_moving, dispersed, with_inclusion, with_sets
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.learning import CorrelatedTerms, co_moving, dispersed, with_chances, with_sets
 from ..mcmc.moves import Walker, walker_at
 from ..schedule import Schedule
 from . import spike_slab_kernels
 from .draws import posterior_of_draws
 from .spike_slab_kernels import Record, Slab
 
-_MAX_SWEEP_CELLS = 2**21  # Gibbs steps from which models are estimated. They must be sorted.
-_MAX_COLUMNS = 4000  # Of a model. Its factors take the square of that in memory: 256 MB.
+_MAX_SWEEP_CELLS = 2**21  # Gibbs steps used to estimate model probabilities, which needs a sort.
+_MAX_COLUMNS = 4000  # In one model. Its Cholesky factors then take 256 MB.
 
 
 class _State(NamedTuple):
@@ -42,20 +42,17 @@ class _State(NamedTuple):
 
 
 class SlabSampler:
-    """With `fixed`, a model, only its coefficients are sampled."""
+    """If `fixed` is given, the chains stay at that model and sample only its coefficients."""
 
     def __init__(self, problem: Problem, schedule: Schedule, fixed: Array | None = None) -> None:
         compile_from_now()
-        design, prior, self.space = (
-            problem.design,
-            cast(SpikeSlab, problem.choices.prior),
-            problem.space,
-        )
+        design, self.space = problem.design, problem.space
+        prior = cast(SpikeSlab, problem.choices.prior)
         self.n_terms, self.fixed = len(problem.terms.free), fixed
         if fixed is not None:
             self.space = unconstrained(self.space)
             most = int(count_columns(fixed, self.space.starts)[0])
-        else:  # One term past the limit, so that a chain is seen to pass it and is never held back.
+        else:  # Allow one term past the limit, so that reaching it is an error and not a bias.
             widest = int(np.diff(self.space.starts).max(initial=1))
             most = min(self.space.column_bound, _MAX_COLUMNS + widest)
             self.space = self.space._replace(column_bound=most)
@@ -87,17 +84,15 @@ class SlabSampler:
         )
         with schedule.local() as threads:
             correlated = CorrelatedTerms(self.space, self.products, threads)
-        response = self.products.columns[-1]
-        self.hints = correlated.hidden_sets(
-            self.products.columns[:-1], response, design.response.nobs
-        )
-        self.moves = with_sets(self.space, correlated.moves, self.hints)
+        columns, response = self.products.columns[:-1], self.products.columns[-1]
+        self.joint_sets = correlated.hidden_sets(columns, response, design.response.nobs)
+        self.moves = with_sets(self.space, correlated.moves, self.joint_sets)
         self.seconds = 1e-9 * (len(sd) + 2) * (1500 + 5 * min(len(sd), 50) ** 2)
         self.least_draws = int(np.clip(2 ** round(math.log2(0.05 / self.seconds)), 256, 8192))
 
     def start(self, chain: int, rng: np.random.Generator) -> _State:
         slab, y = self.slab, self.products.columns[-1]
-        terms = dispersed(self.space, chain, rng, self.hints)
+        terms = dispersed(self.space, chain, rng, self.joint_sets)
         if self.fixed is not None:
             terms = np.flatnonzero(unpack(self.fixed, self.n_terms)[0])
         most = _MAX_COLUMNS if self.fixed is None else len(slab.sd)
@@ -109,25 +104,25 @@ class SlabSampler:
 
     def advance(self, state: _State, iterations: int) -> tuple[_State, Draws]:
         before, models = np.empty((2, iterations, len(state.walker.cursor.model)), np.uint8)
-        chances = np.empty((iterations, self.n_terms))
+        probs = np.empty((iterations, self.n_terms))
         coefficients, variances = np.empty((iterations, len(state.beta) + 1)), np.empty(iterations)
-        record = Record(before, models, chances, coefficients, variances)
-        factors = new_cholesky(self.capacity), new_cholesky(self.capacity)
+        record = Record(before, models, probs, coefficients, variances)
+        chols = new_cholesky(self.capacity), new_cholesky(self.capacity)
         spike_slab_kernels.advance(
-            self.slab, self.products, self.space, self.moves, *state, factors, record
+            self.slab, self.products, self.space, self.moves, *state, chols, record
         )
         columns = count_columns(models, self.space.starts).max(initial=0)
         if columns > _MAX_COLUMNS and self.space.column_bound < self.space.starts[-1]:
             raise ValueError(
-                f"Under SpikeSlab the models have grown past the limit of {_MAX_COLUMNS:,} "
+                f"Under SpikeSlab a sampled model has grown past the limit of {_MAX_COLUMNS:,} "
                 "columns. Use a sparser model_prior, or max_terms."
             )
-        return state, {"inclusion": chances, **record._asdict()}
+        return state, {"inclusion": probs, **record._asdict()}
 
     def learn(self, states: list[_State], draws: Draws, stages_left: int) -> list[_State]:
         if self.slab.moves:
-            sets = [*self.hints, *co_moving(from_bits(draws["models"]), self.n_terms)]
-            moves = with_chances(self.space, self.moves, draws["chances"].mean(axis=0))
+            sets = [*self.joint_sets, *co_moving(from_bits(draws["models"]), self.n_terms)]
+            moves = with_inclusion(self.space, self.moves, draws["probs"].mean(axis=0))
             self.moves = with_sets(self.space, moves, sets)
         return states
 
@@ -151,12 +146,12 @@ def _conditional_estimates(run: Run, hashes: Array, keep: int) -> tuple[Array, A
     rows = np.random.default_rng(0).permutation(len(run.draws["models"]))
     rows = rows[: max(_MAX_SWEEP_CELLS // n_terms, 256)]
     old, new = (unpack(run.draws[name][rows], n_terms) for name in ("before", "models"))
-    chances = run.draws["chances"][rows]
+    probs = run.draws["probs"][rows]
     changes = np.bitwise_xor.accumulate((old ^ new) * hashes, axis=1)
     without = np.bitwise_xor.reduce(old * hashes, axis=1, keepdims=True) ^ changes ^ (new * hashes)
     keys = np.stack([without, without ^ hashes])
     _, first, which = distinct(keys.reshape(-1, 1).view(np.uint8))
-    mass = np.bincount(which, np.stack([1 - chances, chances]).ravel()) / chances.size
+    mass = np.bincount(which, np.stack([1 - probs, probs]).ravel()) / probs.size
     order = np.argsort(-mass, kind="stable")[: min(keep, np.count_nonzero(mass))]
     has_term, row, step = np.unravel_index(first[order], keys.shape)
     included = np.where(np.arange(n_terms) < step[:, None], new[row], old[row])

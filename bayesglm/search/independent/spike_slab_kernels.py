@@ -1,12 +1,12 @@
 """One chain for Geweke's spike and slab, integrating out whatever is not truncated.
 
-His sampler draws one coefficient at a time, and crawls where columns are collinear. Here, given
+Geweke's sampler draws one coefficient at a time, and mixes slowly under collinearity. Here, given
 the error variance, an iteration makes:
 
 1. Metropolis moves on the model with every coefficient integrated out as if unbounded. A move
-   then draws the coefficients together, and stands only if they respect their bounds.
-2. His Gibbs sweep, with the unbounded coefficients integrated out. It handles bounds that bite,
-   and gives the conditional probabilities from which models are estimated.
+   then draws the coefficients together, and is accepted only if they respect their bounds.
+2. Geweke's Gibbs sweep, with the unbounded coefficients integrated out. It handles active bounds,
+   and gives the conditional probabilities from which model probabilities are estimated.
 
 The intercept is always integrated out, which adds one coordinate to each centred column.
 Columns are numbered with the free ones first, then those always included, then the response.
@@ -26,7 +26,7 @@ from ...numerics.normal import draw_between, log_mass
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, product, remove
 from ...numerics.vector import add_multiple, copy, dot
 from ...space.rules import Space, log_prior
-from ..mcmc.moves import Moves, Walker, accepts, follow, propose, toggle
+from ..mcmc.moves import Moves, Walker, accepts, propose, toggle, update_cholesky
 
 
 class Slab(NamedTuple):
@@ -52,7 +52,7 @@ class Record(NamedTuple):
 
     before: Array  # (bytes,) The model before the sweep,
     models: Array  # and after it.
-    chances: Array  # (terms,) Each one's conditional probability in the sweep.
+    probs: Array  # (terms,) Each one's conditional probability in the sweep.
     coefficients: Array  # (1 + columns,)
     variances: Array
 
@@ -67,18 +67,18 @@ class _Given(NamedTuple):
 
 
 @inline
-def _evidence(slab: Slab, given: _Given, factor: Cholesky, row: int, theta: float) -> float:
-    """Give what one row of the factor adds to the log marginal likelihood, bounds aside."""
-    column = factor.columns[row]
-    occam = math.log(math.sqrt(given.ridge[column]) * factor.inverse[row]) - slab.log_mass[column]
+def _evidence(slab: Slab, given: _Given, chol: Cholesky, row: int, theta: float) -> float:
+    """Return one Cholesky row's contribution to the log marginal likelihood, ignoring bounds."""
+    column = chol.columns[row]
+    occam = math.log(math.sqrt(given.ridge[column]) * chol.inverse[row]) - slab.log_mass[column]
     return occam + 0.5 * (theta**2 / given.variance - (slab.mean[column] / slab.sd[column]) ** 2)
 
 
 @routine
-def _total_evidence(slab: Slab, given: _Given, factor: Cholesky, first: int, size: int) -> float:
+def _total_evidence(slab: Slab, given: _Given, chol: Cholesky, first: int, size: int) -> float:
     total = 0.0
     for row in range(first, size):
-        total += _evidence(slab, given, factor, row, factor.theta[row])
+        total += _evidence(slab, given, chol, row, chol.theta[row])
     return total
 
 
@@ -89,21 +89,21 @@ def _active(slab: Slab, model: Array, column: int) -> bool:
 
 @routine
 def _append_given(
-    slab: Slab, given: _Given, beta: Array, held: Array, factor: Cholesky, size: int, column: int
+    slab: Slab, given: _Given, beta: Array, held: Array, chol: Cholesky, size: int, column: int
 ) -> None:
     """Append a column, with the fit of the bounded columns `held` taken out of the response."""
     target = given.target[column]
     for other in held:
         if beta[other] != 0.0:
             target -= beta[other] * product(given.products, column, other)
-    append(factor, size, given.products, column, given.ridge[column], target)
+    append(chol, size, given.products, column, given.ridge[column], target)
 
 
 @helper
-def _draw(factor: Cholesky, size: int, sd: float, rng: np.random.Generator, out: Array) -> None:
+def _draw(chol: Cholesky, size: int, sd: float, rng: np.random.Generator, out: Array) -> None:
     for row in range(size):
-        out[row] = factor.theta[row] + sd * rng.standard_normal()
-    backward(factor.L, out, size)
+        out[row] = chol.theta[row] + sd * rng.standard_normal()
+    backward(chol.L, out, size)
 
 
 @helper
@@ -114,16 +114,16 @@ def _block_moves(
     moves: Moves,
     walker: Walker,
     beta: Array,
-    factor: Cholesky,
+    chol: Cholesky,
     spare: Cholesky,
     rng: np.random.Generator,
 ) -> None:
     size, products, draw = 0, given.products, np.empty(len(beta))
     for column in range(len(beta)):
         if _active(slab, walker.cursor.model, column):
-            append(factor, size, products, column, given.ridge[column], given.target[column])
+            append(chol, size, products, column, given.ridge[column], given.target[column])
             size += 1
-    value = _total_evidence(slab, given, factor, 0, size) + log_prior(space, walker.cursor)
+    value = _total_evidence(slab, given, chol, 0, size) + log_prior(space, walker.cursor)
     for step in range(slab.moves + 1):
         # The last move keeps the model, and only redraws its coefficients.
         count, hastings = propose(space, moves, walker, rng) if step < slab.moves else (0, 0.0)
@@ -132,24 +132,24 @@ def _block_moves(
         toggle(space, moves, walker, count)
         new = log_prior(space, walker.cursor)
         if new > -math.inf:
-            new_size, touched = follow(
-                space, walker, count, products, given.ridge, given.target, factor, spare, size
+            new_size, touched = update_cholesky(
+                space, walker, count, products, given.ridge, given.target, chol, spare, size
             )
-            new += _total_evidence(slab, given, factor, 0, new_size)
+            new += _total_evidence(slab, given, chol, 0, new_size)
             if accepts(rng, new - value + hastings):
-                _draw(factor, new_size, math.sqrt(given.variance), rng, draw)
+                _draw(chol, new_size, math.sqrt(given.variance), rng, draw)
                 inside = True
                 for row in range(new_size):
-                    column = factor.columns[row]
+                    column = chol.columns[row]
                     inside &= slab.lower[column] <= draw[row] <= slab.upper[column]
                 if inside:
                     for row in range(touched, size):
                         beta[spare.columns[row]] = 0.0
                     for row in range(new_size):
-                        beta[factor.columns[row]] = draw[row]
+                        beta[chol.columns[row]] = draw[row]
                     value, size = new, new_size
                     continue
-            copy_rows(factor, spare, touched, size)
+            copy_rows(chol, spare, touched, size)
         toggle(space, moves, walker, count)
 
 
@@ -161,11 +161,11 @@ def _sweep(
     moves: Moves,
     walker: Walker,
     beta: Array,
-    factor: Cholesky,
+    chol: Cholesky,
     rng: np.random.Generator,
-    chances: Array,
+    probs: Array,
 ) -> int:
-    """Update each term in turn, and leave in `factor` the unbounded columns that are in."""
+    """Update each term in turn, and leave in `chol` the unbounded columns that are in."""
     size, model, sd = 0, walker.cursor.model, math.sqrt(given.variance)
     held, n_held = np.empty(len(beta), np.int64), 0  # Bounded columns that are or were in.
     for column in range(len(beta)):
@@ -173,7 +173,7 @@ def _sweep(
             held[n_held], n_held = column, n_held + 1
     for column in range(len(beta)):
         if _active(slab, model, column) and not slab.bounded[column]:
-            _append_given(slab, given, beta, held[:n_held], factor, size, column)
+            _append_given(slab, given, beta, held[:n_held], chol, size, column)
             size += 1
     first = 0
     while first < len(beta):
@@ -185,35 +185,33 @@ def _sweep(
             toggle(space, moves, walker, 1)
             odds = (log_prior(space, walker.cursor) - before) * (-1.0 if was_in else 1.0)
             toggle(space, moves, walker, 1)
-        centre = spread = 0.0
+        centre = scale = 0.0
         undecided = abs(odds) < math.inf
         if slab.bounded[first] and odds > -math.inf:
-            _append_given(slab, given, beta, held[:n_held], factor, size, first)
-            pivot = factor.L[size, size]
-            theta = factor.theta[size] + beta[first] * (pivot - given.ridge[first] / pivot)
-            centre, spread = theta / pivot, sd / pivot
-            low, high = (slab.lower[first] - centre) / spread, (slab.upper[first] - centre) / spread
-            odds += _evidence(slab, given, factor, size, theta) + log_mass(low, high)
+            _append_given(slab, given, beta, held[:n_held], chol, size, first)
+            pivot = chol.L[size, size]
+            theta = chol.theta[size] + beta[first] * (pivot - given.ridge[first] / pivot)
+            centre, scale = theta / pivot, sd / pivot
+            low, high = (slab.lower[first] - centre) / scale, (slab.upper[first] - centre) / scale
+            odds += _evidence(slab, given, chol, size, theta) + log_mass(low, high)
         elif undecided:
             for column in range(first, end if was_in else first):
-                remove(factor, size, column)
+                remove(chol, size, column)
                 size -= 1
             for column in range(first, end):
-                _append_given(
-                    slab, given, beta, held[:n_held], factor, size + column - first, column
-                )
-            odds += _total_evidence(slab, given, factor, size, size + end - first)
-        chance = 1.0 / (1.0 + np.exp(-odds))
-        is_in = rng.random() < chance if undecided else was_in
+                _append_given(slab, given, beta, held[:n_held], chol, size + column - first, column)
+            odds += _total_evidence(slab, given, chol, size, size + end - first)
+        prob = 1.0 / (1.0 + np.exp(-odds))
+        is_in = rng.random() < prob if undecided else was_in
         if term >= 0:
-            chances[term] = chance
+            probs[term] = prob
         if is_in != was_in:
             toggle(space, moves, walker, 1)
         if slab.bounded[first] and (is_in or was_in):
             new = 0.0
             if is_in:
-                new = draw_between(rng, centre, spread, slab.lower[first], slab.upper[first])
-            add_multiple(factor.theta, beta[first] - new, factor.L[size], size)
+                new = draw_between(rng, centre, scale, slab.lower[first], slab.upper[first])
+            add_multiple(chol.theta, beta[first] - new, chol.L[size], size)
             if beta[first] == 0.0 and new != 0.0:
                 held[n_held], n_held = first, n_held + 1
             beta[first] = new
@@ -233,13 +231,13 @@ def advance(
     beta: Array,
     variance: Array,
     rng: np.random.Generator,
-    factors: tuple[Cholesky, Cholesky],
+    chols: tuple[Cholesky, Cholesky],
     record: Record,
 ) -> None:
-    """`beta` is (columns,) and `variance` (1,). The factors hold any model and one more column."""
-    before, models, chances, coefficients, variances = record
+    """`beta` is (columns,) and `variance` (1,). `chols` must hold any model and one more column."""
+    before, models, probs, coefficients, variances = record
     width, columns = len(beta), shared.columns
-    factor, spare = factors
+    chol, spare = chols
     products = Products(columns, shared.gram, shared.stored, shared.square, np.empty(width + 1))
     ridge, target, residual = np.empty(width), np.empty(width), np.empty(columns.shape[1])
     draw = np.empty(width)
@@ -252,25 +250,25 @@ def advance(
             ridge[column] = s2 / slab.sd[column] ** 2
             target[column] = product(products, column, width) + ridge[column] * slab.mean[column]
         given = _Given(s2, products, ridge, target)
-        _block_moves(slab, given, space, moves, walker, beta, factor, spare, rng)
+        _block_moves(slab, given, space, moves, walker, beta, chol, spare, rng)
         copy(before[iteration], walker.cursor.model, models.shape[1])
-        size = _sweep(slab, given, space, moves, walker, beta, factor, rng, chances[iteration])
+        size = _sweep(slab, given, space, moves, walker, beta, chol, rng, probs[iteration])
         copy(models[iteration], walker.cursor.model, models.shape[1])
 
-        _draw(factor, size, math.sqrt(s2), rng, draw)
+        _draw(chol, size, math.sqrt(s2), rng, draw)
         for column in range(width):
             beta[column] *= slab.bounded[column]
         for row in range(size):
-            beta[factor.columns[row]] = draw[row]
+            beta[chol.columns[row]] = draw[row]
         copy(residual, columns[width], len(residual))
         for column in range(width):
             if beta[column] != 0.0:
                 add_multiple(residual, -beta[column], columns[column], len(residual))
-        level = slab.centres[width] - dot(slab.centres, beta, width)
+        gap = slab.centres[width] - dot(slab.centres, beta, width)
         precision = slab.total_weight / s2 + 1.0 / slab.intercept_variance
-        intercept = level * slab.total_weight / s2 / precision
+        intercept = gap * slab.total_weight / s2 / precision
         intercept += rng.standard_normal() / math.sqrt(precision)
-        rss = dot(residual, residual, len(residual)) + slab.total_weight * (level - intercept) ** 2
+        rss = dot(residual, residual, len(residual)) + slab.total_weight * (gap - intercept) ** 2
         variance[0] = variances[iteration] = (slab.prior_ss + rss) / rng.chisquare(slab.dof)
         coefficients[iteration, 0] = intercept
         copy(coefficients[iteration, 1:], beta, width)

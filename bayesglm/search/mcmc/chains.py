@@ -1,10 +1,10 @@
 """Run any sampler in several chains, in rounds, until its Monte Carlo error is small enough.
 
-A chain's draws depend only on its seed and on what was learnt between rounds, never on which
-worker ran it or on how its work was cut up.
+Proposals adapt only between rounds, so a chain's draws do not depend on which worker ran it or on
+how its work was divided.
 
-Chains that learn from each other come to agree whether or not they are right. So they are in
-groups that share nothing but the data, and a gap between the groups counts as error.
+Chains that adapt together tend to agree even when they are wrong. So there are two groups of
+chains, which adapt independently, and any difference between them counts as Monte Carlo error.
 """
 
 from __future__ import annotations
@@ -25,18 +25,18 @@ from .errors import GROUPS, standard_errors
 
 CHAINS = 8  # Enough to show chains that disagree, and to fill a laptop's cores.
 PER_GROUP = CHAINS // GROUPS
-_ACROSS = PER_GROUP + 1  # A step through the chains that meets them all, and both groups soon.
-_WARM_UP = (16, 16, 16, 16, 8, 4)  # Stages, as divisors of the least number of draws.
-#: In blocks. Even the longer lets a group learn soon of a mode in which a chain is caught.
+_CHAIN_STRIDE = PER_GROUP + 1  # A stride that visits every chain, and soon changes group of chains.
+_BURN_IN = (16, 16, 16, 16, 8, 4)  # Each stage's length is the minimum draws divided by this.
+#: Blocks of draws in a round. Rounds are short, so that a mode found by one chain is soon shared.
 _SHORT_ROUND, _LONG_ROUND = 8, 16
-_MAX_BLOCKS = 64  # Of each chain's block means. Past that, neighbours are merged.
-_KEPT_BYTES, _MAX_KEPT = 2**27, 2**18  # Of the stored draws, which are thinned to fit.
-_CALL_SECONDS = 0.05  # Short enough to hear Ctrl-C.
-_VERY_MANY = 2**14  # Terms, past which block means are in single precision, to save memory.
-#: An error this large, after so many times the least draws, is from chains in separate modes.
-#: More draws would not join them, so they are taken only if maxiter asks.
+_MAX_BLOCKS = 64  # Block means kept for each chain. Beyond that, adjacent blocks are merged.
+_KEPT_BYTES, _MAX_KEPT = 2**27, 2**18  # Limits on the kept draws, which are thinned to fit.
+_CALL_SECONDS = 0.05  # Short enough to respond to Ctrl-C.
+_FLOAT32_TERMS = 2**14  # With more terms, block means are in single precision, to save memory.
+#: An error this large, after this multiple of the minimum draws, means that chains are stuck in
+#: separate modes. More draws would not help, so sampling stops unless the user gave maxiter.
 _STUCK, _STUCK_AFTER = 0.15, 32
-_PATIENCE = 300.0  # Predicted seconds of one core, from which the default maxiter follows.
+_BUDGET_SECONDS = 300.0  # Predicted time on one core, which sets the default maxiter.
 
 Draws = dict[str, Array]
 
@@ -53,17 +53,17 @@ class Sampler(Protocol[State]):
     seconds: float  # Predicted, for one iteration.
 
     def start(self, chain: int, rng: np.random.Generator) -> State:
-        """`chain` is its number within the group."""
+        """Start a chain. `chain` is its index within its group of chains."""
 
     def advance(self, state: State, iterations: int) -> tuple[State, Draws]:
-        """Give the new state, and a row for each iteration in every array.
+        """Return the new state, and the draws: arrays with one row for each iteration.
 
-        "inclusion" is averaged, and is each term's chance or else lists of the terms drawn. The
-        other arrays are kept, thinned to bound memory.
+        The array "inclusion" is averaged. It holds each term's conditional inclusion probability,
+        or lists of the terms in the model. The other arrays are kept, thinned to bound memory.
         """
 
     def learn(self, states: list[State], draws: Draws, stages_left: int) -> list[State]:
-        """Tune from the draws so far. Give the states, or in warm-up perhaps new ones."""
+        """Adapt to the draws so far. Return the states, which burn-in may have restarted."""
 
 
 @dataclass(frozen=True)
@@ -84,42 +84,40 @@ class Run(Generic[State]):
     converged: bool
 
     def diagnostics(self) -> dict[str, Any]:
-        """Give the fields of a `Posterior` that come from the chains."""
+        """Return the fields of a `Posterior` that come from the chains."""
         names = ("inclusion", "mcse", "chain_inclusion", "iterations", "converged")
-        own = {name: getattr(self, name) for name in names}
-        return {**own, "exclusion": 1 - self.inclusion, "method": "mcmc"}
+        values = {name: getattr(self, name) for name in names}
+        return {**values, "exclusion": 1 - self.inclusion, "method": "mcmc"}
 
 
 def evenly(draws: int, most: int, chains: int = CHAINS) -> Array:
-    """Choose at most so many of some interleaved draws, spread over both time and the chains."""
+    """Return the indices of up to `most` interleaved draws, evenly spaced over time and chains."""
     if draws <= most:
         return np.arange(draws)
     times = ((np.arange(most) + 0.5) * (draws // chains) / most).astype(np.int64)
-    return chains * times + np.arange(most) * _ACROSS % chains
+    return chains * times + np.arange(most) * _CHAIN_STRIDE % chains
 
 
 def _add_to_blocks(values: Array, first: int, length: int, sums: Array) -> None:
     """Add rows in order of time, so that the sums do not depend on how the work was cut up."""
     for block in range(first // length, (first + len(values) - 1) // length + 1):
-        own = values[max(block * length - first, 0) : (block + 1) * length - first]
-        if own.dtype == MEMBER:  # Whose sums are exact.
-            sums[block] += occurrences(own, sums.shape[1])
+        rows = values[max(block * length - first, 0) : (block + 1) * length - first]
+        if rows.dtype == MEMBER:  # Lists of terms, whose counts are exact.
+            sums[block] += occurrences(rows, sums.shape[1])
         else:
-            sums[block] = np.add.accumulate(np.vstack([sums[block], own]))[-1]
+            sums[block] = np.add.accumulate(np.vstack([sums[block], rows]))[-1]
 
 
 class _Blocks(NamedTuple):
-    """Means over blocks of draws. Of very many terms, most are never drawn."""
+    """Batch means of the inclusion draws. Terms never drawn are omitted, to save memory."""
 
     terms: Array  # Those whose means are not all zero, in order.
     means: Array  # (chains, blocks, those terms)
 
 
-def _together(parts: Sequence[_Blocks], axis: int) -> _Blocks:
-    terms, shape = (
-        np.unique(np.concatenate([part.terms for part in parts])),
-        [*parts[0].means.shape],
-    )
+def _concatenated(parts: Sequence[_Blocks], axis: int) -> _Blocks:
+    terms = np.unique(np.concatenate([part.terms for part in parts]))
+    shape = [*parts[0].means.shape]
     ends = np.cumsum([part.means.shape[axis] for part in parts])
     shape[axis], shape[2] = ends[-1], len(terms)
     means = np.zeros(shape, parts[-1].means.dtype)
@@ -137,20 +135,19 @@ def _run_chain(
     chain: tuple[Advance[State], State],
 ) -> tuple[State, _Blocks, Draws]:
     (advance, state), kept, at, step = chain, [], 0, 1
-    sums = np.zeros((blocks, n_terms), np.float32 if n_terms > _VERY_MANY else float)
+    sums = np.zeros((blocks, n_terms), np.float32 if n_terms > _FLOAT32_TERMS else float)
     while at < blocks * length:
         stop_if_cancelled()
         step, began = min(step, blocks * length - at), time.perf_counter()
         state, draws = advance(state, step)
         cells = draws["inclusion"].shape[1] + 1
         _add_to_blocks(draws.pop("inclusion"), at, length, sums)
-        kept.append(
-            {name: rows[-(done + at) % stride :: stride].copy() for name, rows in draws.items()}
-        )
+        skip = -(done + at) % stride
+        kept.append({name: rows[skip::stride].copy() for name, rows in draws.items()})
         at += step
-        # Calls stay short enough to hear Ctrl-C, and their output small.
-        pace = _CALL_SECONDS / max(time.perf_counter() - began, 1e-6)
-        step = max(1, int(min(step * min(pace, 64), 2**20 / cells)))
+        # Keep each call short enough to respond to Ctrl-C, and its output small.
+        speedup = _CALL_SECONDS / max(time.perf_counter() - began, 1e-6)
+        step = max(1, int(min(step * min(speedup, 64), 2**20 / cells)))
     seen = np.flatnonzero(sums.any(axis=0))
     return state, _Blocks(seen, sums[None, :, seen] / length), _joined(kept)
 
@@ -160,7 +157,7 @@ def _joined(parts: Sequence[Draws]) -> Draws:
 
 
 def _interleaved(chains: Sequence[Draws]) -> Draws:
-    by_time = (np.stack(of_one_width([own[name] for own in chains]), 1) for name in chains[0])
+    by_time = (np.stack(of_one_width([chain[name] for chain in chains]), 1) for name in chains[0])
     flat = (rows.reshape(len(rows) * len(chains), *rows.shape[2:]) for rows in by_time)
     return dict(zip(chains[0], flat, strict=True))
 
@@ -170,11 +167,11 @@ class _Chains(Generic[State]):
         self.groups, self.schedule = groups, schedule
         rngs = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(CHAINS))
         self.states = [group.start(i, next(rngs)) for group in groups for i in range(PER_GROUP)]
-        # Compiles here, where Ctrl-C is heard, and shows the size of a draw.
+        # Compile in the main thread, where Ctrl-C works, and find the size of one draw.
         _, empty = groups[0].advance(self.states[0], 0)
         self.indicators = empty.pop("inclusion").dtype == MEMBER
         size = sum(rows.itemsize * math.prod(rows.shape[1:]) for rows in empty.values())
-        self.room = int(np.clip(_KEPT_BYTES / size, 512, _MAX_KEPT)) // CHAINS
+        self.capacity = int(np.clip(_KEPT_BYTES / size, 512, _MAX_KEPT)) // CHAINS
 
     def run(
         self, blocks: int, length: int, done: int = 0, stride: int = 1
@@ -187,20 +184,20 @@ class _Chains(Generic[State]):
             results.append(result)
             self.schedule.advance(blocks * length)
         self.states = [state for state, _, _ in results]
-        return _together([r[1] for r in results], 0), [draws for _, _, draws in results]
+        return _concatenated([r[1] for r in results], 0), [draws for _, _, draws in results]
 
     def learn(self, draws: list[Draws], stages_left: int) -> None:
-        """Show each group its own chains alone."""
+        """Adapt each group of chains to its draws only."""
         for group, first in zip(self.groups, range(0, CHAINS, PER_GROUP), strict=True):
-            own = slice(first, first + PER_GROUP)
-            self.states[own] = group.learn(self.states[own], _interleaved(draws[own]), stages_left)
+            at = slice(first, first + PER_GROUP)
+            self.states[at] = group.learn(self.states[at], _interleaved(draws[at]), stages_left)
 
-    def warm_up(self, least: int) -> int:
-        """Give the iterations that each chain took."""
-        lengths = [max(least // share, 2) for share in _WARM_UP]
+    def burn_in(self, least: int) -> int:
+        """Run the stages of burn-in, adapting after each. Return the iterations per chain."""
+        lengths = [max(least // divisor, 2) for divisor in _BURN_IN]
         for stage, length in enumerate(lengths):
-            _, draws = self.run(1, length, 0, math.ceil(length / self.room))
-            late = [{name: rows[len(rows) // 2 :] for name, rows in own.items()} for own in draws]
+            _, draws = self.run(1, length, 0, math.ceil(length / self.capacity))
+            late = [{k: rows[len(rows) // 2 :] for k, rows in chain.items()} for chain in draws]
             self.learn(late, len(lengths) - 1 - stage)
         return sum(lengths)
 
@@ -208,25 +205,26 @@ class _Chains(Generic[State]):
 def run_chains(
     groups: Sequence[Sampler[State]], sampling: Sampling, schedule: Schedule
 ) -> Run[State]:
-    """`groups` has a sampler for each of GROUPS."""
+    """Sample until convergence or maxiter. `groups` has a sampler for each group of chains."""
     compile_from_now()
     chains, n_terms = _Chains(groups, sampling.seed, schedule), groups[0].n_terms
     least = min(groups[0].least_draws, max((sampling.maxiter or 2**62) // CHAINS, 2))
-    schedule.begin("draws", CHAINS * least * (1 + sum(1 / share for share in _WARM_UP)))
-    warm_up = chains.warm_up(least)
+    schedule.begin("draws", CHAINS * least * (1 + sum(1 / share for share in _BURN_IN)))
+    burn_in = chains.burn_in(least)
 
     seconds = np.mean([group.seconds for group in groups])
-    patient = np.clip(_PATIENCE / seconds, 8 * CHAINS * least, 2**25)
-    most = max(int(sampling.maxiter or patient) // CHAINS, 2)
+    default_maxiter = np.clip(_BUDGET_SECONDS / seconds, 8 * CHAINS * least, 2**25)
+    most = max(int(sampling.maxiter or default_maxiter) // CHAINS, 2)
     length, stride, done = max(least // 32, 1), 1, 0
     kept: list[Draws] = []
-    # A term past the last is never drawn, and so gives the error of all such.
+    # An extra term that is never drawn supplies the error for all terms that are never drawn.
     blocks, more = _Blocks(np.array([n_terms]), np.empty((CHAINS, 0, 1))), least // length
     while True:
-        while done + more * length > stride * chains.room:
-            stride, kept = 2 * stride, [{k: rows[::2] for k, rows in own.items()} for own in kept]
+        while done + more * length > stride * chains.capacity:
+            stride *= 2
+            kept = [{name: rows[::2] for name, rows in chain.items()} for chain in kept]
         new, draws = chains.run(more, length, done, stride)
-        blocks = _together([blocks, new], 1)
+        blocks = _concatenated([blocks, new], 1)
         kept = [_joined(pair) for pair in zip(kept, draws, strict=True)] if kept else draws
         done += more * length
         errors = standard_errors(blocks.means, length, chains.indicators)
@@ -239,7 +237,7 @@ def run_chains(
         more = _SHORT_ROUND if wanted < done + _SHORT_ROUND * length else _LONG_ROUND
         more = min(more, _MAX_BLOCKS - blocks.means.shape[1], (most - done) // length)
         expected = done if converged else max(wanted, done + more * length)
-        schedule.advance(0, CHAINS * (warm_up + expected), f"MC error {worst:.3g}")
+        schedule.advance(0, CHAINS * (burn_in + expected), f"MC error {worst:.3g}")
         stuck = not sampling.maxiter and worst > _STUCK and done >= _STUCK_AFTER * least
         if converged or stuck or more == 0:
             break
@@ -247,6 +245,5 @@ def run_chains(
     by_chain, mcse = np.zeros((CHAINS, n_terms)), np.full(n_terms, errors[-1])
     by_chain[:, blocks.terms[:-1]] = blocks.means[..., :-1].mean(axis=1, dtype=float)
     mcse[blocks.terms[:-1]], inclusion = errors[:-1], np.clip(by_chain.mean(axis=0), 0, 1)
-    return Run(
-        chains.states, _interleaved(kept), inclusion, mcse, by_chain, CHAINS * done, converged
-    )
+    iterations = CHAINS * done
+    return Run(chains.states, _interleaved(kept), inclusion, mcse, by_chain, iterations, converged)

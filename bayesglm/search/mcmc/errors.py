@@ -6,11 +6,11 @@ import numpy as np
 
 from ..._compile import Array
 
-GROUPS = 2  # Of chains that learn together. The first half of the chains is one.
+GROUPS = 2  # Groups of chains that adapt together. The first half of the chains is one.
 _BATCHES = 8
 # The 97.5% point of F(7, 56): eight chains of eight batches.
 _CHAINS_DISAGREE = 2.53
-_GROUPS_DISAGREE = 4.0  # In standard errors of their gap: by chance, one term in thousands.
+_GROUPS_DISAGREE = 4.0  # In standard errors of their difference: a false alarm in thousands.
 
 
 def group_means(by_chain: Array) -> Array:
@@ -18,12 +18,12 @@ def group_means(by_chain: Array) -> Array:
 
 
 def standard_errors(blocks: Array, block_length: int, indicators: bool = False) -> Array:
-    """Estimate the error of the grand mean, from block means by chain, block and term.
+    """Estimate Monte Carlo errors by batch means. `blocks` is (chains, blocks, terms).
 
-    Long batches from all chains, measured about the grand mean, give an estimate with many
-    degrees of freedom. It is too small if the chains stay apart for longer than a batch; the
-    spread of whole chains then shows it, and is used instead. And if the groups are further apart
-    than their own chains account for, the evidence is only that of two runs.
+    Long batches from all chains, measured about the grand mean, give an estimate with many degrees
+    of freedom. It is too small if the chains stay apart for longer than a batch, and the variance
+    between chains is then used instead. If the groups of chains differ by more than the chains
+    within them explain, the variance between the groups of chains is used.
     """
     chains, count, _ = blocks.shape
     parts = np.array_split(blocks, min(_BATCHES, count), axis=1)
@@ -34,15 +34,15 @@ def standard_errors(blocks: Array, block_length: int, indicators: bool = False) 
     by_chain = blocks.mean(axis=1)
     between = by_chain.var(axis=0, ddof=1) / chains
     variance = np.where(between > _CHAINS_DISAGREE * within, between, pooled)
-    apart = group_means(by_chain).var(axis=0, ddof=1) / GROUPS
+    of_groups = group_means(by_chain).var(axis=0, ddof=1) / GROUPS
     grouped = by_chain.reshape(GROUPS, chains // GROUPS, -1)
     expected = np.maximum(grouped.var(axis=1, ddof=1).mean(axis=0) / chains, within)
-    variance = np.maximum(variance, apart * (apart > _GROUPS_DISAGREE**2 * expected))
+    variance = np.maximum(variance, of_groups * (of_groups > _GROUPS_DISAGREE**2 * expected))
     draws, mean = chains * count * block_length, blocks.mean(axis=(0, 1))
     if indicators:  # These cannot beat independent draws, so a lower estimate is only noise.
         variance = np.maximum(variance, mean * (1 - mean) / draws)
-    # A term that seldom changed shows too little spread, so no error is put below two sojourns
-    # of the slowest term.
+    # A term that seldom changed shows too little variance. So no error is below the share of the
+    # draws that two autocorrelation times of the slowest-mixing term make up.
     uncertain = (mean > 0.02) & (mean < 0.98)
-    sojourn = (draws * variance[uncertain] / (mean * (1 - mean))[uncertain]).max(initial=1.0)
-    return np.maximum(np.sqrt(variance), min(2 * sojourn / draws, 0.5))
+    autocorr_time = (draws * variance[uncertain] / (mean * (1 - mean))[uncertain]).max(initial=1.0)
+    return np.maximum(np.sqrt(variance), min(2 * autocorr_time / draws, 0.5))

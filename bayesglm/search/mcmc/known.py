@@ -1,4 +1,4 @@
-"""The best models that some chains have met."""
+"""The most probable models that the chains have visited."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from ..tally import highest_first, normalised
 from .chains import Draws
 from .weights import KnownFits
 
-#: The catalogue travels to every worker, so it is held to 8 MB, within these counts of models.
+#: These models are sent to every worker, so they are limited to 8 MB, within these counts.
 _MAX_BYTES, _LEAST, _MOST = 2**23, 1000, 2**16
 
 
 class BestModels(NamedTuple):
     """Distinct models, the most probable first."""
 
-    models: Array  # (models, any) As lists.
+    models: Array  # (models, any) Padded lists of terms.
     keys: Array  # (models,), as are the rest.
     log_bf: Array
-    log_weights: Array  # With the prior.
+    log_weights: Array  # Log Bayes factor plus log prior.
 
     @classmethod
     def none(cls) -> BestModels:
@@ -33,10 +33,10 @@ class BestModels(NamedTuple):
         return BestModels(tidied(self.models[order]), *(part[order] for part in self[1:]))
 
     def with_more(self, more: Draws) -> BestModels:
-        joined = BestModels(*(stacked([own, more[name]]) for name, own in self._asdict().items()))
+        joined = BestModels(*(stacked([old, more[name]]) for name, old in self._asdict().items()))
         first = np.unique(joined.keys, return_index=True)[1]
-        room = np.clip(_MAX_BYTES // max(joined.models[:1].nbytes, 1), _LEAST, _MOST)
-        return BestModels(*(part[first] for part in joined)).best(room)
+        capacity = np.clip(_MAX_BYTES // max(joined.models[:1].nbytes, 1), _LEAST, _MOST)
+        return BestModels(*(part[first] for part in joined)).best(capacity)
 
     def catalogue(self) -> KnownFits:
         order = np.argsort(self.keys)

@@ -1,11 +1,11 @@
-"""One chain over models under a g-type prior. An iteration mixes three exact steps.
+"""One chain over models under a g-type prior. Each of its three steps preserves the posterior.
 
-1. If the model is in the catalogue of known models, it is redrawn from the catalogue by
-   weight. That is a Gibbs step, costs no fit, and joins all the modes that its group has found.
-2. Many cheap Metropolis steps run on a screen: least squares by an updated Cholesky factor, on
-   a quadratic approximation if the family is not Gaussian. One real fit then accepts or rejects
-   the whole run (Liu's surrogate transition), so the screen affects speed but never the answer.
-3. A few Metropolis steps use real fits, and reach what the screen underrates.
+1. If the model is among the known models, it is redrawn from them by posterior weight. This Gibbs
+   step needs no fit, and jumps between all the modes that the group of chains has found.
+2. Delayed acceptance (Liu's surrogate transition). A *run* of cheap Metropolis steps targets a
+   surrogate: least squares, on a quadratic approximation if the family is not Gaussian. One full
+   fit then accepts or rejects the whole run, so the surrogate affects only the speed.
+3. A few *direct* Metropolis steps use full fits, and reach models that the surrogate underrates.
 """
 
 from __future__ import annotations
@@ -23,30 +23,30 @@ from .moves import Moves, Walker, accepts, move_to, propose, toggle
 from .weights import (
     EVALUATED,
     Memory,
-    Screen,
+    Surrogate,
     Target,
     Workspace,
-    begin_screen,
+    begin_surrogate,
     log_bf_of,
     place_of,
-    screen_flips,
     search_sorted,
+    surrogate_flips,
 )
 
 #: A chain's counters, after those of `weights`.
 RUNS_MOVED, RUNS_ACCEPTED, N_COUNTS = range(2, 5)
-_STEPS_PER_REDRAW = 4  # Of the direct ones. A redraw costs far less than a fit.
-_STAYED, _DECLINED, _ACCEPTED = range(3)
+_STEPS_PER_REDRAW = 4  # Direct steps for each Gibbs redraw, which costs far less than a fit.
+_STAYED, _REJECTED, _ACCEPTED = range(3)
 
 
 class Plan(NamedTuple):
     """What an iteration does."""
 
-    runs: int  # On the screen,
-    length: int  # of this many steps each.
-    direct: float  # The mean number of steps with real fits.
-    greedy: bool  # In warm-up, keep a run that improves the model, however the screen erred.
-    cooling: float = 0.0  # Above 0, runs anneal towards a best model and no longer sample.
+    runs: int  # The number of runs on the surrogate.
+    length: int  # Steps in each run.
+    direct: float  # The mean number of steps with full fits.
+    greedy: bool  # In burn-in, accept any run that ends at a more probable model.
+    cooling: float = 0.0  # Above 0, runs do simulated annealing and no longer sample.
 
 
 class Chain(NamedTuple):
@@ -58,7 +58,7 @@ class Chain(NamedTuple):
 class Record(NamedTuple):
     """Each has a row for each iteration."""
 
-    models: Array  # (iterations, any) Their terms, as many as there is room for.
+    models: Array  # (iterations, any) Lists of terms, cut off at the array's width.
     sizes: Array
     keys: Array
     log_bf: Array
@@ -66,104 +66,111 @@ class Record(NamedTuple):
 
 
 @routine
-def _screened_run(
+def _surrogate_run(
     target: Target,
-    screen: Screen,
+    surrogate: Surrogate,
     space: Space,
     moves: Moves,
     plan: Plan,
     chain: Chain,
-    room: Workspace,
+    workspace: Workspace,
     rng: np.random.Generator,
 ) -> float:
-    """Walk on the screen. Return how much higher it rates the end's posterior than the start's."""
+    """Take Metropolis steps on the surrogate, and return the change in its log posterior."""
     walker, counts = chain.walker, chain.memory.counts
-    first, size = begin_screen(target, screen, space, moves, walker, room)
+    first, size = begin_surrogate(target, surrogate, space, moves, walker, workspace)
     value = first
     for step in range(plan.length):
         count, hastings = propose(space, moves, walker, rng)
         if count:
             toggle(space, moves, walker, count)
-            new, new_size, touched = screen_flips(target, screen, space, walker, count, room, size)
+            new, new_size, touched = surrogate_flips(
+                target, surrogate, space, walker, count, workspace, size
+            )
             counts[EVALUATED] += new > -math.inf
             power = 1.0 + plan.cooling * (step / plan.length) ** 2
             if accepts(rng, power * (new - value) + hastings):
                 value, size = new, new_size
             else:
-                copy_rows(room.factor, room.spare, touched, size)
+                copy_rows(workspace.chol, workspace.spare, touched, size)
                 toggle(space, moves, walker, count)
     return value - first
 
 
 @inline
-def _depart(space: Space, walker: Walker, departed: Array) -> tuple[int, float, int]:
-    """Note where a step begins: its terms in `departed`, and its key, log prior and size."""
+def _save_start(space: Space, walker: Walker, saved: Array) -> tuple[int, float, int]:
+    """Save the current terms in `saved`, and return the model's key, log prior and size."""
     size = walker.cursor.totals[SIZE]
     for at in range(size):
-        departed[at] = walker.members[at]
+        saved[at] = walker.members[at]
     return walker.key[0], log_prior(space, walker.cursor), size
 
 
 @routine
-def _settle(
+def _accept_or_revert(
     target: Target,
     space: Space,
     moves: Moves,
     chain: Chain,
-    room: Workspace,
+    workspace: Workspace,
     start: tuple[int, float, int],
     log_hastings: float,
     greedy: bool,
     rng: np.random.Generator,
 ) -> int:
-    """Keep the model to which a step has led, or go back. Say how Metropolis's rule decided."""
+    """Accept the walker's model or return to `start`, and report the Metropolis decision."""
     walker, current = chain.walker, chain.log_bf[0]
     if walker.key[0] == start[0]:
         return _STAYED
     new, gain = -math.inf, log_prior(space, walker.cursor) - start[1]
     if gain > -math.inf and target.gap[0] < 0:
-        new = log_bf_of(target, space, walker, chain.memory, room)
+        new = log_bf_of(target, space, walker, chain.memory, workspace)
     accepted = accepts(rng, new - current + gain + log_hastings)
-    # A start that cannot be scored wanders until it finds a model that can.
-    lost = current == -math.inf and gain > -math.inf
-    if accepted or lost or (greedy and new + gain > current):
+    # A chain at a model that cannot be scored accepts any admissible move.
+    unscored = current == -math.inf and gain > -math.inf
+    if accepted or unscored or (greedy and new + gain > current):
         chain.log_bf[0] = new
     else:
-        move_to(space, moves, walker, room.departed[: start[2]])
-    return _ACCEPTED if accepted else _DECLINED
+        move_to(space, moves, walker, workspace.saved[: start[2]])
+    return _ACCEPTED if accepted else _REJECTED
 
 
 @loop
 def advance(
     target: Target,
-    screen: Screen,
+    surrogate: Surrogate,
     space: Space,
     moves: Moves,
     plan: Plan,
     chain: Chain,
-    room: Workspace,
+    workspace: Workspace,
     rng: np.random.Generator,
     record: Record,
 ) -> None:
-    """Fill the record. If the table has a gap, stop: the chain must then be put back."""
-    walker, counts, catalogue = chain.walker, chain.memory.counts, target.catalogue
+    """Fill `record`. Stop early at a gap in the prior's table; the caller then resets the chain."""
+    walker, counts, known = chain.walker, chain.memory.counts, target.known
     for iteration in range(len(record.models)):
         for step in range(plan.runs + int(plan.direct + rng.random())):
             is_run = step < plan.runs
-            if (is_run or step % _STEPS_PER_REDRAW == 0) and place_of(
-                catalogue.keys, walker.key[0]
-            ) >= 0:
-                at = search_sorted(catalogue.cumulative, rng.random() * catalogue.cumulative[-1])
-                move_to(space, moves, walker, catalogue.models[at])
-                chain.log_bf[0] = catalogue.log_bf[at]
-            start, hastings = _depart(space, walker, room.departed), 0.0
+            may_redraw = is_run or step % _STEPS_PER_REDRAW == 0
+            if may_redraw and place_of(known.keys, walker.key[0]) >= 0:
+                at = search_sorted(known.cumulative, rng.random() * known.cumulative[-1])
+                move_to(space, moves, walker, known.models[at])
+                chain.log_bf[0] = known.log_bf[at]
+            start, hastings = _save_start(space, walker, workspace.saved), 0.0
             if not is_run:
                 count, hastings = propose(space, moves, walker, rng)
                 toggle(space, moves, walker, count)
-            elif walker.cursor.totals[COLUMNS] <= screen.capacity and chain.log_bf[0] > -math.inf:
-                hastings = -_screened_run(target, screen, space, moves, plan, chain, room, rng)
+            elif (
+                walker.cursor.totals[COLUMNS] <= surrogate.capacity and chain.log_bf[0] > -math.inf
+            ):
+                hastings = -_surrogate_run(
+                    target, surrogate, space, moves, plan, chain, workspace, rng
+                )
             greedy = plan.greedy and is_run
-            outcome = _settle(target, space, moves, chain, room, start, hastings, greedy, rng)
+            outcome = _accept_or_revert(
+                target, space, moves, chain, workspace, start, hastings, greedy, rng
+            )
             counts[RUNS_MOVED] += is_run and outcome != _STAYED
             counts[RUNS_ACCEPTED] += is_run and outcome == _ACCEPTED
 

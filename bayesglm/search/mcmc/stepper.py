@@ -1,4 +1,4 @@
-"""Chains over models under a g-type prior, as a worker sees them."""
+"""Start and advance chains under a g-type prior. This is all that is sent to a worker."""
 
 from __future__ import annotations
 
@@ -17,15 +17,13 @@ from . import metropolis
 from .chains import Draws
 from .metropolis import N_COUNTS, Chain, Plan, Record
 from .moves import Moves, walker_at
-from .weights import KnownFits, Memory, Screen, Target, room_for
+from .weights import KnownFits, Memory, Surrogate, Target, new_workspace
 
 _MEMORY_SLOTS = 2**13  # 128 kB for each chain, which stays in the processor's cache.
 #: A chain starts with at most a column for every three rows, and this many: more are slow to fit.
 _ROWS_PER_COLUMN, _MAX_START_COLUMNS = 3, 200
 _RANKS_AHEAD = 2  # A chain that has reached one rank will soon reach those beside it.
-_SPARE_TERMS = (
-    32  # Workspace in a record past twice the present size. With too little, it is redone.
-)
+_SPARE_TERMS = 32  # A record holds twice the model size plus this. If it overflows, it is redone.
 
 
 class State(NamedTuple):
@@ -35,12 +33,12 @@ class State(NamedTuple):
 
 @dataclass
 class Stepper:
-    """All that is needed to start and advance a chain. Tuning replaces its fields."""
+    """The target and proposals of a group of chains. Adaptation replaces its fields."""
 
     scorer: Scorer
-    screen: Screen
+    surrogate: Surrogate
     moves: Moves
-    catalogue: KnownFits
+    known: KnownFits
     plan: Plan
 
     def start(self, terms: Array, rng: np.random.Generator, memory: Memory | None = None) -> State:
@@ -51,27 +49,26 @@ class Stepper:
         return State(Chain(walker, memory or _new_memory(), log_bf), rng)
 
     def with_target(self, task: Callable[[Target], None]) -> None:
-        """Call `task` until it meets no gap in the prior's table."""
+        """Call `task`, filling in the prior's table and repeating until no entry is missing."""
         scorer, fitter = self.scorer, self.scorer.fitter
-        known = partial(Target, self.catalogue, fitter.fit_one, fitter.given, scorer.base)
-        scorer.table.run(lambda pieces, gap: task(known(pieces, gap)), margin=_RANKS_AHEAD)
+        target = partial(Target, self.known, fitter.fit_one, fitter.given, scorer.base)
+        scorer.table.run(lambda pieces, gap: task(target(pieces, gap)), margin=_RANKS_AHEAD)
 
     def advance(self, state: State, iterations: int) -> tuple[State, Draws]:
-        (chain, rng), space = state, self.scorer.space
-        room, size = room_for(space, self.screen), int(chain.walker.cursor.totals[SIZE])
+        (chain, rng), space, surrogate = state, self.scorer.space, self.surrogate
+        workspace, size = new_workspace(space, surrogate), int(chain.walker.cursor.totals[SIZE])
         saved, position = [array.copy() for array in _arrays(chain)], rng.bit_generator.state
         sizes, keys = np.zeros((2, iterations), np.int64)
         log_bf, log_weights = np.zeros((2, iterations))
 
         def attempt(target: Target) -> None:
-            # The draws must not depend on when the table was filled, or on the room for them.
+            # Reset the chain, so that the draws do not depend on how many attempts were needed.
             rng.bit_generator.state, models[:] = position, NONE
             for array, before in zip(_arrays(chain), saved, strict=True):
                 array[:] = before
             record = Record(models, sizes, keys, log_bf, log_weights)
-            metropolis.advance(
-                target, self.screen, space, self.moves, self.plan, chain, room, rng, record
-            )
+            settings = surrogate, space, self.moves, self.plan
+            metropolis.advance(target, *settings, chain, workspace, rng, record)
 
         while True:
             models = np.empty((iterations, min(2 * size + _SPARE_TERMS, len(space.need))), MEMBER)
@@ -79,17 +76,12 @@ class Stepper:
             if (size := int(sizes.max(initial=0))) <= models.shape[1]:
                 break
         models = tidied(models) if iterations else models
-        draws: Draws = {
-            "models": models,
-            "keys": keys,
-            "log_bf": log_bf,
-            "log_weights": log_weights,
-        }
-        return state, {"inclusion": models, **draws}
+        draws: Draws = {"inclusion": models, "models": models, "keys": keys}
+        return state, {**draws, "log_bf": log_bf, "log_weights": log_weights}
 
 
 def _new_memory() -> Memory:
-    """No key falls in a slot other than its own, so these keys match nothing."""
+    """Make an empty cache. Each initial key belongs to another slot, so it matches no model."""
     keys = np.arange(1, _MEMORY_SLOTS + 1)
     return Memory(keys, np.zeros(_MEMORY_SLOTS), np.zeros(N_COUNTS, np.int64))
 

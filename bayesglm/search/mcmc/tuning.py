@@ -1,4 +1,4 @@
-"""Divide an iteration between the screen and real fits. This affects speed, never the answer."""
+"""Divide an iteration between the surrogate and full fits. This affects only the speed."""
 
 from __future__ import annotations
 
@@ -14,52 +14,52 @@ from ...numerics.ridge import products_of
 from ...scoring.scorer import Scorer
 from ..cost import columns_in
 from .metropolis import RUNS_ACCEPTED, RUNS_MOVED, Plan
-from .weights import RIDGE, Screen
+from .weights import RIDGE, Surrogate
 
-_MAX_SCREEN_COLUMNS = 1000  # Its two factors then take 16 MB.
-#: A log Bayes factor that rounding moves by more than about 1e-5 could bias a step.
+_MAX_COLUMNS = 1000  # Its two Cholesky factors then take 16 MB.
+#: Beyond this, rounding moves a log Bayes factor by over about 1e-5, which could bias a step.
 _NOISY = 1e11
-_MAX_OFFSETS = 100  # Terms that get an offset of their own. The rest share one.
+_MAX_OFFSETS = 100  # Terms that get a separate correction. The rest share one.
 
-#: An iteration puts each member up for removal a few times,
+#: Steps in an iteration for each term in the model, so that its removal is proposed a few times.
 _STEPS_PER_MEMBER = 8
-#: and has a further step for every so many terms, within limits, to find what was not foreseen.
-#: With fewer, trips among the models outside the catalogue are so rare that errors come out low.
+#: One more step for this many candidate terms, within bounds, explores new models. With fewer,
+#: excursions from the known models are so rare that the Monte Carlo errors are underestimated.
 _TERMS_PER_STEP, _LEAST_EXPLORING, _MOST_EXPLORING = 16, 96, 128
-_UNDER_HEREDITY = 2  # Times as many, as most steps then lead to no admissible model.
-_OFFERED = 0.6  # The usual share of steps that offer anything. The rest take no time.
-#: A run ends with a real fit and a chance to jump. There are as many as take this share of time.
-_ENDS_SHARE, _MAX_RUNS = 0.2, 8
-#: Shares of runs accepted. Below the first, runs are halved; below the second, quartered; and
-#: below the third, once they are as short as can be, real fits do better without the screen.
+_UNDER_HEREDITY = 2  # A multiplier of the steps, as most then propose an inadmissible model.
+_PROPOSING = 0.6  # The usual share of steps that propose a change. The rest take no time.
+#: Each run costs a full fit. The number of runs gives those fits about this share of the time.
+_FIT_SHARE, _MAX_RUNS = 0.2, 8
+#: Acceptance rates of runs. Below the first, their length is halved; below the second, quartered;
+#: and below the third, once they are as short as possible, the surrogate is abandoned.
 _GOOD, _FAIR, _POOR = 0.6, 0.4, 0.25
 _LEAST_LENGTH = 4  # A shorter run saves no fits.
 
-_DIRECT_SHARE = 0.1  # The time for direct steps, over that for the screen.
-_LEAST_DIRECT = 0.25  # Steps an iteration, so that no model depends on the screen alone.
-_MOST_DIRECT = 24.0  # Longer iterations would leave the catalogue with few of the models fitted.
+_DIRECT_SHARE = 0.1  # The time for direct steps, relative to that on the surrogate.
+_LEAST_DIRECT = 0.25  # Steps per iteration, so that no model depends on the surrogate alone.
+_MOST_DIRECT = 24.0  # With more, few of the fitted models would be recorded and become known.
 
 
-def screen_of(scorer: Scorer) -> Screen:
+def surrogate_of(scorer: Scorer) -> Surrogate:
     squares, space = scorer.fitter.squares, scorer.space
     columns, y = squares.columns[:-1], squares.columns[-1]
     ridge, offsets = np.full(len(columns), RIDGE), np.zeros(0)
-    capacity = min(space.max_columns, _MAX_SCREEN_COLUMNS)
-    return Screen(products_of(columns), ridge, columns @ y, offsets, y @ y, squares.m, capacity)
+    capacity = min(space.max_columns, _MAX_COLUMNS)
+    return Surrogate(products_of(columns), ridge, columns @ y, offsets, y @ y, squares.m, capacity)
 
 
-def can_screen(scorer: Scorer, screen: Screen, best: Array) -> bool:
-    """Say whether the screen follows the fits, given the best model so far, if there is one."""
+def is_accurate(scorer: Scorer, surrogate: Surrogate, best: Array) -> bool:
+    """Return whether the surrogate is accurate enough, given the best model so far, if any."""
     if not (scorer.fitter.is_exact or scorer.fitter.is_local):
         return False
-    if screen.m == np.inf:
-        return screen.tss <= _NOISY
+    if surrogate.m == np.inf:
+        return surrogate.tss <= _NOISY
     rss = scorer.fit(best, shapes=False).stats[:, RSS]  # Small near an exact fit.
-    return not (screen.m * screen.tss > _NOISY * rss).any()
+    return not (surrogate.m * surrogate.tss > _NOISY * rss).any()
 
 
 def offsets_for(models: Array, errors: Array, n_terms: int) -> Array:
-    """Regress the screen's errors in some models on their terms, with a ridge of one model."""
+    """Estimate a correction for each term, by ridge regression of the surrogate's errors."""
     visits = occurrences(models, n_terms)
     terms = np.argsort(-visits, kind="stable")[: min(np.count_nonzero(visits), _MAX_OFFSETS)]
     X = np.column_stack([indicators(models, terms, n_terms), (models != NONE).sum(axis=1)])
@@ -71,46 +71,45 @@ def offsets_for(models: Array, errors: Array, n_terms: int) -> Array:
 
 
 def step_seconds(scorer: Scorer, columns: float) -> float:
-    """Predict the time to follow one flip on the screen, from a model of so many columns."""
+    """Predict the time of one flip on the surrogate, for a model with this many columns."""
     width = scorer.space.starts[-1] / scorer.n_terms
     return float(250 + width * columns * (30 + columns / 16)) * NANOSECOND
 
 
 @dataclass
 class RunLength:
-    """The longest run on the screen that real fits accept often enough."""
+    """Adapts the length of runs on the surrogate, so that enough of them are accepted."""
 
-    in_doubt: bool  # Whether they seldom did so, or it has yet to be seen.
-    longest: float = np.inf  # Or 0, where the screen is no help.
+    unreliable: bool  # Whether the acceptance rate is low, or not yet known.
+    longest: float = np.inf  # 0 if the surrogate does not help.
 
     def adjust(self, plan: Plan, counts: Array) -> None:
-        """Learn from a round's counts. Shorter runs change fewer terms, so the screen errs less."""
+        """Adapt to a round's counts. Shorter runs change fewer terms, so are accepted more."""
         moved, accepted = counts[[RUNS_MOVED, RUNS_ACCEPTED]]
-        self.in_doubt = accepted < _FAIR * moved
+        self.unreliable = accepted < _FAIR * moved
         if plan.length <= _LEAST_LENGTH and accepted < _POOR * moved:
             self.longest = 0
         elif accepted < _GOOD * moved:
-            self.longest = max(plan.length // (4 if self.in_doubt else 2), _LEAST_LENGTH)
+            self.longest = max(plan.length // (4 if self.unreliable else 2), _LEAST_LENGTH)
         elif moved:
             self.longest *= 1.25
 
     def plan(
-        self, scorer: Scorer, models: Array, screens: bool, greedy: bool
+        self, scorer: Scorer, models: Array, screening: bool, greedy: bool
     ) -> tuple[Plan, float]:
-        """Plan an iteration among such models, and predict its time."""
+        """Plan an iteration for models like these, and predict its time."""
         size, columns = (models != NONE).sum(axis=1).mean(), columns_in(scorer, models)
-        fit, step = scorer.fitter.seconds(columns), _OFFERED * step_seconds(scorer, columns)
+        fit, step = scorer.fitter.seconds(columns), _PROPOSING * step_seconds(scorer, columns)
         steps = _STEPS_PER_MEMBER * (size + 1)
         steps += np.clip(scorer.n_terms / _TERMS_PER_STEP, _LEAST_EXPLORING, _MOST_EXPLORING)
         steps *= _UNDER_HEREDITY if len(scorer.space.parents) else 1
-        if not (screens and self.longest):
+        if not (screening and self.longest):
             direct = float(min(steps, _MOST_DIRECT))
-            return Plan(0, 0, direct, greedy), direct * _OFFERED * fit
-        runs = int(
-            np.clip(max(_ENDS_SHARE * steps * step / fit, steps / self.longest), 1, _MAX_RUNS)
-        )
+            return Plan(0, 0, direct, greedy), direct * _PROPOSING * fit
+        wanted = max(_FIT_SHARE * steps * step / fit, steps / self.longest)
+        runs = int(np.clip(wanted, 1, _MAX_RUNS))
         length = int(np.clip(steps / runs, _LEAST_LENGTH, self.longest))
-        screening = runs * length * step
-        least = min(steps, _MOST_DIRECT) / 2 if self.in_doubt else _LEAST_DIRECT
-        direct = float(max(_DIRECT_SHARE * screening / (_OFFERED * fit), least))
-        return Plan(runs, length, direct, greedy), screening + (runs + direct * _OFFERED) * fit
+        run_time = runs * length * step
+        least = min(steps, _MOST_DIRECT) / 2 if self.unreliable else _LEAST_DIRECT
+        direct = float(max(_DIRECT_SHARE * run_time / (_PROPOSING * fit), least))
+        return Plan(runs, length, direct, greedy), run_time + (runs + direct * _PROPOSING) * fit

@@ -1,4 +1,4 @@
-"""The two ways to weigh the model at which a walker stands: by its real fit, and on the screen."""
+"""A model's unnormalised posterior weight: from a full fit, or on the least-squares surrogate."""
 
 from __future__ import annotations
 
@@ -26,27 +26,27 @@ from ...priors._base import LOG_FACTOR
 from ...priors._table import Pieces, curves, locate
 from ...scoring.scorer import BaseModelScore, log_ratio
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
-from .moves import Moves, Walker, follow, move_to, toggle
+from .moves import Moves, Walker, move_to, toggle, update_cholesky
 
 EVALUATED, FAILURES = range(2)
 RIDGE = 1e-9  # Far above the rounding of cross-products, and far below any real pivot.
-_LEAST_RSS = 1e-13  # Of the total. The screen's subtraction cannot resolve less.
-_SETTLED = 0.1  # A term with less chance than this of being put up for removal seldom leaves.
+_LEAST_RSS = 1e-13  # As a share of the total sum of squares. Subtraction cannot resolve less.
+_SETTLED = 0.1  # A term whose `Moves.leave` is below this seldom leaves the model.
 
 
 class KnownFits(NamedTuple):
-    """Models whose Bayes factors are known to a group's chains, in order of their keys."""
+    """Models whose Bayes factors are known to a group of chains, in order of their keys."""
 
     keys: Array  # (models,)
-    models: Array  # (models, any) As lists.
+    models: Array  # (models, any) Padded lists of terms.
     log_bf: Array  # (models,)
-    cumulative: Array  # (models,) Of their shares of the posterior.
+    cumulative: Array  # (models,) Cumulative sums of their normalised weights.
 
 
 class Target(NamedTuple):
-    """How to find a model's real Bayes factor."""
+    """What is needed to compute a model's Bayes factor from a full fit."""
 
-    catalogue: KnownFits
+    known: KnownFits
     fit: Bound
     given: Given
     base: BaseModelScore
@@ -54,36 +54,36 @@ class Target(NamedTuple):
     gap: Array
 
 
-class Screen(NamedTuple):
+class Surrogate(NamedTuple):
     products: Products
-    ridge: Array  # (columns,) RIDGE, which keeps the screen a smooth function of an aliased model.
-    target: Array  # (columns,) Each one's product with the response.
-    offsets: Array  # (terms,) or empty. What each adds, to make up for the screen's errors.
+    ridge: Array  # (columns,) RIDGE, which keeps the surrogate continuous for an aliased model.
+    target: Array  # (columns,) Each column's inner product with the response.
+    offsets: Array  # (terms,) or empty. Each term's correction to the surrogate's log weight.
     tss: float
     m: float
-    capacity: int  # The most columns that it follows.
+    capacity: int  # The most columns that a model on the surrogate may have.
 
 
 class Memory(NamedTuple):
-    """A chain's own record of fits, indexed by the low bits of the key, and its counters."""
+    """One chain's cache of Bayes factors, indexed by the key's low bits, and its counters."""
 
     keys: Array  # (slots,), a power of two.
     log_bf: Array  # (slots,)
-    counts: Array  # EVALUATED, FAILURES, and any that its owner keeps.
+    counts: Array  # EVALUATED, FAILURES, and the counters of `metropolis`.
 
 
 class Workspace(NamedTuple):
-    factor: Cholesky
+    chol: Cholesky
     spare: Cholesky
-    departed: Array  # (terms,) Those of the model from which a step set out.
+    saved: Array  # (terms,) The terms of the model at the start of a step.
     fit: tuple[Array, Array, Array, Array]  # Columns, statistics, and an empty square and vector.
 
 
-def room_for(space: Space, screen: Screen) -> Workspace:
+def new_workspace(space: Space, surrogate: Surrogate) -> Workspace:
     columns = np.empty(space.starts[-1], np.int64)
     fit = columns, np.empty(N_STATISTICS), np.empty((0, 0)), np.empty(0)
-    departed = np.empty(len(space.need), MEMBER)
-    return Workspace(new_cholesky(screen.capacity), new_cholesky(screen.capacity), departed, fit)
+    saved = np.empty(len(space.need), MEMBER)
+    return Workspace(new_cholesky(surrogate.capacity), new_cholesky(surrogate.capacity), saved, fit)
 
 
 @inline
@@ -103,7 +103,7 @@ def place_of(keys: Array, key: int) -> int:
 
 @inline
 def _list_columns(starts: Array, walker: Walker, columns: Array) -> int:
-    """List them in order, so that a fit does not depend on how the walker came by its terms."""
+    """List the model's columns, sorted so that a fit does not depend on the order of entry."""
     count = 0
     for term in walker.members[: walker.cursor.totals[SIZE]]:
         first, width, at = starts[term], starts[term + 1] - starts[term], count
@@ -117,18 +117,18 @@ def _list_columns(starts: Array, walker: Walker, columns: Array) -> int:
 
 @routine
 def log_bf_of(
-    target: Target, space: Space, walker: Walker, memory: Memory, room: Workspace
+    target: Target, space: Space, walker: Walker, memory: Memory, workspace: Workspace
 ) -> float:
-    """Give the log Bayes factor from the catalogue, from memory, or from a fit."""
+    """Return the log Bayes factor from the known models, the chain's cache, or a new fit."""
     key = walker.key[0]
     memory.counts[EVALUATED] += 1
-    at, slot = place_of(target.catalogue.keys, key), key & (len(memory.keys) - 1)
+    at, slot = place_of(target.known.keys, key), key & (len(memory.keys) - 1)
     if at >= 0:
-        return target.catalogue.log_bf[at]
+        return target.known.log_bf[at]
     if memory.keys[slot] != key:
-        columns, stats, no_square, no_vector = room.fit
-        own, log_bf = columns[: _list_columns(space.starts, walker, columns)], -math.inf
-        call_fit(target.fit, (own, target.given, stats, no_square, no_vector, no_vector))
+        columns, stats, no_square, no_vector = workspace.fit
+        used, log_bf = columns[: _list_columns(space.starts, walker, columns)], -math.inf
+        call_fit(target.fit, (used, target.given, stats, no_square, no_vector, no_vector))
         if stats[STATUS] == FAILED:
             memory.counts[FAILURES] += 1
         elif stats[RANK] <= space.max_rank:
@@ -139,90 +139,92 @@ def log_bf_of(
 
 
 @inline
-def _screened(
+def _surrogate_log_bf(
     target: Target,
-    screen: Screen,
+    surrogate: Surrogate,
     most: int,
     walker: Walker,
-    factor: Cholesky,
+    chol: Cholesky,
     first: int,
     size: int,
 ) -> float:
-    """Give the screen's log Bayes factor. `most` caps the rank. Rows from `first` are new."""
-    explained, tss = dot(factor.theta, factor.theta, size), screen.tss
-    signal, loglik = signal_and_loglik(explained, max(tss - explained, _LEAST_RSS * tss), screen.m)
-    for at in range(walker.cursor.totals[SIZE] if len(screen.offsets) else 0):
-        loglik += screen.offsets[walker.members[at]]
-    rank = min(rank_of(factor, first, size, RIDGE), most)
+    """Return the surrogate's log Bayes factor. `most` caps the rank. Rows from `first` are new."""
+    explained, tss = dot(chol.theta, chol.theta, size), surrogate.tss
+    rss = max(tss - explained, _LEAST_RSS * tss)
+    signal, loglik = signal_and_loglik(explained, rss, surrogate.m)
+    for at in range(walker.cursor.totals[SIZE] if len(surrogate.offsets) else 0):
+        loglik += surrogate.offsets[walker.members[at]]
+    rank = min(rank_of(chol, first, size, RIDGE), most)
     panel, place = locate(target.pieces, rank, signal, target.gap)
     return loglik + curves(target.pieces, panel, place)[LOG_FACTOR]
 
 
 @routine
-def begin_screen(
-    target: Target, screen: Screen, space: Space, moves: Moves, walker: Walker, room: Workspace
+def begin_surrogate(
+    target: Target,
+    surrogate: Surrogate,
+    space: Space,
+    moves: Moves,
+    walker: Walker,
+    workspace: Workspace,
 ) -> tuple[float, int]:
-    """Factor the walker's model afresh. Give its log weight on the screen, and its columns."""
-    factor, size = room.factor, 0
-    for last in range(2):  # Doubtful terms go last, where removing them is cheap.
+    """Factorise the model afresh. Return its surrogate log weight, and its number of columns."""
+    chol, size = workspace.chol, 0
+    for last in range(2):  # Uncertain terms go last, where removing them is cheap.
         for term in walker.members[: walker.cursor.totals[SIZE]]:
             if (moves.leave[term] > _SETTLED) == last:
                 for column in range(space.starts[term], space.starts[term + 1]):
-                    append(factor, size, screen.products, column, RIDGE, screen.target[column])
+                    append(chol, size, surrogate.products, column, RIDGE, surrogate.target[column])
                     size += 1
-    value = _screened(target, screen, space.max_rank, walker, factor, 0, size)
+    value = _surrogate_log_bf(target, surrogate, space.max_rank, walker, chol, 0, size)
     return value + log_prior(space, walker.cursor), size
 
 
 @inline
-def screen_flips(
+def surrogate_flips(
     target: Target,
-    screen: Screen,
+    surrogate: Surrogate,
     space: Space,
     walker: Walker,
     count: int,
-    room: Workspace,
+    workspace: Workspace,
     size: int,
 ) -> tuple[float, int, int]:
-    """Give the log weight on the screen after some flips, and then what `follow` gives."""
-    prior, factor = log_prior(space, walker.cursor), room.factor
-    if prior == -math.inf or walker.cursor.totals[COLUMNS] > screen.capacity:
+    """Return the surrogate's log weight after some flips, then the results of `update_cholesky`."""
+    prior, chol, spare = log_prior(space, walker.cursor), workspace.chol, workspace.spare
+    if prior == -math.inf or walker.cursor.totals[COLUMNS] > surrogate.capacity:
         return -math.inf, size, size
-    size, touched = follow(
-        space, walker, count, screen.products, screen.ridge, screen.target, factor, room.spare, size
-    )
-    return (
-        prior + _screened(target, screen, space.max_rank, walker, factor, touched, size),
-        size,
-        touched,
-    )
+    products, ridge, xy = surrogate.products, surrogate.ridge, surrogate.target
+    size, touched = update_cholesky(space, walker, count, products, ridge, xy, chol, spare, size)
+    log_bf = _surrogate_log_bf(target, surrogate, space.max_rank, walker, chol, touched, size)
+    return prior + log_bf, size, touched
 
 
 @loop
-def scan_screen(
+def scan_surrogate(
     target: Target,
-    screen: Screen,
+    surrogate: Surrogate,
     space: Space,
     moves: Moves,
     walker: Walker,
-    room: Workspace,
+    workspace: Workspace,
     models: Array,
     terms: Array,
     values: Array,
 ) -> None:
-    """Weigh models on the screen, with each of `terms` flipped: `values` is (models, terms).
+    """Fill `values` (models, terms) with the surrogate's log weight after flipping each term.
 
-    The term NONE flips nothing. A model past the screen's capacity is skipped.
+    The term NONE flips nothing. A model beyond the surrogate's capacity is skipped.
     """
     for i in range(len(models)):
         move_to(space, moves, walker, models[i])
-        if walker.cursor.totals[COLUMNS] <= screen.capacity:
-            _, size = begin_screen(target, screen, space, moves, walker, room)
+        if walker.cursor.totals[COLUMNS] <= surrogate.capacity:
+            _, size = begin_surrogate(target, surrogate, space, moves, walker, workspace)
             for at in range(len(terms)):
                 walker.flipped[0], count = terms[at], int(terms[at] != NONE)
                 toggle(space, moves, walker, count)
-                values[i, at], _, touched = screen_flips(
-                    target, screen, space, walker, count, room, size
+                values[i, at], _, touched = surrogate_flips(
+                    target, surrogate, space, walker, count, workspace, size
                 )
-                copy_rows(room.factor, room.spare, touched, size)
+                copy_rows(workspace.chol, workspace.spare, touched, size)
                 toggle(space, moves, walker, count)

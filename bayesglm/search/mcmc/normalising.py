@@ -1,4 +1,4 @@
-"""Estimate the total weight of all models from the draws, to give models their probabilities."""
+"""Estimate the posterior's normalising constant, which turns weights into model probabilities."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ...space.rules import Space, log_priors, with_bernoulli
 from .chains import CHAINS, Draws, evenly
 from .known import BestModels
 
-_ENOUGH_ARRIVALS, _ENOUGH_SHARE = 30, 0.25  # Either puts the share within about a fifth.
+_ENOUGH_ARRIVALS, _ENOUGH_SHARE = 30, 0.25  # Either gives a relative error under about 20%.
 _ROUGH_HITS = 200  # Fewer leave an error of over 7%, even if independent.
 _MAX_RATIOS = 8192  # More draws do little for an estimate that is rough anyway.
 
@@ -19,21 +19,21 @@ _MAX_RATIOS = 8192  # More draws do little for an estimate that is rough anyway.
 def log_total_weight(
     space: Space, early: BestModels, draws: Draws, inclusion: Array
 ) -> tuple[float, bool]:
-    """Give the estimate, and say whether it is rough.
+    """Return the log of the total weight of all models, and whether the estimate is rough.
 
-    The models met in warm-up (`early`) or in one half of the run have a known weight, and the
-    other half shows what share of the posterior that is. Where hardly any model comes twice, a
-    product of Bernoullis takes the place of that set.
+    The models visited in burn-in (`early`) or in one half of the run have a known total weight, and
+    the other half estimates their posterior probability. If hardly any model recurs, reciprocal
+    importance sampling is used instead, with independent Bernoulli indicators as the density.
     """
     keys = np.concatenate([early.keys, draws["keys"]])
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     log_weights = np.concatenate([early.log_weights, draws["log_weights"]])[first]
     before, which = np.split(which, [len(early.models)])
     halves, weight, hits, arrivals = np.array_split(which, 2), [], 0, 0
-    for own, other in (halves, halves[::-1]):
-        met = np.union1d(before, own)
-        weight.append(logsumexp(log_weights[met]))
-        inside = np.isin(other, met)
+    for half, other in (halves, halves[::-1]):
+        visited = np.union1d(before, half)
+        weight.append(logsumexp(log_weights[visited]))
+        inside = np.isin(other, visited)
         hits += int(inside.sum())
         # A chain that is stuck on one model says little, however long it stays.
         arrivals += int((inside[CHAINS:] & (other[CHAINS:] != other[:-CHAINS])).sum())
