@@ -58,7 +58,7 @@ def callers_variables() -> Mapping[str, Any]:
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """Suppress `warn` in this thread only. The filters of `warnings` would affect all threads."""
     token = _warnings_enabled.set(False)
     try:
@@ -81,12 +81,12 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def spelled(label: str) -> str:
+def backticked(label: str) -> str:
     """Put a column's name in backticks, if a formula would need them."""
     return label if re.fullmatch(r"[^\W\d][\w.]*|\w+\(.*\)", label) else f"`{label}`"
 
 
-def nearest(name: str, choices: Iterable[str]) -> str:
+def did_you_mean(name: str, choices: Iterable[str]) -> str:
     """Give " Did you mean ...?" if `name` looks like a misspelt choice, and otherwise ""."""
     folded = {choice.strip().casefold(): choice for choice in choices}
     close = difflib.get_close_matches(name.strip().casefold(), folded, n=1, cutoff=0.5)
@@ -97,13 +97,13 @@ def check_choice(argument: str, value: Any, choices: Sequence[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if isinstance(value, str) and value in choices:
         return value
-    hint = nearest(value, choices) if isinstance(value, str) else ""
+    hint = did_you_mean(value, choices) if isinstance(value, str) else ""
     raise ValueError(
         f"{argument}={value!r} is not known.{hint} The choices are {listing(choices, 30)}."
     )
 
 
-def check_flag(argument: str, value: Any) -> bool:
+def check_boolean(argument: str, value: Any) -> bool:
     if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{argument} must be True or False; got {value!r}.")
     return bool(value)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from ._compile import announce_compiling
-from ._messages import callers_variables, check_flag, nearest, warn
+from ._messages import callers_variables, check_boolean, did_you_mean, warn
 from .design.build import build_design
 from .design.data.arrays import as_formula
 from .design.gather import gather
@@ -147,7 +147,7 @@ class BayesGLM:
         roles = "offset", "exposure", "freq_weights", "var_weights"
         vectors = {role: keywords.pop(role) for role in roles}
         missing = keywords.pop("missing")
-        intercept = check_flag("intercept", keywords.pop("intercept"))
+        intercept = check_boolean("intercept", keywords.pop("intercept"))
         choices = Choices.checked(family, **keywords)
         if vectors["exposure"] is not None:
             check_exposure(choices.family)
@@ -282,7 +282,7 @@ def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
         if name not in known:
             owner = "fit()" if name in _FIT_KEYWORDS else "the model"
             elsewhere = name in _FIT_KEYWORDS or name in _MODEL_KEYWORDS
-            hint = f" It belongs to {owner}." if elsewhere else nearest(name, known)
+            hint = f" It belongs to {owner}." if elsewhere else did_you_mean(name, known)
             if name in ("weights", "weight", "sample_weight"):
                 hint = _WEIGHTS
             raise TypeError(

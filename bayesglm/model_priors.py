@@ -1,7 +1,7 @@
 """Priors on which terms are in the model. Pass one as ``model_prior=``.
 
 They cover the *free* terms, those not in ``always``. Under heredity a term can enter only once its
-parents have (``a`` and ``b`` for ``a:b``; one of them, under weak heredity). Its *order* is 0 with
+parents have (``a`` and ``b`` for ``a:b``; one of them, under weak heredity). Its *depth* is 0 with
 no free parent, and otherwise one more than its parents' highest. Models beyond ``max_terms`` or
 another limit on size get probability zero, and the rest are renormalised.
 """
@@ -32,21 +32,21 @@ class _ModelPrior:
         raise NotImplementedError
 
     def _beta(self, b_for: _Callable[[float, float], float]) -> tuple[float, float] | None:
-        """Give the beta prior on a probability shared by the terms of one order, if any.
+        """Give the beta prior on a probability shared by the terms of one depth, if any.
 
         `b_for` finds b from a and a mean size.
         """
         return None
 
     def _size_weights(self, most: int, dropped: int = 0) -> tuple[float, ...] | None:
-        """Give the weights of 0 to `most` terms of one order, if the prior is defined so.
+        """Give the weights of 0 to `most` terms of one depth, if the prior is defined so.
 
         The user may have counted up to `dropped` more terms, which proved not to be estimable.
         """
         return None
 
     def _as_saved(self, most: int) -> _ModelPrior:
-        """Give the same prior in plain numbers, for up to `most` terms of each order."""
+        """Give the same prior in plain numbers, for up to `most` terms of each depth."""
         return self
 
     @property
@@ -77,7 +77,7 @@ class BetaBinomial(_ModelPrior):
     mean_size : float, optional
         In place of ``b``: the prior mean number of terms not in ``always``, before any size limit.
         For ``p`` such terms and no interactions, ``b = a * (p - mean_size) / mean_size``, as in
-        Ley and Steel. Under heredity, ``b`` is solved for so that all orders total that mean.
+        Ley and Steel. Under heredity, ``b`` is solved for so that all depths total that mean.
     """
 
     a: float = 1
@@ -109,7 +109,7 @@ class BetaBinomial(_ModelPrior):
 class BySize(_ModelPrior):
     """Give each size of model a weight, which the models of that size share equally.
 
-    Under heredity it applies separately to each order of terms (main effects, two-way
+    Under heredity it applies separately to each depth of terms (main effects, two-way
     interactions and so on), among the terms that heredity allows in.
 
     Parameters
@@ -117,7 +117,7 @@ class BySize(_ModelPrior):
     weight : callable or sequence
         ``weight(s)``, or ``weight[s]``, is the total weight of the models with ``s`` terms besides
         ``always``. It may be 0, and need not be normalised. A sequence runs from 0 to the number of
-        such terms (under heredity, the most of any one order). A function is saved as its values.
+        such terms (under heredity, the most of any one depth). A function is saved as its values.
 
     Examples
     --------

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._compile import announce_compiling, compile_from_now, may_compile
-from ._messages import unheard
+from ._messages import silenced
 from .families import every_family
 from .model import select
 from .priors import SpikeSlab
@@ -37,7 +37,7 @@ def precompile() -> None:
         results.summary()
         results.get_prediction().summary_frame()
 
-    with announce_compiling(), unheard():
+    with announce_compiling(), silenced():
         for family in every_family():
             response = "y" if family.allows_zero else "amount"
             response = "Surv(amount, y)" if family.reads_times else response

@@ -7,17 +7,7 @@ that was compiled separately, and `cache` keeps compiled code on disk.
 """
 
 from .callbacks import NEVER, Bound, Box, Interface
-from .kernels import (
-    Array,
-    compiled,
-    compiled_as,
-    helper,
-    inline,
-    kernel,
-    loop,
-    ordered,
-    routine,
-)
+from .kernels import Array, compiled, compiled_as, helper, inline, kernel, loop, ordered, routine
 from .route import announce_compiling, compile_from_now, expect, is_compiling, may_compile
 
 __all__ = [

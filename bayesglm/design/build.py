@@ -10,7 +10,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array
-from .._messages import Notice, listing, spelled
+from .._messages import Notice, backticked, listing
 from ..families import Family
 from ..families.binomial import MATCHED_SETS
 from ..families.response import Left, Response, constant_response
@@ -44,10 +44,10 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
     strata = _learn(formula.strata, source, notices)
 
     intercept = formula.intercept and not family.parameters.replace_intercept
-    has_level = intercept or family.parameters.replace_intercept
-    terms = _without_constant_factors(formula.terms, variables, has_level)
+    has_constant = intercept or family.parameters.replace_intercept
+    terms = _without_constant_factors(formula.terms, variables, has_constant)
     while True:
-        encoding, names = encode_terms(terms, variables, len(source.index), has_level)
+        encoding, names = encode_terms(terms, variables, len(source.index), has_constant)
         kept = set(terms)
         design = Design(
             source,
@@ -72,7 +72,7 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
     if design.left_out:
         text = f"Left out, being constant in the rows used: {listing(design.left_out)}."
         design.notices.append(Notice(text, SpecificationWarning))
-    if not (design.names or has_level):
+    if not (design.names or has_constant):
         raise ValueError("The formula has no intercept and no terms, so nothing to fit. Add one.")
     check_names(design)
     if family.is_constant(response.y, design.offset):
@@ -131,8 +131,8 @@ def _refuse_circular(left: Sequence[Variable], right: Sequence[Variable]) -> Non
         responses = [columns[0] for step in arguments if len(columns := _columns_in(step)) == 1]
     for expression in (variable.expression for variable in right):
         factor = expression.factor
-        if factor in response or any(_reads_own_row(expression, column) for column in responses):
-            lag = f", or for a lag write {spelled((sources or ['y'])[0])}.shift(1)"
+        if factor in response or any(_reads_same_row(expression, column) for column in responses):
+            lag = f", or for a lag write {backticked((sources or ['y'])[0])}.shift(1)"
             raise ValueError(
                 f"The predictor {factor.label!r} is made from the response. Remove it from the "
                 f"right of the formula{'' if response[0].calls('Surv') else lag}."
@@ -146,7 +146,7 @@ def _columns_in(step: Step) -> list[str]:
     return list({inner.column: None for inner in within if inner.column is not None})
 
 
-def _reads_own_row(expression: Expression, column: str) -> bool:
+def _reads_same_row(expression: Expression, column: str) -> bool:
     """Say whether a column reaches a factor other than through a lag."""
     if expression.factor.is_column:
         return column in expression.factor.columns
@@ -174,19 +174,19 @@ def _about_factors(
         if re.fullmatch(r"Unnamed: \d+(\.\d+)?", name):
             text = (
                 f"The dot includes {name!r}, which looks like a saved index. Leave it out "
-                f"('y ~ . - {spelled(name)}'), or use pandas.read_csv(..., index_col=0)."
+                f"('y ~ . - {backticked(name)}'), or use pandas.read_csv(..., index_col=0)."
             )
             yield Notice(text, SpecificationWarning)
 
 
 def _without_constant_factors(
-    terms: Sequence[Term], variables: Mapping[Factor, Variable], has_level: bool
+    terms: Sequence[Term], variables: Mapping[Factor, Variable], has_constant: bool
 ) -> list[Term]:
     """Drop each term that is only another term, or the intercept, times a constant."""
     constant = {f for f, v in variables.items() if (v.values == v.values[0]).all()}
     if not constant:
         return list(terms)
-    written = {frozenset(term) for term in (*[()] * has_level, *terms)}
+    written = {frozenset(term) for term in (*[()] * has_constant, *terms)}
     return [
         term
         for term in terms

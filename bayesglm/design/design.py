@@ -12,7 +12,7 @@ import cloudpickle
 import numpy as np
 
 from .._compile import Array
-from .._messages import Notice, listing, nearest
+from .._messages import Notice, did_you_mean, listing
 from ..families import Family
 from ..families.response import Response
 from .data.frames import check_finite
@@ -80,7 +80,7 @@ class Design:
         for column in np.flatnonzero(~np.isfinite(low) | ~np.isfinite(high)):
             check_finite(self.X[column], self.names[self.intercept + column], index)
         #: The columns that add nothing: zeros, and any constant if the model already has one.
-        self.idle = (high - low <= 4e-16 * np.abs(high)) & (self.has_level | (high == 0))
+        self.idle = (high - low <= 4e-16 * np.abs(high)) & (self.has_constant | (high == 0))
         self.offset = total_offset([v.values for v in self.offsets], self.source.vectors, self.rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -89,7 +89,7 @@ class Design:
         return _unpickle, (cloudpickle.dumps(parts),)
 
     @property
-    def has_level(self) -> bool:
+    def has_constant(self) -> bool:
         """Whether every model can add a constant to its linear predictor."""
         return self.intercept or self.family.parameters.replace_intercept
 
@@ -228,7 +228,7 @@ class Design:
             raise ValueError(f"{argument} names {name!r}, which is constant. Remove it there.")
         raise ValueError(
             f"{argument} names {name!r}, which is not a term of the model."
-            f"{nearest(name, self.labels)} The terms are {listing(self.labels, 20)}."
+            f"{did_you_mean(name, self.labels)} The terms are {listing(self.labels, 20)}."
         )
 
     def find_all(self, names: Any, argument: str) -> list[int]:

@@ -75,11 +75,11 @@ class Encoding:
 
 
 def encode_terms(
-    terms: Sequence[Term], variables: Mapping[Factor, Variable], rows: int, has_level: bool
+    terms: Sequence[Term], variables: Mapping[Factor, Variable], rows: int, has_constant: bool
 ) -> tuple[Encoding, list[str]]:
     """Choose and name each term's columns, with contrasts that avoid redundant columns.
 
-    `has_level` says that the model has an intercept, or a baseline hazard in its place.
+    `has_constant` says that the model has an intercept, or a baseline hazard in its place.
     """
     variables = {factor: variables[factor] for term in terms for factor in term}
     sizes = {factor: variable.size for factor, variable in variables.items()}
@@ -97,7 +97,7 @@ def encode_terms(
         names = [name for part in parts for name in _names(part.factor, part.width, None)]
         return Encoding([((part,),) for part in parts], rows), names
     if categorical:
-        codings = _codings(terms, variables, sizes, has_level)
+        codings = _codings(terms, variables, sizes, has_constant)
     else:
         codings = [[dict.fromkeys(term)] for term in terms]
     products = [
@@ -128,7 +128,7 @@ def _codings(
     terms: Sequence[Term],
     variables: Mapping[Factor, Variable],
     sizes: Mapping[Factor, int],
-    has_level: bool,
+    has_constant: bool,
 ) -> list[list[dict[Factor, Any]]]:
     """Ask patsy for each term's contrasts. One dummy row is enough for it to choose them."""
     lookups, stand_in = {}, {}
@@ -145,7 +145,7 @@ def _codings(
     wanted = [patsy.Term([lookups[factor] for factor in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
-            [[patsy.INTERCEPT] * has_level + wanted],
+            [[patsy.INTERCEPT] * has_constant + wanted],
             lambda: iter([stand_in]),
             patsy.EvalEnvironment([]),
         )

@@ -10,9 +10,9 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compile import Array
-from .._messages import Notice, listing, spelled
+from .._messages import Notice, backticked, listing
 from .data.gaps import Rows
-from .data.text import looks_numeric, refuse_disguised
+from .data.text import looks_numeric, refuse_misread_text
 from .expressions.evaluate import Expression, Fitted
 from .expressions.steps import Kind, reads_every_row, steps_of
 from .formula.syntax import Formula, columns_of
@@ -43,7 +43,7 @@ def find_complete_rows(
     causes |= {f"{role}=": np.isnan(vector) for role, vector in vectors.items()}
     for name in [*columns_of(factors), *causes]:
         if (gaps := causes.get(name, rows.gaps.get(name))) is not None and gaps.all():
-            advice = f", or leave it out ('y ~ . - {spelled(name)}')" * (name in formula.dot)
+            advice = f", or leave it out ('y ~ . - {backticked(name)}')" * (name in formula.dot)
             raise ValueError(f"Column {name!r} is empty: every value is missing. Fill it{advice}.")
     likely_kept = _complete(causes, len(rows.labels))
     for role, vector in vectors.items():
@@ -79,7 +79,7 @@ def _needs_every_row(
     if factor.is_column:
         if may_be_misread:
             kept, role = ~rows.gaps_in(factor.label), "response" if is_response else "term"
-            refuse_disguised(columns[0][kept], factor.label, rows.labels[kept], role)
+            refuse_misread_text(columns[0][kept], factor.label, rows.labels[kept], role)
         return False
     may_be_misread = may_be_misread and not any(map(factor.calls, ("C", "factor", "strata")))
     return bool(columns) and (may_be_misread or reads_every_row(steps_of(factor, variables)))
@@ -98,7 +98,7 @@ def _missing_rows_of(
         return Expression(factor, variables, fitted).on_all_rows().gaps
     except ValueError:
         kinds = {step.kind for step in steps_of(factor, variables)}
-        if kinds.isdisjoint([Kind.ORDERED, Kind.AWARE, Kind.CHOICE]):
+        if kinds.isdisjoint([Kind.ORDERED, Kind.HANDLES_MISSING, Kind.CHOICE]):
             with suppress(ValueError):
                 kept = np.flatnonzero(likely_kept & _complete(inputs.gaps, len(likely_kept)))
                 Expression(factor, variables, Fitted(inputs.at(kept)))

@@ -15,7 +15,7 @@ from .._messages import listing
 from .data.frames import Column, aligned, check_finite, missing_column, numeric, plain, read_column
 from .data.gaps import Rows
 from .data.spelling import as_among
-from .data.text import refuse_disguised
+from .data.text import refuse_misread_text
 from .expressions.evaluate import Fitted
 from .formula.syntax import Formula, parse
 from .formula.tokens import Factor, pieces
@@ -105,7 +105,7 @@ def read_vector(role: str, value: Any, frame: pd.DataFrame) -> Array:
     if gaps.all():
         return vector
     if values.dtype == object:
-        refuse_disguised(
+        refuse_misread_text(
             values[~gaps], value if isinstance(value, str) else role, frame.index[~gaps], role
         )
     vector[~gaps] = numeric(values[~gaps], role)

@@ -16,7 +16,7 @@ from .._messages import Notice, listing
 from ..families.response import Observed
 from .data.declared import DeclaredFactor, unwrap
 from .data.frames import Column, check_finite, plain
-from .data.text import about_labelled_numbers, date_error, refuse_disguised
+from .data.text import about_labelled_numbers, date_error, refuse_misread_text
 from .expressions.evaluate import Expression
 
 
@@ -84,7 +84,7 @@ def learn(
         if value.dtype.kind in "mM":
             raise date_error(label, is_response)
         if from_text := value.dtype == object and not _makes_text(expression):
-            refuse_disguised(value, label, index)
+            refuse_misread_text(value, label, index)
     if value.ndim > 1:
         raise ValueError(
             f"{label!r} has several columns, so it cannot be a factor. Use one at a time."

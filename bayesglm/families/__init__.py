@@ -79,7 +79,7 @@ def as_family(family: Any) -> Family:
     twins = [known for known in every_family() if known.twin == kind]
     for known in twins:
         if known.link.name.lower() == link.lower():
-            return known.like(known.link, family)
+            return known.from_statsmodels(known.link, family)
     links = dict.fromkeys(f"sm.families.links.{known.link.name}()" for known in twins)
     remedy = f"Give it link={' or '.join(links)}, or use" if links else "Use"
     raise ValueError(

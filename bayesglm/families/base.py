@@ -36,7 +36,9 @@ _WIDEST_VARIANCE = 1.0
 #: With fewer cases per column, models that fit pure noise are favoured. See the manual's evidence.
 CASES_PER_COLUMN, LEAST_LIMIT = 5, 3.0
 _MAX_DISPERSION = 1.3  # Log Bayes factors are too large by about the dispersion.
-BY_CHANCE = 0.01  # A misfit is reported only if data from the family show it less often than this.
+MISFIT_P_VALUE = (
+    0.01  # A misfit is reported only if data from the family show it less often than this.
+)
 #: With a coefficient for every m observations, the others are inflated by about 1 / (m - 1). Warn
 #: if m is below the first number, and the coefficients are at least the second.
 _SMALL_GROUP, _MANY_GROUPS = 10, 8
@@ -172,7 +174,7 @@ class Family:
             )
 
     @classmethod
-    def like(cls, link: Link, twin: Any) -> Family:
+    def from_statsmodels(cls, link: Link, twin: Any) -> Family:
         """Make the equivalent of a statsmodels family object."""
         return cls(link)
 
@@ -288,7 +290,7 @@ class Family:
         # Small means make the statistic far more variable than a chi-square. Match its variance.
         kurtosis = np.average(np.minimum(self.kurtosis(fit), fit.dof), weights=fit.frequency)
         dof = fit.dof / (1 + max(kurtosis, 0) / 2)
-        if dispersion <= _MAX_DISPERSION or special.chdtrc(dof, dispersion * dof) > BY_CHANCE:
+        if dispersion <= _MAX_DISPERSION or special.chdtrc(dof, dispersion * dof) > MISFIT_P_VALUE:
             return []
         text = (
             f"The counts are overdispersed: the best model's Pearson dispersion is "
@@ -338,24 +340,22 @@ class Family:
         return np.logaddexp.reduceat(each, np.searchsorted(cells.row, np.arange(len(y))))
 
     def fit_in_statsmodels(
-        self,
-        response: Response,
-        exog: pd.DataFrame,
-        vectors: Mapping[str, Array],
-        maximum: Maximum,
+        self, response: Response, exog: pd.DataFrame, vectors: Mapping[str, Array], maximum: Maximum
     ) -> Any:
         """Fit one model by maximum likelihood. `vectors` are keywords such as the offset."""
         import statsmodels.api as sm  # Slow to import.
 
         link = getattr(sm.families.links, self.link.name)()
-        family = getattr(sm.families, self.twin)(link, **self._twin_parameters(maximum.dispersion))
+        family = getattr(sm.families, self.twin)(
+            link, **self._statsmodels_arguments(maximum.dispersion)
+        )
         endog = self._endog(response, exog.index, vectors)
         # With a non-canonical link, its Fisher scoring may never converge without a good start.
         spec = self.likelihoods[self.link]
         start = None if spec is None or spec.canonical else maximum.params
         return sm.GLM(endog, exog, family, **vectors).fit(start, scale=maximum.scale)
 
-    def _twin_parameters(self, dispersion: float) -> dict[str, float]:
+    def _statsmodels_arguments(self, dispersion: float) -> dict[str, float]:
         return self.arguments
 
     def _endog(self, response: Response, index: pd.Index, vectors: Mapping[str, Array]) -> Any:

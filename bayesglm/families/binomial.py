@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array, Box, inline
 from .._compile.lanes import each, maximum, minimum, summed, where
-from .._messages import Notice, listing, spelled
+from .._messages import Notice, backticked, listing
 from ..numerics.elementary import exp, log, log1p
 from ..numerics.normal import LOG_ROOT_TWO_PI, mills_ratio
 from .base import (
@@ -27,7 +27,7 @@ from .base import (
     RowLikelihood,
     about_small_groups,
 )
-from .links import CLOGLOG, LOGIT, PROBIT, chance_of_any
+from .links import CLOGLOG, LOGIT, PROBIT, prob_of_any
 from .response import Left, Observed, Response, constant_response
 
 _SUCCESS_FOR = {"no": "yes", "false": "true", "0": "1"}
@@ -130,7 +130,7 @@ def _gumbel(eta: Any) -> tuple[Any, Any, Any]:
     """Give the rate exp(eta), the log of the mean, and that log's slope."""
     rate = exp(minimum(eta, _MAX_LOG_RATE))
     none = exp(-rate)
-    some = chance_of_any(rate, none)
+    some = prob_of_any(rate, none)
     return rate, where(none < 0.5, log1p(-minimum(none, 0.5)), log(some)), rate * none / some
 
 
@@ -257,7 +257,7 @@ class Binomial(Family):
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
         successes, failures = y * precision, (1 - y) * precision
         ways = -np.log1p(precision) - special.betaln(successes + 1, failures + 1)
-        success, failure = self.link.log_chances(eta)
+        success, failure = self.link.log_probabilities(eta)
         return ways + successes * success + failures * failure
 
     def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
@@ -291,7 +291,7 @@ def _proportions(y: Array, name: str) -> Array:
     if y.max() > 1:
         raise ValueError(
             f"The binomial response {name!r} must lie in [0, 1]; it reaches {y.max():g}. Write "
-            f"I({spelled(name)} == ...) to choose the value that is a success, or "
+            f"I({backticked(name)} == ...) to choose the value that is a success, or "
             "'successes + failures ~' for counts."
         )
     return y
@@ -306,14 +306,14 @@ def _success(part: Observed, levels: tuple[Any, ...]) -> tuple[int, list[Notice]
     if len(levels) > 2 or words[0] == words[1]:
         raise ValueError(
             f"A binomial response needs two distinct levels, but {name!r} has {listing(levels)}. "
-            f"Merge them, or pick the success with I({spelled(name)} == {levels[-1]!r})."
+            f"Merge them, or pick the success with I({backticked(name)} == {levels[-1]!r})."
         )
     for failure in (0, 1):
         if _SUCCESS_FOR.get(words[failure]) == words[1 - failure]:
             return 1 - failure, []
     text = (
         f"{levels[1]!r} is taken as the success for {name!r}, as it is second in sorted order. "
-        f'To choose the other level, write I({spelled(name)} == "{levels[0]}").'
+        f'To choose the other level, write I({backticked(name)} == "{levels[0]}").'
     )
     is_ambiguous = part.is_alphabetical and tuple(words) not in _PLAIN_PAIRS
     return 1, [Notice(text, SpecificationWarning)] * is_ambiguous

@@ -133,11 +133,7 @@ class Cox(Family):
         return mean
 
     def fit_in_statsmodels(
-        self,
-        response: Response,
-        exog: pd.DataFrame,
-        vectors: Mapping[str, Array],
-        maximum: Maximum,
+        self, response: Response, exog: pd.DataFrame, vectors: Mapping[str, Array], maximum: Maximum
     ) -> Any:
         if "var_weights" in vectors or not are_whole(response.counts):
             raise ValueError(

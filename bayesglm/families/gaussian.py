@@ -43,11 +43,7 @@ class Gaussian(Family):
         return special.logsumexp(each, axis=1, b=eta.weights)
 
     def fit_in_statsmodels(
-        self,
-        response: Response,
-        exog: pd.DataFrame,
-        vectors: Mapping[str, Array],
-        maximum: Maximum,
+        self, response: Response, exog: pd.DataFrame, vectors: Mapping[str, Array], maximum: Maximum
     ) -> Any:
         if maximum.scale is not None or not vectors.keys() <= {"var_weights"}:
             return super().fit_in_statsmodels(response, exog, vectors, maximum)

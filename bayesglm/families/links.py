@@ -35,7 +35,7 @@ class Link:
     def slope(self, eta: Array) -> Array:
         raise NotImplementedError
 
-    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         """Give the logs of a probability and of its complement."""
         raise NotImplementedError
 
@@ -132,7 +132,7 @@ class Probit(Link):
     def slope(self, eta: Array) -> Array:
         return np.exp(-eta * eta / 2 - LOG_ROOT_TWO_PI)
 
-    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         return special.log_ndtr(eta), special.log_ndtr(-eta)
 
     def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
@@ -173,7 +173,7 @@ class Logit(_ByQuadrature):
         odds = np.exp(-np.abs(eta))
         return odds / (1 + odds) ** 2
 
-    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         return special.log_expit(eta), special.log_expit(-eta)
 
 
@@ -189,12 +189,12 @@ class CLogLog(_ByQuadrature):
     def slope(self, eta: Array) -> Array:
         return exp(eta - exp(eta))
 
-    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         return np.log(self.mean(eta)), -exp(eta)
 
 
 @inline
-def chance_of_any(rate: Any, none: Any) -> Any:
+def prob_of_any(rate: Any, none: Any) -> Any:
     """Give 1 - exp(-rate) without cancellation, from the rate and exp(-rate)."""
     return where(rate < 1.0, rate - exp_excess(-rate, none), 1.0 - none)
 
@@ -203,7 +203,7 @@ def chance_of_any(rate: Any, none: Any) -> Any:
 def _curve(is_gumbel: bool, eta: Any) -> Any:
     if is_gumbel:
         rate = exp(eta)
-        return chance_of_any(rate, exp(-rate))
+        return prob_of_any(rate, exp(-rate))
     return 1.0 / (1.0 + exp(-eta))
 
 

@@ -124,7 +124,7 @@ class NegativeBinomial(CountFamily):
             check_number("NegativeBinomial's alpha", self.alpha, above=0)
 
     @classmethod
-    def like(cls, link: Link, twin: Any) -> Family:
+    def from_statsmodels(cls, link: Link, twin: Any) -> Family:
         return cls(link, float(twin.alpha))
 
     def fitter(self, scale: float | None) -> str:
@@ -181,5 +181,5 @@ class NegativeBinomial(CountFamily):
         )
         return list(np.maximum(np.ceil(above) - 1, 0) / precision)
 
-    def _twin_parameters(self, dispersion: float) -> dict[str, float]:
+    def _statsmodels_arguments(self, dispersion: float) -> dict[str, float]:
         return {"alpha": self.alpha or max(dispersion, _LEAST_ALPHA)}

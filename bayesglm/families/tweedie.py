@@ -74,7 +74,7 @@ class Tweedie(Family):
         check_number("Tweedie's var_power", self.var_power, at_least=1)
 
     @classmethod
-    def like(cls, link: Link, twin: Any) -> Family:
+    def from_statsmodels(cls, link: Link, twin: Any) -> Family:
         return cls(link, float(twin.var_power))
 
     @property

@@ -32,7 +32,7 @@ class Standardised(NamedTuple):
     squares: Squares  # Of the fitter's `geometry`, with unit variance.
     known_scale: bool
 
-    def spare_rows(self) -> float:
+    def base_dof(self) -> float:
         """Give the base model's residual degrees of freedom. An unknown scale needs three."""
         n, n_base = self.design.response.nobs, self.layout.n_base
         if n - n_base <= 2:
@@ -57,10 +57,10 @@ class Fitter:
     layout: Layout
     fit_one: Bound  # An implementation of FIT.
     given = Given()  # The conditions passed to `fit_one`.
-    squares: Squares  # The *screen*: cheap least squares that rank models roughly as `fit` does.
-    #: Whether the screen is the fit itself, so that a search may work on it alone.
+    squares: Squares  # The *surrogate*: cheap least squares that rank models roughly as `fit` does.
+    #: Whether the surrogate is the fit itself, so that a search may work on it alone.
     is_exact = False
-    #: Whether the screen approximates the fit about a point, which `near` moves.
+    #: Whether the surrogate approximates the fit about a point, which `near` moves.
     is_local = False
     #: Whether some row is fitted best by an infinite linear predictor, as separation needs.
     has_extreme_rows = False
@@ -69,7 +69,7 @@ class Fitter:
     #: Whether each fit integrates numerically over a dispersion, and so depends on the prior on g.
     integrates_dispersion = False
     #: n - p0 if the scale is unknown. A model must leave two of these degrees of freedom.
-    spare_rows = math.inf
+    base_dof = math.inf
 
     def __init__(self, given: Standardised) -> None:
         raise NotImplementedError
@@ -119,7 +119,7 @@ class Fitter:
         return self
 
     def near(self, coefficients: Array) -> Fitter:
-        """Give the fitter whose screen is best at some coefficients, on the user's scale."""
+        """Give the fitter whose surrogate is best at some coefficients, on the user's scale."""
         return self
 
     def seconds(self, columns: float) -> float:

@@ -171,7 +171,7 @@ def standardise(design: Design, columns: Array, weights: Array) -> tuple[Array, 
         rows, chosen = slice(lead + start, lead + start + step), columns[start : start + step]
         block = X[rows]
         np.take(design.X, chosen, axis=0, out=block, mode="clip")
-        centre[rows] = block @ (weights / weights.sum()) * design.has_level
+        centre[rows] = block @ (weights / weights.sum()) * design.has_constant
         block -= centre[rows, None]
         block[design.idle[chosen]] = 0
         # Scale first by a power of two, so that squares neither overflow nor underflow.

@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 
 from .._compile import Array, compiled_as, helper, routine
 from .._compile.lanes import each
-from .vector import TURN, add_multiple, copy, dot
+from .vector import SIMD_BLOCK, add_multiple, copy, dot
 
 #: A unit column is aliased if its residual on the earlier columns is shorter than this.
 ALIAS_TOLERANCE = 1e-9
@@ -46,9 +46,9 @@ def _gram_schmidt(
             # Skip trailing zeros. Columns that come from a QR of the design are triangular, and two
             # thirds of the work would be on their zeros.
             end = size
-            while end > TURN and row[end - 1] == 0.0:
+            while end > SIMD_BLOCK and row[end - 1] == 0.0:
                 end -= 1
-            ends[rank] = min(end + -end % TURN, size)
+            ends[rank] = min(end + -end % SIMD_BLOCK, size)
             if rank < j:
                 copy(Z[rank], row, size)
             rank += 1
@@ -158,7 +158,7 @@ def _scatter_inverse(L: Array, size: int, kept: Array, out: Array) -> None:
         row, inverse = out[kept[i]], 1.0 / L[i, i]
         row[i] = 1.0
         for j in range(i + 1, size):
-            first = j - j % TURN  # Before its diagonal, a row of the inverse is zero.
+            first = j - j % SIMD_BLOCK  # Before its diagonal, a row of the inverse is zero.
             add_multiple(row[first:], -L[j, i], out[kept[j], first:], size - first)
         for j in range(size):
             row[j] *= inverse

@@ -12,7 +12,7 @@ from .._compile.lanes import each
 _CACHE_LINE = 64  # Bytes in a cache line.
 #: Numbers handled by one iteration of a vectorised loop: four of the widest SIMD registers. A
 #: remainder is handled more slowly.
-TURN = 32
+SIMD_BLOCK = 32
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: Any = float) -> Array:

@@ -70,7 +70,7 @@ class Traits(NamedTuple):
     intercept_argument: str | None = None
     model_prior_argument: str | None = None
     allows_base: bool = True  # Whether the base model is among the models.
-    needs_spare_rows: bool = True  # Whether a model must leave residual degrees of freedom.
+    needs_dof: bool = True  # Whether a model must leave residual degrees of freedom.
     needs_unknown_variance: bool = False  # Whether it needs the Gaussian family without `scale=`.
     needs_full_model: bool = False  # Whether it reads `Setting.full_signal`.
     #: Whether it is a proper prior on g, fixed before the data are seen.

@@ -335,7 +335,7 @@ class MaruyamaGeorge(Mixture):
     _traits = _mixture(
         "Maruyama-George",
         fitter="singular-values",
-        needs_spare_rows=False,
+        needs_dof=False,
         needs_unknown_variance=True,
         note="Coefficients are posterior means weighted by 1/variance (Maruyama and George).",
     )

@@ -62,7 +62,7 @@ def _limited(
 ) -> tuple[Space, str]:
     """Limit the rank by the family's `limit` or the number of rows, and then by the prior."""
     traits = prior.traits
-    if (spare := regression.fitter.spare_rows) < math.inf and traits.needs_spare_rows:
+    if (spare := regression.fitter.base_dof) < math.inf and traits.needs_dof:
         limit = spare - 2 + _ROUNDING
         reason = "the error variance needs two residual degrees of freedom"
     most = int(min(limit, regression.rank))

@@ -31,7 +31,7 @@ def notices_of(terms: Terms, choices: Choices, regression: Regression) -> list[N
 def _about_intercept(terms: Terms) -> list[Notice]:
     """Warn of a free factor whose columns add up to the intercept that the formula lacks."""
     design, widths = terms.design, terms.design.encoding.widths
-    if design.has_level or design.spans_constant(terms.always):
+    if design.has_constant or design.spans_constant(terms.always):
         return []
     found = [design.labels[t] for t in terms.free if widths[t] > 1 and design.spans_constant([t])]
     text = (

@@ -73,7 +73,7 @@ class Problem:
     def known_dispersion(self) -> float | None:
         """The scale or other dispersion, unless each model estimates it."""
         fitter = self.regression.fitter
-        if fitter.integrates_dispersion or fitter.spare_rows < math.inf:
+        if fitter.integrates_dispersion or fitter.base_dof < math.inf:
             return None
         return self.regression.scale or self.choices.family.fixed_dispersion
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._compile import Array
-from .._messages import check_flag
+from .._messages import check_boolean
 from .analysis import Analysis
 from .conditional import given_inclusion
 from .prediction import tail_of
@@ -31,7 +31,7 @@ class View(NamedTuple):
 
     @classmethod
     def checked(cls, alpha: Any, conditional: Any, eform: Any) -> View:
-        booleans = check_flag("conditional", conditional), check_flag("eform", eform)
+        booleans = check_boolean("conditional", conditional), check_boolean("eform", eform)
         return cls(tail_of(alpha), *booleans)
 
 

@@ -9,18 +9,18 @@ import pandas as pd
 from scipy import sparse
 
 from .._compile import Array
-from .._messages import listing, nearest
+from .._messages import did_you_mean, listing
 from ..numerics.lists import from_bits, indicators
 from .analysis import Analysis
 
-MAX_SIDE = 10_000  # The table then takes 800 MB, and several times that while it is made.
+MAX_TABLE_ROWS = 10_000  # The table then takes 800 MB, and several times that while it is made.
 
 
 def check_size(side: int, what: str, remedy: str) -> None:
-    if side > MAX_SIDE:
+    if side > MAX_TABLE_ROWS:
         raise ValueError(
             f"{what} would be {side:,} by {side:,}, which takes {8e-9 * side**2:.1f} GB; "
-            f"the limit is {MAX_SIDE:,} rows. {remedy}."
+            f"the limit is {MAX_TABLE_ROWS:,} rows. {remedy}."
         )
 
 
@@ -32,7 +32,7 @@ def places_of(column: Any, names: pd.Index) -> Array:
     if (places < 0).any():
         name = wanted[int(np.argmax(places < 0))]
         raise ValueError(
-            f"column names {name!r}, which is not a coefficient.{nearest(str(name), names)} "
+            f"column names {name!r}, which is not a coefficient.{did_you_mean(str(name), names)} "
             f"The coefficients are {listing(names)}."
         )
     return places

@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._messages import Notice, check_count, check_flag, listing, warn
+from .._messages import Notice, check_boolean, check_count, listing, warn
 from ..priors._names import as_prior
 from ..search.run import inclusion_under
 from . import single
@@ -236,7 +236,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
             Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
         view = View.checked(alpha, conditional, eform)
-        return summarise(self._analysis, view, check_flag("sort", sort))
+        return summarise(self._analysis, view, check_boolean("sort", sort))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the results to a file that `load` can read, in this and every later version.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._compile import Array, expect
-from .._messages import nearest
+from .._messages import did_you_mean
 from ..design.newdata.new_rows import NewRows
 from ..numerics.bits import distinct, pack
 from ..search.run import single
@@ -31,7 +31,7 @@ def chosen_model(analysis: Analysis, which: Any) -> Array:
     if which == "predictive":
         return _nearest_in_fit(analysis)
     raise ValueError(
-        f"submodel({which!r}) is not known.{nearest(which, _RULES)} The choices are 'best', "
+        f"submodel({which!r}) is not known.{did_you_mean(which, _RULES)} The choices are 'best', "
         "'median', 'predictive' and a list of terms."
     )
 

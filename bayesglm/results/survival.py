@@ -53,8 +53,10 @@ class Curves:
         out, rows = np.zeros(self._design.rows), NewRows(self._design, None, {}, stratified=True)
         for chunk, eta, baselines, weights in self._pieces(rows, 1):
             at = self._timeline.place(chunk.stratum, self._times[chunk.positions])
-            spared = np.exp(eta + baselines.spared[chunk.positions])
-            out[chunk.positions] += (np.exp(eta + baselines.cumulative[at]) - spared) @ weights
+            tie_correction = np.exp(eta + baselines.tie_correction[chunk.positions])
+            out[chunk.positions] += (
+                np.exp(eta + baselines.cumulative[at]) - tie_correction
+            ) @ weights
         return out
 
     def survival(self, rows: NewRows, given: Any) -> pd.DataFrame:

@@ -24,21 +24,14 @@ from ..fitting.statistics import (
     TABLE_RANK,
 )
 from ..numerics.bits import set_of
-from ..priors._base import (
-    LOG_FACTOR,
-    MEAN_U,
-    POSTERIOR_U,
-    VARIANCE_U,
-    Noise,
-    noise_moments,
-)
+from ..priors._base import LOG_FACTOR, MEAN_U, POSTERIOR_U, VARIANCE_U, Noise, noise_moments
 from ..priors._interface import PriorOnG
 from ..space.rules import Space, log_priors
 from .integration import Integration
 
 #: The columns of a model's shrinkage, for u = 1/(1+g) and the error variance s2: the u that shrinks
 #: its estimates, Var[u], E[s2] and E[s2 u].
-U, SPREAD_U, S2, S2_U = range(4)
+U, VAR_U, S2, S2_U = range(4)
 
 
 class BaseModelScore(NamedTuple):
@@ -67,7 +60,7 @@ def shrinkage_given(noise: Noise, stats: Array, explained: Array, curves: Array)
     u, variance = np.minimum(curves[POSTERIOR_U], 1), np.maximum(curves[VARIANCE_U], 0)
     s2, s2_u = noise_moments(noise, stats[..., RANK], stats[..., RSS], explained, u, variance)
     out = np.empty((len(u), 4))
-    out[:, U], out[:, SPREAD_U] = np.minimum(curves[MEAN_U], 1), variance
+    out[:, U], out[:, VAR_U] = np.minimum(curves[MEAN_U], 1), variance
     out[:, S2], out[:, S2_U] = s2, np.minimum(s2_u, s2)
     return out
 
@@ -128,10 +121,10 @@ class Scorer:
 
     def log_bf_of(self, stats: Array, terms: tuple[str, ...]) -> float:
         """Score a model that the user named, admissible or not, or say why it has no score."""
-        rank, most = int(stats[0, RANK]), self.fitter.spare_rows - 2
+        rank, most = int(stats[0, RANK]), self.fitter.base_dof - 2
         if stats[0, STATUS] == FAILED:
             raise ValueError(f"The fit of {terms} did not converge. Check for extreme values.")
-        if rank > most and self.prior.traits.needs_spare_rows:
+        if rank > most and self.prior.traits.needs_dof:
             raise ValueError(
                 f"The model {terms} has rank {rank}, but estimating the scale from this many "
                 f"observations allows at most {most:g}. Remove terms"

@@ -15,7 +15,7 @@ from .._compile import Array, inline, loop
 from .._compile.lanes import each, summed
 from ..fitting.batch import Fits, shape_of
 from ..numerics.vector import times_rows
-from ..scoring.scorer import S2, S2_U, SPREAD_U, Scorer, U, dispersions
+from ..scoring.scorer import S2, S2_U, VAR_U, Scorer, U, dispersions
 
 MAX_DENSE_COLUMNS = 512  # Every batch carries a covariance matrix of this order: 2 MB.
 
@@ -69,7 +69,7 @@ def _add_within(
         for j in each(size):
             scaled[j] = row[j] * (shrink[S2] - share[j] * shrink[S2_U])
         for b in each(0 if dense else a, a + 1):
-            within = times_rows(root, b, scaled, size) + shrink[SPREAD_U] * slope[a] * slope[b]
+            within = times_rows(root, b, scaled, size) + shrink[VAR_U] * slope[a] * slope[b]
             cov[position[a], position[b] * dense] += weight * within
 
 

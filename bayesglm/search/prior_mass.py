@@ -91,7 +91,7 @@ def _under_strong_heredity(space: Space) -> Array:
         parents = parents_of(space, term)
         lineages.append({term}.union(*(lineages[parent] for parent in parents)))
         lineage = list(lineages[-1])
-        entered = np.bincount(space.level[lineage])
+        entered = np.bincount(space.depth[lineage])
         inclusion[term] = space.log_in[lineage].sum() + (space.urn[0] - space.urn[2])[entered].sum()
     return np.exp(inclusion)
 
@@ -114,8 +114,8 @@ def _log_sizes(space: Space, count: int) -> Array:
 def _draw_in_turn(space: Space, draws: int, rng: np.random.Generator) -> Array:
     """Draw models, as (terms, draws), with no limit on their size."""
     included, by_urn = np.empty((len(space.need), draws), bool), space.urn.any()
-    for depth in range(space.level.max() + 1):
-        terms = np.flatnonzero(space.level == depth).tolist()
+    for depth in range(space.depth.max() + 1):
+        terms = np.flatnonzero(space.depth == depth).tolist()
         for term in terms:  # For now, whether it is eligible.
             included[term] = included[parents_of(space, term)].sum(axis=0) >= space.need[term]
         left = included[terms].sum(axis=0)

@@ -16,7 +16,7 @@ from ..posterior import Posterior
 from ..problem import Problem
 from ..scoring.scorer import Scorer
 from ..space.count import count_models
-from ..space.sizes import has_gaps
+from ..space.sizes import skips_sizes
 from .empirical_bayes import estimate_g
 from .exact.enumeration import enumerate_for_all, enumerate_models, enumeration_seconds
 from .independent import SAMPLERS
@@ -112,7 +112,7 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
 
 def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
     count = _count_if_enumerated(problem, options.method)
-    if count is None and has_gaps(problem.space):
+    if count is None and skips_sizes(problem.space):
         raise ValueError(
             "model_prior gives probability 0 to a model size between two possible sizes, and MCMC "
             "might never cross that gap. Give the sizes in between a positive weight"

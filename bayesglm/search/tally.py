@@ -26,7 +26,7 @@ from .cost import batches_for, columns_in
 from .moments import empty_cov, moments, square_like
 from .schedule import Schedule
 
-SAMPLE_SIZE = 4096
+MAX_STORED = 4096
 _TIE = 1e-11  # Log weights this close are tied: above rounding, and below any tolerance.
 _MAX_STORED_CELLS = 2**25  # In the stored models' covariance square roots: 256 MB.
 _MAX_STORED_BYTES = 2**24  # In the models themselves, which matters past 32,000 terms.
@@ -56,7 +56,7 @@ class Ranked(NamedTuple):
 
 
 def _max_stored(models: Array) -> int:
-    return min(SAMPLE_SIZE, _MAX_STORED_BYTES // models.shape[1])
+    return min(MAX_STORED, _MAX_STORED_BYTES // models.shape[1])
 
 
 def by_priority(models: Array, log_weights: Array, seed: int) -> Ranked:
@@ -109,6 +109,10 @@ class Tally:
         self.top = self.top.merged(other.top, keep)
         self.stored = self.stored.merged(other.stored, _max_stored(other.stored.models) + 1)
 
+    def stored_models(self, scorer: Scorer) -> tuple[Array, Array]:
+        widths = scorer.fitter.widths(self.stored.models)
+        return _stored_with_weights(self.stored, self.log_total, widths)
+
     def posterior(self, scorer: Scorer, method: str) -> Posterior:
         if self.log_total == -np.inf:
             raise ValueError(
@@ -116,8 +120,7 @@ class Tally:
                 "Check the data for extreme values, or use another prior."
             )
         means, dense = self.means, self.cov.shape[1] == len(self.cov)
-        widths = scorer.fitter.widths(self.stored.models)
-        stored, weights = _stored_with_weights(self.stored, self.log_total, widths)
+        stored, weights = self.stored_models(scorer)
         either = means["inclusion"] + means["exclusion"]
         top = _ties_in_order(self.top, scorer.n_terms)
         return Posterior(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .._compile import Array
 from ..model_priors import _ModelPrior as ModelPrior
 from .rules import Space, with_bernoulli
-from .sizes import b_for_mean_size, largest_level, with_beta_binomial, with_size_weights
+from .sizes import b_for_mean_size, most_at_one_depth, with_beta_binomial, with_size_weights
 
 
 class ModelPriorTraits(NamedTuple):
@@ -30,7 +30,7 @@ def weighted(
     """Attach the prior to `space`. `by_term(value, name)` expands a number or dict to each term."""
     if beta := prior._beta(partial(b_for_mean_size, space)):
         return with_beta_binomial(space, *beta)
-    if weights := prior._size_weights(largest_level(space), n_inestimable):
+    if weights := prior._size_weights(most_at_one_depth(space), n_inestimable):
         return with_size_weights(space, weights)
     if prior._probabilities is not None:
         return with_bernoulli(space, by_term(prior._probabilities, "Bernoulli's prob"))
@@ -39,4 +39,4 @@ def weighted(
 
 def without_functions(prior: ModelPrior, space: Space) -> ModelPrior:
     """Return the same prior with any function replaced by its values, so that it can be saved."""
-    return prior._as_saved(largest_level(space))
+    return prior._as_saved(most_at_one_depth(space))

@@ -1,7 +1,7 @@
 """The rules of a model space: heredity, limits on size, and the prior over models.
 
 Only the free terms, those outside the base model, are numbered, and parents come before children. A
-term is *eligible* when the model has as many of its parents as heredity requires. A term's `level`
+term is *eligible* when the model has as many of its parents as heredity requires. A term's `depth`
 is its depth in the hierarchy: 0 with no free parent, and otherwise one more than its deepest
 parent's. The prior on model size applies separately at each depth.
 
@@ -29,7 +29,7 @@ class Space(NamedTuple):
     child_start: Array  # (terms + 1,) Likewise, for `children`.
     children: Array
     need: Array  # (terms,) How many of its free parents a term needs, to be eligible.
-    level: Array  # (terms,) Depth in the hierarchy.
+    depth: Array  # (terms,) Depth in the hierarchy.
     log_in: Array  # (terms,) What an eligible term adds to the log prior if it is in the model.
     log_out: Array  # (terms,) What it adds if it is not.
     #: (3, terms + 1) The prior on size. A depth with s of its e eligible terms in the model adds
@@ -47,7 +47,7 @@ class Space(NamedTuple):
 class Cursor(NamedTuple):
     model: Array  # (terms // 8 + 1,) As bits.
     have: Array  # (terms,) How many of each term's free parents are in the model.
-    levels: Array  # (depths, 2) The numbers of eligible terms, and of those in the model.
+    by_depth: Array  # (depths, 2) The numbers of eligible terms, and of those in the model.
     totals: Array  # (3,) SIZE, COLUMNS, and ORPHANS: terms in the model that are not eligible.
     log_odds: Array  # (1,) The sum of `log_in` or `log_out` over the eligible terms.
 
@@ -62,13 +62,13 @@ def build_space(starts: Array, parents: Sequence[Sequence[int]], need: Sequence[
     """Make a space with a uniform prior and no limit on size."""
     count = len(parents)
     children: list[list[int]] = [[] for _ in parents]
-    level = np.zeros(count, np.int64)
+    depth = np.zeros(count, np.int64)
     for term, term_parents in enumerate(parents):
         for parent in term_parents:
             children[parent].append(term)
-            level[term] = max(level[term], level[parent] + 1)
+            depth[term] = max(depth[term], depth[parent] + 1)
     zeros, width = np.zeros(count), int(starts[-1])
-    links = (*ragged(parents), *ragged(children), np.array(need, dtype=np.int64), level)
+    links = (*ragged(parents), *ragged(children), np.array(need, dtype=np.int64), depth)
     urn = np.zeros((3, count + 1))
     return Space(starts, *links, zeros, zeros, urn, urn, count, width, width, width)
 
@@ -95,13 +95,13 @@ def new_cursor(space: Space, terms: Sequence[int] = ()) -> Cursor:
     included = unpack(model, len(space.need))[0]
     children = space.children[np.repeat(included, np.diff(space.child_start))]
     have = np.bincount(children, minlength=len(included)).astype(np.int64)
-    eligible, depth = have >= space.need, space.level.max(initial=0) + 1
-    levels = np.column_stack(
-        [np.bincount(space.level[mask], minlength=depth) for mask in (eligible, included)]
+    eligible, count = have >= space.need, space.depth.max(initial=0) + 1
+    by_depth = np.column_stack(
+        [np.bincount(space.depth[mask], minlength=count) for mask in (eligible, included)]
     )
     totals = np.array([len(terms), np.diff(space.starts)[included].sum(), 0], np.int64)
     log_odds = np.where(included, space.log_in, space.log_out)[eligible].sum(keepdims=True)
-    return Cursor(model[0], have, levels.astype(np.int64), totals, log_odds)
+    return Cursor(model[0], have, by_depth.astype(np.int64), totals, log_odds)
 
 
 @inline
@@ -112,7 +112,7 @@ def flip(space: Space, cursor: Cursor, term: int) -> None:
     cursor.totals[SIZE] += sign
     cursor.totals[COLUMNS] += sign * (space.starts[term + 1] - space.starts[term])
     if cursor.have[term] >= space.need[term]:
-        cursor.levels[space.level[term], 1] += sign
+        cursor.by_depth[space.depth[term], 1] += sign
         cursor.log_odds[0] += sign * (space.log_in[term] - space.log_out[term])
     else:
         cursor.totals[ORPHANS] += sign
@@ -121,9 +121,9 @@ def flip(space: Space, cursor: Cursor, term: int) -> None:
         before = cursor.have[child] >= space.need[child]
         cursor.have[child] += sign
         if before != (cursor.have[child] >= space.need[child]):
-            cursor.levels[space.level[child], 0] += sign
+            cursor.by_depth[space.depth[child], 0] += sign
             if has(cursor.model, child):
-                cursor.levels[space.level[child], 1] += sign
+                cursor.by_depth[space.depth[child], 1] += sign
                 cursor.totals[ORPHANS] -= sign
                 cursor.log_odds[0] += sign * space.log_in[child]
             else:
@@ -137,8 +137,8 @@ def log_prior(space: Space, cursor: Cursor) -> float:
     if totals[ORPHANS] or totals[SIZE] > space.max_terms or totals[COLUMNS] > space.column_bound:
         return -math.inf
     total = cursor.log_odds[0]
-    for level in range(len(cursor.levels)):
-        eligible, present = cursor.levels[level, 0], cursor.levels[level, 1]
+    for depth in range(len(cursor.by_depth)):
+        eligible, present = cursor.by_depth[depth, 0], cursor.by_depth[depth, 1]
         total += space.urn[0, present] + space.urn[1, eligible - present] - space.urn[2, eligible]
     return total
 

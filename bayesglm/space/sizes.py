@@ -22,9 +22,9 @@ _Ancestry = tuple[tuple[int, int, tuple[int, ...]], ...]
 _Configuration = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-def largest_level(space: Space) -> int:
+def most_at_one_depth(space: Space) -> int:
     """Give the largest number of terms at any one depth."""
-    return int(np.bincount(space.level, minlength=1).max())
+    return int(np.bincount(space.depth, minlength=1).max())
 
 
 def with_beta_binomial(space: Space, a: float, b: float) -> Space:
@@ -54,7 +54,7 @@ def with_size_weights(space: Space, weights: Sequence[float]) -> Space:
     return space if len(space.parents) else space._replace(max_terms=int(sizes_allowed(space)[-1]))
 
 
-def has_gaps(space: Space) -> bool:
+def skips_sizes(space: Space) -> bool:
     """Say whether a size with no weight lies between two that have some."""
     return bool((np.diff(sizes_allowed(space)) > 1).any())
 
@@ -76,7 +76,7 @@ def b_for_mean_size(space: Space, a: float, mean: float) -> float:
         ways.update(
             {way: terms * times for way, times in _configurations_including(ancestry).items()}
         )
-    depth, times = space.level.max() + 1, np.array(list(ways.values()))
+    depth, times = space.depth.max() + 1, np.array(list(ways.values()))
     present, absent = np.swapaxes(
         [[np.bincount(np.array(side, np.int64), minlength=depth) for side in way] for way in ways],
         0,
@@ -94,7 +94,7 @@ def b_for_mean_size(space: Space, a: float, mean: float) -> float:
 def _ancestry_of(space: Space, term: int) -> _Ancestry:
     ancestry = with_ancestors(space, [term])
     return tuple(
-        (int(space.need[j]), int(space.level[j]), tuple(map(ancestry.index, parents_of(space, j))))
+        (int(space.need[j]), int(space.depth[j]), tuple(map(ancestry.index, parents_of(space, j))))
         for j in ancestry
     )
 

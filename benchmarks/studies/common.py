@@ -15,7 +15,9 @@ def _one(function, seed, arguments):
         # Some simulated data sets happen to be separable, reach a size limit or have an outlier.
         warnings.simplefilter("ignore", PerfectSeparationWarning)
         warnings.simplefilter("ignore", SpecificationWarning)
-        warnings.filterwarnings("ignore", ".*(far outside anything fitted|all but unknown|Aliased)")
+        warnings.filterwarnings(
+            "ignore", ".*(far outside anything fitted|extremely uncertain|Aliased)"
+        )
         return function(np.random.default_rng(seed), *arguments)
 
 

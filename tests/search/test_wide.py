@@ -177,7 +177,7 @@ def test_tables_of_pairs_for_some_terms(past_dense):
 
 
 def test_huge_tables_of_pairs_are_refused_with_a_remedy_that_works(past_dense, monkeypatch):
-    monkeypatch.setattr(pairs, "MAX_SIDE", 100)
+    monkeypatch.setattr(pairs, "MAX_TABLE_ROWS", 100)
     for method in (past_dense.cov_params, past_dense.joint_inclusion):
         with pytest.raises(ValueError, match="limit is 100 a side") as caught:
             method()

@@ -15,7 +15,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..._compile import Array
-from ..._messages import listing, nearest
+from ..._messages import did_you_mean, listing
 
 Column = Any  # An Array or a pandas Categorical.
 
@@ -69,7 +69,7 @@ def to_pandas(table: Any) -> Any:
 def missing_column(name: str, columns: Iterable[str], where: str = "the data") -> ValueError:
     """Make the error for an absent column, with a hint if the file seems to have been misread."""
     names = list(columns)
-    hint = nearest(name, names)
+    hint = did_you_mean(name, names)
     separators = [s for s in ";\t|," if len(names) < 3 and any(s in column for column in names)]
     if separators:
         hint = (

@@ -13,7 +13,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._compile import Array
-from ..._messages import Notice, listing, spelled
+from ..._messages import Notice, backticked, listing
 from .spelling import likely_typos
 
 _MANY_LEVELS, _TYPOS_SHOWN = 100, 5
@@ -40,8 +40,9 @@ def date_error(label: str, is_response: bool) -> ValueError:
             "that you want, as duration / pandas.Timedelta(days=1) does."
         )
     return ValueError(
-        f"{label!r} holds dates or times. Leave it out ('y ~ . - {spelled(label)}'), convert "
-        f"it to a number, as .dt.year or .dt.days does, or write C({spelled(label)}) to use it as "
+        f"{label!r} holds dates or times. Leave it out ('y ~ . - {backticked(label)}'), convert "
+        f"it to a number, as .dt.year or .dt.days does, or write C({backticked(label)}) to use it "
+        "as "
         "a factor."
     )
 
@@ -64,9 +65,9 @@ def looks_numeric(values: Array) -> bool:
     return _mostly(_NUMBER, _non_missing_texts(values))
 
 
-def refuse_disguised(values: Array, label: str, index: pd.Index, role: str = "term") -> None:
+def refuse_misread_text(values: Array, label: str, index: pd.Index, role: str = "term") -> None:
     """Raise if a text column is mostly numbers or dates. The advice depends on its `role`."""
-    texts, name, is_term = _non_missing_texts(values), spelled(label), role == "term"
+    texts, name, is_term = _non_missing_texts(values), backticked(label), role == "term"
     if not texts:
         raise ValueError(
             f"Column {label!r} holds only codes for missing values, such as {values[0]!r}. "
@@ -114,7 +115,7 @@ def refuse_identifier(levels: Sequence[Any], rows: int, label: str) -> None:
     if len(levels) == rows > 2:
         raise ValueError(
             f"Column {label!r} has a different value in each row, like an identifier, so as a "
-            f"factor it would fit any response. Leave it out: 'y ~ . - {spelled(label)}'."
+            f"factor it would fit any response. Leave it out: 'y ~ . - {backticked(label)}'."
         )
 
 
@@ -133,7 +134,7 @@ def about_labelled_numbers(values: pd.Categorical, label: str) -> Iterator[Notic
             f"{len(levels):,} levels. pandas.read_stata and read_spss make a numeric variable "
             "categorical if it has any value label. To use it as a number, read the file with "
             f"convert_categoricals=False{f', and {codes}' if texts else ''}. If a factor is "
-            f"meant, write C({spelled(label)}).",
+            f"meant, write C({backticked(label)}).",
             ValueWarning,
         )
 
@@ -167,12 +168,13 @@ def suspect_levels(
     if missing_codes and not declared:
         yield Notice(
             f"{label!r} has the level {listing(missing_codes)}, which looks like a missing value. "
-            f"If it is, use pandas.read_csv(..., na_values=); if not, write C({spelled(label)}).",
+            "If it is, use pandas.read_csv(..., na_values=); if not, write "
+            f"C({backticked(label)}).",
             ValueWarning,
         )
     if len(levels) > _MANY_LEVELS and not declared:
         yield Notice(
             f"The text column {label!r} became a factor of {len(levels):,} levels. Write "
-            f"C({spelled(label)}) if that is meant, or leave it out.",
+            f"C({backticked(label)}) if that is meant, or leave it out.",
             ValueWarning,
         )

@@ -55,7 +55,7 @@ class Untrusted(ValueError):
     """A saved formula uses something that is never allowed, or that the caller has not passed."""
 
 
-def outside_names(
+def external_names(
     factors: Iterable[Factor], constants: Collection[str], user_names: Collection[str]
 ) -> list[str]:
     """List the dotted names in the expressions that start with `np` or one of `user_names`.
@@ -150,7 +150,7 @@ def _allows_attribute(owner: Any, attributes: list[str]) -> bool:
     return len(attributes) == 1 and (not writes or attributes[0] in _METHODS)
 
 
-def vouched(names: Iterable[str], namespace: Mapping[str, Any]) -> dict[str, Any]:
+def trusted(names: Iterable[str], namespace: Mapping[str, Any]) -> dict[str, Any]:
     """Look up `names` in the caller's namespace, and give variables that expose only those."""
     found, absent = {}, []
     for name in names:

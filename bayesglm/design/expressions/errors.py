@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..._compile import Array
-from ..._messages import ArgumentError, listing, nearest
+from ..._messages import ArgumentError, did_you_mean, listing
 from ..data.declared import unwrap
 from ..data.frames import missing_column
 from ..data.gaps import is_rows
-from ..data.text import refuse_disguised
+from ..data.text import refuse_misread_text
 from ..formula.tokens import Factor, scan
 from ..functions.transforms import BUILT_IN
 from ..limits import TooLarge
@@ -76,7 +76,7 @@ def undefined_name(factor: Factor, name: str, columns: Iterable[str]) -> ValueEr
     if name in _MODULES and f"{name}." in factor.code:
         return ValueError(f"{factor.label!r} uses {name}. Run `{_MODULES[name]}` before the call.")
     if not re.search(rf"\b{name}(\.\w+)*\(", factor.code) or (
-        re.search(rf"\b{name}\.", factor.code) and nearest(name, columns)
+        re.search(rf"\b{name}\.", factor.code) and did_you_mean(name, columns)
     ):
         return missing_column(name, columns)
     if name in _UNSUPPORTED:
@@ -87,9 +87,8 @@ def undefined_name(factor: Factor, name: str, columns: Iterable[str]) -> ValueEr
         known = [
             built_in.replace("__", ".") for built_in, value in BUILT_IN.items() if callable(value)
         ]
-        advice = (
-            f"{nearest(name, known)} Define it before the call, or use one of: {', '.join(known)}."
-        )
+        advice = did_you_mean(name, known)
+        advice += f" Define it before the call, or use one of: {', '.join(known)}."
     return ValueError(f"{factor.label!r} calls {name}(), which is not defined.{advice}")
 
 
@@ -116,7 +115,7 @@ def undefined_error(
         for names, (why, advice) in _DOMAINS.items():
             if step.name in names.split() and value not in (np.inf, -np.inf):
                 cause, remedy = f"{cause[:-1]}, which {why}.", advice
-        if step.kind is Kind.LEARNER and isinstance(value, float) and np.isfinite(value):
+        if step.kind is Kind.STATEFUL and isinstance(value, float) and np.isfinite(value):
             cause, remedy = f" {text} is constant in the rows used.", "Leave it out."
         elif "log" in step.name and value == 0:
             remedy = (
@@ -148,7 +147,7 @@ def step_error(
     )
     why = _about_syntax(step, message) or _about_operands(step, operands, error, labels)
     if why is None:
-        is_expected = isinstance(error, ValueError) and step.kind is not Kind.OPAQUE
+        is_expected = isinstance(error, ValueError) and step.kind is not Kind.UNKNOWN
         outcome = "failed" if is_expected else f"raised {type(error).__name__}"
         why = f"{step.text} {outcome}: {message}."
         why += "" if ". " in message else " Check its arguments and the values in its columns."
@@ -221,7 +220,7 @@ def _about_operands(
             kind, advice = needs[name]
             return f".{name} is for {kind}, and {text} holds {_examples(operands[0])}. {advice}."
         owner = getattr(operands[0], name) if name in needs else pd.Series
-        return f"{text} has no .{step.name}.{nearest(step.name, dir(owner))}"
+        return f"{text} has no .{step.name}.{did_you_mean(step.name, dir(owner))}"
     kinds = [kind for _, _, kind in found]
     if kinds == ["boolean", "boolean"] and step.name == "subtract":
         return (
@@ -240,7 +239,7 @@ def _about_operands(
     if step.is_method and step.name != "astype" and step.kind is not Kind.SUMMARY:
         return None
     # A function of the user's may well be meant for text, dates or categories.
-    if step.kind is Kind.OPAQUE and not re.search(r"\bstr(ing)?\b", str(error)):
+    if step.kind is Kind.UNKNOWN and not re.search(r"\bstr(ing)?\b", str(error)):
         return None
     reasons = (
         _about_type(step, *operand, labels) for operand in found if np.ndim(unwrap(operand[1])) == 1
@@ -253,7 +252,7 @@ def _about_type(step: Step, operand: Step, data: Any, kind: str, labels: pd.Inde
     text, needs = operand.text, f"where {step.text} needs numbers"
     if kind == "text":
         if operand.column:
-            refuse_disguised(np.asarray(data), operand.column, labels)
+            refuse_misread_text(np.asarray(data), operand.column, labels)
         advice = "Use it as a factor, or compare it with one of its levels"
         return f"{text} holds text, such as {_examples(data)}, {needs}. {advice}."
     if kind in ("category", "ordered"):

@@ -76,7 +76,7 @@ class Expression:
     def _can_learn_from_repeats(self) -> bool:
         """Whether it can learn on rows repeated by frequency, to get the expanded data's knots."""
         kinds = {step.kind for step in self.steps}
-        return Kind.LEARNER in kinds and Kind.ORDERED not in kinds
+        return Kind.STATEFUL in kinds and Kind.ORDERED not in kinds
 
     def on_all_rows(self) -> Result:
         """Evaluate all the rows of `fitted`. The first call reuses the constructor's result."""
@@ -176,11 +176,11 @@ class _Evaluation:
         if not any(operand.varies for operand in operands):
             data = self._run(step, [operand.data for operand in operands])
             if self.learning and step.operands and is_rows(data, self.count):
-                step.kind = Kind.OPAQUE  # A constant with one value per row may not suit new rows.
+                step.kind = Kind.UNKNOWN  # A constant with one value per row may not suit new rows.
             return Value(data)
         if self.learning and step.kind is Kind.ROW and not step.is_call:
             if any(not o.varies and is_rows(o.data, self.count) for o in operands):
-                step.kind = Kind.OPAQUE
+                step.kind = Kind.UNKNOWN
                 return self._by_row(step, operands)
         if any(_is_window(operand.data) for operand in operands):
             step.kind = Kind.ORDERED
@@ -288,7 +288,7 @@ class _Evaluation:
         if not is_rows(data, len(complete)):
             return self._summary(step, data)
         if self.learning:
-            step.kind = Kind.OPAQUE
+            step.kind = Kind.UNKNOWN
             if gaps is not None or null_rows(data, len(complete)).any():
                 order = np.random.default_rng(0).permutation(len(complete))
                 with suppress(Exception):  # A lag would not fail on shuffled rows.
@@ -321,12 +321,12 @@ _OVERFLOWING = ("add", "subtract", "multiply", "power", "square")
 _CHOICE_ORDER = ("test", "cond", "yes", "other", "no")
 _BY_KIND = {
     Kind.ROW: _Evaluation._by_row,
-    Kind.LEARNER: _Evaluation._learner,
-    Kind.AWARE: _Evaluation._aware,
+    Kind.STATEFUL: _Evaluation._learner,
+    Kind.HANDLES_MISSING: _Evaluation._aware,
     Kind.ORDERED: _Evaluation._aware,
     Kind.CHOICE: _Evaluation._choice,
     Kind.SUMMARY: _Evaluation._opaque,
-    Kind.OPAQUE: _Evaluation._opaque,
+    Kind.UNKNOWN: _Evaluation._opaque,
 }
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._messages import spelled
+from ..._messages import backticked
 from ..formula.tokens import Factor, as_written, placeholder
 from ..functions import calls, legacy, r_functions, r_summaries
 from ..functions.transforms import BUILT_IN, RESERVED
@@ -23,12 +23,12 @@ class Kind(enum.Enum):
     """How a step's value depends on the rows, and on which of them are missing."""
 
     ROW = "Each row's value comes from that row, and is missing if an operand's is."
-    LEARNER = "Like ROW, after learning its state from the fitted rows, as a spline does."
-    AWARE = "Row by row, but it handles missing values itself, as fillna() does."
+    STATEFUL = "Like ROW, after learning its state from the fitted rows, as a spline does."
+    HANDLES_MISSING = "Row by row, but it handles missing values itself, as fillna() does."
     CHOICE = "Row by row, and missing only if the test or the chosen value is, as in ifelse()."
     ORDERED = "It reads other rows, as a lag does, and sees missing values."
     SUMMARY = "One value for all the rows, such as a mean, which is reused for new rows."
-    OPAQUE = "Nothing is known about it, as for a function of the user's."
+    UNKNOWN = "Nothing is known about it, as for a function of the user's."
 
 
 def _kinds_by_name(**names: str) -> dict[str, Kind]:
@@ -37,14 +37,14 @@ def _kinds_by_name(**names: str) -> dict[str, Kind]:
 
 _METHODS_AND_FUNCTIONS = _kinds_by_name(
     ROW="abs clip round",
-    AWARE="isna isnull notna notnull",
+    HANDLES_MISSING="isna isnull notna notnull",
     CHOICE="where",
     ORDERED="cumprod cumsum diff",
     SUMMARY="max mean median min quantile std sum var",
 )
 _METHODS = _METHODS_AND_FUNCTIONS | _kinds_by_name(
     ROW="""add astype between div eq ge gt isin le lt map mul ne pow sub to_numpy values""",
-    AWARE="combine_first fillna replace",
+    HANDLES_MISSING="combine_first fillna replace",
     CHOICE="mask",
     ORDERED="""bfill cummax cummin ewm expanding ffill groupby interpolate pct_change rank rolling
         shift""",
@@ -52,7 +52,7 @@ _METHODS = _METHODS_AND_FUNCTIONS | _kinds_by_name(
 #: Functions of NumPy, pandas and Python itself.
 _FUNCTIONS = _METHODS_AND_FUNCTIONS | _kinds_by_name(
     ROW="around",
-    AWARE="isfinite isnan nan_to_num to_numeric",
+    HANDLES_MISSING="isfinite isnan nan_to_num to_numeric",
     ORDERED="roll",
     SUMMARY="len nanmax nanmean nanmedian nanmin nanquantile nanstd percentile",
 )
@@ -61,7 +61,7 @@ _FORMULA_FUNCTIONS = {
     for kind, functions in (
         (Kind.ROW, [*RESERVED.values(), *r_functions.ROW_BY_ROW.values(), r_functions.log]),
         (Kind.ROW, [legacy.MEANINGS["factor"]]),
-        (Kind.AWARE, [r_functions.is_na]),
+        (Kind.HANDLES_MISSING, [r_functions.is_na]),
         (Kind.CHOICE, [r_functions.ifelse, legacy.MEANINGS["ifelse"]]),
         (Kind.SUMMARY, [*r_summaries.SUMMARIES.values(), *legacy.SUMMARIES.values()]),
     )
@@ -103,7 +103,7 @@ class Step:
     def text(self) -> str:
         """Its code as the user wrote it."""
         code = ast.get_source_segment(self.factor.code, self.node) or self.factor.code
-        return as_written(code, [spelled(name) for name in self.factor.columns])
+        return as_written(code, [backticked(name) for name in self.factor.columns])
 
     @property
     def name(self) -> str:
@@ -227,34 +227,34 @@ def _kind(step: Step, scope: Mapping[str, Any]) -> Kind:
     if step.is_method:
         return _kind_of_method(step)
     if not step.is_call:
-        return Kind.ROW if _is_split(step.node) and step.name != "matmul" else Kind.OPAQUE
+        return Kind.ROW if _is_split(step.node) and step.name != "matmul" else Kind.UNKNOWN
     function = scope.get(getattr(step.operands[0].node, "id", ""))
     for attribute in step.attributes:
         function = getattr(function, attribute, None)
     if hasattr(function, "__patsy_stateful_transform__"):
-        return Kind.LEARNER
+        return Kind.STATEFUL
     if any(function is extreme for extreme in (r_functions.pmax, r_functions.pmin)):
-        return Kind.AWARE if "na__rm" in step.keywords else Kind.ROW
+        return Kind.HANDLES_MISSING if "na__rm" in step.keywords else Kind.ROW
     if id(function) in _FORMULA_FUNCTIONS:
         return _FORMULA_FUNCTIONS[id(function)]
     name, is_ufunc = getattr(function, "__name__", ""), isinstance(function, np.ufunc)
     package = str(getattr(function, "__module__", "")).split(".")[0]
     if (is_ufunc or package in ("numpy", "pandas", "builtins")) and name in _FUNCTIONS:
         return _FUNCTIONS[name]
-    return Kind.ROW if is_ufunc and not function.signature else Kind.OPAQUE  # type: ignore[union-attr]
+    return Kind.ROW if is_ufunc and not function.signature else Kind.UNKNOWN  # type: ignore[union-attr]
 
 
 def _kind_of_method(step: Step) -> Kind:
     first, others = step.operands[0], step.operands[1:]
     keywords = set(step.keywords)
     if step.attributes == ("cat", "codes"):  # Computed categories could differ on new rows.
-        return Kind.ROW if first.column else Kind.OPAQUE
+        return Kind.ROW if first.column else Kind.UNKNOWN
     if step.attributes[0] in ("dt", "str") and step.name not in ("cat", "get_dummies"):
-        return Kind.AWARE if "na" in keywords else Kind.ROW
+        return Kind.HANDLES_MISSING if "na" in keywords else Kind.ROW
     looks_up = step.name in ("isin", "map") and any(o.has_columns for o in others)
     if looks_up or isinstance(step.node, ast.Subscript) or len(step.attributes) > 1:
-        return Kind.OPAQUE
-    return Kind.ORDERED if keywords & {"method", "limit"} else _METHODS.get(step.name, Kind.OPAQUE)
+        return Kind.UNKNOWN
+    return Kind.ORDERED if keywords & {"method", "limit"} else _METHODS.get(step.name, Kind.UNKNOWN)
 
 
 def steps_to_run(steps: Sequence[Step], known: Mapping[Step, Any]) -> Iterator[Step]:
@@ -268,12 +268,12 @@ def steps_to_run(steps: Sequence[Step], known: Mapping[Step, Any]) -> Iterator[S
 
 def creates_missing(step: Step) -> bool:
     """Say whether it is R's cut(), which gives a missing value outside its breaks."""
-    return step.kind is Kind.LEARNER and step.name == "cut"
+    return step.kind is Kind.STATEFUL and step.name == "cut"
 
 
 def reads_every_row(steps: Sequence[Step]) -> bool:
     """Say whether an expression must be evaluated before any rows are dropped."""
     kinds = {step.kind for step in steps} - {Kind.ROW}
-    if Kind.LEARNER in kinds:  # Knots and centres must be learnt after rows are dropped.
-        kinds -= {Kind.LEARNER, Kind.SUMMARY}
+    if Kind.STATEFUL in kinds:  # Knots and centres must be learnt after rows are dropped.
+        kinds -= {Kind.STATEFUL, Kind.SUMMARY}
     return bool(kinds) or any(map(creates_missing, steps))

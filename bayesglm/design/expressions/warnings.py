@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from ..._messages import Notice, listing, nearest
+from ..._messages import Notice, did_you_mean, listing
 from ..data.declared import DeclaredFactor
 from ..data.text import is_date
 from ..formula.tokens import bar_message, scan
@@ -56,7 +56,7 @@ def pitfalls(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
     if step.name == "bitwise_or" and step.parent is None and kinds != ["boolean", "boolean"]:
         is_continuous = kinds[1] == "number" and bool((np.asarray(operands[1]) % 1).any())
         raise ValueError(bar_message("" if is_continuous else step.operands[1].text))
-    if step.name == "te" and step.kind is Kind.LEARNER and max(map(np.ndim, operands)) < 2:
+    if step.name == "te" and step.kind is Kind.STATEFUL and max(map(np.ndim, operands)) < 2:
         yield Notice(
             f"{step.text} is only the product of its columns, not a tensor smooth as in mgcv. For "
             "a smooth surface write te(cr(x, df=4), cr(z, df=4)).",
@@ -92,7 +92,9 @@ def _about_absent_level(step: Step, operands: Sequence[Any]) -> Iterator[Notice]
     for column, level in (operands[:2], operands[1::-1]):
         if isinstance(level, str) and kind_of(column) in ("text", "category", "ordered"):
             if level not in (levels := list(pd.unique(np.ravel(column)))):
-                hint = nearest(level, map(str, levels)) or f" The levels are {listing(levels)}."
+                hint = (
+                    did_you_mean(level, map(str, levels)) or f" The levels are {listing(levels)}."
+                )
                 yield Notice(f"In {step.text}, no row has {level!r}.{hint}", SpecificationWarning)
 
 

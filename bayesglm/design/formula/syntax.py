@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from ..._messages import Notice, spelled
+from ..._messages import Notice, backticked
 from .tokens import Factor, Piece, Respell, pieces, syntax_error
 
 MAX_TERMS = 100_000
@@ -161,7 +161,7 @@ class _Parser:
         name = label_of(self.factors([ids])[0])
         text = (
             f"In a formula, {name}^{degree} is only {name}, because ^ forms interactions between "
-            f"terms. For the arithmetic power write I({spelled(name)}**{degree})."
+            f"terms. For the arithmetic power write I({backticked(name)}**{degree})."
         )
         self.notices.append(Notice(text, SpecificationWarning))
 

@@ -72,7 +72,7 @@ def _factor_interactions(design: Design, terms: Sequence[int]) -> Iterator[Seque
 
 
 def _relations(design: Design, columns: Array, cutoff: float, tolerance: float) -> Relations:
-    centre = design.X[columns].mean(axis=1) * design.has_level
+    centre = design.X[columns].mean(axis=1) * design.has_constant
     centred = (design.X[columns] - centre[:, None]) * ~design.idle[columns, None]
     scale = np.abs(centred).max(axis=1)
     scale[scale == 0] = 1

@@ -112,7 +112,7 @@ class NewRows:
                 inputs = {name: self._conformed(v, name, uses_codes) for name, v in inputs.items()}
             self._inputs[factor] = Rows(inputs, {n: gaps[n] for n in inputs}, frame.index)
             is_row_wise = (
-                expression.kinds <= {Kind.ROW, Kind.LEARNER}
+                expression.kinds <= {Kind.ROW, Kind.STATEFUL}
                 and factor.label not in source.read_whole
             )
             if is_row_wise and inputs:  # Evaluate it later, a chunk at a time.

@@ -23,11 +23,11 @@ _TRIED_ROWS = 100  # Enough that a rank or a mean among them differs from that a
 def on_new_rows(expression: Expression, rows: Rows, wanted: Array) -> Result:
     """Evaluate all the rows. An undefined value is an error only at the positions `wanted`."""
     kinds, fitted_rows = expression.kinds, expression.fitted.rows
-    if kinds.isdisjoint([Kind.ORDERED, Kind.OPAQUE]) and expression.factor.columns:
+    if kinds.isdisjoint([Kind.ORDERED, Kind.UNKNOWN]) and expression.factor.columns:
         return expression(rows, wanted)
     count, size = len(rows.labels), len(fitted_rows.labels)
     # The new rows may be the fitted data again, which for a lag may be followed by later rows.
-    if (count == size or (count > size and Kind.OPAQUE not in kinds)) and _begins_with(
+    if (count == size or (count > size and Kind.UNKNOWN not in kinds)) and _begins_with(
         rows, fitted_rows
     ):
         with suppress(ValueError):
@@ -47,7 +47,7 @@ def on_new_rows(expression: Expression, rows: Rows, wanted: Array) -> Result:
 def is_row_by_row(expression: Expression) -> bool:
     """Say whether each row's value depends on that row alone."""
     kinds, (rows, used) = expression.kinds, expression.fitted[:2]
-    if Kind.OPAQUE not in kinds or Kind.ORDERED in kinds:
+    if Kind.UNKNOWN not in kinds or Kind.ORDERED in kinds:
         return Kind.ORDERED not in kinds
     some = (np.arange(len(rows.labels)) if used is None else used)[::2][:_TRIED_ROWS]
     return _if_row_by_row(expression, rows.at(some), np.arange(len(some))) is not None

@@ -45,7 +45,7 @@ class Baseline(NamedTuple):
 
     cumulative: Array  # (rows + 1, models) At each row's time, in a `Timeline`'s order; then -inf.
     #: (design rows, models) The hazard that a tied event avoids by leaving the risk set early.
-    spared: Array
+    tie_correction: Array
 
 
 class Timeline:
@@ -91,20 +91,20 @@ class Timeline:
         fall = np.minimum(log_risk[ties.first - 1] - log_risk[ties.last], 0)
         others, fraction = sets.goes_on[ties.first, None] * np.exp(fall), ties.fraction[:, None]
         terms = ties.weight[:, None] / (1 - fraction + fraction * others[ties.owner])
-        hazard, spared = np.zeros((2, count, eta.shape[1]))
+        hazard, tie_correction = np.zeros((2, count, eta.shape[1]))
         hazard += sets.hazard[:, None]
         if len(ties.first):
             first_terms = np.append(0, ties.ends[:-1] + 1)
             hazard[ties.last] = np.add.reduceat(terms, first_terms)
-            spared[ties.last] = np.add.reduceat(fraction * terms, first_terms)
+            tie_correction[ties.last] = np.add.reduceat(fraction * terms, first_terms)
         cumulative = np.full((count + 1, eta.shape[1]), -np.inf)
-        log_spared, is_tied = np.full(eta.shape, -np.inf), ties.group < len(ties.first)
+        log_correction, is_tied = np.full(eta.shape, -np.inf), ties.group < len(ties.first)
         with np.errstate(divide="ignore"):
             jumps, last = np.log(hazard) - log_risk, ties.last[ties.group[is_tied]]
-            log_spared[self.order[is_tied]] = np.log(spared[last]) - log_risk[last]
+            log_correction[self.order[is_tied]] = np.log(tie_correction[last]) - log_risk[last]
         for rows in strata:
             cumulative[rows] = np.logaddexp.accumulate(jumps[rows][::-1])[::-1]
-        return Baseline(cumulative, log_spared)
+        return Baseline(cumulative, log_correction)
 
     def place(self, stratum: Array, times: Array) -> Array:
         """Give the rows of `Baseline.cumulative` at some times. The arguments broadcast."""

@@ -33,7 +33,7 @@ class DispersionFitter(GLMFitter):
         prepared, response = super()._prepare(given), given.design.response
         spec = given.design.family.dispersion(response)
         if spec.is_scale:
-            self.spare_rows = given.spare_rows()
+            self.base_dof = given.base_dof()
         rows, at_means = self._rows.likelihood, self._family.likelihood.at_means
         self._axis = Axis(
             Bound(at_means, rows.data) if at_means else rows,
@@ -81,7 +81,7 @@ class DispersionFitter(GLMFitter):
         self.given, self._step = Given(mean), min(STEP_IN_SDS * (ends[1] - ends[0]), WIDEST_STEP)
 
     def near(self, coefficients: Array) -> Fitter:
-        """Move only the screen, since a fit depends slightly on its starting values."""
+        """Move only the surrogate, since a fit depends slightly on its starting values."""
         linear, rows = self._linear(coefficients), np.empty((N_ROWS, len(self._rows.offset)))
         rows[ETA], other = linear, copy.copy(self)
         best = dispersion_given(self.fit_one.data, self.given.dispersion, rows)

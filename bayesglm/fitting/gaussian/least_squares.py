@@ -52,7 +52,7 @@ class LeastSquaresFitter(Fitter):
         self.layout = given.layout
         self.squares = given.squares if given.known_scale else _with_unknown_variance(given)
         self.fit_one = Bound(fit_least_squares, self.squares)
-        self.spare_rows = self.squares.m
+        self.base_dof = self.squares.m
 
     def seconds(self, columns: float) -> float:
         return least_squares_seconds(self.squares, columns)
@@ -63,7 +63,7 @@ class LeastSquaresFitter(Fitter):
 
 def _with_unknown_variance(given: Standardised) -> Squares:
     design, layout, squares, weights = given.design, given.layout, given.squares, given.weights
-    m, tss = given.spare_rows(), float(squares.columns[-1] @ squares.columns[-1])
+    m, tss = given.base_dof(), float(squares.columns[-1] @ squares.columns[-1])
     # Rounding is relative to the values as stored, before they were centred.
     stored = float(weights @ (design.response.y**2 + design.offset**2))
     if not math.isfinite(stored) or tss <= 1e-28 * stored:

@@ -22,12 +22,12 @@ _COST = 12  # The time of a singular value decomposition, in least-squares fits.
 
 
 class MaruyamaGeorgeFitter(Fitter):
-    """Least squares do not track this criterion, so the screen is neither exact nor local."""
+    """Least squares do not track this criterion, so the surrogate is neither exact nor local."""
 
     def __init__(self, least_squares: Fitter) -> None:
         self.layout, self.squares = least_squares.layout, least_squares.squares
         self.fit_one = Bound(fit_singular, self.squares)
-        self.spare_rows = least_squares.spare_rows
+        self.base_dof = least_squares.base_dof
 
     def seconds(self, columns: float) -> float:
         return _COST * least_squares_seconds(self.squares, columns)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._compile import Array, Bound, loop
-from ...numerics.vector import TURN, aligned_zeros
+from ...numerics.vector import SIMD_BLOCK, aligned_zeros
 from ..base import Standardised
 from ..batch import Stack
 from ..objective import IndependentRows, call_rows, sum_over_rows
@@ -83,7 +83,7 @@ class GLMFitter(NewtonFitter):
 
 def _padded(rows: Array) -> Array:
     """Pad each row with zeros to a multiple of the SIMD width, and align it to a cache line."""
-    count, length = len(rows), rows.shape[1] + -rows.shape[1] % TURN
+    count, length = len(rows), rows.shape[1] + -rows.shape[1] % SIMD_BLOCK
     padded = aligned_zeros((count, length))
     padded[:, : rows.shape[1]] = rows
     return padded

@@ -38,13 +38,7 @@ class AlwaysPrior(NamedTuple):
 
 @routine
 def describe(
-    prior: BasePrior,
-    L: Array,
-    kept: Array,
-    stats: Array,
-    factor: Array,
-    theta: Array,
-    share: Array,
+    prior: BasePrior, L: Array, kept: Array, stats: Array, factor: Array, theta: Array, share: Array
 ) -> None:
     """Fill NORMAL_PART and FLAT_PART, and the posterior's shape unless its arrays are empty."""
     n_base, lead, intercept_variance, normal, always = prior

@@ -46,7 +46,7 @@ class PosteriorModeFitter(Fitter):
         self, newton: NewtonFitter, nodes: Sequence[Array], precision: PriorPrecision, n: float
     ) -> None:
         self._newton, self.layout, self.squares = newton, newton.layout, newton.squares
-        self.given, self.spare_rows = newton.given, newton.spare_rows
+        self.given, self.base_dof = newton.given, newton.base_dof
         self.integrates_dispersion = newton.integrates_dispersion
         self._problem = ModeProblem(newton.data, precision, tabulated(nodes), math.log(CEILING * n))
         self._at_dispersion = Bound(fit_over_g, self._problem)
@@ -84,7 +84,7 @@ class PosteriorModeFitter(Fitter):
         return base @ precision @ base.swapaxes(1, 2) + tau * (free @ free.swapaxes(1, 2))
 
     def near(self, coefficients: Array) -> Fitter:
-        other = copy.copy(self)  # Only the screen moves, so a fit never depends on the search.
+        other = copy.copy(self)  # Only the surrogate moves, so a fit never depends on the search.
         other.squares = self._newton.near(coefficients).squares
         return other
 

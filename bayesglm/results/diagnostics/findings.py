@@ -121,7 +121,7 @@ def _about_sampling(problem: Problem, posterior: Posterior, options: Options) ->
 
 
 def _about_exact_fit(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
-    regression, base_dof = problem.regression, problem.regression.fitter.spare_rows
+    regression, base_dof = problem.regression, problem.regression.fitter.base_dof
     if base_dof == np.inf:
         return
     stats = regression.fitter.fit(posterior.top[:1], shapes=False).stats[0]

@@ -20,20 +20,11 @@ from ...fitting.statistics import DISPERSION_VARIANCE, INVERSE_DOF, RANK, SHRINK
 from ...numerics.mixtures import CACHE_CELLS
 from ...posterior import Posterior
 from ...scoring.integration import is_heavy
-from ...scoring.scorer import (
-    S2,
-    S2_U,
-    SPREAD_U,
-    Scorer,
-    U,
-    dispersions,
-    explained_by,
-    shrinkage_given,
-)
+from ...scoring.scorer import S2, S2_U, VAR_U, Scorer, U, dispersions, explained_by, shrinkage_given
 from ...search.cost import batches_of
 from ...search.moments import moments
 from ...search.schedule import Schedule
-from ...search.tally import SAMPLE_SIZE
+from ...search.tally import MAX_STORED
 
 _STACK_COLUMNS = 512  # Of the models projected at a time, which keeps them in cache.
 #: Degrees of freedom are rounded to this many values for each doubling, and above this limit a t is
@@ -94,7 +85,7 @@ def _mean_and_sd(shrinkage: Array, c: Any, sums: Array, owner: Any, i: Any) -> t
         across(shrinkage[c, S2]) * sums[owner, 2, i]
         - across(shrinkage[c, S2_U]) * sums[owner, 3, i]
     )
-    variance += across(shrinkage[c, SPREAD_U]) * pull * pull
+    variance += across(shrinkage[c, VAR_U]) * pull * pull
     return sums[owner, 0, i] - across(shrinkage[c, U]) * pull, np.sqrt(maximum(0.0, variance))
 
 
@@ -146,7 +137,7 @@ class ModelComponents:
         plain, noise = scorer.shrinkage(fits), scorer.noise
         explained = explained_by(fits)
         # One component is enough if the uncertainty in g hardly affects a model's intervals.
-        g_effect = plain[:, SPREAD_U] * explained / plain[:, S2]
+        g_effect = plain[:, VAR_U] * explained / plain[:, S2]
         g_effect *= 1 + explained / plain[:, S2] / noise.dof
         heavy = is_heavy(weights) & (g_effect > 1e-4)
         shrinkage, shares = list(plain[:, None]), [np.ones(1)] * len(weights)
@@ -232,7 +223,7 @@ class ModelComponents:
             noise = rng.normal(size=(len(rows), len(theta))) * sd
             if dof < np.inf:
                 noise *= np.sqrt(max(dof - 2, 1) / rng.chisquare(dof, (len(rows), 1)))
-            u = rng.normal(shrinkage[U], np.sqrt(shrinkage[SPREAD_U]), (len(rows), 1))
+            u = rng.normal(shrinkage[U], np.sqrt(shrinkage[VAR_U]), (len(rows), 1))
             square = factor.reshape(len(theta), len(theta))
             out[np.ix_(rows, place[position])] = (theta * (1 - share * u) + noise) @ square.T
         return out[:, :-1]
@@ -247,7 +238,7 @@ class DrawComponents:
     def __init__(self, posterior: Posterior) -> None:
         assert posterior.coefficients is not None and posterior.variances is not None
         self._draws = posterior.coefficients
-        subset = np.random.default_rng(0).permutation(len(self._draws))[: 2 * SAMPLE_SIZE]
+        subset = np.random.default_rng(0).permutation(len(self._draws))[: 2 * MAX_STORED]
         self._subset, self.noise = self._draws[subset], posterior.variances[subset]
         self.weights, self.dof = np.full(len(subset), 1 / len(subset)), np.full(len(subset), np.inf)
         self.noise_variance = np.zeros(len(subset))

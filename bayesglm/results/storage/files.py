@@ -14,7 +14,7 @@ import numpy as np
 from ..._messages import Notice
 from ..._records import check_array, require
 from ...design.design import Design, LostResponseCode
-from ...design.expressions.allow_list import Untrusted, look_up, outside_names, vouched
+from ...design.expressions.allow_list import Untrusted, external_names, look_up, trusted
 from ...design.source import Source
 from ...families import Family, family_from
 from ...numerics.linalg import ALIAS_TOLERANCE
@@ -73,7 +73,7 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     variables, built = design.source.variables, design_record.record_of(design)
     constants = {name: value for name, value in variables.items() if is_storable(value)}
     functions = [name for name in variables if name not in constants]
-    used = outside_names(design_record.factors_of(built), constants, functions)
+    used = external_names(design_record.factors_of(built), constants, functions)
     namespace = {name: look_up(name, {"np": np, **variables}) for name in used}
     family, chosen, model_prior = design.family, problem.choices, problem.choices.model_prior
     model_prior = model_prior and without_functions(model_prior, problem.space)
@@ -198,10 +198,10 @@ def _design(
     design_record.check_source(source)
     formula = source.parse() if stored["format"] == 1 else None
     factors = formula.evaluated if formula else design_record.factors_of(saved)
-    functions, lost = vouched(outside_names(factors, source.variables, names), namespace), None
+    functions, lost = trusted(external_names(factors, source.variables, names), namespace), None
     try:  # Only log_score needs the response's code, so the file opens without it.
         left = design_record.left_of(saved, source)
-        functions = vouched(outside_names([*factors, *left], source.variables, names), namespace)
+        functions = trusted(external_names([*factors, *left], source.variables, names), namespace)
     except (ValueError, SyntaxError, KeyError) as error:
         lost = LostResponseCode(reason=str(error))
     source = replace(source, variables=source.variables | functions)

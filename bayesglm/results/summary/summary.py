@@ -79,7 +79,7 @@ def _header(analysis: Analysis) -> ReportTable:
         if model_prior
         else f"set by {prior.title}",
         "Intercept prior": ("normal" if normal else "flat") if design.intercept else None,
-        "Intercept": None if design.has_level else "none",
+        "Intercept": None if design.has_constant else "none",
         "Strata": ", ".join(variable.label for variable in design.strata) or None,
         "Information": _information(problem),
         "Heredity": choices.heredity if any(design.parents) else None,

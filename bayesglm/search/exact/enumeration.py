@@ -11,6 +11,7 @@ from ..._compile import Array
 from ...scoring.scorer import Scorer
 from ...space.walk import walk
 from ..cost import batch_size, typical_columns
+from ..moments import moments
 from ..schedule import Schedule
 from ..tally import Tally, merged, normalised, tally_of, term_means
 from .tree import Tree, tree_is_compiled, tree_seconds
@@ -44,10 +45,16 @@ def _tally_batch(scorer: Scorer, keep: int, numbered: tuple[int, Array]) -> Tall
 
 
 def enumerate_models(scorer: Scorer, count: float, keep: int, schedule: Schedule) -> Tally:
+    """No model is skipped: half of them are typically needed to hold all but 1e-8 of the mass."""
     schedule.begin("models", count)
     if _takes_tree(scorer, count):
         tree = Tree(scorer, keep)
-        return merged(schedule.map(tree, tree.pieces(count)), keep, schedule)
+        tally = merged(schedule.map(tree, tree.pieces(count)), keep, schedule)
+        if (lost := tree.imprecise(tally.cov)).any():  # Fit the stored models again for those.
+            models, weights = tally.stored_models(scorer)
+            _, cov, _ = moments(scorer, scorer.fit(models), weights, np.zeros_like(tally.cov))
+            tally.cov[lost], tally.cov[:, lost] = cov[lost], cov[:, lost]
+        return tally
     task, batches = partial(_tally_batch, scorer, keep), enumerate(_batches(scorer, count))
     return merged(schedule.map(task, batches, scorer.fitter.is_compiled), keep, schedule)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -17,9 +18,9 @@ from ...priors._table import Pieces
 from ...scoring.scorer import Scorer
 from ...space.count import count_models, subsets
 from ...space.rules import Space
-from ...space.sizes import has_gaps
+from ...space.sizes import skips_sizes
 from ...space.walk import walk
-from ..tally import SAMPLE_SIZE, Ranked, Tally
+from ..tally import MAX_STORED, Ranked, Tally
 from . import tree_state as state
 from .tree_kernels import search
 from .tree_state import SCALE, WEIGHT, Heap, Moments
@@ -28,6 +29,7 @@ _MAX_TERMS = 62  # A model is the bits of one signed word.
 _MAX_COLUMNS = 80  # Each lane's triangles take memory cubic in this: 45 MB in all.
 LANES = 64  # Enough independent work to hide the latency of a division.
 _PIECE_WORK = 5e7  # Squared column counts, summed over nodes: about a tenth of a second.
+_LEAST_VARIANCE = 1e-11  # Of the terms that add up to it. Rounding leaves about five digits.
 
 
 def tree_is_compiled() -> bool:
@@ -57,7 +59,7 @@ def tree_seconds(scorer: Scorer, count: float) -> float:
     space, width = scorer.space, int(scorer.space.starts[-1])
     fits = scorer.n_terms <= _MAX_TERMS and max(width, scorer.n_columns - 1) <= _MAX_COLUMNS
     # Under heredity the prior is built term by term, and cannot pass a size of probability 0.
-    if not (fits and scorer.fitter.is_exact) or (len(space.parents) and has_gaps(space)):
+    if not (fits and scorer.fitter.is_exact) or (len(space.parents) and skips_sizes(space)):
         return math.inf
     depth = _split_depth(space)
     prefixes = min(float(subsets(depth, space.max_terms)), count)
@@ -86,7 +88,7 @@ class Tree:
         self.root = root[np.tril_indices(self.size)]
         is_parent = np.zeros((count, count), bool)
         is_parent[np.repeat(np.arange(count), np.diff(space.parent_start)), space.parents] = True
-        peers = _bits(space.level[:, None] == space.level)
+        peers = _bits(space.depth[:, None] == space.depth)
         squares = scorer.fitter.squares
         aliasing = squares.max_rank, np.append(0.0, squares.tolerance[::-1])
         by_size = space.urn[0] + space.urn[1, ::-1] - space.urn[2, -1]
@@ -151,7 +153,7 @@ class Tree:
         most = max(1, prefixes.size * 2 ** (scorer.n_terms - self.decided))
         top, stored = (
             Heap(np.full(count, -np.inf), np.zeros(count), np.zeros(count, np.int64))
-            for count in (min(self.keep, most), min(SAMPLE_SIZE + 1, most))
+            for count in (min(self.keep, most), min(MAX_STORED + 1, most))
         )
         path, heaps, workspace = self._at_root(), (top, stored), self._new_workspace()
         scored = compiled(search)(self.rules, scoring, prefixes, path, sums, heaps, workspace)
@@ -171,17 +173,32 @@ class Tree:
 
     def _on_user_scale(self, sums: Moments, total: float, scale: float) -> tuple[Array, Array]:
         """Pool the lanes, add the base coefficients, which are linear in the rest, and unscale."""
-        data, layout = self.scorer.fitter.squares, self.scorer.layout
         shares = sums.totals[-1, WEIGHT] / total
         mean, cov = sums.means[-1] @ shares, np.zeros((self.size, self.size))
         cov[np.tril_indices(self.size)] = sums.covs[-1].sum(axis=1) / total
         gaps = sums.means[-1] - mean[:, None]
         cov += np.tril(cov, -1).T + (gaps * shares) @ gaps.T
 
+        base, free = self._to_user
+        covariance = free @ cov[:0:-1, :0:-1] @ free.T + scale * base @ base.T
+        return base @ self.scorer.fitter.squares.cross[-1] + free @ mean[:0:-1], covariance
+
+    @cached_property
+    def _to_user(self) -> tuple[Array, Array]:
+        """The matrices that take the base and the free coordinates to the user's coefficients."""
+        data, layout = self.scorer.fitter.squares, self.scorer.layout
         to_user, n_base = np.zeros((self.scorer.n_columns, len(layout.length))), layout.n_base
         to_user[layout.position, np.arange(len(layout.length))] = 1 / layout.length
         to_user[0] -= layout.centre / layout.length
         base = to_user[:, :n_base] @ np.linalg.inv(data.base.T)
-        free = to_user[:, n_base:] - base @ data.cross[:-1].T
-        covariance = free @ cov[:0:-1, :0:-1] @ free.T + scale * base @ base.T
-        return base @ data.cross[-1] + free @ mean[:0:-1], covariance
+        return base, to_user[:, n_base:] - base @ data.cross[:-1].T
+
+    def imprecise(self, cov: Array) -> Array:
+        """Mark the coefficients whose variances in `cov` have lost their digits.
+
+        A base coefficient's is a sum over the free ones, whose terms cancel if two columns are
+        nearly collinear.
+        """
+        layout, variance = self.scorer.layout, np.diag(cov)
+        sds = np.sqrt(np.abs(variance[layout.position])) * layout.length
+        return variance < _LEAST_VARIANCE * (np.abs(self._to_user[1]) @ sds[layout.n_base :]) ** 2

@@ -131,7 +131,7 @@ def dispersed(space: Space, chain: int, rng: np.random.Generator, joint_sets: Se
     size = count if len(space.parents) and share == 1 else math.ceil(share * min(count, _MAX_START))
     chosen = rng.choice(count, size, replace=False)
     # Parents first, and otherwise in random order, so that a limit on size favours no term.
-    chosen = chosen[np.argsort(space.level[chosen], kind="stable")]
+    chosen = chosen[np.argsort(space.depth[chosen], kind="stable")]
     if not (joint_sets and chain):
         return chosen
     joint = joint_sets[0 if chain == 1 else int(rng.integers(len(joint_sets)))]

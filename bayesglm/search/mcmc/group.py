@@ -35,7 +35,7 @@ _CORRECTION_DRAWS = 512  # Draws used to estimate the surrogate's errors.
 _PREVIOUS_WEIGHT = 0.5  # Weight of the previous round's estimates, which remember other modes.
 
 
-class Group:
+class ChainGroup:
     """Adapts one `Stepper` to the draws of the chains that use it."""
 
     least_draws = 512  # For each chain: 4,096 in all could just meet an error of 0.01.

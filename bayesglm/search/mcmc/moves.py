@@ -213,11 +213,11 @@ def walker_at(space: Space, moves: Moves, terms: Array, most_columns: int) -> Wa
     capacity, widths = min(most_columns, space.max_columns), np.diff(space.starts)
     (least, most), by_depth = sizes_allowed(space)[[0, -1]], Counter[int]()
     for term, width in zip(terms.tolist(), widths[terms].tolist(), strict=True):
-        may_add = len(chosen) < space.max_terms and by_depth[space.level[term]] < most
+        may_add = len(chosen) < space.max_terms and by_depth[space.depth[term]] < most
         if width <= capacity and may_add and term not in chosen:
             if sum(p in chosen for p in parents_of(space, term).tolist()) >= space.need[term]:
                 chosen[term], capacity = None, capacity - width
-                by_depth[space.level[term]] += 1
+                by_depth[space.depth[term]] += 1
     if len(chosen) < least:  # The narrowest are sure to fit, and none has parents.
         is_given = np.isin(np.arange(len(widths)), terms)
         chosen = dict.fromkeys(np.lexsort((~is_given, widths))[:least].tolist())

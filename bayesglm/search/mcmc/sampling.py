@@ -19,7 +19,7 @@ from . import missed_modes, tuning
 from .adaptation import CorrelatedTerms
 from .chains import CHAINS, PER_GROUP, Draws, Run, Sampling, evenly, run_chains
 from .errors import GROUPS
-from .group import MANY_TERMS, Group, total_counts
+from .group import MANY_TERMS, ChainGroup, total_counts
 from .known import BestModels
 from .normalising import log_total_weight
 from .stepper import State
@@ -40,7 +40,9 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
         scorer.table.fill((k, 0.0) for k in range(min(space.max_rank, _FIRST_RANKS) + 1))
     with schedule.local() as threads:
         correlated = CorrelatedTerms(space, surrogate.products, threads)
-        groups = [Group(scorer, surrogate, correlated, schedule, threads) for _ in range(GROUPS)]
+        groups = [
+            ChainGroup(scorer, surrogate, correlated, schedule, threads) for _ in range(GROUPS)
+        ]
         run = run_chains(groups, sampling, schedule)
         posterior = _averaged(groups[0].stepper.scorer, run.draws, sampling.mcse_tol, schedule)
         by_group = (group.early._asdict() for group in groups)
@@ -71,7 +73,7 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
 
 
 def _pooled(
-    groups: list[Group], run: Run, log_total: float
+    groups: list[ChainGroup], run: Run, log_total: float
 ) -> tuple[BestModels, Array, list[State]]:
     """Pool the best models of both groups of chains, and continue the search for better ones.
 
@@ -101,7 +103,7 @@ def _averaged(scorer: Scorer, draws: Draws, mcse_tol: float, schedule: Schedule)
     return average(scorer, models, log_visits, schedule).posterior(scorer, "mcmc")
 
 
-def _with_rare_terms(group: Group, run: Run) -> tuple[Array, Array, Array]:
+def _with_rare_terms(group: ChainGroup, run: Run) -> tuple[Array, Array, Array]:
     """Return inclusion and exclusion probabilities, and their change from the visit frequencies.
 
     A term that was hardly ever in, or out, gets a Rao-Blackwellised estimate from a few draws. It
