@@ -42,8 +42,7 @@ def date_error(label: str, is_response: bool) -> ValueError:
     return ValueError(
         f"{label!r} holds dates or times. Leave it out ('y ~ . - {backticked(label)}'), convert "
         f"it to a number, as .dt.year or .dt.days does, or write C({backticked(label)}) to use it "
-        "as "
-        "a factor."
+        "as a factor."
     )
 
 
