@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array, Bound, Interface
 from .._messages import Notice
 from ..numerics.averaged import log_mean
+from ..numerics.compound import Noise, compound_interval
 from ..numerics.counts import pooled
 from .links import Link
 from .response import Left, Response
@@ -33,15 +34,8 @@ LEAST_WEIGHT = 1e-22
 #: For a level with no events the likelihood cuts off on one side. A normal with more variance than
 #: this overstates the tail beyond the cut, and so overstates an unbounded mean.
 _WIDEST_VARIANCE = 1.0
-#: With fewer cases per column, models that fit pure noise are favoured. See the manual's evidence.
-CASES_PER_COLUMN, LEAST_LIMIT = 5, 3.0
 _MAX_DISPERSION = 1.3  # Log Bayes factors are too large by about the dispersion.
-MISFIT_P_VALUE = (
-    0.01  # A misfit is reported only if data from the family show it less often than this.
-)
-#: With a coefficient for every m observations, the others are inflated by about 1 / (m - 1). Warn
-#: if m is below the first number, and the coefficients are at least the second.
-_SMALL_GROUP, _MANY_GROUPS = 10, 8
+_MISFIT_P_VALUE = 0.01  # Overdispersion is reported only if its p-value is below this.
 _RULE_FOR_DISPERSION = np.polynomial.hermite_e.hermegauss(9)  # For its log, out to 4.5 sds.
 
 
@@ -113,6 +107,12 @@ class Predictive(NamedTuple):
         square = math.log1p(variance / mean**2) if variance > (1e-8 * mean) ** 2 else 0.0
         return mean * math.exp(-square / 2), math.sqrt(square)
 
+    def interval(self, noise: Noise, precision: Array, tail: float) -> Array:
+        """Give the (2, rows) ends of intervals for positive observations, under the log link."""
+        median, log_sd = self.log_normal_dispersion()
+        medians = median / precision
+        return compound_interval(noise, self.loc, self.sd, self.weights, medians, log_sd, tail)
+
 
 class Parameters(NamedTuple):
     """What a family's linear predictor has besides the slopes, and what the slopes mean."""
@@ -175,8 +175,8 @@ class Family:
 
     @classmethod
     def from_statsmodels(cls, link: Link, twin: Any) -> Family:
-        """Make the equivalent of a statsmodels family object."""
-        return cls(link)
+        """Make the equivalent of a statsmodels family object, whose parameters have our names."""
+        return cls(link, *(float(getattr(twin, item.name)) for item in fields(cls)[1:]))
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -290,7 +290,7 @@ class Family:
         # Small means make the statistic far more variable than a chi-square. Match its variance.
         kurtosis = np.average(np.minimum(self.kurtosis(fit), fit.dof), weights=fit.frequency)
         dof = fit.dof / (1 + max(kurtosis, 0) / 2)
-        if dispersion <= _MAX_DISPERSION or special.chdtrc(dof, dispersion * dof) > MISFIT_P_VALUE:
+        if dispersion <= _MAX_DISPERSION or special.chdtrc(dof, dispersion * dof) > _MISFIT_P_VALUE:
             return []
         text = (
             f"The counts are overdispersed: the best model's Pearson dispersion is "
@@ -346,9 +346,8 @@ class Family:
         import statsmodels.api as sm  # Slow to import.
 
         link = getattr(sm.families.links, self.link.name)()
-        family = getattr(sm.families, self.twin)(
-            link, **self._statsmodels_arguments(maximum.dispersion)
-        )
+        arguments = self._statsmodels_arguments(maximum.dispersion)
+        family = getattr(sm.families, self.twin)(link, **arguments)
         endog = self._endog(response, exog.index, vectors)
         # With a non-canonical link, its Fisher scoring may never converge without a good start.
         spec = self.likelihoods[self.link]
@@ -360,15 +359,3 @@ class Family:
 
     def _endog(self, response: Response, index: pd.Index, vectors: Mapping[str, Array]) -> Any:
         return pd.Series(response.y, index, name=response.name)
-
-
-def about_small_groups(count: float, what: str, columns: int, remedy: str) -> list[Notice]:
-    """Warn of the incidental-parameter bias, given a `count` of observations or events."""
-    if columns < _MANY_GROUPS or count >= _SMALL_GROUP * columns:
-        return []
-    text = (
-        f"The terms in always= have {columns:,} coefficients for only {count:,.0f} {what}. A "
-        "coefficient for each of many small groups of rows inflates the other coefficients (to "
-        f"double, for matched pairs) and the evidence for them. {remedy}."
-    )
-    return [Notice(text, SpecificationWarning)]

@@ -15,20 +15,10 @@ from .._compile.lanes import each, maximum, minimum, summed, where
 from .._messages import Notice, backticked, listing
 from ..numerics.elementary import exp, log, log1p
 from ..numerics.normal import LOG_ROOT_TWO_PI, mills_ratio
-from .base import (
-    CASES_PER_COLUMN,
-    FIRTH,
-    LEAST_LIMIT,
-    LEAST_WEIGHT,
-    ROWS,
-    Family,
-    Fit,
-    Predictive,
-    RowLikelihood,
-    about_small_groups,
-)
+from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, Fit, Predictive, RowLikelihood
 from .links import CLOGLOG, LOGIT, PROBIT, prob_of_any
 from .response import Left, Observed, Response, constant_response
+from .small_samples import CASES_PER_COLUMN, LEAST_LIMIT, about_small_groups
 
 _SUCCESS_FOR = {"no": "yes", "false": "true", "0": "1"}
 #: Pairs whose second word is plainly the success.
@@ -40,29 +30,23 @@ MATCHED_SETS = (
     "For matched sets with one case each, write 'Surv(1, case) ~ ... + strata(set)' with "
     "family='cox', which is conditional logistic regression"
 )
-_INFLATED = 0.05  # The bias in a predicted probability that is worth correcting: under ten cases.
+_INFLATED = 0.05  # A relative bias in a probability worth correcting. Ten cases give about this.
 _MAX_LOG_RATE = 200.0  # Far past where a mean rounds to 1, and far short of overflow.
 _TINY = 1e-6  # A predicted probability is good to 1e-10, so a smaller one loses digits.
 
 
-class Proportions(NamedTuple):
+class Trials(NamedTuple):
     """Each is (rows,)."""
 
-    y: Array
-    trials: Array
+    y: Array  # The proportion of successes.
+    weights: Array  # The number of trials, times any other weights.
 
 
 @ROWS.implementation()
 def _logit_rows(
-    box: Box[Proportions],
-    start: int,
-    expected: bool,
-    _: float,
-    eta: Array,
-    weight: Array,
-    score: Array,
+    box: Box[Trials], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
 ) -> float:
-    y, w, total = box[0].y[start:], box[0].trials[start:], 0.0
+    y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
         # Work with the smaller of the two probabilities, which keeps its relative accuracy.
         size, positive = abs(eta[i]), eta[i] > 0.0
@@ -78,7 +62,7 @@ def _logit_rows(
 
 @FIRTH.implementation()
 def _logit_firth(
-    box: Box[Proportions], _: float, eta: Array, leverage: Array, weight: Array, score: Array
+    box: Box[Trials], _: float, eta: Array, leverage: Array, weight: Array, score: Array
 ) -> float:
     for i in each(len(eta)):
         slope = np.tanh(0.5 * eta[i])
@@ -89,15 +73,9 @@ def _logit_firth(
 
 @ROWS.implementation()
 def _probit_rows(
-    box: Box[Proportions],
-    start: int,
-    expected: bool,
-    _: float,
-    eta: Array,
-    weight: Array,
-    score: Array,
+    box: Box[Trials], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
 ) -> float:
-    y, w, total = box[0].y[start:], box[0].trials[start:], 0.0
+    y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
         # As for the logit. `steep` and `gentle` are the slopes of the two log probabilities.
         size, positive = abs(eta[i]), eta[i] > 0.0
@@ -117,7 +95,7 @@ def _probit_rows(
 
 @FIRTH.implementation()
 def _probit_firth(
-    box: Box[Proportions], _: float, eta: Array, leverage: Array, weight: Array, score: Array
+    box: Box[Trials], _: float, eta: Array, leverage: Array, weight: Array, score: Array
 ) -> float:
     for i in each(len(eta)):
         score[i] -= 0.5 * eta[i] * leverage[i]
@@ -136,15 +114,9 @@ def _gumbel(eta: Any) -> tuple[Any, Any, Any]:
 
 @ROWS.implementation()
 def _cloglog_rows(
-    box: Box[Proportions],
-    start: int,
-    expected: bool,
-    _: float,
-    eta: Array,
-    weight: Array,
-    score: Array,
+    box: Box[Trials], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
 ) -> float:
-    y, w, total = box[0].y[start:], box[0].trials[start:], 0.0
+    y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
         rate, log_mean, rise = _gumbel(eta[i])
         observed = y[i] * rise * maximum(rise + rate - 1.0, 0.0) + (1.0 - y[i]) * rate
@@ -156,7 +128,7 @@ def _cloglog_rows(
 
 @FIRTH.implementation()
 def _cloglog_firth(
-    box: Box[Proportions], _: float, eta: Array, leverage: Array, weight: Array, score: Array
+    box: Box[Trials], _: float, eta: Array, leverage: Array, weight: Array, score: Array
 ) -> float:
     for i in each(len(eta)):
         rate, _log_mean, rise = _gumbel(eta[i])
@@ -195,9 +167,8 @@ class Binomial(Family):
             remedy = "Give the trials as var_weights, or use family='quasibinomial'"
             notices = [] if self.is_quasi else left.about_counts(counts, self.name, remedy)
         weights = left.weights("freq_weights") * precision * trials
-        notices += left.about_frequency("freq_weights", weights) or left.about_frequency(
-            "var_weights", weights
-        )
+        about_frequency = left.about_frequency("freq_weights", weights)
+        notices += about_frequency or left.about_frequency("var_weights", weights)
         return Response(left.name, y, weights, weights, success, tuple(notices))
 
     def is_constant(self, y: Array, offset: Array) -> bool:
@@ -239,9 +210,8 @@ class Binomial(Family):
         def is_inflated(codes: Array, width: int) -> bool:
             # The normal adds about half a case of the rarer outcome for each column.
             rarer, commoner = np.sort([np.bincount(codes, side) for side in counts], axis=0)
-            return bool(
-                (width / 2 * (commoner - rarer) > _INFLATED * rarer * (commoner + rarer)).any()
-            )
+            scaled_bias = width / 2 * (commoner - rarer)
+            return bool((scaled_bias > _INFLATED * rarer * (commoner + rarer)).any())
 
         everyone = np.zeros(len(response.y), np.int64)
         return not separated and (
@@ -251,8 +221,8 @@ class Binomial(Family):
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean * (1 - mean)
 
-    def row_data(self, y: Array, weights: Array) -> Proportions:
-        return Proportions(y, weights)
+    def row_data(self, y: Array, weights: Array) -> Trials:
+        return Trials(y, weights)
 
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
         successes, failures = y * precision, (1 - y) * precision

@@ -14,17 +14,10 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array
 from .._messages import Notice, listing
 from ..numerics.rounding import with_ties_restored
-from .base import (
-    CASES_PER_COLUMN,
-    LEAST_LIMIT,
-    Family,
-    Maximum,
-    Parameters,
-    Predictions,
-    about_small_groups,
-)
+from .base import Family, Maximum, Parameters, Predictions
 from .links import LOG_RATIO
 from .response import Left, Response, are_whole
+from .small_samples import CASES_PER_COLUMN, LEAST_LIMIT, about_small_groups
 
 #: Even the null information depends on the order of the events, and is least for the earliest. A
 #: model with a column for every event can use that to win on pure noise.

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._compile import Array, Box
 from .._compile.lanes import each, summed
-from ..numerics.compound import Noise, compound_quantiles
+from ..numerics.compound import Noise
 from ..numerics.elementary import exp, exp_excess
 from ..numerics.normal import LOG_ROOT_TWO_PI
 from ..numerics.stirling import stirling_error
@@ -83,12 +83,7 @@ class AmountFamily(Family):
         return Amounts(np.log(np.where(y > 0, y, 1)), weights)
 
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
-        (phi, log_sd), tails = eta.log_normal_dispersion(), (tail, 1 - tail)
-        return list(
-            compound_quantiles(
-                self.noise, eta.loc, eta.sd, eta.weights, phi / precision, log_sd, tails
-            )
-        )
+        return list(eta.interval(self.noise, precision, tail))
 
 
 class Gamma(AmountFamily):

@@ -50,6 +50,5 @@ class Gaussian(Family):
         import statsmodels.api as sm  # Slow to import.
 
         endog = self._endog(response, exog.index, vectors)
-        return (
-            sm.WLS(endog, exog, vectors["var_weights"]) if vectors else sm.OLS(endog, exog)
-        ).fit()
+        model = sm.WLS(endog, exog, vectors["var_weights"]) if vectors else sm.OLS(endog, exog)
+        return model.fit()

@@ -155,8 +155,8 @@ class _ByQuadrature(Link):
         # The inverse cloglog is analytic in a strip half as wide as the logistic's.
         step = np.maximum(0.9 / np.maximum(widest * (1 + 2 * self.is_gumbel), 1), 0.03)
         reach = ((6.5 + np.minimum(widest, 2)) / step).astype(np.int64)
-        middle, shift, square = np.zeros((3, *loc.shape))
-        _sum_curve(self.is_gumbel, loc, sd, step, reach, middle, shift, square)
+        middle, shift, square = out = np.zeros((3, *loc.shape))
+        _sum_curve(self.is_gumbel, loc, sd, step, reach, out)
         return middle + shift, square - shift**2 if spread else 0.0
 
 
@@ -209,30 +209,22 @@ def _curve(is_gumbel: bool, eta: Any) -> Any:
 
 @loop
 def _sum_curve(
-    is_gumbel: bool,
-    loc: Array,
-    sd: Array,
-    step: Array,
-    reach: Array,
-    middle: Array,
-    shift: Array,
-    square: Array,
+    is_gumbel: bool, loc: Array, sd: Array, step: Array, reach: Array, out: Array
 ) -> None:
-    """Sum the first two moments of the inverse link of a normal, about its median, `middle`.
+    """Fill `out` with the median of the inverse link of a normal, and two moments about that.
 
-    Each row has nodes from -reach to reach, `step` apart. The rest are (rows, components).
+    `out` is (3, rows, components). Each row has nodes from -reach to reach, `step` apart.
     """
     for row in blocks(len(loc), 1 + CACHE_CELLS // loc.shape[1]):
         centre, row_sd = loc[row], sd[row]
-        median, first, second = middle[row], shift[row], square[row]
+        median, first, second = out[0, row], out[1, row], out[2, row]
         for c in each(loc.shape[1]):
             median[..., c] = _curve(is_gumbel, centre[..., c])
         furthest = highest(reach[row])
         for node in range(-furthest, furthest + 1):
             z = across(node * step[row])
-            weight = across(step[row] * (abs(node) <= reach[row])) * exp(
-                -0.5 * z * z - LOG_ROOT_TWO_PI
-            )
+            width = across(step[row] * (abs(node) <= reach[row]))
+            weight = width * exp(-0.5 * z * z - LOG_ROOT_TWO_PI)
             for c in each(loc.shape[1]):
                 change = _curve(is_gumbel, centre[..., c] + z * row_sd[..., c]) - median[..., c]
                 first[..., c] += weight * change

@@ -12,21 +12,11 @@ from scipy import special
 from .._compile import Array, Box, inline
 from .._compile.lanes import each, maximum, minimum, summed, where
 from .._messages import check_number
-from ..numerics.compound import Noise, compound_quantiles
+from ..numerics.compound import Noise
 from ..numerics.elementary import exp, log
 from ..numerics.stirling import stirling_error
-from .base import (
-    AT_MEANS,
-    FIRTH,
-    LEAST_WEIGHT,
-    ROWS,
-    Dispersion,
-    Family,
-    Fit,
-    Predictive,
-    RowLikelihood,
-)
-from .links import LOG, Link
+from .base import AT_MEANS, FIRTH, LEAST_WEIGHT, ROWS, Dispersion, Fit, Predictive, RowLikelihood
+from .links import LOG
 from .poisson import CountFamily, Counts, counts_of
 from .response import Left, Response, tallied
 
@@ -123,10 +113,6 @@ class NegativeBinomial(CountFamily):
         if self.alpha is not None:
             check_number("NegativeBinomial's alpha", self.alpha, above=0)
 
-    @classmethod
-    def from_statsmodels(cls, link: Link, twin: Any) -> Family:
-        return cls(link, float(twin.alpha))
-
     def fitter(self, scale: float | None) -> str:
         return "newton" if self.alpha else "dispersion"
 
@@ -174,11 +160,8 @@ class NegativeBinomial(CountFamily):
 
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         # A row of weight w is the mean of w counts.
-        loc, (alpha, log_sd) = eta.loc + np.log(precision)[:, None], eta.log_normal_dispersion()
-        tails = tail, 1 - tail
-        above = compound_quantiles(
-            _NOISE, loc, eta.sd, eta.weights, alpha / precision, log_sd, tails
-        )
+        total = eta._replace(loc=eta.loc + np.log(precision)[:, None])
+        above = total.interval(_NOISE, precision, tail)
         return list(np.maximum(np.ceil(above) - 1, 0) / precision)
 
     def _statsmodels_arguments(self, dispersion: float) -> dict[str, float]:

@@ -15,7 +15,7 @@ from .._compile import Array
 from .._messages import Notice, listing
 
 _MAX_EXPANDED_ROWS = 10_000_000  # 80 MB for each column that a transform learns from.
-_RESCALED = 2.0  # Weights whose mean is within this factor of 1 leave n near the rows as they are.
+_RESCALED = 2.0  # Weights whose mean is within this factor of 1 need no advice to rescale them.
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,8 @@ class Left:
         """Make a response in which only `freq_weights` count as observations."""
         frequency = self.weights("freq_weights")
         weights = frequency * self.weights("var_weights")
-        return Response(
-            self.name,
-            y,
-            frequency,
-            weights,
-            notices=(*notices, *self.about_frequency("freq_weights", frequency)),
-        )
+        notices = (*notices, *self.about_frequency("freq_weights", frequency))
+        return Response(self.name, y, frequency, weights, notices=notices)
 
     def about_frequency(self, role: str, counts: Array) -> list[Notice]:
         """Warn if weights that count observations are not whole. `counts` add up to n."""

@@ -12,7 +12,7 @@ from .._compile.lanes import each, minimum, summed, where
 from .._messages import check_number
 from ..numerics.elementary import exp, exp_excess
 from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, RowLikelihood
-from .links import LOG, Link
+from .links import LOG
 from .response import Left, Response
 
 _MAX_EXPONENT = 300.0  # Far short of overflow.
@@ -72,10 +72,6 @@ class Tweedie(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("Tweedie's var_power", self.var_power, at_least=1)
-
-    @classmethod
-    def from_statsmodels(cls, link: Link, twin: Any) -> Family:
-        return cls(link, float(twin.var_power))
 
     @property
     def title(self) -> str:

@@ -8,7 +8,7 @@ deviation of its log in every row.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -52,23 +52,14 @@ def _on_grid(
     z = (grid - ((cells.loc - mean[cells.row]) / unit)[:, None]) / component_sd
     ramp = component_sd * (z * special.ndtr(z) + np.exp(-z * z / 2) / math.sqrt(2 * math.pi))
     mass = np.diff(np.diff(ramp) / step, prepend=0, append=1) * cells.weight[:, None]
-    return (
-        mean,
-        mixture_sd,
-        grid,
-        np.add.reduceat(mass, np.searchsorted(cells.row, range(len(loc)))),
-    )
+    first_cells = np.searchsorted(cells.row, range(len(loc)))
+    return mean, mixture_sd, grid, np.add.reduceat(mass, first_cells)
 
 
 def _block(
-    noise: Noise,
-    loc: Array,
-    sd: Array,
-    weights: Array,
-    dispersion: Array,
-    probabilities: Sequence[float],
+    noise: Noise, loc: Array, sd: Array, weights: Array, dispersion: Array, tail: float
 ) -> list[Array]:
-    """Give the quantiles of a block of rows. `dispersion` is (rows, quadrature nodes)."""
+    """Give the intervals of a block of rows. `dispersion` is (rows, quadrature nodes)."""
     node_weights = _HERMITE[1] / _HERMITE[1].sum() if dispersion.shape[1] > 1 else np.ones(1)
     typical = dispersion @ node_weights
 
@@ -94,27 +85,21 @@ def _block(
         start = np.column_stack([0 * guess - _MAX_LOG, guess, 0 * guess + _MAX_LOG])
         return np.exp(solve(distribution, start, total_sd[:, None] + 0 * start, np.eye(3)[1], p))
 
-    return [quantile(p) for p in probabilities]
+    return [quantile(tail), quantile(1 - tail)]
 
 
-def compound_quantiles(
-    noise: Noise,
-    loc: Array,
-    sd: Array,
-    weights: Array,
-    median: Array,
-    log_sd: float,
-    levels: Sequence[float],
+def compound_interval(
+    noise: Noise, loc: Array, sd: Array, weights: Array, median: Array, log_sd: float, tail: float
 ) -> Array:
-    """Give each row's quantiles at the probabilities `levels`, as (probabilities, rows).
+    """Give each row's quantiles at the probabilities `tail` and 1 - `tail`, as (2, rows).
 
     `loc` and `sd` are (rows, components). Each row's dispersion has the given `median`, and its log
     has the standard deviation `log_sd`.
     """
-    out = np.empty((len(levels), len(loc)))
+    out = np.empty((2, len(loc)))
     dispersion = median[:, None] * np.exp(log_sd * _HERMITE[0] if log_sd else np.zeros(1))
     for start in range(0, len(loc), _ROWS_AT_A_TIME):
         rows = slice(start, start + _ROWS_AT_A_TIME)
         with np.errstate(all="ignore"):
-            out[:, rows] = _block(noise, loc[rows], sd[rows], weights, dispersion[rows], levels)
+            out[:, rows] = _block(noise, loc[rows], sd[rows], weights, dispersion[rows], tail)
     return out

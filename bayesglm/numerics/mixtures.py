@@ -107,11 +107,8 @@ def solve(
     `quantiles` has the p-quantile of each component, and these bracket the mixture's.
     `distribution(rows, x, cdf, density)` fills `cdf` and `density` for the mixtures `rows`.
     """
-    low, high, x = (
-        quantiles.min(axis=1),
-        quantiles.max(axis=1),
-        np.einsum("ij,j->i", quantiles, weights),
-    )
+    low, high = quantiles.min(axis=1), quantiles.max(axis=1)
+    x = np.einsum("ij,j->i", quantiles, weights)
     mean_scale = np.einsum("ij,j->i", scale, weights)
     out, rows, tolerance = x.copy(), np.arange(len(x)), 1e-12 * (high - low) + 1e-15 * np.abs(x)
     for _ in range(_MAX_STEPS):
@@ -120,8 +117,7 @@ def solve(
         low, high = np.where(cdf < p, x, low), np.where(cdf < p, high, x)
         with np.errstate(all="ignore"):
             step = (p - cdf) / density
-        # Newton's method converges quadratically, so after a step this small the error is
-        # negligible.
+        # Convergence is quadratic, so after a step this small the error is negligible.
         close = (np.abs(p - cdf) < 1e-5 * min(p, 1 - p)) & (np.abs(step) < 1e-3 * mean_scale[rows])
         x = x + step
         out[rows] = x = np.where(close | ((low < x) & (x < high)), x, 0.5 * (low + high))
@@ -139,9 +135,8 @@ def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper:
         return sign * np.quantile(sign * loc, p, axis=1)
     kinds, kind = np.unique(dof, return_inverse=True)
     finite = np.minimum(kinds, 1e300)
-    z = np.where(
-        kinds == math.inf, special.ndtri(p), special.stdtrit(np.minimum(finite, _NEARLY_NORMAL), p)
-    )
+    t = special.stdtrit(np.minimum(kinds, _NEARLY_NORMAL), p)
+    z = np.where(kinds == math.inf, special.ndtri(p), t)
     loc = np.ascontiguousarray(sign * loc)
     scale = np.ascontiguousarray(sd * np.sqrt(np.maximum(finite - 2, 1) / finite)[kind])
     cubics = np.hstack([cdf_table(value) for value in kinds.tolist()])

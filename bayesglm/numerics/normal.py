@@ -97,8 +97,7 @@ def draw_between(
                 x = low + (high - low) * rng.random()
                 if rng.random() < math.exp(-0.5 * ((x - mean) / sd) ** 2):
                     return x
-    # Measure from the nearer bound, to stay accurate even a million standard deviations into a
-    # tail.
+    # Measure from the nearer bound, to stay accurate even a million sds into a tail.
     edge, direction = (low, sd) if mean <= low else (high, -sd)
     depth = (edge - mean) / direction
     excess = 2.0 / (depth + math.sqrt(depth * depth + 4.0))

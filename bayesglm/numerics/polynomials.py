@@ -31,9 +31,8 @@ def _side_by_side(context: Any, table: Any, row: Any, x: Any) -> Any:
             power = builder.insert_element(power, values[2], index(j))
         while len(terms) > 1:  # Estrin's scheme, whose steps do not wait for each other.
             highs = [builder.fmul(high, power, flags=_FUSED) for high in terms[1::2]]
-            pairs = [
-                builder.fadd(*pair, flags=_FUSED) for pair in zip(terms[::2], highs, strict=False)
-            ]
+            halves = zip(terms[::2], highs, strict=False)
+            pairs = [builder.fadd(low, high, flags=_FUSED) for low, high in halves]
             terms, power = pairs + terms[2 * len(pairs) :], builder.fmul(power, power)
         results = [builder.extract_element(terms[0], index(j)) for j in range(CURVES)]
         return context.make_tuple(builder, signature.return_type, results)

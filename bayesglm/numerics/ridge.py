@@ -66,15 +66,10 @@ def storing(products: Products, wanted: Array) -> Products:
 
 
 def new_cholesky(capacity: int) -> Cholesky:
-    return Cholesky(
-        np.empty((capacity, capacity)),
-        np.empty(capacity),
-        np.empty(capacity),
-        np.empty(capacity, np.int64),
-        np.empty(capacity, np.int64),
-        np.empty((capacity, 2)),
-        np.empty(capacity),
-    )
+    L, rotations = np.empty((capacity, capacity)), np.empty((capacity, 2))
+    inverse, theta, slopes = np.empty((3, capacity))
+    columns, ranks = np.empty((2, capacity), np.int64)
+    return Cholesky(L, inverse, theta, columns, ranks, rotations, slopes)
 
 
 @inline
@@ -130,10 +125,8 @@ def remove(factor: Cholesky, size: int, column: int) -> None:
         inverse = 1.0 / new[i]
         cosine, sine, following = carry * inverse, old[i + 1] * inverse, factor.theta[i + 1]
         rotations[i, 0], rotations[i, 1] = cosine, sine
-        factor.theta[i], theta_carry = (
-            cosine * theta_carry + sine * following,
-            cosine * following - sine * theta_carry,
-        )
+        factor.theta[i] = cosine * theta_carry + sine * following
+        theta_carry = cosine * following - sine * theta_carry
         factor.inverse[i], factor.columns[i] = inverse, factor.columns[i + 1]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._compile import Array, compiled_as, helper, inline, routine
 from .._compile.lanes import each
 
-_CACHE_LINE = 64  # Bytes in a cache line.
+_CACHE_LINE = 64  # In bytes.
 #: Numbers handled by one iteration of a vectorised loop: four of the widest SIMD registers. A
 #: remainder is handled more slowly.
 SIMD_BLOCK = 32
