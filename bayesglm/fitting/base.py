@@ -26,8 +26,9 @@ class Standardised(NamedTuple):
 
     design: Design
     layout: Layout
-    X: Array  # (columns, rows) The base model's come first. See `regression.standardise`. If the
-    # fitter `is_exact`, it needs `squares` alone, and those may have overwritten X.
+    #: (columns, rows) The base model's come first. See `regression.standardise`. A fitter that
+    #: `is_exact` must read only `squares`, which may have overwritten X.
+    X: Array
     weights: Array  # (rows,) The response's weights, divided by the scale if that is known.
     squares: Squares  # Of the fitter's `geometry`, with unit variance.
     known_scale: bool

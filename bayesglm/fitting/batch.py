@@ -51,9 +51,8 @@ def empty_fits(sizes: Array) -> Fits:
     start, corner = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
     stats = np.zeros((len(sizes), N_STATISTICS))
     theta, share = np.zeros((2, start[-1]))
-    return Fits(
-        stats, start, corner, np.zeros(start[-1], np.int64), theta, share, np.zeros(corner[-1])
-    )
+    position, factor = np.zeros(start[-1], np.int64), np.zeros(corner[-1])
+    return Fits(stats, start, corner, position, theta, share, factor)
 
 
 @helper

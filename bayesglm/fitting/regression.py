@@ -45,9 +45,8 @@ class Regression:
         self.n, self.n_columns = design.family.sample_size(design.response), len(design.names)
         self._design, self.free, self.scale, lead = design, list(free), scale, int(design.intercept)
         self._precision = precision_of(design) if tolerance is None else None
-        self.tolerance = (
-            np.full(self.n_columns, ALIAS_TOLERANCE) if tolerance is None else tolerance
-        )
+        usual = np.full(self.n_columns, ALIAS_TOLERANCE)
+        self.tolerance = usual if tolerance is None else tolerance
         kind = FITTERS[design.family.fitter(scale)]
         weights = design.response.weights / (scale or 1.0)
 
@@ -63,12 +62,9 @@ class Regression:
         self.layout = Layout(self.n_base, starts, position, centre * lead, length)
         geometry = kind.geometry(design, X, weights)
         squares = reduce(*geometry, self.n_base, design.intercept, overwrite=kind.is_exact)
-        squares = squares._replace(tolerance=self._free_tolerance(squares))
-        self.fitter = kind(
-            Standardised(design, self.layout, X, weights, squares, scale is not None)
-        )
-
-        self._squares = squares
+        self._squares = squares = squares._replace(tolerance=self._free_tolerance(squares))
+        known_scale = scale is not None
+        self.fitter = kind(Standardised(design, self.layout, X, weights, squares, known_scale))
         lost = aliasing.aliased(squares.columns[:-1], squares.tolerance, squares.max_rank)
         self.rank = min(int((~lost).sum()), squares.max_rank)
         self.aliased = [design.names[lead + column] for column in [*aliased, *candidates[lost]]]
@@ -78,9 +74,8 @@ class Regression:
         X, _, plain = kind.geometry(design, standardise(design, fixed, weights)[0], weights)
         X, places = X * np.sqrt(plain), np.append(np.arange(lead), fixed + lead)
         if self._precision is not None:
-            self.tolerance[places] = aliasing.tolerances(
-                X, self._precision.only(places), len(plain)
-            )
+            precision = self._precision.only(places)
+            self.tolerance[places] = aliasing.tolerances(X, precision, len(plain))
         lost = aliasing.aliased(X, self.tolerance[places], len(plain))
         lost |= np.cumsum(~lost) > len(plain)  # The base can be no more than saturated.
         return lost[lead:]
@@ -90,9 +85,8 @@ class Regression:
         if self._precision is not None and self._precision.errors.any():
             base = np.pad(squares.base, [(0, 0), (0, squares.columns.shape[1])])
             whole = np.block([[base], [squares.cross[:-1], squares.columns[:-1]]])
-            found = aliasing.tolerances(
-                whole, self._precision.only(places), n_base + squares.max_rank
-            )
+            max_rank = n_base + squares.max_rank
+            found = aliasing.tolerances(whole, self._precision.only(places), max_rank)
             self.tolerance[places[n_base:]] = found[n_base:]
         return self.tolerance[places[n_base:]]
 

@@ -37,6 +37,7 @@ SHRINK_SIGNAL = 3  # The signal that sets the shrinkage. Under separation it is 
 LOGLIK = 4  # The log marginal likelihood, without the next part or the integral over g.
 #: What the base model's coefficients add, under each prior on them. 0 if all models share it.
 NORMAL_PART, FLAT_PART = 5, 6
+NO_PART = -1  # In place of either, where there is none to add.
 RSS = 7
 STATUS = 8
 FITTED_DISPERSION, FITTED_G = 9, 10  # At which the shape was computed. g needs a `quantile`.
@@ -53,9 +54,6 @@ CONVERGED, SEPARATED, FAILED, EXACT = 0, 1, 2, 3
 FIT = Interface(
     "int64[::1], Given, float64[::1], float64[:, ::1], float64[::1], float64[::1]", Given
 )
-
-
-NO_PART = -1  # In place of NORMAL_PART or FLAT_PART, where there is none to add.
 
 
 class ConditionalFit(NamedTuple):

@@ -40,7 +40,7 @@ class Integration:
 
     def shares_fits(self, regression: Regression, prior: PriorOnG) -> bool:
         """Say whether the fits are independent of the prior, so that other priors can use them."""
-        raise NotImplementedError
+        return False
 
     def points(self, weights: Array, detailed: bool) -> tuple[Array, Array, Array]:
         """Choose the fits that describe some weighted models: their models, quantiles and weights.
@@ -86,9 +86,6 @@ class _AtPosteriorMode(Integration):
         assert isinstance(newton, NewtonFitter)
         precision = null_information(newton, regression.null_intercept)
         return PosteriorModeFitter(newton, nodes, precision, regression.n)
-
-    def shares_fits(self, regression: Regression, prior: PriorOnG) -> bool:
-        return False
 
     def points(self, weights: Array, detailed: bool) -> tuple[Array, Array, Array]:
         if not detailed:

@@ -26,7 +26,6 @@ from ..newton.solver import Kind, Likelihood
 from ..objective import BLOCK, CONTRASTS, ETA, INFORMATION, OBJECTIVE, SCORE
 from .risk_sets import RiskSets, Timeline
 
-_ROW_NANOSECONDS = 60
 _MAX_RESIDUAL = 1e6  # Caps a working residual, which a vanishing weight would make huge.
 _CALLS = 3  # Interpreted, a pass makes this many times the calls of one over independent rows.
 
@@ -165,7 +164,7 @@ def _contrasts_in(timeline: Timeline) -> int:
 
 
 class CoxFitter(NewtonFitter):
-    has_extreme_rows, _row_nanoseconds = True, _ROW_NANOSECONDS
+    has_extreme_rows, _row_nanoseconds = True, 60
 
     @staticmethod
     def geometry(design: Design, X: Array, weights: Array) -> tuple[Array, Array, Array]:

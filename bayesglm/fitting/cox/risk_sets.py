@@ -69,13 +69,12 @@ class Timeline:
         is_tied = goes_on & np.append(False, (np.diff(self.times) == 0) & is_event[:-1])
         first = np.flatnonzero(is_event & ~is_tied)
         last = np.flatnonzero(is_event & ~np.append(is_tied[1:], False))
-        events, hazard = response.weights[order] * is_event, np.zeros(len(order))
+        weights = response.weights[order]
+        events, hazard = weights * is_event, np.zeros(len(order))
         hazard[last] = np.add.reduceat(events, first)
         counts = np.add.reduceat(np.maximum(np.rint(response.counts[order]), 1) * is_event, first)
         ties = _ties(first[counts > 1], last[counts > 1], counts[counts > 1], events, hazard)
-        self.sets = RiskSets(
-            design.offset[order], response.weights[order], events, hazard, 1.0 * goes_on, ties
-        )
+        self.sets = RiskSets(design.offset[order], weights, events, hazard, 1.0 * goes_on, ties)
 
     def baseline(self, eta: Array) -> Baseline:
         """Estimate the baseline hazard with Efron's rule for ties, as R's survfit does.

@@ -12,6 +12,7 @@ A *height* is a log density, and a *bend* is minus its second difference between
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -121,17 +122,16 @@ def tabulate(dispersion: Dispersion) -> tuple[Array, Array]:
     """Give the cubics of the saturated log-likelihood and of the log prior density."""
     is_scale, unit, (low, high), saturated, log_prior = dispersion
     at = np.vectorize(lambda x: dispersion_at(is_scale, unit, x))
-    curves = (
-        lambda x: np.array([saturated(value) for value in at(x)]),
-        lambda x: log_prior(at(x)) - (0 if is_scale else np.log(np.tanh(x))),
-    )
     grid = low + np.arange(math.ceil((high - low) * _CUBICS) + 2) / _CUBICS
-    degree = math.ceil(_DEGREE * (high - low))
-    series = [Chebyshev.interpolate(curve, degree, [low, grid[-1]]) for curve in curves]
-    first, second = (
-        cubics_through(fitted(grid), fitted.deriv()(grid) / _CUBICS) for fitted in series
+
+    def cubics(curve: Callable[[Array], Array]) -> Array:
+        series = Chebyshev.interpolate(curve, math.ceil(_DEGREE * (high - low)), [low, grid[-1]])
+        return cubics_through(series(grid), series.deriv()(grid) / _CUBICS)
+
+    return (
+        cubics(lambda x: np.array([saturated(value) for value in at(x)])),
+        cubics(lambda x: log_prior(at(x)) - (0 if is_scale else np.log(np.tanh(x)))),
     )
-    return first, second
 
 
 @routine
@@ -345,9 +345,8 @@ def integrate_grid(axis: Axis, anchor: Anchor, x: float, step: float) -> GridInt
         is_interior = step < _SYMMETRIC and x + move - axis.low > 3.0 * step
         if not anchor.is_fitted and is_interior and move * move < 0.5 * step:
             place = dispersion_at(axis.is_scale, axis.unit, x + move)
-            return GridIntegral(
-                0.0, place, 0.0, place, 1.0, 0.0, 0.0, x + move, _adapted_step(step, bend)
-            )
+            next_step = _adapted_step(step, bend)
+            return GridIntegral(0.0, place, 0.0, place, 1.0, 0.0, 0.0, x + move, next_step)
         if not has_peak and abs(slope) > 1.5 * max(bend, _BEND) and high - low > 2.0 * step:
             x, low, high = _towards_peak(x, step, slope, bend, low, high)
             step = _adapted_step(step, abs(bend))

@@ -56,15 +56,9 @@ def _start(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Wor
 
 @helper
 def _finish(
-    data: Likelihood,
-    basis: Basis,
-    work: Work,
-    usable: bool,
-    stats: Array,
-    factor: Array,
-    theta: Array,
-    share: Array,
+    data: Likelihood, basis: Basis, work: Work, usable: bool, stats: Array, shape: tuple[Array, ...]
 ) -> None:
+    factor, theta, share = shape
     if usable:
         stats[SHRINK_SIGNAL] = to_model_columns(basis, work, len(data.cold))
         describe(data.base_prior, work.H, basis.kept, np.zeros(N_STATISTICS), factor, theta, share)
@@ -112,7 +106,7 @@ def fit_firth(
         for i in each(n):
             largest = max(largest, highest(abs(move[i]) / (1.0 + 0.25 * abs(eta[i]))))
         add_multiple(beta, 1.0 / max(largest, 1.0), step, size)
-    _finish(data, basis, work, largest < _USABLE, stats, factor, theta, share)
+    _finish(data, basis, work, largest < _USABLE, stats, (factor, theta, share))
     return largest
 
 
@@ -170,5 +164,5 @@ def fit_firth_by_differences(
                 break
             along *= 0.5
             add_multiple(beta, -along, step, size)
-    _finish(data, basis, work, length < _USABLE, stats, factor, theta, share)
+    _finish(data, basis, work, length < _USABLE, stats, (factor, theta, share))
     return length

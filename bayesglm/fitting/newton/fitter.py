@@ -33,7 +33,7 @@ from .solver import Kind, Likelihood, fit_newton
 
 F = TypeVar("F", bound="NewtonFitter")
 
-_MAX_NEWTON_STEPS = 300  # Separation takes about forty.
+_MAX_STEPS = 300  # Separation takes about forty.
 _SEPARATED_COST = 12  # The time of a separated model and its Firth fit, in ordinary fits.
 #: The full model is a good start for the rest while it has this many rows for each column, and is
 #: cheap up to this many columns.
@@ -62,23 +62,15 @@ class NewtonFitter(Fitter):
     def __init__(self, given: Standardised) -> None:
         design, self.layout, self._tolerance = given.design, given.layout, given.squares.tolerance
         self._lead, self._always_root = int(design.intercept), _always_root(given)
-        prepared, cold = self._prepare(given), np.zeros(given.layout.n_base)
-        cold[: self._lead], X = prepared.intercept, prepared.X
-        self._use(
-            Likelihood(
-                prepared.objective,
-                prepared.kind,
-                X,
-                np.maximum(X.max(axis=1), -X.min(axis=1)),
-                prepared.weights,
-                *self._approximation(X, prepared.weights, prepared.guess),
-                cold,
-                _MAX_NEWTON_STEPS,
-                self._base_prior(design.response.nobs * design.family.intercept_c, normal=False),
-            )
-        )
+        objective, kind, X, w, intercept, guess = self._prepare(given)
+        cold = np.zeros(given.layout.n_base)
+        cold[: self._lead] = intercept
+        peak = np.maximum(X.max(axis=1), -X.min(axis=1))
+        quadratic, gain = self._approximation(X, w, guess)
+        prior = self._base_prior(design.response.nobs * design.family.intercept_c, normal=False)
+        self._use(Likelihood(objective, kind, X, peak, w, quadratic, gain, cold, _MAX_STEPS, prior))
         self.expect(2, min(len(X), _MAX_FULL_COLUMNS))
-        self._improve_starts(prepared.guess)
+        self._improve_starts(guess)
 
     def _prepare(self, given: Standardised) -> Prepared:
         raise NotImplementedError
@@ -96,11 +88,8 @@ class NewtonFitter(Fitter):
 
     def _use(self, data: Likelihood) -> None:
         self.data, self.squares, self._firth = data, data.quadratic, self._firth_fit(data)
-        self.fit_one = self.over_dispersion(
-            ConditionalFit(
-                Bound(fit_newton, data), NORMAL_PART if data.base_prior.normal else FLAT_PART
-            )
-        )
+        part = NORMAL_PART if data.base_prior.normal else FLAT_PART
+        self.fit_one = self.over_dispersion(ConditionalFit(Bound(fit_newton, data), part))
 
     def _with(self: F, data: Likelihood) -> F:
         other = copy.copy(self)
@@ -159,9 +148,8 @@ class NewtonFitter(Fitter):
         separated = np.flatnonzero(fits.stats[:, STATUS] == SEPARATED)
         if shapes and len(separated):  # So Firth's fit is compiled only for data that need it.
             assert self._firth is not None
-            inputs = for_each_model(
-                self.given, len(models), dispersion=fits.stats[:, FITTED_DISPERSION]
-            )
+            dispersions = fits.stats[:, FITTED_DISPERSION]
+            inputs = for_each_model(self.given, len(models), dispersion=dispersions)
             fit_each(self._firth, self.layout, models, separated, inputs, fits)
         return fits
 

@@ -83,9 +83,9 @@ class GLMFitter(NewtonFitter):
 
 def _padded(rows: Array) -> Array:
     """Pad each row with zeros to a multiple of the SIMD width, and align it to a cache line."""
-    count, length = len(rows), rows.shape[1] + -rows.shape[1] % SIMD_BLOCK
-    padded = aligned_zeros((count, length))
-    padded[:, : rows.shape[1]] = rows
+    count, length = rows.shape
+    padded = aligned_zeros((count, length + -length % SIMD_BLOCK))
+    padded[:, :length] = rows
     return padded
 
 

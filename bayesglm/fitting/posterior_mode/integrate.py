@@ -116,7 +116,7 @@ def _sum_over_nodes(
     summands: Array,
     average: _Average,
 ) -> float:
-    """Give the log marginal likelihood, and fill `terms` with each node's part of it."""
+    """Give the log marginal likelihood, and fill `summands` with each node's part of it."""
     total, count = -math.inf, len(summands)
     saved, first_value = new_expansion(len(mode.step), len(mode.move)), 0.0
     for way in (1, -1):

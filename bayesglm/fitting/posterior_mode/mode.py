@@ -125,7 +125,7 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold:
     value, error = 0.0, math.inf
     for _ in range(_MAX_STEPS):
         height, (decrement, log_det) = (_penalised(mode.base, tau, point), _newton_step(mode, tau))
-        if is_far := math.isnan(decrement) and not mode.concave:  # Scoring leads to a mode.
+        if is_far := math.isnan(decrement) and not mode.concave:  # Use Fisher scoring.
             expand(objective, basis, mode.at, True)
             decrement, log_det = _newton_step(mode, tau)
         if math.isnan(decrement):

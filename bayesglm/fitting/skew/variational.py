@@ -36,12 +36,12 @@ class _State(NamedTuple):
     mean: Array  # (m, k)
     precision: Array  # (m, k, k)
     divergence: Array  # (m,) From the prior, less a constant.
-    eta: Array  # (m, n) Each row's mean and variance.
-    variance: Array
+    eta: Array  # (m, n) The mean of each row's linear predictor.
+    variance: Array  # (m, n) Its variance.
     score: Array  # (m, n) The rest are as in `Smoothed`.
     information: Array
     third: Array
-    left: Array
+    narrowed_variance: Array
 
 
 def _root(precision: Array) -> Array:
@@ -71,7 +71,7 @@ def _divergence(prior: Array, mean: Array, R: Array) -> Array:
 
 def _step_size(state: _State, moved: Array, target: Array) -> Array:
     """Measure a step, as the sum over rows of leverage times squared change."""
-    scale = 1 + state.left
+    scale = 1 + state.narrowed_variance
     change = moved**2 / scale + ((target - state.variance) / scale) ** 2
     change *= np.exp(np.minimum(np.sqrt(change), _MAX_EXPONENT))  # As a row's weight may grow.
     return (state.information * target * change).sum(axis=1)
@@ -96,9 +96,8 @@ def nearest_normal(
     """
     means, roots, failed = start.copy(), np.empty_like(prior), np.zeros(len(Z), bool)
     active, eta, lengths = np.arange(len(Z)), _across(start, Z), np.ones((2, len(Z)))
-    state = _State(
-        start, prior, np.full(len(Z), np.inf), eta, 0 * eta, *smooth(active, eta, 0 * eta)
-    )
+    divergence, variance = np.full(len(Z), np.inf), 0 * eta
+    state = _State(start, prior, divergence, eta, variance, *smooth(active, eta, 0 * eta))
     for count in range(_MAX_STEPS):
         H = (Z * state.information[:, None]) @ Z.swapaxes(1, 2) + prior
         R = _root(H)
