@@ -99,10 +99,10 @@ class Prior:
         """List the hyperparameters as used."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
-    def _check(self, name: str, optional: bool = False, **bounds: float) -> None:
-        value = getattr(self, name)
-        if value is not None or not optional:
-            check_number(f"{type(self).__name__}'s {name}", value, **bounds)
+    def _check(self, *names: str, optional: bool = False, **bounds: float) -> None:
+        for name in names:
+            if (value := getattr(self, name)) is not None or not optional:
+                check_number(f"{type(self).__name__}'s {name}", value, **bounds)
 
 
 @dataclass(frozen=True)

@@ -145,8 +145,8 @@ class PCEP(GPrior):
     _traits = Traits("PCEP", is_g_prior=True, needs_unknown_variance=True)
 
     def __post_init__(self) -> None:
-        for name in ("delta", "g0", "a", "b"):
-            self._check(name, optional=name in ("delta", "g0"), above=0)
+        self._check("delta", "g0", optional=True, above=0)
+        self._check("a", "b", above=0)
 
     def _values(self, setting: Setting) -> dict[str, Any]:
         delta, g0 = self.delta or setting.n, self.g0 or setting.n**2

@@ -1,4 +1,8 @@
-"""Densities on g, as log densities of t = log(g - g_min)."""
+"""Densities on g, as log densities of t = log(g - g_min), up to a constant.
+
+Each has its `g_min`, the least `t_min` at which it can be evaluated, and whether it is `proper`.
+They are hashable, so that equal ones share their quadrature rule.
+"""
 
 from __future__ import annotations
 
@@ -87,3 +91,6 @@ class Custom:
             return float(self.function(g, self.n, self.k))
         except (OverflowError, ZeroDivisionError, ValueError):
             return math.nan
+
+
+Mixing = Confluent | InverseGamma | Custom

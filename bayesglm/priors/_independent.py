@@ -55,8 +55,7 @@ class SpikeSlab(Prior):
     )
 
     def __post_init__(self) -> None:
-        for name in ("intercept_sd", "sigma0", "nu"):
-            self._check(name, above=0)
+        self._check("intercept_sd", "sigma0", "nu", above=0)
         open_end = {"lower": -math.inf, "upper": math.inf}
         for name in ("sd", "mean", "lower", "upper"):
             given: Any = getattr(self, name)

@@ -12,9 +12,9 @@ import numpy as np
 from .._compile import Array
 from .._messages import check_choice
 from ._base import MEAN_U, GPrior, Noise, Setting, Traits, curves_at
-from ._densities import Confluent, Custom, InverseGamma
+from ._densities import Confluent, Custom, InverseGamma, Mixing
 from ._nodes import nodes_of
-from ._quadrature import Mixing, moments, rule_for
+from ._quadrature import moments, rule_for
 
 
 def _mixture(title: str, **traits: Any) -> Traits:
@@ -110,10 +110,8 @@ class CCH(Mixture):
     _traits = _mixture("CCH")
 
     def __post_init__(self) -> None:
-        for name in ("t", "q", "theta"):
-            self._check(name, above=0)
-        self._check("r")
-        self._check("s")
+        self._check("t", "q", "theta", above=0)
+        self._check("r", "s")
         self._check("v", at_least=1)
 
     def _mixing(self, setting: Setting, k: int) -> Mixing:
@@ -218,8 +216,7 @@ class Robust(Mixture):
     _traits = _mixture("robust")
 
     def __post_init__(self) -> None:
-        self._check("a", above=0)
-        self._check("b", above=0)
+        self._check("a", "b", above=0)
         self._check("rho", optional=True, above=0)
 
     def _mixing(self, setting: Setting, k: int) -> Mixing | None:

@@ -5,36 +5,26 @@ from __future__ import annotations
 from typing import Any
 
 from .._messages import check_choice
+from . import _mixtures
 from ._base import Prior
 from ._closed_form import AIC, BIC, NAMED_G, PCEP, FixedG, GlobalEB, LocalEB
 from ._independent import LoRI
-from ._mixtures import (
-    BetaPrime,
-    CHg,
-    HyperG,
-    HyperGN,
-    Intrinsic,
-    Jeffreys,
-    MaruyamaGeorge,
-    Robust,
-    ZellnerSiow,
-)
 
 NAMED: dict[str, Prior] = {
-    "ch-g": CHg(),
-    "hyper-g": HyperG(),
-    "hyper-g/n": HyperGN(),
-    "zellner-siow": ZellnerSiow(),
-    "robust": Robust(),
-    "beta-prime": BetaPrime(),
-    "intrinsic": Intrinsic(),
-    "jeffreys": Jeffreys(),
+    "ch-g": _mixtures.CHg(),
+    "hyper-g": _mixtures.HyperG(),
+    "hyper-g/n": _mixtures.HyperGN(),
+    "zellner-siow": _mixtures.ZellnerSiow(),
+    "robust": _mixtures.Robust(),
+    "beta-prime": _mixtures.BetaPrime(),
+    "intrinsic": _mixtures.Intrinsic(),
+    "jeffreys": _mixtures.Jeffreys(),
     **{name: FixedG(name) for name in NAMED_G},
     "eb-local": LocalEB(),
     "eb-global": GlobalEB(),
     "aic": AIC(),
     "bic": BIC(),
-    "maruyama-george": MaruyamaGeorge(),
+    "maruyama-george": _mixtures.MaruyamaGeorge(),
     "pcep": PCEP(),
     "lori": LoRI(),
 }

@@ -12,7 +12,8 @@ from functools import lru_cache
 import numpy as np
 
 from .._compile import Array
-from ._quadrature import Mixing, rule_for
+from ._densities import Mixing
+from ._quadrature import rule_for
 
 #: A cell's width in sds of the likelihood of t, which are sqrt(2 / k); and its greatest width.
 _CELL_SDS, _WIDEST = 2.0, 1.0

@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
 from .._compile import Array
+from ._densities import Mixing
 
 _ORDER = 16
 _LAST = legendre.Legendre.basis(_ORDER - 1)
@@ -31,25 +32,6 @@ _LOG_ZERO = -1e300
 _NEGLIGIBLE = 32.0  # In logs: about 1e-14.
 _MAX_HALVINGS = 48  # Past that, a panel's ends are the same number.
 _SIGNALS_AT_A_TIME = 40  # One octave of a table, whose integrands lie on the same panels.
-
-
-class Mixing(Protocol):
-    """A density on g, up to a constant. Equal ones share their rule."""
-
-    @property
-    def g_min(self) -> float: ...
-
-    @property
-    def t_min(self) -> float:
-        """The least t at which the density can be evaluated."""
-
-    @property
-    def proper(self) -> bool: ...
-
-    def __call__(self, t: Array) -> Array:
-        """Give the log density of t."""
-
-    def __hash__(self) -> int: ...
 
 
 class Panels(NamedTuple):
@@ -162,7 +144,6 @@ class Rule:
         return edges, panels, out
 
     def moments(self, k: int, m: float, signals: Array) -> Array:
-        """Give log E[L], E[u] and Var[u], a row each."""
         out = self._refine(k, m, np.ascontiguousarray(signals, dtype=float))[2]
         out[0] -= self.log_norm
         return out

@@ -146,10 +146,8 @@ class Table:
             if split == _LAST_SPLIT:
                 good = (error <= 1e3 * allowed)[..., LOG_FACTOR].all(axis=1)
             for octave, accepted in zip(pending[good], series[good], strict=True):
-                splits[octave], done[octave] = (
-                    split,
-                    np.einsum("...i,ij->...j", accepted, _TO_POWERS),
-                )
+                splits[octave] = split
+                done[octave] = np.einsum("...i,ij->...j", accepted, _TO_POWERS)
             pending = pending[~good]
             if not len(pending):
                 return splits, np.concatenate([done[octave] for octave in range(_BLOCK)])
