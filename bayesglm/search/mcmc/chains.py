@@ -25,7 +25,7 @@ from .errors import GROUPS, standard_errors
 
 CHAINS = 8  # Enough to show chains that disagree, and to fill a laptop's cores.
 PER_GROUP = CHAINS // GROUPS
-_CHAIN_STRIDE = PER_GROUP + 1  # A stride that visits every chain, and soon changes group of chains.
+_CHAIN_STRIDE = PER_GROUP + 1  # Visits every chain, and soon passes from one group to the other.
 _BURN_IN = (16, 16, 16, 16, 8, 4)  # Each stage's length is the minimum draws divided by this.
 #: Blocks of draws in a round. Rounds are short, so that a mode found by one chain is soon shared.
 _SHORT_ROUND, _LONG_ROUND = 8, 16
@@ -39,10 +39,8 @@ _STUCK, _STUCK_AFTER = 0.15, 32
 _BUDGET_SECONDS = 300.0  # Predicted time on one core, which sets the default maxiter.
 
 Draws = dict[str, Array]
-
-
 State = TypeVar("State")
-Advance = Callable[[State, int], tuple[State, Draws]]
+_Chain = tuple[Callable[[State, int], tuple[State, Draws]], State]  # Its `advance`, and its state.
 
 
 class Sampler(Protocol[State]):
@@ -127,12 +125,7 @@ def _concatenated(parts: Sequence[_Blocks], axis: int) -> _Blocks:
 
 
 def _run_chain(
-    n_terms: int,
-    blocks: int,
-    length: int,
-    done: int,
-    stride: int,
-    chain: tuple[Advance[State], State],
+    n_terms: int, blocks: int, length: int, done: int, stride: int, chain: _Chain[State]
 ) -> tuple[State, _Blocks, Draws]:
     (advance, state), kept, at, step = chain, [], 0, 1
     sums = np.zeros((blocks, n_terms), np.float32 if n_terms > _FLOAT32_TERMS else float)
@@ -173,9 +166,7 @@ class _Chains(Generic[State]):
         size = sum(rows.itemsize * math.prod(rows.shape[1:]) for rows in empty.values())
         self.capacity = int(np.clip(_KEPT_BYTES / size, 512, _MAX_KEPT)) // CHAINS
 
-    def run(
-        self, blocks: int, length: int, done: int = 0, stride: int = 1
-    ) -> tuple[_Blocks, list[Draws]]:
+    def run(self, blocks: int, length: int, done: int, stride: int) -> tuple[_Blocks, list[Draws]]:
         task = partial(_run_chain, self.groups[0].n_terms, blocks, length, done, stride)
         # Workers get what `advance` is bound to, which need not be the whole sampler.
         chains = [(self.groups[i // PER_GROUP].advance, s) for i, s in enumerate(self.states)]
@@ -209,7 +200,7 @@ def run_chains(
     compile_from_now()
     chains, n_terms = _Chains(groups, sampling.seed, schedule), groups[0].n_terms
     least = min(groups[0].least_draws, max((sampling.maxiter or 2**62) // CHAINS, 2))
-    schedule.begin("draws", CHAINS * least * (1 + sum(1 / share for share in _BURN_IN)))
+    schedule.begin("draws", CHAINS * least * (1 + sum(1 / divisor for divisor in _BURN_IN)))
     burn_in = chains.burn_in(least)
 
     seconds = np.mean([group.seconds for group in groups])

@@ -8,8 +8,7 @@ from ..._compile import Array
 
 GROUPS = 2  # Groups of chains that adapt together. The first half of the chains is one.
 _BATCHES = 8
-# The 97.5% point of F(7, 56): eight chains of eight batches.
-_CHAINS_DISAGREE = 2.53
+_CHAINS_DISAGREE = 2.53  # The 97.5% point of F(7, 56): eight chains of eight batches.
 _GROUPS_DISAGREE = 4.0  # In standard errors of their difference: a false alarm in thousands.
 
 

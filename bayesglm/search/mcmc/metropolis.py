@@ -69,30 +69,27 @@ class Record(NamedTuple):
 def _surrogate_run(
     target: Target,
     surrogate: Surrogate,
-    space: Space,
     moves: Moves,
     plan: Plan,
     chain: Chain,
-    workspace: Workspace,
+    work: Workspace,
     rng: np.random.Generator,
 ) -> float:
     """Take Metropolis steps on the surrogate, and return the change in its log posterior."""
-    walker, counts = chain.walker, chain.memory.counts
-    first, size = begin_surrogate(target, surrogate, space, moves, walker, workspace)
+    space, walker, counts = target.space, chain.walker, chain.memory.counts
+    first, size = begin_surrogate(target, surrogate, moves, walker, work)
     value = first
     for step in range(plan.length):
         count, hastings = propose(space, moves, walker, rng)
         if count:
             toggle(space, moves, walker, count)
-            new, new_size, touched = surrogate_flips(
-                target, surrogate, space, walker, count, workspace, size
-            )
+            new, new_size, touched = surrogate_flips(target, surrogate, walker, count, work, size)
             counts[EVALUATED] += new > -math.inf
             power = 1.0 + plan.cooling * (step / plan.length) ** 2
             if accepts(rng, power * (new - value) + hastings):
                 value, size = new, new_size
             else:
-                copy_rows(workspace.chol, workspace.spare, touched, size)
+                copy_rows(work.chol, work.spare, touched, size)
                 toggle(space, moves, walker, count)
     return value - first
 
@@ -109,29 +106,28 @@ def _save_start(space: Space, walker: Walker, saved: Array) -> tuple[int, float,
 @routine
 def _accept_or_revert(
     target: Target,
-    space: Space,
     moves: Moves,
     chain: Chain,
-    workspace: Workspace,
+    work: Workspace,
     start: tuple[int, float, int],
     log_hastings: float,
     greedy: bool,
     rng: np.random.Generator,
 ) -> int:
     """Accept the walker's model or return to `start`, and report the Metropolis decision."""
-    walker, current = chain.walker, chain.log_bf[0]
+    space, walker, current = target.space, chain.walker, chain.log_bf[0]
     if walker.key[0] == start[0]:
         return _STAYED
     new, gain = -math.inf, log_prior(space, walker.cursor) - start[1]
     if gain > -math.inf and target.gap[0] < 0:
-        new = log_bf_of(target, space, walker, chain.memory, workspace)
+        new = log_bf_of(target, walker, chain.memory, work)
     accepted = accepts(rng, new - current + gain + log_hastings)
     # A chain at a model that cannot be scored accepts any admissible move.
     unscored = current == -math.inf and gain > -math.inf
     if accepted or unscored or (greedy and new + gain > current):
         chain.log_bf[0] = new
     else:
-        move_to(space, moves, walker, workspace.saved[: start[2]])
+        move_to(space, moves, walker, work.saved[: start[2]])
     return _ACCEPTED if accepted else _REJECTED
 
 
@@ -139,16 +135,15 @@ def _accept_or_revert(
 def advance(
     target: Target,
     surrogate: Surrogate,
-    space: Space,
     moves: Moves,
     plan: Plan,
     chain: Chain,
-    workspace: Workspace,
+    work: Workspace,
     rng: np.random.Generator,
     record: Record,
 ) -> None:
     """Fill `record`. Stop early at a gap in the prior's table; the caller then resets the chain."""
-    walker, counts, known = chain.walker, chain.memory.counts, target.known
+    space, known, walker, counts = target.space, target.known, chain.walker, chain.memory.counts
     for iteration in range(len(record.models)):
         for step in range(plan.runs + int(plan.direct + rng.random())):
             is_run = step < plan.runs
@@ -157,20 +152,15 @@ def advance(
                 at = search_sorted(known.cumulative, rng.random() * known.cumulative[-1])
                 move_to(space, moves, walker, known.models[at])
                 chain.log_bf[0] = known.log_bf[at]
-            start, hastings = _save_start(space, walker, workspace.saved), 0.0
+            start, hastings = _save_start(space, walker, work.saved), 0.0
+            within_capacity = walker.cursor.totals[COLUMNS] <= surrogate.capacity
             if not is_run:
                 count, hastings = propose(space, moves, walker, rng)
                 toggle(space, moves, walker, count)
-            elif (
-                walker.cursor.totals[COLUMNS] <= surrogate.capacity and chain.log_bf[0] > -math.inf
-            ):
-                hastings = -_surrogate_run(
-                    target, surrogate, space, moves, plan, chain, workspace, rng
-                )
+            elif within_capacity and chain.log_bf[0] > -math.inf:
+                hastings = -_surrogate_run(target, surrogate, moves, plan, chain, work, rng)
             greedy = plan.greedy and is_run
-            outcome = _accept_or_revert(
-                target, space, moves, chain, workspace, start, hastings, greedy, rng
-            )
+            outcome = _accept_or_revert(target, moves, chain, work, start, hastings, greedy, rng)
             counts[RUNS_MOVED] += is_run and outcome != _STAYED
             counts[RUNS_ACCEPTED] += is_run and outcome == _ACCEPTED
 

@@ -55,7 +55,7 @@ class Scanner:
     def conditionals(self, models: Array, terms: Array, full: bool) -> Array:
         """Return mean conditional probabilities of inclusion and of exclusion, as (2, terms)."""
         sums, count, flips = np.zeros((2, len(terms))), 0, np.append(NONE, terms).astype(MEMBER)
-        n_models = int(np.clip(_CELLS // len(flips), _MIN_BATCH, None))
+        n_models = max(_CELLS // len(flips), _MIN_BATCH)
         for batch in (models[rows] for rows in slices(len(models), n_models)):
             values = self.fits(batch, flips[:, None])[1] if full else self.approximate(batch, flips)
             weighed = values[:, 0] > -np.inf
@@ -106,7 +106,7 @@ class Scanner:
         space, moves = self.stepper.scorer.space, self.stepper.moves
         walker, workspace = walker_at(space, moves, _NO_TERMS, 0), new_workspace(space, surrogate)
         values, counts = np.full((len(models), len(terms)), -np.inf), np.zeros(N_COUNTS, np.int64)
-        arguments = surrogate, space, moves, walker, workspace, models, terms, values
+        arguments = surrogate, moves, walker, workspace, models, terms, values
         self.stepper.with_target(lambda target: scan_surrogate(target, *arguments))
         counts[EVALUATED] = values.size
         return values, counts

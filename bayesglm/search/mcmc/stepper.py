@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -50,13 +50,13 @@ class Stepper:
 
     def with_target(self, task: Callable[[Target], None]) -> None:
         """Call `task`, filling in the prior's table and repeating until no entry is missing."""
-        scorer, fitter = self.scorer, self.scorer.fitter
-        target = partial(Target, self.known, fitter.fit_one, fitter.given, scorer.base)
+        scorer, space, fitter = self.scorer, self.scorer.space, self.scorer.fitter
+        target = partial(Target, space, self.known, fitter.fit_one, fitter.given, scorer.base)
         scorer.table.run(lambda pieces, gap: task(target(pieces, gap)), margin=_RANKS_AHEAD)
 
     def advance(self, state: State, iterations: int) -> tuple[State, Draws]:
         (chain, rng), space, surrogate = state, self.scorer.space, self.surrogate
-        workspace, size = new_workspace(space, surrogate), int(chain.walker.cursor.totals[SIZE])
+        work, size = new_workspace(space, surrogate), int(chain.walker.cursor.totals[SIZE])
         saved, position = [array.copy() for array in _arrays(chain)], rng.bit_generator.state
         sizes, keys = np.zeros((2, iterations), np.int64)
         log_bf, log_weights = np.zeros((2, iterations))
@@ -67,8 +67,7 @@ class Stepper:
             for array, before in zip(_arrays(chain), saved, strict=True):
                 array[:] = before
             record = Record(models, sizes, keys, log_bf, log_weights)
-            settings = surrogate, space, self.moves, self.plan
-            metropolis.advance(target, *settings, chain, workspace, rng, record)
+            metropolis.advance(target, surrogate, self.moves, self.plan, chain, work, rng, record)
 
         while True:
             models = np.empty((iterations, min(2 * size + _SPARE_TERMS, len(space.need))), MEMBER)
@@ -86,9 +85,6 @@ def _new_memory() -> Memory:
     return Memory(keys, np.zeros(_MEMORY_SLOTS), np.zeros(N_COUNTS, np.int64))
 
 
-def _arrays(value: Any) -> Iterator[Array]:
-    if isinstance(value, tuple):
-        for part in value:
-            yield from _arrays(part)
-    else:
-        yield value
+def _arrays(value: Any) -> list[Array]:
+    """List the arrays in nested tuples."""
+    return [a for part in value for a in _arrays(part)] if isinstance(value, tuple) else [value]

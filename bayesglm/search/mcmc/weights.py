@@ -44,8 +44,9 @@ class KnownFits(NamedTuple):
 
 
 class Target(NamedTuple):
-    """What is needed to compute a model's Bayes factor from a full fit."""
+    """The posterior over models: their prior, and what gives a Bayes factor from a full fit."""
 
+    space: Space
     known: KnownFits
     fit: Bound
     given: Given
@@ -116,17 +117,15 @@ def _list_columns(starts: Array, walker: Walker, columns: Array) -> int:
 
 
 @routine
-def log_bf_of(
-    target: Target, space: Space, walker: Walker, memory: Memory, workspace: Workspace
-) -> float:
+def log_bf_of(target: Target, walker: Walker, memory: Memory, work: Workspace) -> float:
     """Return the log Bayes factor from the known models, the chain's cache, or a new fit."""
-    key = walker.key[0]
+    space, key = target.space, walker.key[0]
     memory.counts[EVALUATED] += 1
     at, slot = place_of(target.known.keys, key), key & (len(memory.keys) - 1)
     if at >= 0:
         return target.known.log_bf[at]
     if memory.keys[slot] != key:
-        columns, stats, no_square, no_vector = workspace.fit
+        columns, stats, no_square, no_vector = work.fit
         used, log_bf = columns[: _list_columns(space.starts, walker, columns)], -math.inf
         call_fit(target.fit, (used, target.given, stats, no_square, no_vector, no_vector))
         if stats[STATUS] == FAILED:
@@ -140,63 +139,47 @@ def log_bf_of(
 
 @inline
 def _surrogate_log_bf(
-    target: Target,
-    surrogate: Surrogate,
-    most: int,
-    walker: Walker,
-    chol: Cholesky,
-    first: int,
-    size: int,
+    target: Target, surrogate: Surrogate, walker: Walker, chol: Cholesky, first: int, size: int
 ) -> float:
-    """Return the surrogate's log Bayes factor. `most` caps the rank. Rows from `first` are new."""
+    """Return the surrogate's log Bayes factor. The rows of `chol` from `first` on are new."""
     explained, tss = dot(chol.theta, chol.theta, size), surrogate.tss
     rss = max(tss - explained, _LEAST_RSS * tss)
     signal, loglik = signal_and_loglik(explained, rss, surrogate.m)
     for at in range(walker.cursor.totals[SIZE] if len(surrogate.offsets) else 0):
         loglik += surrogate.offsets[walker.members[at]]
-    rank = min(rank_of(chol, first, size, RIDGE), most)
+    rank = min(rank_of(chol, first, size, RIDGE), target.space.max_rank)
     panel, place = locate(target.pieces, rank, signal, target.gap)
     return loglik + curves(target.pieces, panel, place)[LOG_FACTOR]
 
 
 @routine
 def begin_surrogate(
-    target: Target,
-    surrogate: Surrogate,
-    space: Space,
-    moves: Moves,
-    walker: Walker,
-    workspace: Workspace,
+    target: Target, surrogate: Surrogate, moves: Moves, walker: Walker, work: Workspace
 ) -> tuple[float, int]:
     """Factorise the model afresh. Return its surrogate log weight, and its number of columns."""
-    chol, size = workspace.chol, 0
+    space, chol, size = target.space, work.chol, 0
     for last in range(2):  # Uncertain terms go last, where removing them is cheap.
         for term in walker.members[: walker.cursor.totals[SIZE]]:
             if (moves.leave[term] > _SETTLED) == last:
                 for column in range(space.starts[term], space.starts[term + 1]):
                     append(chol, size, surrogate.products, column, RIDGE, surrogate.target[column])
                     size += 1
-    value = _surrogate_log_bf(target, surrogate, space.max_rank, walker, chol, 0, size)
+    value = _surrogate_log_bf(target, surrogate, walker, chol, 0, size)
     return value + log_prior(space, walker.cursor), size
 
 
 @inline
 def surrogate_flips(
-    target: Target,
-    surrogate: Surrogate,
-    space: Space,
-    walker: Walker,
-    count: int,
-    workspace: Workspace,
-    size: int,
+    target: Target, surrogate: Surrogate, walker: Walker, count: int, work: Workspace, size: int
 ) -> tuple[float, int, int]:
     """Return the surrogate's log weight after some flips, then the results of `update_cholesky`."""
-    prior, chol, spare = log_prior(space, walker.cursor), workspace.chol, workspace.spare
+    space, chol, spare = target.space, work.chol, work.spare
+    prior = log_prior(space, walker.cursor)
     if prior == -math.inf or walker.cursor.totals[COLUMNS] > surrogate.capacity:
         return -math.inf, size, size
     products, ridge, xy = surrogate.products, surrogate.ridge, surrogate.target
     size, touched = update_cholesky(space, walker, count, products, ridge, xy, chol, spare, size)
-    log_bf = _surrogate_log_bf(target, surrogate, space.max_rank, walker, chol, touched, size)
+    log_bf = _surrogate_log_bf(target, surrogate, walker, chol, touched, size)
     return prior + log_bf, size, touched
 
 
@@ -204,10 +187,9 @@ def surrogate_flips(
 def scan_surrogate(
     target: Target,
     surrogate: Surrogate,
-    space: Space,
     moves: Moves,
     walker: Walker,
-    workspace: Workspace,
+    work: Workspace,
     models: Array,
     terms: Array,
     values: Array,
@@ -216,15 +198,15 @@ def scan_surrogate(
 
     The term NONE flips nothing. A model beyond the surrogate's capacity is skipped.
     """
+    space = target.space
     for i in range(len(models)):
         move_to(space, moves, walker, models[i])
         if walker.cursor.totals[COLUMNS] <= surrogate.capacity:
-            _, size = begin_surrogate(target, surrogate, space, moves, walker, workspace)
+            _, size = begin_surrogate(target, surrogate, moves, walker, work)
             for at in range(len(terms)):
                 walker.flipped[0], count = terms[at], int(terms[at] != NONE)
                 toggle(space, moves, walker, count)
-                values[i, at], _, touched = surrogate_flips(
-                    target, surrogate, space, walker, count, workspace, size
-                )
-                copy_rows(workspace.chol, workspace.spare, touched, size)
+                value, _, touched = surrogate_flips(target, surrogate, walker, count, work, size)
+                values[i, at] = value
+                copy_rows(work.chol, work.spare, touched, size)
                 toggle(space, moves, walker, count)
