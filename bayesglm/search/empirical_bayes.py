@@ -78,9 +78,8 @@ def estimate_g(
     g = math.expm1(x)
     # At zero the maximum is on the boundary, where curvature gives no standard error.
     error = (1 + g) / math.sqrt(-curvature) if g > 0 and curvature < 0 else math.nan
-    return replace(
-        search(problem.scorer(g)), estimates={"g": g, "g_se": error}, estimates_converged=converged
-    )
+    posterior = search(problem.scorer(g))
+    return replace(posterior, estimates={"g": g, "g_se": error}, estimates_converged=converged)
 
 
 def _by_reweighting(problem: Problem, search: Callable[[Scorer], Posterior]) -> _Estimate:

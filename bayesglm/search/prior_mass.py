@@ -28,6 +28,7 @@ from .tally import normalised, term_means
 
 _MAX_WALK = 2e8  # Models times terms: about a second.
 _WALK_CELLS = 2**22  # Likewise, in one batch.
+_CALLS, _STEPS = 20, 300_000  # Metropolis steps on the prior, in calls that are short for Ctrl-C.
 
 
 class PriorMass(NamedTuple):
@@ -143,25 +144,19 @@ def _by_simulation(space: Space, sequential: bool, least: int) -> tuple[Array, A
     space = space._replace(column_bound=space.max_columns)
     moves = plain_moves(space)
     walker = walker_at(space, moves, np.zeros(0, np.int64), 0)
-    inclusion, sizes = np.zeros(count), np.zeros(count + 1)
-    for _ in range(20):
-        _sample_prior(space, moves, walker, least, rng, 300_000, inclusion, sizes)
-    return inclusion / sizes.sum(), sizes / sizes.sum()
+    inclusion, sizes = visits = np.zeros((2, count + 1))
+    for _ in range(_CALLS):
+        _sample_prior(space, moves, walker, least, rng, visits)
+    return inclusion[:count] / sizes.sum(), sizes / sizes.sum()
 
 
 @kernel
 def _sample_prior(
-    space: Space,
-    moves: Moves,
-    walker: Walker,
-    least: int,
-    rng: np.random.Generator,
-    steps: int,
-    inclusion: Array,
-    sizes: Array,
+    space: Space, moves: Moves, walker: Walker, least: int, rng: np.random.Generator, visits: Array
 ) -> None:
+    """Add to `visits` (2, terms + 1), which counts the draws with each term, and of each size."""
     value, totals = log_prior(space, walker.cursor), walker.cursor.totals
-    for step in range(steps):
+    for step in range(_STEPS):
         count, hastings = propose(space, moves, walker, rng)
         toggle(space, moves, walker, count)
         new = log_prior(space, walker.cursor)
@@ -170,9 +165,9 @@ def _sample_prior(
         else:
             toggle(space, moves, walker, count)
         if step % 16 == 0 and totals[COLUMNS] >= least:
-            sizes[totals[SIZE]] += 1
+            visits[1, totals[SIZE]] += 1
             for at in range(totals[SIZE]):
-                inclusion[walker.members[at]] += 1
+                visits[0, walker.members[at]] += 1
 
 
 def _pooled(space: Space, inclusion: Array) -> Array:

@@ -55,7 +55,7 @@ class Options:
         n_jobs: Any,
         progress: Any,
     ) -> Options:
-        Schedule(n_jobs, progress)
+        Schedule(n_jobs, progress)  # Checks those two.
         if isinstance(seed, np.random.Generator):
             seed = int(seed.integers(2**32))
         return cls(
@@ -166,7 +166,8 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
     Problems that are enumerated and can use the same fits share one pass over the models.
     """
     found: dict[int, tuple[Array, bool]] = {}
-    counts = [_count_if_enumerated(problem, _method(problem, options)) for problem in problems]
+    methods = ["auto" if problem.traits.sampler else options.method for problem in problems]
+    counts = list(map(_count_if_enumerated, problems, methods))
     together = [i for i, problem in enumerate(problems) if counts[i] and problem.shares_fits]
     with options.schedule() as schedule:
         if together:
@@ -176,11 +177,6 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
             found = {i: (row.clip(0, 1), True) for i, row in zip(together, inclusion, strict=True)}
         for i, problem in enumerate(problems):
             if i not in found:
-                adjusted = replace(options, method=_method(problem, options))
-                posterior = search(problem, adjusted, schedule)
+                posterior = search(problem, replace(options, method=methods[i]), schedule)
                 found[i] = posterior.inclusion, posterior.all_converged
     return [found[i] for i in range(len(problems))]
-
-
-def _method(problem: Problem, options: Options) -> str:
-    return "auto" if problem.traits.sampler else options.method

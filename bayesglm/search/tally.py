@@ -59,29 +59,6 @@ def _max_stored(models: Array) -> int:
     return min(MAX_STORED, _MAX_STORED_BYTES // models.shape[1])
 
 
-def by_priority(models: Array, log_weights: Array, seed: int) -> Ranked:
-    keys = log_weights + np.random.default_rng(seed).exponential(size=len(models))
-    return Ranked(models, log_weights, keys).best(_max_stored(models) + 1)
-
-
-def _stored_with_weights(ranked: Ranked, log_total: float, columns: Array) -> tuple[Array, Array]:
-    """Return the stored models that fit in memory, with weights. `columns` has their widths."""
-    size = int(np.searchsorted(np.cumsum(columns**2), _MAX_STORED_CELLS))
-    size = min(max(size, 16), _max_stored(ranked.models))
-    weights = np.exp(ranked.log_weights[:size] - log_total)
-    if size < len(ranked.keys):
-        light = ranked.log_weights[:size] < ranked.keys[size]
-        weights[light] = max(1 - weights[~light].sum(), 0) / max(light.sum(), 1)
-    order = np.argsort(-weights, kind="stable")
-    # A light model's position sets the quantile of g at which it is refitted, so rounding must not
-    # decide the order of tied models.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        order = order[np.lexsort((order, _tie_numbers(np.log(weights[order]))))]
-    # The last billionth of the posterior is not worth refitting.
-    order = order[: 1 + np.searchsorted(np.cumsum(weights[order]), 1 - 1e-9)]
-    return ranked.models[order], weights[order] / weights[order].sum()
-
-
 @dataclass
 class Tally:
     """Averages over some models. `means` holds those that are plain weighted means."""
@@ -110,8 +87,22 @@ class Tally:
         self.stored = self.stored.merged(other.stored, _max_stored(other.stored.models) + 1)
 
     def stored_models(self, scorer: Scorer) -> tuple[Array, Array]:
-        widths = scorer.fitter.widths(self.stored.models)
-        return _stored_with_weights(self.stored, self.log_total, widths)
+        """Return the stored models that fit in memory, and their weights."""
+        ranked, columns = self.stored, scorer.fitter.widths(self.stored.models)
+        size = int(np.searchsorted(np.cumsum(columns**2), _MAX_STORED_CELLS))
+        size = min(max(size, 16), _max_stored(ranked.models))
+        weights = np.exp(ranked.log_weights[:size] - self.log_total)
+        if size < len(ranked.keys):
+            light = ranked.log_weights[:size] < ranked.keys[size]
+            weights[light] = max(1 - weights[~light].sum(), 0) / max(light.sum(), 1)
+        order = np.argsort(-weights, kind="stable")
+        # A light model's position sets the quantile of g at which it is refitted, so rounding must
+        # not decide the order of tied models.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            order = order[np.lexsort((order, _tie_numbers(np.log(weights[order]))))]
+        # The last billionth of the posterior is not worth refitting.
+        order = order[: 1 + np.searchsorted(np.cumsum(weights[order]), 1 - 1e-9)]
+        return ranked.models[order], weights[order] / weights[order].sum()
 
     def posterior(self, scorer: Scorer, method: str) -> Posterior:
         if self.log_total == -np.inf:
@@ -192,12 +183,13 @@ def tally_of(
     mean, cov, scale = moments(scorer, fits, weights, empty_cov(scorer.n_columns))
     means = term_means(models, weights, scorer.n_terms)
     separated = weights[fits.stats[:, STATUS] == SEPARATED].sum()
+    priorities = log_weights + np.random.default_rng(seed).exponential(size=len(models))
     return Tally(
         log_total,
         {**means, "mean": mean, "scale": scale, "separated": separated},
         cov,
         Ranked(models, log_weights, log_weights).best(keep),
-        by_priority(models, log_weights, seed),
+        Ranked(models, log_weights, priorities).best(_max_stored(models) + 1),
         int(np.isfinite(log_weights).sum()),
         int(failed.sum()),
     )

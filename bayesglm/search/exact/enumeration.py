@@ -14,7 +14,8 @@ from ..cost import batch_size, typical_columns
 from ..moments import moments
 from ..schedule import Schedule
 from ..tally import Tally, merged, normalised, tally_of, term_means
-from .tree import Tree, tree_is_compiled, tree_seconds
+from . import tree_kernels
+from .tree import Tree, tree_seconds
 
 _NEGLIGIBLE_SECONDS = 0.01
 
@@ -30,7 +31,7 @@ def enumeration_seconds(scorer: Scorer, count: float) -> tuple[float, bool]:
 def _takes_tree(scorer: Scorer, count: float) -> bool:
     """Announce the work, which may start compilation, and return whether to use the tree."""
     scorer.fitter.expect(count, typical_columns(scorer.space))
-    return enumeration_seconds(scorer, count)[1] and tree_is_compiled()
+    return enumeration_seconds(scorer, count)[1] and tree_kernels.search.runs_compiled()
 
 
 def _batches(scorer: Scorer, count: float) -> Iterator[Array]:

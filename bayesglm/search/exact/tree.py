@@ -32,10 +32,6 @@ _PIECE_WORK = 5e7  # Squared column counts, summed over nodes: about a tenth of 
 _LEAST_VARIANCE = 1e-11  # Of the terms that add up to it. Rounding leaves about five digits.
 
 
-def tree_is_compiled() -> bool:
-    return search.runs_compiled()
-
-
 def _work_below(space: Space) -> Array:
     """Bound, for each depth, the work in one subtree from there."""
     left, work = space.starts[-1] - space.starts, np.ones(len(space.starts))
@@ -80,16 +76,15 @@ class Tree:
     """Callable: takes a piece, an array of prefixes from `pieces`, and returns its tally."""
 
     def __init__(self, scorer: Scorer, keep: int) -> None:
-        space, count = scorer.space, scorer.n_terms
+        space, count, squares = scorer.space, scorer.n_terms, scorer.fitter.squares
         self.scorer, self.keep, self.decided = scorer, keep, _split_depth(space)
-        upper = lower_factor(scorer.fitter.squares.columns).T
+        upper = lower_factor(squares.columns).T
         self.size = upper.shape[1]
         root = np.pad(upper, [(0, self.size - len(upper)), (0, 0)])[::-1, ::-1]
         self.root = root[np.tril_indices(self.size)]
         is_parent = np.zeros((count, count), bool)
         is_parent[np.repeat(np.arange(count), np.diff(space.parent_start)), space.parents] = True
         peers = _bits(space.depth[:, None] == space.depth)
-        squares = scorer.fitter.squares
         aliasing = squares.max_rank, np.append(0.0, squares.tolerance[::-1])
         by_size = space.urn[0] + space.urn[1, ::-1] - space.urn[2, -1]
         by_size = np.zeros_like(by_size) if len(space.parents) else by_size

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.bits import distinct, sum_over
+from ...numerics.bits import sum_over
 from ...posterior import Posterior
 from ..mcmc.chains import Run
 from ..moments import MAX_DENSE_COLUMNS
@@ -13,17 +13,10 @@ from ..moments import MAX_DENSE_COLUMNS
 _MAX_STORED, _MAX_STORED_CELLS = 2**15, 2**23  # Limits on the draws, and on their cells: 64 MB.
 
 
-def most_visited(run: Run, keep: int) -> tuple[Array, Array]:
-    models, _, which = distinct(run.draws["models"])
-    visits = np.bincount(which)
-    order = np.argsort(-visits, kind="stable")[:keep]
-    return models[order], visits[order] / len(which)
-
-
 def posterior_of_draws(
     run: Run, coefficients: Array, top: tuple[Array, Array], evaluations: int
 ) -> Posterior:
-    """`coefficients` are the run's draws on the user's scale."""
+    """`coefficients` are on the user's scale. `top` has the best models, and their probability."""
     models, count, n_terms = run.draws["models"], len(coefficients), len(run.inclusion)
     stored = min(count, _MAX_STORED, max(_MAX_STORED_CELLS // coefficients.shape[1], 1024))
     # Drawn at random, as a regular step could fall on one chain alone.

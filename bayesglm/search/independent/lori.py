@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._compile import Array, compile_from_now
-from ...numerics.bits import unpack
+from ...numerics.bits import distinct, unpack
 from ...numerics.ridge import products_of
 from ...posterior import Posterior
 from ...priors import LoRI
@@ -19,8 +19,9 @@ from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
 from ..mcmc.moves import walker_at
 from ..schedule import Schedule
+from ..tally import highest_first
 from . import lori_kernels
-from .draws import most_visited, posterior_of_draws
+from .draws import posterior_of_draws
 from .lori_kernels import Model, Record
 from .lori_partition import N_FIXED_MOVES, Partition
 
@@ -152,7 +153,10 @@ def sample_lori(
     rng = np.random.default_rng(sampling.seed)
     coefficients = sampler.on_user_scale(run.draws, problem.regression.n_columns, rng)
     evaluations = sampler.model.sweeps * sampler.n_terms + sampler.model.trades + N_FIXED_MOVES + 2
-    return posterior_of_draws(run, coefficients, most_visited(run, keep), evaluations)
+    models, _, which = distinct(run.draws["models"])
+    shares = np.bincount(which) / len(which)
+    top = highest_first(shares, keep)
+    return posterior_of_draws(run, coefficients, (models[top], shares[top]), evaluations)
 
 
 def sample_lori_prior(problem: Problem, schedule: Schedule) -> tuple[Run[_State], float]:

@@ -71,7 +71,7 @@ class _Solved(NamedTuple):
     columns: Array  # (columns,) Those that are in.
     root: Array  # (columns,) The square root of each listed column's kappa.
     beta: Array  # (k,)
-    residual: Array  # (dimensions,)
+    residual: Array  # (dimensions,) Of the last coefficients that were solved for or drawn.
 
 
 @routine
@@ -157,16 +157,10 @@ def _draw_hyperparameters(model: Model, state: Partition, rng: np.random.Generat
 
 @helper
 def _draw_coefficients(
-    model: Model,
-    work: _Solved,
-    count: int,
-    sd: float,
-    rng: np.random.Generator,
-    beta: Array,
-    residual: Array,
+    model: Model, work: _Solved, count: int, sd: float, rng: np.random.Generator, beta: Array
 ) -> None:
     """Draw using `_marginal`'s Cholesky factor; by Bhattacharya's method if columns exceed rows."""
-    rows, columns, solution = len(residual), model.products.columns, work.solution
+    rows, columns, solution = len(model.y), model.products.columns, work.solution
     fill(beta, 0.0)
     if count <= rows:
         for at in range(count):
@@ -185,9 +179,9 @@ def _draw_coefficients(
         for at in range(count):
             column = work.columns[at]
             beta[column] += work.root[at] ** 2 * dot(columns[column], solution, rows)
-    copy(residual, model.y, rows)
+    copy(work.residual, model.y, rows)
     for at in range(count):
-        add_multiple(residual, -beta[work.columns[at]], columns[work.columns[at]], rows)
+        add_multiple(work.residual, -beta[work.columns[at]], columns[work.columns[at]], rows)
 
 
 @helper
@@ -284,16 +278,9 @@ def advance(
 ) -> None:
     models, probs, groups, coefficients, variances = record
     width, rows, n_terms = len(model.target), len(model.y), len(state.label)
-    most = min(width, rows)
-    work = _Solved(
-        np.empty((most, most)),
-        np.empty(rows),
-        np.empty(width, np.int64),
-        np.empty(width),
-        np.empty(most),
-        np.empty(rows),
-    )
-    kappas, residual = np.zeros(n_terms), np.empty(rows)
+    most, columns, kappas = min(width, rows), np.empty(width, np.int64), np.zeros(n_terms)
+    L, solution, residual = np.empty((most, most)), np.empty(rows), np.empty(rows)
+    work = _Solved(L, solution, columns, np.empty(width), np.empty(most), residual)
     for iteration in range(len(models)):
         _kappas(state, kappas)
         value = _marginal(model, space, kappas, work)[0]
@@ -311,7 +298,7 @@ def advance(
         value, rss, count = _marginal(model, space, kappas, work)
         s2, beta = rss / (2.0 * rng.standard_gamma(0.5 * model.m)), coefficients[iteration]
         if value > -math.inf:
-            _draw_coefficients(model, work, count, math.sqrt(s2), rng, beta, residual)
+            _draw_coefficients(model, work, count, math.sqrt(s2), rng, beta)
         else:  # Rounding broke the factorisation; a sweep from zero brings the variances down.
             fill(beta, 0.0)
             copy(residual, model.y, rows)

@@ -26,9 +26,8 @@ from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
 from ..mcmc.moves import Walker, walker_at
 from ..schedule import Schedule
-from . import spike_slab_kernels
 from .draws import posterior_of_draws
-from .spike_slab_kernels import Record, Slab
+from .spike_slab_kernels import Record, Slab, advance_chain
 
 _MAX_SWEEP_CELLS = 2**21  # Gibbs steps used to estimate model probabilities, which needs a sort.
 _MAX_COLUMNS = 4000  # In one model. Its Cholesky factors then take 256 MB.
@@ -108,9 +107,7 @@ class SlabSampler:
         coefficients, variances = np.empty((iterations, len(state.beta) + 1)), np.empty(iterations)
         record = Record(before, models, probs, coefficients, variances)
         chols = new_cholesky(self.capacity), new_cholesky(self.capacity)
-        spike_slab_kernels.advance(
-            self.slab, self.products, self.space, self.moves, *state, chols, record
-        )
+        advance_chain(self.slab, self.products, self.space, self.moves, *state, chols, record)
         columns = count_columns(models, self.space.starts).max(initial=0)
         if columns > _MAX_COLUMNS and self.space.column_bound < self.space.starts[-1]:
             raise ValueError(

@@ -222,7 +222,7 @@ def _sweep(
 
 
 @kernel
-def advance(
+def advance_chain(
     slab: Slab,
     shared: Products,
     space: Space,
