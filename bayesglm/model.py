@@ -107,7 +107,7 @@ class BayesGLM:
         keywords = {name: value for name, value in locals().items() if name in _MODEL_KEYWORDS}
         _refuse_unknown(unknown, _MODEL_KEYWORDS)
         formula, frame, columns = as_formula(endog, exog)
-        self._set_up(formula, frame, family, keywords, columns)
+        self._set_up(formula, frame, {**keywords, "family": family}, columns)
 
     @classmethod
     def from_formula(
@@ -133,22 +133,17 @@ class BayesGLM:
         """
         _refuse_unknown(keywords, _MODEL_KEYWORDS)
         model = cls.__new__(cls)
-        model._set_up(formula, data, family, {**_MODEL_KEYWORDS, **keywords})
+        model._set_up(formula, data, {**_MODEL_KEYWORDS, **keywords, "family": family})
         return model
 
     def _set_up(
-        self,
-        formula: str,
-        data: Any,
-        family: Any,
-        keywords: dict[str, Any],
-        array_columns: tuple[str, ...] = (),
+        self, formula: str, data: Any, keywords: dict[str, Any], array_columns: tuple[str, ...] = ()
     ) -> None:
         roles = "offset", "exposure", "freq_weights", "var_weights"
         vectors = {role: keywords.pop(role) for role in roles}
         missing = keywords.pop("missing")
         intercept = check_boolean("intercept", keywords.pop("intercept"))
-        choices = Choices.checked(family, **keywords)
+        choices = Choices.checked(**keywords)
         if vectors["exposure"] is not None:
             check_exposure(choices.family)
         scope = callers_variables()
@@ -272,9 +267,8 @@ def load(
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
     parameters = inspect.signature(function).parameters.values()
-    return {
-        p.name: p.default for p in parameters if p.default is not p.empty and p.name != "family"
-    }
+    optional = (p for p in parameters if p.default is not p.empty)
+    return {p.name: p.default for p in optional if p.name != "family"}
 
 
 def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
@@ -285,9 +279,8 @@ def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
             hint = f" It belongs to {owner}." if elsewhere else did_you_mean(name, known)
             if name in ("weights", "weight", "sample_weight"):
                 hint = _WEIGHTS
-            raise TypeError(
-                f"Unexpected keyword {name!r}.{hint} The choices are {', '.join(known)}."
-            )
+            choices = ", ".join(known)
+            raise TypeError(f"Unexpected keyword {name!r}.{hint} The choices are {choices}.")
 
 
 _MODEL_KEYWORDS = _defaults(BayesGLM.__init__)

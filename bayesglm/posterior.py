@@ -14,8 +14,8 @@ from ._compile import Array
 class Posterior:
     """The result of a search, in plain arrays indexed by free term or by column of the design.
 
-    The moments are averaged over all models. `top` holds the most probable models, and `stored` the
-    stored models: a few thousand weighted ones that approximate the whole posterior.
+    The moments are averaged over all models. `top` holds the most probable models, and `stored` a
+    few thousand weighted models that approximate the whole posterior.
     """
 
     method: str  # "enumerate", "mcmc", or "single" for one given model.

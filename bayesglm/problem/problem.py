@@ -115,7 +115,11 @@ def build_problem(design: Design, choices: Choices, decided: Decisions | None = 
             "intercept_prior cannot apply, as the model has no intercept and no terms in "
             "always=. Remove it."
         )
-    regression = _regression(design, always, others, choices.scale, decided)
+    if decided:
+        free = [term for term in others if term not in decided.inestimable]
+        regression = Regression(design, always, free, decided.scale, decided.tolerance)
+    else:
+        regression = _regression(design, always, others, choices.scale)
     terms = Terms(design, always, regression.free, sorted({*others} - {*regression.free}))
     return _assembled(terms, choices, regression, decided.information if decided else None)
 
@@ -133,23 +137,14 @@ def _assembled(
 
 
 def _regression(
-    design: Design,
-    always: list[int],
-    others: list[int],
-    scale: float | str | None,
-    decided: Decisions | None,
+    design: Design, always: list[int], others: list[int], scale: float | str | None
 ) -> Regression:
     """Make the regression whose free terms are the estimable ones among `others`."""
-    if decided:
-        scale, tolerance, inestimable = decided.scale, decided.tolerance, decided.inestimable
-    else:
-        scale = pearson_scale(design, always, others) if isinstance(scale, str) else scale
-        whole = Regression(design, always, others, scale)
-        if not (inestimable := tuple(whole.inestimable)):
-            return whole
-        tolerance = whole.tolerance
+    scale = pearson_scale(design, always, others) if isinstance(scale, str) else scale
+    whole = Regression(design, always, others, scale)
+    inestimable = set(whole.inestimable)
     free = [term for term in others if term not in inestimable]
-    return Regression(design, always, free, scale, tolerance)
+    return Regression(design, always, free, scale, whole.tolerance) if inestimable else whole
 
 
 def _setting(regression: Regression, choices: Choices) -> Setting:
