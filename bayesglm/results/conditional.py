@@ -35,9 +35,8 @@ def given_inclusion(analysis: Analysis, terms: Sequence[int]) -> dict[int, Margi
     """Map coefficient indices to their posteriors, omitting those with too few models or draws."""
     design, posterior, found = analysis.design, analysis.posterior, {}
     stored, free = posterior.stored_weights @ analysis.terms.presence, analysis.terms.roles.number
-    complete = np.isclose(stored, analysis.terms.inclusion, _COMPLETE, 0) & (
-        posterior.iterations == 0
-    )
+    is_enumerated = posterior.iterations == 0
+    complete = is_enumerated & np.isclose(stored, analysis.terms.inclusion, _COMPLETE, 0)
     rare = [t for t in terms if stored[t] < _RARE and not complete[t] and t in free]
     if analysis.coefficients.scorer is not None and rare:
         with analysis.options.local_schedule() as schedule:

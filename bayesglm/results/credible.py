@@ -85,9 +85,8 @@ class _Candidates(NamedTuple):
                 is_new = not any(seed in members for members in found)
                 if is_new and (members := self.grown(seed, unused, min_corr)):
                     found.append(self.trimmed(members, unused, min_corr))
-            for members in sorted(
-                found, key=lambda terms: (len(terms), -self.min_correlation(terms))
-            ):
+            found.sort(key=lambda terms: (len(terms), -self.min_correlation(terms)))
+            for members in found:
                 if unused[members].all():
                     unused[members] = False
                     yield members

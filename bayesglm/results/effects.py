@@ -1,8 +1,7 @@
 """Average marginal effects: how the mean response changes with each variable, over some rows.
 
 Under the identity link an effect is linear in the coefficients, and its posterior follows from
-theirs. Otherwise it is computed in each of a set of posterior draws, which are the same on every
-call.
+theirs. Otherwise it is computed from posterior draws, which are the same on every call.
 """
 
 from __future__ import annotations
@@ -16,7 +15,6 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._compile import Array
 from .._messages import Notice, listing, warn
-from ..design.design import Design
 from ..design.formula.syntax import columns_of
 from ..design.newdata.estimable import Relations
 from ..design.newdata.new_rows import Chunk, NewRows
@@ -168,7 +166,7 @@ def _pieces(
     if draws is None:
         yield chunk, None
         return
-    for piece in split(iter([chunk]), draws.values.shape[1], _CELLS):
+    for piece in split([chunk], draws.values.shape[1], _CELLS):
         eta = piece.X[draws.columns].T @ draws.values[:-1] + piece.offset[:, None]
         yield piece, _RowDraws(eta, link.slope(eta))
 
@@ -182,7 +180,7 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
         raise ValueError("Every complete row has weight zero. Check weights=.")
     shares, variations, draws = shares / shares.sum(), Variations(design), None
     moving = [v for v in variations.found if is_live[design.places_of(v.terms)].any()]
-    notices = [*variations.notices, *_about_weights(rows), *_about_offsets(design)]
+    notices = [*variations.notices, *_warnings(_about_averaging(rows))]
     if not design.family.link.averages_linear:
         means = rows.complete.sum() * max(sum(len(v.settings) for v in moving), 1)
         draws = _draws(analysis, np.flatnonzero(is_live), means)
@@ -202,59 +200,52 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     hidden = [label for v in variations.found if inestimable & {*v.terms} for label in v.labels]
     unknown = [label for label, e in zip(labels, effects, strict=True) if e is _UNKNOWN]
     undetermined = [s.variation.labels[at] for s in sums for at in s.undetermined.nonzero()[0]]
-    notices += [*rows.notices, *_about_missing(rows, unknown, undetermined)]
-    warn([*notices, *_about_inestimable(hidden)])
+    warn([*notices, *rows.notices, *_warnings(_about_missing(rows, unknown, undetermined, hidden))])
     effects = [_UNKNOWN if name in hidden else e for name, e in zip(labels, effects, strict=True)]
     return MarginalEffects(labels, effects)
 
 
-def _about_weights(rows: NewRows) -> Iterator[Notice]:
-    if not (rows.fitted or "weights" in rows.vectors) and np.ptp(rows.design.response.counts):
-        yield Notice(
+def _warnings(texts: Iterator[str]) -> list[Notice]:
+    return [Notice(text, EstimationWarning) for text in texts]
+
+
+def _about_averaging(rows: NewRows) -> Iterator[str]:
+    design = rows.design
+    if not (rows.fitted or "weights" in rows.vectors) and np.ptp(design.response.counts):
+        yield (
             "The model was fitted to rows that stand for different numbers of observations, but "
             "these effects count each row of exog once. Pass weights= with each row's frequency or "
-            "number of trials, or weights=1 to count the rows equally.",
-            EstimationWarning,
+            "number of trials, or weights=1 to count the rows equally."
         )
-
-
-def _about_offsets(design: Design) -> Iterator[Notice]:
     offsets = columns_of(variable.expression.factor for variable in design.offsets)
     offsets += [name for role, name in design.source.named.items() if not role.endswith("weights")]
     if both := [name for name in dict.fromkeys(offsets) if name in design.terms_by_column]:
-        yield Notice(
+        yield (
             f"{listing(both)} is also in the offset or exposure, which is held fixed here. For the "
-            "total effect, compare predictions at chosen values.",
-            EstimationWarning,
+            "total effect, compare predictions at chosen values."
         )
 
 
-def _about_inestimable(labels: list[str]) -> Iterator[Notice]:
-    if labels:
-        yield Notice(
-            f"The effect of {listing(labels)} is NaN, as a term that involves it is not estimable.",
-            EstimationWarning,
-        )
-
-
-def _about_missing(rows: NewRows, unknown: list[str], undetermined: list[str]) -> Iterator[Notice]:
+def _about_missing(
+    rows: NewRows, unknown: list[str], undetermined: list[str], hidden: list[str]
+) -> Iterator[str]:
     if dropped := np.count_nonzero(~rows.complete):
-        text = f"The effects leave out {dropped:,} row(s) of exog that cannot be predicted."
-        yield Notice(text, EstimationWarning)
+        yield f"The effects leave out {dropped:,} row(s) of exog that cannot be predicted."
     if unknown:
-        yield Notice(
+        yield (
             f"The effect of {listing(unknown)} is NaN: the derivative of the mean is not finite in "
-            "some row. Compare predictions at chosen values instead.",
-            EstimationWarning,
+            "some row. Compare predictions at chosen values instead."
         )
     if undetermined:
-        yield Notice(
+        yield (
             f"The data cannot determine the effect of {listing(undetermined)}: it involves "
             "combinations of levels that no fitted row has, or changes a column without its "
             "aliases. Its value depends on the order of levels and terms. Leave out the "
-            "interaction or the aliased term.",
-            EstimationWarning,
+            "interaction or the aliased term."
         )
+    if hidden:
+        names = listing(hidden)
+        yield f"The effect of {names} is NaN, as a term that involves it is not estimable."
 
 
 class MarginalEffects:

@@ -16,8 +16,7 @@ from .prediction import tail_of
 
 STATISTICS = ["mean", "sd", "median", "ci_lower", "ci_upper"]
 #: Moments given inclusion come from those over all models, by dividing by the term's probability
-#: and subtracting. Too few digits survive if that probability or relative difference is below
-#: these.
+#: and subtracting. A probability or a relative difference below these leaves too few digits.
 _LEAST_PROBABILITY, _CANCELLATION = 1e-6, 1e-8
 _SURE = 1e-3  # A term excluded this rarely has the same moments given inclusion, to this share.
 

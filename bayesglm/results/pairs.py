@@ -10,7 +10,6 @@ from scipy import sparse
 
 from .._compile import Array
 from .._messages import did_you_mean, listing
-from ..numerics.lists import from_bits, indicators
 from .analysis import Analysis
 
 MAX_TABLE_ROWS = 10_000  # The table then takes 800 MB, and several times that while it is made.
@@ -54,14 +53,10 @@ def covariance(analysis: Analysis, columns: Array) -> Array:
 
 def joint_inclusion(analysis: Analysis, terms: Array) -> Array:
     """Give the joint inclusion probabilities of distinct terms, numbered as in the design."""
-    posterior, free = analysis.posterior, analysis.terms.roles.free
-    number = np.full(len(analysis.terms.labels), -1)
-    number[free] = np.arange(len(free))
-    is_free, exact = number[terms] >= 0, analysis.terms.inclusion[terms]
-    included = np.tile(exact, (len(posterior.stored), 1))
-    lists = from_bits(posterior.stored)
-    included[:, is_free] = indicators(lists, number[terms[is_free]], len(free))
-    joint = included.T @ (posterior.stored_weights[:, None] * included)
+    exact = analysis.terms.inclusion[terms]
+    included = analysis.terms.presence[:, terms].toarray(order="C")
+    included[:, np.isin(terms, analysis.terms.roles.always)] = 1
+    joint = included.T @ (analysis.posterior.stored_weights[:, None] * included)
     # Keep the stored models' covariance, but use the inclusion probabilities over all models.
     rough = np.diag(joint).copy()
     nested, apart = joint >= np.minimum.outer(rough, rough) * (1 - 1e-12), joint == 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -38,7 +38,7 @@ _SKEW_FAILED = (
     "these predictions are rough. Check the data for extreme values, or use which='linear'."
 )
 _SLIGHT_SKEW = 0.003  # If skew times sd is below this, skew changes an sd by less than this share.
-_GAUSS_HERMITE = np.polynomial.hermite_e.hermegauss(9)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)  # Gauss-Hermite.
 
 #: Computes values for some rows from the posterior of their linear predictors.
 Measure = Callable[[Predictive, Chunk], list[Array]]
@@ -56,7 +56,7 @@ class Mixture(NamedTuple):
         return []
 
 
-def split(chunks: Iterator[Chunk], components: int, cells: int = _CELLS) -> Iterator[Chunk]:
+def split(chunks: Iterable[Chunk], components: int, cells: int = _CELLS) -> Iterator[Chunk]:
     size = max(cells // components, 16)
     for chunk in chunks:
         for at in range(0, len(chunk.positions), size):
@@ -183,18 +183,15 @@ def _moments(link: Link, top: float, with_sd: bool, eta: Predictive, chunk: Chun
     with np.errstate(over="ignore", invalid="ignore"):
         if eta.skew is not None and isinstance(within, np.ndarray):
             skewed = np.abs(eta.skew) * sd > _SLIGHT_SKEW
-            within[skewed] = _variance(
-                link, Skewed.like(eta.loc[skewed], sd[skewed], eta.skew[skewed])
-            )
+            shape = Skewed.like(eta.loc[skewed], sd[skewed], eta.skew[skewed])
+            within[skewed] = _variance(link, shape)
         variance = np.einsum("ij,j->i", within + (each - mean[:, None]) ** 2, eta.weights)
     return [mean, np.sqrt(np.maximum(variance, 0)), chunk.offset, vague]
 
 
 def _variance(link: Link, eta: Skewed) -> Array:
     centre, (first, second) = link.mean(eta.mode), np.zeros((2, len(eta.mode)))
-    for z, weight in zip(
-        _GAUSS_HERMITE[0], _GAUSS_HERMITE[1] / _GAUSS_HERMITE[1].sum(), strict=True
-    ):
+    for z, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
         gap = link.mean(np.minimum(eta.at(z), 300)) - centre
         first, second = first + weight * gap, second + weight * gap**2
     return second - first**2
@@ -208,9 +205,7 @@ def _interval(link: Link, tail: float, eta: Predictive, _: Chunk) -> list[Array]
     return [link.mean(end(tail, upper)) for upper in (False, True)]
 
 
-def _observation_interval(
-    family: Family, tail: float, eta: Predictive, chunk: Chunk
-) -> list[Array]:
+def _obs_interval(family: Family, tail: float, eta: Predictive, chunk: Chunk) -> list[Array]:
     counted = chunk.weights > 0
     ends = family.observation_interval(eta, np.where(counted, chunk.weights, 1), tail)
     return [np.where(counted, end, np.nan) for end in ends]
@@ -291,7 +286,7 @@ class PredictionResults:
         predictor, tail = self._predictor, tail_of(alpha)
         measures = {
             "mean": partial(_interval, predictor.link, tail),
-            "obs": partial(_observation_interval, predictor.family, tail),
+            "obs": partial(_obs_interval, predictor.family, tail),
         }
 
         def measure(eta: Predictive, chunk: Chunk) -> list[Array]:

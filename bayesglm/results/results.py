@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,6 @@ from .members.predictions import PredictionMembers
 from .statsmodels_fit import as_statsmodels
 from .storage import files
 from .summary.summary import summarise
-
-R = TypeVar("R", bound="BayesGLMResults")
 
 
 class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
@@ -132,7 +130,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
             Like these results, with zeros for the omitted terms, and with ``to_statsmodels()``.
         """
         analysis = single.within(self._analysis, single.chosen_model(self._analysis, which))
-        return _new_results(SubmodelResults, analysis, self._model)
+        return cast(SubmodelResults, results_of(analysis, self._model))
 
     def sensitivity(self, priors: Any) -> pd.DataFrame:
         """Compare inclusion probabilities under other priors on the coefficients.
@@ -268,12 +266,8 @@ class SubmodelResults(BayesGLMResults):
         return as_statsmodels(self._analysis)
 
 
-def _new_results(kind: type[R], analysis: Analysis, model: Any) -> R:
+def results_of(analysis: Analysis, model: Any) -> BayesGLMResults:
+    kind = SubmodelResults if analysis.posterior.method == "single" else BayesGLMResults
     results = kind.__new__(kind)
     results._analysis, results._model = analysis, model
     return results
-
-
-def results_of(analysis: Analysis, model: Any) -> BayesGLMResults:
-    kind = SubmodelResults if analysis.posterior.method == "single" else BayesGLMResults
-    return _new_results(kind, analysis, model)

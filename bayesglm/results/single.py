@@ -53,10 +53,8 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
     for chunk in split(NewRows(design, None, {}).chunks(), len(models)):
         loc, sd = ((means @ chunk.X).T, np.zeros(1)) if scorer is None else each.project(chunk.X)
         loc = loc + chunk.offset[:, None]
-        sd = link.trusted_sd(
-            loc, sd, analysis.predictions.observed_range[1] + chunk.offset[:, None]
-        )
-        fitted, _ = link.moments(loc, sd, spread=False)
+        top = analysis.predictions.observed_range[1] + chunk.offset[:, None]
+        fitted, _ = link.moments(loc, link.trusted_sd(loc, sd, top), spread=False)
         gap = fitted - analysis.predictions.fitted[chunk.positions, None]
         distance += design.response.weights[chunk.positions] @ gap**2
     return models[[np.nanargmin(distance)]]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,11 +30,9 @@ def as_statsmodels(analysis: Analysis) -> Any:
     params = estimates(fits)[np.argsort(fits.position)] if converged else None
     dispersion = float(fits.stats[0, FITTED_DISPERSION])
     fit = _fit(design, Maximum(problem.regression.scale, dispersion, params))
-    if design.family.predictions.is_relative:  # statsmodels then predicts something else.
-        return fit
-    fit.predict, fit.get_prediction = (
-        _ByName(fit._results, name, design) for name in ("predict", "get_prediction")
-    )
+    if not design.family.predictions.is_relative:  # If it is, statsmodels predicts something else.
+        fit.predict = _ByName(fit._results, "predict", design)
+        fit.get_prediction = _ByName(fit._results, "get_prediction", design)
     return fit
 
 
@@ -61,7 +58,7 @@ class _ByName:
     design: Design
 
     def __call__(self, exog: Any = None, *arguments: Any, **options: Any) -> Any:
-        method: Callable[..., Any] = getattr(self.results, self.method)
+        method = getattr(self.results, self.method)
         if not is_labelled(exog):
             return method(exog, *arguments, **options)
         frame = new_frame(exog, ())

@@ -15,6 +15,7 @@ from ..design.design import Design
 from ..design.newdata.new_rows import Chunk, NewRows
 from ..fitting.cox.risk_sets import Baseline, Timeline
 from ..numerics.rounding import as_observed
+from ..numerics.slices import slices
 from ..posterior import Posterior
 from ..scoring.scorer import Scorer
 from ..search.run import Options
@@ -39,8 +40,7 @@ class Curves:
         models, weights = self._posterior.stored, self._posterior.stored_weights
         design = self._design
         size, X = max(1, _CELLS // design.rows), design.X - design.reference[:, None]
-        for at in range(0, len(models), size):
-            batch = slice(at, at + size)
+        for batch in slices(len(models), size):
             with self._options.local_schedule() as schedule:
                 parts = components_of(self._scorer, models[batch], weights[batch], schedule, False)
             baselines = self._timeline.baseline(parts.project(X)[0] + design.offset[:, None])
@@ -54,9 +54,8 @@ class Curves:
         for chunk, eta, baselines, weights in self._pieces(rows, 1):
             at = self._timeline.place(chunk.stratum, self._times[chunk.positions])
             tie_correction = np.exp(eta + baselines.tie_correction[chunk.positions])
-            out[chunk.positions] += (
-                np.exp(eta + baselines.cumulative[at]) - tie_correction
-            ) @ weights
+            hazards = np.exp(eta + baselines.cumulative[at]) - tie_correction
+            out[chunk.positions] += hazards @ weights
         return out
 
     def survival(self, rows: NewRows, given: Any) -> pd.DataFrame:

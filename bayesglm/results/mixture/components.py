@@ -81,10 +81,8 @@ def _sums(batch: _SameWidth, along: Array) -> Array:
 def _mean_and_sd(shrinkage: Array, c: Any, sums: Array, owner: Any, i: Any) -> tuple[Any, Any]:
     """Give the mean and sd of combination i in component c, for single indices or arrays."""
     pull = sums[owner, 1, i]
-    variance = (
-        across(shrinkage[c, S2]) * sums[owner, 2, i]
-        - across(shrinkage[c, S2_U]) * sums[owner, 3, i]
-    )
+    variance = across(shrinkage[c, S2]) * sums[owner, 2, i]
+    variance -= across(shrinkage[c, S2_U]) * sums[owner, 3, i]
     variance += across(shrinkage[c, VAR_U]) * pull * pull
     return sums[owner, 0, i] - across(shrinkage[c, U]) * pull, np.sqrt(maximum(0.0, variance))
 
@@ -104,9 +102,8 @@ def _fill(
 def _joined(parts: list[Fits]) -> Fits:
     joined = Fits(*map(np.concatenate, zip(*parts, strict=True)))
     sizes = np.concatenate([np.diff(part.start) for part in parts])
-    return joined._replace(
-        start=np.append(0, sizes.cumsum()), corner=np.append(0, (sizes**2).cumsum())
-    )
+    start, corner = np.append(0, sizes.cumsum()), np.append(0, (sizes**2).cumsum())
+    return joined._replace(start=start, corner=corner)
 
 
 def _dof(stats: Array) -> Array:

@@ -137,10 +137,8 @@ def diagnostics(analysis: Analysis) -> Any:
     overall = np.broadcast_to(analysis.posterior.inclusion, chains.shape)
     right.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     right.scatter(overall, chains, s=14, color=BLUE, alpha=0.6, linewidths=0, zorder=3)
-    right.set(
-        xlabel="Inclusion probability, all chains", ylabel="Inclusion probability, each chain"
-    )
-    right.set_title("Agreement between chains")
+    right.set(title="Agreement between chains", xlabel="Inclusion probability, all chains")
+    right.set(ylabel="Inclusion probability, each chain")
     return figure
 
 

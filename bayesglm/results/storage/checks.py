@@ -12,7 +12,6 @@ from ..._records import check_array, check_texts, require
 from ...numerics.bits import bytes_for
 from ...posterior import Posterior
 from ...problem import Choices, Problem
-from ..diagnostics.findings import Findings
 
 _ROUNDING = 1e-6  # How far a probability, or a sum of them, may stray.
 
@@ -72,8 +71,3 @@ def check_method(method: Mapping[str, Any], choices: Choices) -> None:
         check_number("scale", method["scale"], above=0)
     else:
         require(method.get("scale", choices.scale) == choices.scale, "its two scales differ")
-
-
-def check_findings(found: Findings) -> None:
-    check_texts("the notes", [*(notice.text for notice in found.notices), *found.separated])
-    require(isinstance(found.dispersion, float | None), "the dispersion is not a number")

@@ -68,11 +68,9 @@ def _code_of(variable: Variable) -> list[Any]:
 
 
 def _factor_record(variable: Variable) -> list[Any]:
-    factor = variable.expression.factor
-    as_stored = factor.is_column and variable.levels is None
+    is_in_source = variable.expression.factor.is_column and variable.levels is None
     levels = variable.levels and np.fromiter(variable.levels, dtype=object)
-    values = None if as_stored else variable.values
-    return [*_code_of(variable), values, levels]
+    return [*_code_of(variable), None if is_in_source else variable.values, levels]
 
 
 def left_of(record: Mapping[str, Any], source: Source) -> Sequence[Factor]:

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..._messages import Notice
-from ..._records import check_array, require
+from ..._records import check_array, check_texts, require
 from ...design.design import Design, LostResponseCode
 from ...design.expressions.allow_list import Untrusted, external_names, look_up, trusted
 from ...design.source import Source
@@ -25,7 +25,7 @@ from ...space.model_prior import without_functions
 from ..analysis import Analysis
 from ..diagnostics.findings import Findings
 from . import archive, design_record, format1, schema
-from .checks import check_findings, check_method, check_posterior
+from .checks import check_method, check_posterior
 from .values import is_storable
 
 FORMAT = 6
@@ -172,9 +172,9 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     posterior = Posterior(**schema.POSTERIOR.read(stored["posterior"]))
     require(saved["free"] == problem.terms.free_labels, "its posterior does not match its terms")
     check_posterior(posterior, problem)
-    found["notices"] = [Notice(text) for text in found["notices"]]
-    findings = Findings(**found)
-    check_findings(findings)
+    findings = Findings(**found)._replace(notices=[Notice(text) for text in found["notices"]])
+    check_texts("the notes", [*found["notices"], *findings.separated])
+    require(isinstance(findings.dispersion, float | None), "the dispersion is not a number")
     options = Options.checked(**schema.OPTIONS.read(stored["options"]))
     if version > 1:
         stored.check_unchanged()

@@ -26,9 +26,8 @@ def shortened(names: list[str], most: int) -> list[str]:
     def cut(name: str) -> str:
         parts = name.split(":")
         half = max((most // len(parts) - 2) // 2, 4)
-        return ":".join(
-            p if len(p) <= 2 * half + 1 else f"{p[:half]}\u2026{p[-half:]}" for p in parts
-        )
+        parts = [p if len(p) <= 2 * half + 1 else f"{p[:half]}\u2026{p[-half:]}" for p in parts]
+        return ":".join(parts)
 
     short = [name if len(name) <= most else cut(name) for name in names]
     counts = Counter(short)

@@ -64,7 +64,7 @@ def _dispersion(analysis: Analysis) -> dict[str, str]:
 def _header(analysis: Analysis) -> ReportTable:
     problem, posterior, options = analysis.problem, analysis.posterior, analysis.options
     design, choices = problem.design, problem.choices
-    model_prior = choices.model_prior_in_use
+    model_prior = model_prior_traits(used) if (used := choices.model_prior_in_use) else None
     source, response = design.source, design.response
     family, prior = choices.family, problem.traits
     normal = choices.normal_intercept or prior.intercept_argument
@@ -75,9 +75,7 @@ def _header(analysis: Analysis) -> ReportTable:
         "Success": response.success,
         "Family": family.title,
         "Prior": _with_values(prior.title, analysis.coefficients.prior_values),
-        "Model prior": model_prior_traits(model_prior).description
-        if model_prior
-        else f"set by {prior.title}",
+        "Model prior": model_prior.description if model_prior else f"set by {prior.title}",
         "Intercept prior": ("normal" if normal else "flat") if design.intercept else None,
         "Intercept": None if design.has_constant else "none",
         "Strata": ", ".join(variable.label for variable in design.strata) or None,

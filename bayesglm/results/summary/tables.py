@@ -122,13 +122,12 @@ class ReportTable(SimpleTable):
         return "\n".join([*lines, "</table>"])
 
     def _html_cell(self, cell: str, at: int, is_header: bool) -> str:
+        wrapping = "max-width: 52em; overflow-wrap: anywhere"
         styles = [
             f"text-align: {'left' if self._align[at] == 'l' else 'right'}",
             f"padding: 0.15em 0.7em 0.15em {2.2 if cell.startswith(INDENT) else 0.7}em",
             "vertical-align: top",
-            "max-width: 52em; overflow-wrap: anywhere"
-            if at == self._elastic
-            else "white-space: nowrap",
+            wrapping if at == self._elastic else "white-space: nowrap",
             *[f"border-bottom: {_RULE}"] * is_header,
         ]
         tag = "th" if is_header else "td"
@@ -159,9 +158,8 @@ class Report(Summary):
     def __init__(self, tables: list[ReportTable], notes: list[str]) -> None:
         super().__init__()
         self.tables = tables
-        self.extra_txt = "\n".join(
-            f"[{i}] {' '.join(note.split())}" for i, note in enumerate(notes, 1)
-        )
+        numbered = (f"[{i}] {' '.join(note.split())}" for i, note in enumerate(notes, 1))
+        self.extra_txt = "\n".join(numbered)
 
     def __repr__(self) -> str:
         return self.as_text()
