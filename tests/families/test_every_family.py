@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from family_reference import average
 from helpers import EXPECTED, MORE_FAMILIES, assert_same, fit, notes, simulated
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -28,9 +27,6 @@ def test_against_independent_values(case):
     assert set(res.best_model) == set(case["best"])
     assert res.log_bf(case["best"]) == pytest.approx(case["best_log_bf"], abs=0.005)
     inclusion, params = pd.Series(case["inclusion"]), pd.Series(case["params"])
-    if case["family"] == "cloglog":  # See expected/README.md.
-        want = average("cloglog", data.type == "Yes", data[inclusion.index])
-        inclusion[:], params[:] = want.inclusion, want.params[1:]
     assert_allclose(res.inclusion_probs[inclusion.index], inclusion, atol=0.001)
     assert ((res.params - params) / res.bse).abs().max() < 0.02
 
