@@ -1,6 +1,7 @@
 """The tables that the kernels read, against the papers' closed forms in mpmath."""
 
 import math
+from functools import cache
 
 import mpmath as mp
 import numpy as np
@@ -29,25 +30,36 @@ def check(prior, n, k, signal, integral, known, p0=1):
 
 
 def by_quadrature(log_integrand):
-    """Integrate over log g, with the peak found first. Where the series are too slow."""
+    """Give `integral` over t = log g, with the peak found first. Where the series are too slow."""
+
+    @cache  # The three integrals share their nodes.
+    def at(t):
+        g = mp.exp(t)
+        rise = mp.log1p(g)
+        return log_integrand(t, g, rise), rise
+
     grid = np.arange(-60, 90, 0.25)
-    values = np.array([float(log_integrand(mp.mpf(t))) for t in grid])
-    peak, alive = values.max(), grid[values > values.max() - 45]
-    cuts = np.linspace(alive[0] - 0.25, alive[-1] + 0.25, 13)
-    return mp.exp(peak) * mp.quad(
-        lambda t: mp.exp(log_integrand(t) - peak), list(cuts), maxdegree=5
-    )
+    logs, rises = np.array([at(mp.mpf(t)) for t in grid], float).T
+    values = logs - np.arange(3)[:, None] * rises
+    peaks = values.max(axis=1)
+    alive = grid[(values > peaks[:, None] - 45).any(axis=0)]
+    cuts = list(np.linspace(alive[0] - 0.25, alive[-1] + 0.25, 13))
+
+    def integral(j):
+        def integrand(t):
+            log, rise = at(t)
+            return mp.exp(log - j * rise - peaks[j])
+
+        return mp.exp(peaks[j]) * mp.quad(integrand, cuts, method="gauss-legendre", maxdegree=5)
+
+    return integral
 
 
 def ch_g_integral(a, b, log_likelihood):
-    def integral(j):
-        def log_integrand(t):
-            rise = mp.log1p(mp.exp(t))
-            return a * t / 2 - ((a + b) / 2 + j) * rise + log_likelihood(mp.exp(t), rise)
-
-        return by_quadrature(log_integrand) / mp.beta(a / 2, b / 2)
-
-    return integral
+    norm = mp.log(mp.beta(a / 2, b / 2))
+    return by_quadrature(
+        lambda t, g, rise: a * t / 2 - (a + b) / 2 * rise - norm + log_likelihood(g, rise)
+    )
 
 
 @pytest.mark.parametrize(
@@ -145,17 +157,10 @@ def test_cch_is_phi1(t, q, r, s, v, theta, k, Q):
 
 @pytest.mark.parametrize(("n", "k", "Q"), [(20, 1, 0.1), (1e7, 1000, 1e9), (500, 8, 300)])
 def test_zellner_siow(n, k, Q):
-    def integral(j):
-        def log_integrand(t):
-            return (
-                -t / 2
-                - n / 2 * mp.exp(-t)
-                - (k / 2 + j) * mp.log1p(mp.exp(t))
-                - Q / (2 + 2 * mp.exp(t))
-            )
-
-        return by_quadrature(log_integrand) * mp.sqrt(n / 2 / mp.pi)
-
+    norm = mp.log(n / 2 / mp.pi) / 2
+    integral = by_quadrature(
+        lambda t, g, rise: norm - t / 2 - n / (2 * g) - k / 2 * rise - Q / (2 + 2 * g)
+    )
     check(priors.ZellnerSiow(), n, k, Q, integral, True)
 
 

@@ -1,41 +1,52 @@
 """Families with a dispersion, Cox's model and models with no intercept, from their definitions.
 
-Densities come from SciPy, derivatives from differences, and integrals from fine grids. It shares
-no code with the package.
+Densities are the textbooks', derivatives come from differences, and integrals from fine grids. It
+shares no code with the package.
 """
 
 import itertools
 
 import numpy as np
 from reference import ch_g, model_priors
-from scipy import special, stats
+from scipy import special
 
 LOG_G = np.arange(-12, 50, 0.2)
+
+
+# scipy.stats has these, but spends most of each call on its arguments.
+def negative_binomial(y, mu, a):
+    ways = special.gammaln(y + 1 / a) - special.gammaln(1 / a) - special.gammaln(y + 1)
+    return ways + special.xlogy(y, a * mu) - (y + 1 / a) * np.log1p(a * mu)
+
+
+def gamma(y, mu, phi):
+    return (np.log(y / (mu * phi)) - y / mu) / phi - np.log(y) - special.gammaln(1 / phi)
+
+
+def inverse_gaussian(y, mu, phi):
+    return -((y / mu - 1) ** 2 / (phi * y) + np.log(2 * np.pi * phi * y**3)) / 2
+
+
 #: The log density of y at a mean and dispersion, and a row's expected information.
 ROWS = {
-    "negative-binomial": (
-        lambda y, mu, a: stats.nbinom.logpmf(y, 1 / a, 1 / (1 + a * mu)),
-        lambda mu, a: mu / (1 + a * mu),
-    ),
-    "gamma": (
-        lambda y, mu, phi: stats.gamma.logpdf(y, 1 / phi, scale=mu * phi),
-        lambda mu, phi: 0 * mu + 1 / phi,
-    ),
-    "inverse-gaussian": (
-        lambda y, mu, phi: stats.invgauss.logpdf(y, mu * phi, scale=1 / phi),
-        lambda mu, phi: 1 / (mu * phi),
-    ),
-    "poisson": (lambda y, mu, _: stats.poisson.logpmf(y, mu), lambda mu, _: mu),
+    "negative-binomial": (negative_binomial, lambda mu, a: mu / (1 + a * mu)),
+    "gamma": (gamma, lambda mu, phi: 0 * mu + 1 / phi),
+    "inverse-gaussian": (inverse_gaussian, lambda mu, phi: 1 / (mu * phi)),
+    "poisson": (lambda y, mu, _: y * np.log(mu) - mu - special.gammaln(y + 1), lambda mu, _: mu),
     "gaussian": (
-        lambda y, mu, s2: stats.norm.logpdf(y, np.log(mu), s2**0.5),
+        lambda y, mu, s2: -((y - np.log(mu)) ** 2 / s2 + np.log(2 * np.pi * s2)) / 2,
         lambda mu, s2: 0 * mu + 1 / s2,
+    ),
+    "binomial": (
+        lambda y, odds, _: y * np.log(odds) - np.log1p(odds),
+        lambda odds, _: odds / (1 + odds) ** 2,
     ),
     "cloglog": (
         lambda y, rate, _: y * np.log(-np.expm1(-rate)) - (1 - y) * rate,
         lambda rate, _: rate**2 / np.expm1(rate),
     ),
 }
-C = {"negative-binomial": 1, "poisson": 1, "cloglog": 4}
+C = {"negative-binomial": 1, "poisson": 1, "binomial": 4, "cloglog": 4}
 
 
 class Rows:
@@ -75,7 +86,7 @@ class Partial:
             tied = at_risk & is_event & (self.time == time)
             for left in np.arange(tied.sum()) / tied.sum():
                 own = (self.w * (1 - left * tied))[at_risk]
-                log_total = special.logsumexp(eta[at_risk], b=own)
+                log_total = np.logaddexp.reduce(eta[at_risk] + np.log(own))
                 share, w = own * np.exp(eta[at_risk] - log_total), self.w[tied].mean()
                 gaps = Z[at_risk] - share @ Z[at_risk]
                 loglik, score = loglik - w * log_total, score - w * share @ Z[at_risk]

@@ -33,6 +33,8 @@ def log_likelihood(family, y, eta):
     if family == "poisson":
         return y * eta - np.exp(np.minimum(eta, 300))
     log_cdf = special.log_ndtr if family == "probit" else special.log_expit
+    if ((y == 0) | (y == 1)).all():
+        return log_cdf((2 * y - 1) * eta)
     return y * log_cdf(eta) + (1 - y) * log_cdf(-eta)
 
 
@@ -70,6 +72,21 @@ def model_priors(terms, heredity="strong", kind=(1, 1), max_terms=99, always=())
                     found[model] *= kind(s) / special.comb(e, s) / sum(map(kind, range(e + 1)))
     total = sum(found.values())
     return {model: value / total for model, value in found.items()}
+
+
+def gaussian_model_probs(frame):
+    """Give the default posterior over every subset of the columns. It scales past `Reference`."""
+    names, n, g = list(frame.columns.drop("y")), len(frame), np.exp(LOG_G)
+    corr, logs = frame[[*names, "y"]].corr().to_numpy(), {(): 0.0}
+    mixing = ch_g(g, n, None) + LOG_G + np.log(0.25)
+    for k in range(1, len(names) + 1):
+        own = np.array(list(itertools.combinations(range(len(names)), k)))
+        among, with_y = corr[own[:, :, None], own[:, None]], corr[own, -1:]
+        left = 1 - (with_y * np.linalg.solve(among, with_y)).sum(axis=1)
+        at_g = (n - 1 - k) / 2 * np.log1p(g) - (n - 1) / 2 * np.log1p(g * left)
+        values = special.logsumexp(at_g + mixing, axis=1) - np.log(len(own))
+        logs.update(zip(itertools.combinations(names, k), values, strict=True))
+    return dict(zip(logs, special.softmax(list(logs.values())), strict=True))
 
 
 class Reference:
