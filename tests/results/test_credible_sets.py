@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import SLAB, fit, logged_crime, notes, simulated
 from numpy.testing import assert_allclose
+from reference import gaussian_model_probs
 from statsmodels.multivariate.cancorr import CanCorr
 
 from bayesglm import select
@@ -24,30 +25,30 @@ def clusters(seed=0, n=150, sizes=(5, 3, 1, 2), noise=0.08):
 
 
 def chance(models, terms):
-    return models.post_prob[[not set(terms).isdisjoint(own) for own in models.terms]].sum()
+    return sum(prob for model, prob in models.items() if not set(terms).isdisjoint(model))
 
 
-@pytest.mark.parametrize("level", [0.8, 0.95])
 @pytest.mark.parametrize("seed", range(4))
-def test_each_set_is_the_smallest_that_reaches_its_level(seed, level):
+def test_each_set_is_the_smallest_that_reaches_its_level(seed):
     data = clusters(seed)
-    res = select("y ~ .", data, keep=2048)
-    sets, models = res.credible_sets(level), res.top_models(2048)
-    assert list(sets) == ["terms", "prob", "min_corr"] and sets.prob.is_monotonic_decreasing
-    assert sorted("".join({name[0] for name in own}) for own in sets.terms) == ["a", "b", "c"]
-    for terms, prob, least in sets.to_numpy():
-        assert level <= prob == pytest.approx(chance(models, terms), abs=1e-6)
-        assert least == pytest.approx(data[list(terms)].corr().abs().min(axis=None))
-        smaller = itertools.combinations(data.filter(like=terms[0][0]), len(terms) - 1)
-        assert max(chance(models, own) for own in smaller) < level
+    res, models = select("y ~ .", data), gaussian_model_probs(data)
+    for level in (0.8, 0.95):
+        sets = res.credible_sets(level)
+        assert list(sets) == ["terms", "prob", "min_corr"] and sets.prob.is_monotonic_decreasing
+        assert sorted("".join({name[0] for name in own}) for own in sets.terms) == ["a", "b", "c"]
+        for terms, prob, least in sets.to_numpy():
+            assert level <= prob == pytest.approx(chance(models, terms), abs=1e-6)
+            assert least == pytest.approx(data[list(terms)].corr().abs().min(axis=None))
+            smaller = itertools.combinations(data.filter(like=terms[0][0]), len(terms) - 1)
+            assert max(chance(models, own) for own in smaller) < level
 
 
 def test_police_spending():
-    res = select("y ~ .", logged_crime(), keep=2**15)
+    res = select("y ~ .", logged_crime())
     sets = res.credible_sets().set_index("terms")
     assert set(sets.index) == {("Ed",), ("Ineq",), ("Po1", "Po2")}
     assert sets.prob[[("Po1", "Po2")]].item() == pytest.approx(
-        chance(res.top_models(2**15), ["Po1", "Po2"]), abs=0.002
+        chance(gaussian_model_probs(logged_crime()), ["Po1", "Po2"]), abs=0.002
     )
     assert list(res.credible_sets(min_corr=0.999).terms) == [("Ineq",), ("Ed",)]
     assert "credible_sets" not in notes(res)  # Po1 is above one half.

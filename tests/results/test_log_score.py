@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from family_reference import average
 from helpers import EXPECTED, SLAB, fit, simulated
 from numpy.testing import assert_allclose
 from reference import Reference
@@ -46,17 +47,19 @@ DENSITIES = {
 
 @pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 @pytest.mark.parametrize("name", DENSITIES)
-def test_a_known_dispersion_against_draws(name):
+def test_a_known_dispersion_against_brute_force(name):
     data, new = simulated(name, n=300), simulated(name, seed=1)[:10]
     family = sm.families.NegativeBinomial(alpha=0.4) if name == "negative-binomial" else name
     res = select(
         "y ~ a + b + c", data, family, scale=0.4 if name in ("gamma", "inverse-gaussian") else None
     )
-    mean = np.exp(res.sample(100_000, seed=0).to_numpy() @ design_of(res, new))
-    want = special.logsumexp(DENSITIES[name](new.y.to_numpy(), mean, 0.4), axis=0) - np.log(
-        len(mean)
-    )
-    assert_allclose(res.log_score(new), want, atol=0.03)  # The draws are not corrected for skew.
+    want = average(name, data.y, data[["a", "b", "c"]], scale=0.4)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    for x, y, found in zip(design_of(res, new).T, new.y, res.log_score(new), strict=True):
+        eta = (want.means @ x)[:, None] + np.outer(np.sqrt(want.covs @ x @ x), nodes)
+        density = want.weights @ np.exp(DENSITIES[name](y, np.exp(eta), 0.4)) @ weights
+        # The reference is not corrected for skew.
+        assert found == pytest.approx(np.log(density / weights.sum()), abs=0.03)
 
 
 @pytest.mark.parametrize("name", list(DENSITIES)[1:])

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from family_reference import Average, Partial, average
 from helpers import SLAB, fit, simulated
 from numpy.testing import assert_allclose
 from reference import Reference
@@ -44,29 +45,56 @@ def test_against_brute_force(family, conditional):
     assert (abs(found[COLUMNS[5:]] - rows[:, 2:]) <= 0.01 * rows[:, 1:2]).all(axis=None)
 
 
+def exact_ratios(want, column, conditional):
+    """Give the mean, sd and interval of a mixture of log-normals."""
+    loc, variance = want.means[:, column], want.covs[:, column, column]
+    weights = want.weights * (variance > 0 if conditional else 1)
+    weights, sd = weights / weights.sum(), np.sqrt(variance) + 1e-100
+    mean, square = (weights @ np.exp(j * loc + j**2 * variance / 2) for j in (1, 2))
+    ends = [
+        optimize.brentq(lambda x, p=p: weights @ special.ndtr((x - loc) / sd) - p, -9, 9)
+        for p in (0.025, 0.975)
+    ]
+    return [mean, np.sqrt(square - mean**2), *np.exp(ends)]
+
+
+def assert_ratios(res, conditional, want):
+    found = res.summary_frame(conditional=conditional, eform=True)
+    gap = abs(found[["mean", "sd", "ci_lower", "ci_upper"]] - want) / want[:, 1:2]
+    assert (gap.iloc[:, :2] < 0.06).all(axis=None) and (gap < 0.25).all(axis=None)
+
+
 @pytest.mark.parametrize(
-    ("family", "options"),
+    ("family", "ours", "theirs"),
     [
-        ("cox", {}),
-        ("negative-binomial", {}),
-        ("binomial", {"information": "null"}),
-        ("poisson", {"method": "mcmc"}),
-        ("gaussian", {"prior": SLAB}),
-        ("gaussian", {"prior": "lori"}),
+        ("cox", {}, {}),
+        ("negative-binomial", {}, {"span": (0, 3), "points": 24}),
+        ("binomial", {"information": "null"}, {"null": True}),
+        ("poisson", {"method": "mcmc"}, {}),
     ],
     ids=lambda x: str(x)[:20],
 )
-def test_ratios_against_draws(family, options):
-    res = fit("a + b + c", simulated(family, n=150, effect=0.3), family, seed=0, **options)
+def test_ratios_against_brute_force(family, ours, theirs):
+    data = simulated(family, n=150, effect=0.3)
+    res, X = fit("a + b + c", data, family, seed=0, **ours), data[["a", "b", "c"]]
+    if family == "cox":
+        want = Average([(Partial(data.t, data.y), 0)], X, data.y.sum(), intercept=None)
+    else:
+        want = average(family, data.y, X, **theirs)
+    for conditional in (False, True):
+        rows = [exact_ratios(want, column, conditional) for column in range(len(want.params))]
+        assert_ratios(res, conditional, np.array(rows))
+
+
+@pytest.mark.parametrize("prior", [SLAB, "lori"], ids=lambda x: str(x)[:9])
+def test_ratios_against_draws(prior):
+    """These priors have no closed form. test_independent.py checks their chains."""
+    res = select("y ~ a + b + c", simulated(n=150, effect=0.3), prior=prior, seed=0)
     draws = res.sample(40_000, seed=0)
     for conditional in (False, True):
         ratios = np.exp(draws.where(draws != 0) if conditional else draws)
-        want = np.transpose(
-            [ratios.mean(), ratios.std(), *ratios.quantile([0.025, 0.975]).to_numpy()]
-        )
-        found = res.summary_frame(conditional=conditional, eform=True)
-        gap = abs(found[["mean", "sd", "ci_lower", "ci_upper"]] - want) / want[:, 1:2]
-        assert (gap.iloc[:, :2] < 0.06).all(axis=None) and (gap < 0.25).all(axis=None)
+        want = [ratios.mean(), ratios.std(), *ratios.quantile([0.025, 0.975]).to_numpy()]
+        assert_ratios(res, conditional, np.transpose(want))
 
 
 @pytest.mark.parametrize("method", ["enumerate", "mcmc"])
