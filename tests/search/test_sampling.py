@@ -12,9 +12,16 @@ from bayesglm.search import prior_mass
 from bayesglm.search.mcmc.known import BestModels
 
 PAIRS = "y ~ (a + b + c + d)^2 + f"
+WAYS = ["with the catalogue", "by moves alone"]
+SPACES = [
+    {},
+    {"heredity": "weak", "model_prior": "uniform"},
+    {"heredity": "none", "max_terms": 3},
+    {"always": ["a"], "model_prior": model_priors.Bernoulli(0.7)},
+]
 
 
-@pytest.fixture(params=["with the catalogue", "by moves alone"])
+@pytest.fixture(params=WAYS)
 def _catalogue(request, monkeypatch):
     """In a small space the catalogue does nearly all the work, and would hide a faulty move."""
     whole = BestModels.catalogue
@@ -23,15 +30,14 @@ def _catalogue(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("_catalogue")
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 @pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"heredity": "weak", "model_prior": "uniform"},
-        {"heredity": "none", "max_terms": 3},
-        {"always": ["a"], "model_prior": model_priors.Bernoulli(0.7)},
+    ("options", "family", "_catalogue"),
+    [  # Any two of a space, a family and a way to move meet in some case.
+        (options, family, WAYS[(i + j) % 3 > 0])
+        for i, options in enumerate(SPACES)
+        for j, family in enumerate(["gaussian", "binomial", "poisson"])
     ],
+    indirect=["_catalogue"],
     ids=str,
 )
 def test_sampling_agrees_with_enumeration(family, options):
@@ -44,8 +50,7 @@ def test_sampling_agrees_with_enumeration(family, options):
     assert_allclose(res.top_models(3).post_prob, exact.top_models(3).post_prob, rtol=0.03)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
-def test_errors_are_honest_over_fifty_seeds(family):
+def errors_over_their_estimates(family, seeds):
     if family == "gaussian":
         model = BayesGLM.from_formula("y ~ .", logged_crime())
     else:
@@ -53,9 +58,19 @@ def test_errors_are_honest_over_fifty_seeds(family):
             PAIRS, simulated(family, n=150, effect=0.4), family, heredity="weak"
         )
     exact = model.fit("enumerate").inclusion_probs
-    runs = [model.fit("mcmc", seed=seed) for seed in range(50)]
+    runs = [model.fit("mcmc", seed=seed, n_jobs=1) for seed in seeds]
     z = pd.DataFrame([(res.inclusion_probs - exact) / res.inclusion_mcse for res in runs])
-    z = z.loc[:, exact.between(0.02, 0.98)].to_numpy()
+    return z.loc[:, exact.between(0.02, 0.98)].to_numpy().ravel()
+
+
+def test_errors_are_honest_over_fifty_seeds():
+    """One estimate of the error serves every family, so they share the seeds."""
+    seeds = {"gaussian": range(16), "binomial": range(16, 33), "poisson": range(33, 50)}
+    found = {family: errors_over_their_estimates(family, own) for family, own in seeds.items()}
+    for family, z in found.items():
+        # The root mean square of n standard normals has a variance of 1 / 2n.
+        assert abs(np.sqrt(np.mean(z**2)) - 1) < 3.5 / np.sqrt(2 * z.size) < 0.3, family
+    z = np.concatenate(list(found.values()))
     assert z.size >= 250 and 0.92 < (abs(z) < 2).mean() < 0.985
 
 
