@@ -77,18 +77,16 @@ def test_code_for_another_processor_does_not_make_a_small_problem_compile(filled
     assert "compiling" not in run(code, NUMBA_CACHE_DIR=filled, NUMBA_CPU_NAME="generic").stderr
 
 
-@pytest.mark.parametrize(
-    "lost",
-    [
-        "del numba.core.codegen.JITCodeLibrary, numba.core.compiler.CompileResult._rebuild",
-        "sys.modules['numba.core.event'] = None",
-    ],
-)
-def test_a_numba_without_some_internals(lost, tmp_path):
+def test_a_numba_without_events_compiles_with_no_notice(tmp_path):
+    lost = "import sys, numba; sys.modules['numba.core.event'] = None"
+    assert not compiles(lost, NUMBA_CACHE_DIR=tmp_path) and list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_numba_without_some_internals(tmp_path):
     """A Poisson fit makes one callback call another. The answer is statsmodels'."""
-    code = f"""
-        import sys, numba
-        {lost}
+    code = """
+        import numba
+        del numba.core.codegen.JITCodeLibrary, numba.core.compiler.CompileResult._rebuild
         import bayesglm
         from bayesglm._compile import callbacks, compile_from_now
         compile_from_now()
@@ -96,7 +94,8 @@ def test_a_numba_without_some_internals(lost, tmp_path):
         res = bayesglm.select("Claims ~ Age", data, "poisson", prior="bic", exposure="Holders")
         print(callbacks.calls_by_address(), res.log_bf(["Age"]))
     """
-    by_address, log_bf = run(code, NUMBA_CACHE_DIR=tmp_path).stdout.split()
+    # Unoptimised, as this compiles much and runs little.
+    by_address, log_bf = run(code, NUMBA_CACHE_DIR=tmp_path, NUMBA_OPT=0).stdout.split()
     data, poisson = bayesglm.datasets.load("insurance"), sm.families.Poisson()
     want = sm.GLM.from_formula("Claims ~ Age", data, family=poisson, exposure=data.Holders).fit()
     assert by_address == "False"

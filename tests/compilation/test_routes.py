@@ -124,15 +124,19 @@ print(len(compiles.buffer))
     assert done.stdout.split() == ["0"] and "compiling" not in done.stderr
 
 
-def test_a_loop_of_small_fits_comes_to_compile(tmp_path):
+def test_a_loop_of_small_fits_comes_to_compile():
+    """The cache is made to look empty, but then supplies the code. Loading takes the lock too."""
     code = """
+from bayesglm._compile.cache import Cache
+Cache.was_filled = False
+event.register("numba:compiler_lock", compiles)
 model = bayesglm.BayesGLM.from_formula("type ~ .", bayesglm.datasets.load("pima"), "binomial")
 first, fits = model.fit(), 1
 while not compiles.buffer and fits < 1000:
     last, fits = model.fit(), fits + 1
 print(fits, abs(last.inclusion_probs - first.inclusion_probs).max())
 """
-    fits, gap = run(COUNTING + code, NUMBA_CACHE_DIR=tmp_path).stdout.split()
+    fits, gap = run(COUNTING + code).stdout.split()
     assert 10 < int(fits) < 200 and float(gap) < 1e-10
 
 

@@ -288,8 +288,9 @@ def test_noise_stays_low_with_few_events():
     with pytest.warns(SpecificationWarning, match="too rare for Li's method"):
         res = fit(".", data, "cox", seed=0)
     assert "one for every 2 events" in notes(res)
-    unlimited = fit(".", data, "cox", seed=0, max_terms=20)
-    assert unlimited.inclusion_probs.mean() > 2 * res.inclusion_probs.mean()
+    unlimited = fit(".", data, "cox", seed=0, max_terms=20, method="mcmc", mcse_tol=0.03)
+    least = unlimited.inclusion_probs - 3 * unlimited.inclusion_mcse
+    assert least.mean() > 2 * res.inclusion_probs.mean()
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ from helpers import run, simulated
 from bayesglm import BayesGLM, load, select
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals and rlimits")
+# Two runs that must agree to the last digit need not converge.
+short_chains = pytest.mark.filterwarnings("ignore:Sampling stopped")
 FORMULA = "y ~ (a + b + c + d)^2 + f + a:f"
 
 
@@ -95,11 +97,12 @@ def test_ctrl_c_stops_every_thread():
     assert done.stdout.split() == ["1"] * 3
 
 
+@short_chains
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading", "sequential"])
 def test_each_backend_of_joblib_with_a_design_that_it_would_map_read_only(backend):
     model = BayesGLM.from_formula("y ~ a * b + f + c", simulated("poisson", 25_000), "poisson")
-    for options in ({"method": "enumerate"}, {"method": "mcmc", "mcse_tol": 0.1}):
+    for options in ({"method": "enumerate"}, {"method": "mcmc", "maxiter": 256}):
         with joblib.parallel_config(backend=backend):
             res = model.fit(seed=0, n_jobs=2, **options)
         assert res.params.equals(model.fit(seed=0, n_jobs=1, **options).params)
@@ -135,6 +138,7 @@ class DieOnce(WorkerPlugin):
             os._exit(1)
 
 
+@short_chains
 def test_a_dask_cluster_gives_the_same_result_even_after_losing_a_worker(tmp_path):
     wide = FORMULA + " + b:f + c:f + d:f + I(a**2) + I(b**2) + I(c**2)"
     cases = [
@@ -149,7 +153,8 @@ def test_a_dask_cluster_gives_the_same_result_even_after_losing_a_worker(tmp_pat
     ):
         formula = f"{left} ~ (a + b + c + d)^2"
         cases.append((BayesGLM.from_formula(formula, simulated(family), family), method))
-    want = [model.fit(method, seed=2, n_jobs=1) for model, method in cases]
+    options = {"seed": 2, "maxiter": 1024}
+    want = [model.fit(method, n_jobs=1, **options) for model, method in cases]
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -165,7 +170,7 @@ def test_a_dask_cluster_gives_the_same_result_even_after_losing_a_worker(tmp_pat
                 client.wait_for_workers(2)
                 client.register_plugin(DieOnce(tmp_path / f"died{number}"), name="die")
             with joblib.parallel_config(backend="dask"):
-                res = model.fit(method, seed=2)
+                res = model.fit(method, **options)
             assert res.inclusion_probs.equals(single.inclusion_probs) and res.top_models().equals(
                 single.top_models()
             )
