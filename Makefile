@@ -2,14 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs bounds-check studies benchmarks
+.PHONY: demo compile test lint docs bounds-check studies benchmarks
 
 demo: $(VENV)/.installed
 	@$(BIN)/python -c 'import bayesglm; df = bayesglm.datasets.load("ozone"); \
 	print(bayesglm.select("ozone ~ (.)^2", data=df, family="poisson", seed=1).summary())'
 
-test: $(VENV)/.installed-test
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+# The tests keep every core busy, so the threads of BLAS would only wait for each other.
+compile test bounds-check: export OMP_NUM_THREADS = 1
+compile test bounds-check: export OPENBLAS_NUM_THREADS = 1
+
+# Bytecode too, as many tests start a new process, which may be unable to keep it.
+compile: $(VENV)/.installed-test
+	$(BIN)/python -m compileall -q bayesglm
+	$(BIN)/python tests/support/warm_up.py
+
+test: compile
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal --durations 15
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
