@@ -57,6 +57,7 @@ def test_against_a_sum_over_risk_sets(data, information):
     assert f"Events: {data.y.sum()} " in notes(res) and "Intercept" not in notes(res)
 
 
+@pytest.mark.filterwarnings("ignore:Every row has the same time")
 @pytest.mark.parametrize("times", ["t", "a_time", "one_time"])
 def test_each_fit_against_statsmodels(data, times):
     data = data.assign(a_time=data.t + data.index / 1e4, one_time=1.0)
@@ -285,7 +286,7 @@ def test_noise_stays_low_with_few_events():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(100, 20))).add_prefix("x")
     data = data.assign(t=rng.exponential(size=100), y=rng.random(100) < 0.3)
-    with pytest.warns(SpecificationWarning, match="too rare for Li's method"):
+    with pytest.warns(SpecificationWarning, match="too rare for information='model'"):
         res = fit(".", data, "cox", seed=0)
     assert "one for every 2 events" in notes(res)
     unlimited = fit(".", data, "cox", seed=0, max_terms=20, method="mcmc", mcse_tol=0.03)
@@ -302,7 +303,7 @@ def test_noise_stays_low_with_few_events():
             r"negative times, such as -1, in \d row\(s\), at index \d",
         ),
         ("Surv(t, y > 1) ~ a", "has no events: all 90 rows used, at index 0, 1"),
-        ("Surv(t, f) ~ a", r"Say which is the event, as in Surv\(time, status == '[uvw]'\)"),
+        ("Surv(t, f) ~ a", r"Say which is the event, as in Surv\(time, status == <the value"),
         ("Surv(f, y) ~ a", "f holds text"),
         ("Surv(when, y) ~ a", r"holds dates.*dt.days"),
         ("Surv(t, y == 1) ~ a + y", "'y' is made from the response"),
@@ -331,7 +332,7 @@ def test_refusals_and_a_warning_in_curves(data):
         res.predict_survival(times=[1, -1])
     with pytest.raises(TypeError, match="times must be"):
         res.predict_survival(times="1")
-    with pytest.warns(EstimationWarning, match="say nothing of the times 99"):
+    with pytest.warns(EstimationWarning, match="cannot estimate survival at times 99"):
         res.predict_survival(times=[0, 99])
     with pytest.raises(ValueError, match="needs a fit of 'Surv"):
         select("a ~ b", data).predict_survival(data, 1)

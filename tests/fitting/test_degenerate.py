@@ -248,7 +248,7 @@ def test_pressing_against_the_size_limit():
     X = rng.normal(size=(400, 6))
     latent = X.sum(axis=1) + 1.5 * rng.logistic(size=400)
     y = latent > np.sort(latent)[-20]
-    with pytest.warns(SpecificationWarning, match="presses"):
+    with pytest.warns(SpecificationWarning, match="Models at the limit hold"):
         BayesGLM(y, X, "binomial", information="model").fit()
     assert len(BayesGLM(y, X, "binomial", max_terms=6).fit().best_model) == 6
 

@@ -70,7 +70,7 @@ def test_copies_go_together_and_the_summary_mentions_them():
     data = data.assign(**{f"a{i}": data.a0 * (-1) ** i for i in range(1, 25)})
     res = select("y ~ .", data, model_prior=Bernoulli(0.05), seed=0)
     assert sorted(map(len, res.credible_sets().terms)) == [1, 1, 25]
-    assert "and 20 more are correlated (1.00 or more) and each below one half" in notes(res)
+    assert "and 20 more are correlated (1.00 or more) and each has P(incl) below 0.5" in notes(res)
 
 
 def test_two_signals_among_the_same_correlated_columns():

@@ -59,10 +59,10 @@ def test_the_summary_shows_the_frame(family, heading):
     for name, cells in rows.items():
         want = frame.loc[name, ["median", "mean", "sd", "ci_lower", "ci_upper"]].astype(float)
         assert_allclose(np.array(cells[-5:], float), want, rtol=1e-3)
-    assert f"{heading}, mean, std dev and the interval are given that" in " ".join(
+    assert f"{heading}, mean, std dev and the interval are conditional on" in " ".join(
         str(summary).split()
     )
-    assert ("it is no ratio" in " ".join(str(summary).split())) == (family == "probit")
+    assert ("it is not a ratio" in " ".join(str(summary).split())) == (family == "probit")
 
 
 def test_long_names_keep_their_numbers_beside_them():
@@ -95,7 +95,7 @@ def test_a_wide_summary_is_ranked_and_shows_how_models_differ(wide):
     for row, terms in zip(wide.summary().tables[2][2:], models[1:], strict=True):
         gained, _, lost = row[3].data.partition("without")
         gained, lost = (set(re.findall(r"column\d+|real|idle", own)) for own in (gained, lost))
-        assert row[3].data.startswith("as 1, ") and {*models[0], *gained} - lost == set(terms)
+        assert row[3].data.startswith("model 1 ") and {*models[0], *gained} - lost == set(terms)
 
 
 def test_a_factor_that_is_out_takes_one_row():

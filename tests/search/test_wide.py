@@ -83,19 +83,19 @@ def test_neighbours_are_the_most_correlated(monkeypatch):
 
 def blind(monkeypatch, which):
     """Keep the hidden sets from some of the groups, which are made in order."""
-    made, sets = [], group.Group._hidden_sets
+    made, sets = [], group.ChainGroup._hidden_sets
 
     def hidden_sets(self, model):
         made.extend([self] * (self not in made))
         return [] if made.index(self) in which else sets(self, model)
 
-    monkeypatch.setattr(group.Group, "_hidden_sets", hidden_sets)
+    monkeypatch.setattr(group.ChainGroup, "_hidden_sets", hidden_sets)
 
 
 def test_groups_that_disagree_deny_convergence(monkeypatch):
     blind(monkeypatch, [1])
     X, signal, own, rng = needle(0, 4, columns=1000)
-    with pytest.warns(ConvergenceWarning, match=r"learnt apart give 'x\d+' 0.00 and 1.00"):
+    with pytest.warns(ConvergenceWarning, match=r"give 'x\d+' inclusion probabilities of 0.00 and 1.00"):
         res = BayesGLM(signal + 0.5 * rng.normal(size=300), X).fit(seed=0, maxiter=4096)
     assert not res.converged and res.inclusion_mcse.iloc[own].min() > 0.49
 
@@ -180,7 +180,7 @@ def test_tables_of_pairs_for_some_terms(past_dense):
 def test_huge_tables_of_pairs_are_refused_with_a_remedy_that_works(past_dense, monkeypatch):
     monkeypatch.setattr(pairs, "MAX_TABLE_ROWS", 100)
     for method in (past_dense.cov_params, past_dense.joint_inclusion):
-        with pytest.raises(ValueError, match="limit is 100 a side") as caught:
+        with pytest.raises(ValueError, match="limit is 100 rows") as caught:
             method()
         advice = str(caught.value).split("such as ")[1].rstrip(".")
         assert eval(f"method({advice})", {"method": method, "results": past_dense}).shape == (

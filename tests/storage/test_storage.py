@@ -164,7 +164,7 @@ def test_own_functions_are_stored_by_name(path):
     res = select("y ~ bend(a) + b", simulated(), prior=priors.GMixture(tail))
     res.save(path)
     for namespace, message in (
-        (None, "'bend'"),
+        ({"tail": tail}, "'bend'"),
         ({"bend": bend}, "'tail'"),
         ({"bend": abs, "tail": tail}, "no longer gives"),
     ):
