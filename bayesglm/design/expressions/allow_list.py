@@ -79,13 +79,10 @@ def _references(
         if path and path[0] in roots and not any(part.startswith("_") for part in path[1:]):
             yield ".".join(path)
             continue
-        if (
-            isinstance(node, ast.Call)
-            and _is_safe_as_called(node)
-            and (_dotted_parts(node.func) or [""])[0] not in roots
-        ):
-            pending += [node.func.value, *node.args]  # type: ignore[attr-defined]
-            continue
+        if isinstance(node, ast.Call) and _is_safe_as_called(node):
+            if (_dotted_parts(node.func) or [""])[0] not in roots:
+                pending += [node.func.value, *node.args]  # type: ignore[attr-defined]
+                continue
         if isinstance(node, ast.Attribute):
             if node.attr not in _METHODS:
                 forbidden = f"{columns.get(path[0], path[0]) if len(path) == 2 else ''}.{node.attr}"

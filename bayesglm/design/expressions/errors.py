@@ -54,16 +54,18 @@ _UNSUPPORTED = {
     "frailty": "There are no random effects. strata(g) gives each group its own baseline hazard.",
     "tt": "Time-varying covariates are not supported.",
 }
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _MODULES = {
     "pd": "import pandas as pd",
     "math": "import math",
     "sm": "import statsmodels.api as sm",
 }
 _DROP = "set them to NaN to drop them"
+_CORRECT = f"Correct those rows, or {_DROP}."
 #: For each group of functions: why a value has no result, and what to do about it.
 _DOMAINS = {
-    "log log2 log10 log1p": ("has no log", f"Correct those rows, or {_DROP}."),
-    "sqrt": ("has no square root", f"Correct those rows, or {_DROP}."),
+    "log log2 log10 log1p": ("has no log", _CORRECT),
+    "sqrt": ("has no square root", _CORRECT),
     "cut qcut": (
         "is outside the bins",
         "Widen the bins, or pass include_lowest=True if the value is at the lowest edge.",
@@ -75,18 +77,15 @@ _DOMAINS = {
 def undefined_name(factor: Factor, name: str, columns: Iterable[str]) -> ValueError:
     if name in _MODULES and f"{name}." in factor.code:
         return ValueError(f"{factor.label!r} uses {name}. Run `{_MODULES[name]}` before the call.")
-    if not re.search(rf"\b{name}(\.\w+)*\(", factor.code) or (
-        re.search(rf"\b{name}\.", factor.code) and did_you_mean(name, columns)
-    ):
+    is_called = re.search(rf"\b{name}(\.\w+)*\(", factor.code)
+    if not is_called or (re.search(rf"\b{name}\.", factor.code) and did_you_mean(name, columns)):
         return missing_column(name, columns)
     if name in _UNSUPPORTED:
         return ValueError(f"{factor.label!r} is not supported. {_UNSUPPORTED[name]}")
     if name in _EQUIVALENTS:
         advice = f" Write {_EQUIVALENTS[name]}."
     else:
-        known = [
-            built_in.replace("__", ".") for built_in, value in BUILT_IN.items() if callable(value)
-        ]
+        known = [key.replace("__", ".") for key, value in BUILT_IN.items() if callable(value)]
         advice = did_you_mean(name, known)
         advice += f" Define it before the call, or use one of: {', '.join(known)}."
     return ValueError(f"{factor.label!r} calls {name}(), which is not defined.{advice}")
@@ -100,27 +99,24 @@ def undefined_error(
     step: Step, operands: Sequence[Any], rows: Array, labels: pd.Index
 ) -> ValueError:
     """Explain the step that first gave an infinite or undefined value in some rows."""
-    row, cause = int(np.argmax(rows)), ""
+    row, cause, remedy = int(np.argmax(rows)), "", _CORRECT
     inputs = [
         (operand.text, np.asarray(unwrap(data))[row : row + 1])
         for operand, data in zip(step.operands, operands, strict=True)
         if operand.has_columns and is_rows(data, len(rows)) and np.ndim(unwrap(data)) == 1
     ]
-    remedy = f"Correct those rows, or {_DROP}."
     if inputs:
         text, (value,) = inputs[-1] if "divide" in step.name else inputs[0]
-        cause = (
-            f" There {text} is {f'{value:g}' if isinstance(value, float) else listing([value])}."
-        )
+        shown = f"{value:g}" if isinstance(value, float) else listing([value])
+        cause = f" There {text} is {shown}."
         for names, (why, advice) in _DOMAINS.items():
             if step.name in names.split() and value not in (np.inf, -np.inf):
                 cause, remedy = f"{cause[:-1]}, which {why}.", advice
         if step.kind is Kind.STATEFUL and isinstance(value, float) and np.isfinite(value):
             cause, remedy = f" {text} is constant in the rows used.", "Leave it out."
         elif "log" in step.name and value == 0:
-            remedy = (
-                f"If the zeros are real, use log1p({text}). If they are missing values, {_DROP}."
-            )
+            remedy = f"If the zeros are real, use log1p({text}). "
+            remedy += f"If they are missing values, {_DROP}."
             if step.factor.calls("offset"):
                 remedy = "Rows with zero exposure carry no information about a rate, so drop them."
     within = "" if step.factor.label in (step.text, f"I({step.text})") else f", from {step.text},"
@@ -142,9 +138,8 @@ def step_error(
     if isinstance(error, ArgumentError):
         return ValueError(f"{label!r} could not be evaluated. {error}.")
     message = str(getattr(error, "message", error)).split("\n")[0].rstrip(". ")
-    message = re.sub(
-        r"\w+\.(<locals>\.\w+\.)?(memorize_chunk|transform|_learn)\(\)", f"{step.name}()", message
-    )
+    patsy_method = r"\w+\.(<locals>\.\w+\.)?(memorize_chunk|transform|_learn)\(\)"
+    message = re.sub(patsy_method, f"{step.name}()", message)
     why = _about_syntax(step, message) or _about_operands(step, operands, error, labels)
     if why is None:
         is_expected = isinstance(error, ValueError) and step.kind is not Kind.UNKNOWN
@@ -172,13 +167,9 @@ def _about_syntax(step: Step, message: str) -> str | None:
     if "truth value" in message:
         if isinstance(step.node, ast.Compare):
             sides = [operand.text for operand in step.operands]
-            signs = [
-                t.text for t in scan(step.text) if t.text in ("<", "<=", ">", ">=", "==", "!=")
-            ]
+            signs = [t.text for t in scan(step.text) if t.text in _COMPARISONS]
             if len(signs) == len(sides) - 1:
-                pairs = (
-                    f"({a} {sign} {b})" for a, sign, b in zip(sides, signs, sides[1:], strict=False)
-                )
+                pairs = (f"({sides[i]} {sign} {sides[i + 1]})" for i, sign in enumerate(signs))
                 return f"Python cannot chain comparisons of columns. Write {' & '.join(pairs)}."
             return "For membership write x.isin([1, 2]), and join conditions as (a > 0) & (b > 0)."
         if step.name in ("max", "min"):
@@ -193,11 +184,8 @@ def _about_syntax(step: Step, message: str) -> str | None:
             "function with np.where in place of if."
         )
     if step.is_call and re.search("convert the series|not .?Series|to Python scalars", message):
-        advice = (
-            f"x.astype({function})"
-            if function in ("int", "float")
-            else f"NumPy's version, or x.map({function})"
-        )
+        is_type = function in ("int", "float")
+        advice = f"x.astype({function})" if is_type else f"NumPy's version, or x.map({function})"
         return f"{function}() takes one number, not a column. Use {advice}."
     return None
 
@@ -206,9 +194,7 @@ def _about_operands(
     step: Step, operands: Sequence[Any], error: Exception, labels: pd.Index
 ) -> str | None:
     """Explain a failure that comes from the types of the operands, or give None."""
-    found = [
-        (o, d, kind_of(d)) for o, d in zip(step.operands, operands, strict=True) if o.has_columns
-    ]
+    found = [(o, data) for o, data in zip(step.operands, operands, strict=True) if o.has_columns]
     if isinstance(error, AttributeError) and step.is_method and isinstance(operands[0], pd.Series):
         text, name = step.operands[0].text, step.attributes[0]
         needs = {
@@ -221,35 +207,27 @@ def _about_operands(
             return f".{name} is for {kind}, and {text} holds {_examples(operands[0])}. {advice}."
         owner = getattr(operands[0], name) if name in needs else pd.Series
         return f"{text} has no .{step.name}.{did_you_mean(step.name, dir(owner))}"
-    kinds = [kind for _, _, kind in found]
+    texts, kinds = [operand.text for operand, _ in found], [kind_of(data) for _, data in found]
     if kinds == ["boolean", "boolean"] and step.name == "subtract":
-        return (
-            f"Python cannot subtract booleans. Write 1 * ({found[0][0].text}) - "
-            f"({found[1][0].text})."
-        )
-    if (isinstance(step.node, ast.UnaryOp) and kinds == ["number"]) or (
-        step.name.startswith("bitwise") and "number" in kinds
-    ):
-        number = found[kinds.index("number")][0].text
-        return f"~, & and | need booleans, and {number} holds numbers. " + (
-            f"In place of {step.text} write ({number} == 0)."
-            if isinstance(step.node, ast.UnaryOp)
-            else f"In place of {number} write ({number} != 0)."
-        )
+        return f"Python cannot subtract booleans. Write 1 * ({texts[0]}) - ({texts[1]})."
+    is_unary = isinstance(step.node, ast.UnaryOp)
+    if "number" in kinds and (is_unary or step.name.startswith("bitwise")):
+        number = texts[kinds.index("number")]
+        wrong, sign = (step.text, "==") if is_unary else (number, "!=")
+        advice = f"In place of {wrong} write ({number} {sign} 0)."
+        return f"~, & and | need booleans, and {number} holds numbers. {advice}"
     if step.is_method and step.name != "astype" and step.kind is not Kind.SUMMARY:
         return None
     # A function of the user's may well be meant for text, dates or categories.
     if step.kind is Kind.UNKNOWN and not re.search(r"\bstr(ing)?\b", str(error)):
         return None
-    reasons = (
-        _about_type(step, *operand, labels) for operand in found if np.ndim(unwrap(operand[1])) == 1
-    )
+    reasons = (_about_type(step, o, d, labels) for o, d in found if np.ndim(unwrap(d)) == 1)
     return next(filter(None, reasons), None)
 
 
-def _about_type(step: Step, operand: Step, data: Any, kind: str, labels: pd.Index) -> str | None:
+def _about_type(step: Step, operand: Step, data: Any, labels: pd.Index) -> str | None:
     """Explain that an operand is not numeric where the step needs numbers."""
-    text, needs = operand.text, f"where {step.text} needs numbers"
+    text, kind, needs = operand.text, kind_of(data), f"where {step.text} needs numbers"
     if kind == "text":
         if operand.column:
             refuse_misread_text(np.asarray(data), operand.column, labels)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,22 +60,17 @@ class Expression:
         if factor.is_column:
             return
         self.scope = scope_of(variables)
-        if fitted.repeats is not None and fitted.used is None and self._can_learn_from_repeats:
-            expanded = np.arange(len(fitted.repeats)).repeat(fitted.repeats)
-            _Evaluation(self, fitted.rows.at(expanded), guard, learning=True).result()
+        rows, used, repeats, _ = fitted
+        can_repeat_rows = Kind.STATEFUL in self.kinds and Kind.ORDERED not in self.kinds
+        if repeats is not None and used is None and can_repeat_rows:
+            # Learn on rows repeated by their frequencies, to get the expanded data's knots.
+            expanded = np.arange(len(repeats)).repeat(repeats)
+            _Evaluation(self, rows.at(expanded), guard, learning=True).result()
             self.summaries.clear()
-        self._first = _Evaluation(
-            self, fitted.rows, guard, True, fitted.used, fitted.repeats
-        ).result()
+        self._first = _Evaluation(self, rows, guard, True, used, repeats).result()
 
     def __reduce__(self) -> tuple[Any, ...]:  # patsy's state cannot be pickled.
         return Expression, (self.factor, self._variables, self.fitted)
-
-    @property
-    def _can_learn_from_repeats(self) -> bool:
-        """Whether it can learn on rows repeated by frequency, to get the expanded data's knots."""
-        kinds = {step.kind for step in self.steps}
-        return Kind.STATEFUL in kinds and Kind.ORDERED not in kinds
 
     def on_all_rows(self) -> Result:
         """Evaluate all the rows of `fitted`. The first call reuses the constructor's result."""
@@ -212,16 +206,14 @@ class _Evaluation:
                     gaps = gaps & ~(known & np.asarray(side.data == (step.name == "bitwise_or")))
         return Value(data, gaps, True)
 
-    def _learner(self, step: Step, operands: list[Value]) -> Value:
+    def _stateful(self, step: Step, operands: list[Value]) -> Value:
         """Run a stateful transform, which first learns from the complete, used rows."""
         learnt, gaps = self.expression.learnt, union(o.gaps for o in operands)
         function, arguments, keywords = step.call_of([o.data for o in operands])
         if step not in learnt:
             training = self.used if self.repeats is None else self.used.repeat(self.repeats)
             training = training if gaps is None else training[~gaps[training]]
-            _, training_arguments, training_keywords = step.call_of(
-                [take(o.data, training, self.count) if o.varies else o.data for o in operands]
-            )
+            _, training_arguments, training_keywords = step.call_of(self._at(operands, training))
             learnt[step] = function.__patsy_stateful_transform__()
             learnt[step].memorize_chunk(*training_arguments, **training_keywords)
             learnt[step].memorize_finish()
@@ -229,9 +221,8 @@ class _Evaluation:
         if hasattr(learnt[step], "outside"):
             beyond = learnt[step].outside((arguments or [keywords["x"]])[0])
             beyond &= True if gaps is None else ~gaps
-            self.notices += warnings.extrapolation(
-                step, self.rows.labels[self.used[beyond[self.used]]]
-            )
+            labels = self.rows.labels[self.used[beyond[self.used]]]
+            self.notices += warnings.extrapolation(step, labels)
         if creates_missing(step):
             return self._with_new_missing(data, operands, gaps)
         return Value(data, gaps, True)
@@ -243,7 +234,7 @@ class _Evaluation:
             blank &= ~self._undefined(operand)
         return with_mask(data, blank if gaps is None else blank | gaps)
 
-    def _aware(self, step: Step, operands: list[Value]) -> Value:
+    def _with_gaps_as_nan(self, step: Step, operands: list[Value]) -> Value:
         """Run a step that handles missing values itself, and so must see them as NaN."""
         data = self._run(step, [with_nan(operand) for operand in operands])
         if _is_window(data):
@@ -259,23 +250,19 @@ class _Evaluation:
         count = len(operands) - len(step.keywords)
         named = dict(zip(step.keywords, operands[count:], strict=True))
         sides = [*operands[:count], *(named[name] for name in _CHOICE_ORDER if name in named)]
-        sides = [*sides, Value(np.nan)][:3] if step.is_method else sides[1:]
-        if step.is_method:
-            sides = [sides[1], sides[0], sides[2]]
+        if step.is_method:  # x.where(test, other), where `other` is NaN by default.
+            sides = [sides[1], sides[0], [*sides, Value(np.nan)][2]]
+        else:
+            sides = sides[1:]
         if len(sides) != 3 or not is_rows(sides[0].data, self.count):
             return self._by_row(step, operands)
         (test, yes, no), data = sides, self._run(step, [o.data for o in operands])
         chosen = np.asarray(test.data, dtype=bool) ^ (step.name == "mask")
-        missing_by_side = [
-            (False if side.gaps is None else side.gaps)
-            if side.varies
-            else null_rows(side.data, self.count)
-            for side in (yes, no)
-        ]
-        gaps = np.where(chosen, *missing_by_side)
+        masks = (v.gaps if v.varies else null_rows(v.data, self.count) for v in (yes, no))
+        gaps = np.where(chosen, *(False if mask is None else mask for mask in masks))
         return with_mask(data, gaps if test.gaps is None else gaps | test.gaps)
 
-    def _opaque(self, step: Step, operands: list[Value]) -> Value:
+    def _on_complete_rows(self, step: Step, operands: list[Value]) -> Value:
         """Run an unknown function, or a summary, on the complete rows only.
 
         If shuffling the rows changes its values, it is something like a lag, and gets every row.
@@ -283,8 +270,7 @@ class _Evaluation:
         gaps = union(operand.gaps for operand in operands)
         gaps = gaps if gaps is not None and gaps.any() else None
         complete = np.arange(self.count) if gaps is None or gaps.all() else np.flatnonzero(~gaps)
-        run = partial(self._run_on, step, operands)
-        data = run(complete)
+        data = self._run(step, self._at(operands, complete))
         if not is_rows(data, len(complete)):
             return self._summary(step, data)
         if self.learning:
@@ -292,22 +278,18 @@ class _Evaluation:
             if gaps is not None or null_rows(data, len(complete)).any():
                 order = np.random.default_rng(0).permutation(len(complete))
                 with suppress(Exception):  # A lag would not fail on shuffled rows.
-                    if not are_alike(run(complete[order]), take(data, order, len(complete))):
+                    shuffled = self._run(step, self._at(operands, complete[order]))
+                    if not are_alike(shuffled, take(data, order, len(complete))):
                         step.kind = Kind.ORDERED
                 if step.kind is Kind.ORDERED:
-                    return self._aware(step, operands)
+                    return self._with_gaps_as_nan(step, operands)
         if len(complete) < self.count:
-            data = take(
-                data,
-                np.searchsorted(complete, np.arange(self.count)) % len(complete),
-                len(complete),
-            )
+            next_complete = np.searchsorted(complete, np.arange(self.count)) % len(complete)
+            data = take(data, next_complete, len(complete))
         return Value(data, gaps, True)
 
-    def _run_on(self, step: Step, operands: list[Value], positions: Array) -> Any:
-        return self._run(
-            step, [take(o.data, positions, self.count) if o.varies else o.data for o in operands]
-        )
+    def _at(self, operands: list[Value], positions: Array) -> list[Any]:
+        return [take(o.data, positions, self.count) if o.varies else o.data for o in operands]
 
     def _summary(self, step: Step, data: Any) -> Value:
         if self.learning:
@@ -321,17 +303,16 @@ _OVERFLOWING = ("add", "subtract", "multiply", "power", "square")
 _CHOICE_ORDER = ("test", "cond", "yes", "other", "no")
 _BY_KIND = {
     Kind.ROW: _Evaluation._by_row,
-    Kind.STATEFUL: _Evaluation._learner,
-    Kind.HANDLES_MISSING: _Evaluation._aware,
-    Kind.ORDERED: _Evaluation._aware,
+    Kind.STATEFUL: _Evaluation._stateful,
+    Kind.HANDLES_MISSING: _Evaluation._with_gaps_as_nan,
+    Kind.ORDERED: _Evaluation._with_gaps_as_nan,
     Kind.CHOICE: _Evaluation._choice,
-    Kind.SUMMARY: _Evaluation._opaque,
-    Kind.UNKNOWN: _Evaluation._opaque,
+    Kind.SUMMARY: _Evaluation._on_complete_rows,
+    Kind.UNKNOWN: _Evaluation._on_complete_rows,
 }
 
 
 def _is_window(data: Any) -> bool:
     """Say whether it is a pandas rolling window or groupby, still waiting for its method."""
-    return type(data).__module__.startswith(
-        ("pandas.core.window", "pandas.core.groupby", "pandas.api.typing")
-    )
+    modules = "pandas.core.window", "pandas.core.groupby", "pandas.api.typing"
+    return type(data).__module__.startswith(modules)

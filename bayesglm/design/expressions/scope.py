@@ -45,9 +45,8 @@ def capture(
     for factor in factors:
         for name in sorted(free_names(factor)):
             called = f"{name}(" in factor.code or f"{name}." in factor.code
-            if name in scope and (
-                name not in BUILT_IN or not called or _replaces_built_in(name, scope[name])
-            ):
+            is_built_in_call = called and name in BUILT_IN
+            if name in scope and (not is_built_in_call or _replaces_built_in(name, scope[name])):
                 value = scope[name]
                 if isinstance(value, pd.DataFrame):
                     raise ValueError(

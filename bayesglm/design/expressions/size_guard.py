@@ -58,7 +58,7 @@ def _grows_text(name: str, function: Any, receiver: Any) -> bool:
     """Say whether it is .replace() or .cumsum() used in a way that could multiply text's length."""
     if name == "replace":
         return not isinstance(getattr(function, "__self__", None), pd.Series)
-    held = getattr(receiver, "obj", receiver)  # A grouping's or a window's column.
+    held = getattr(receiver, "obj", receiver)  # The column inside a groupby or a rolling window.
     return name == "cumsum" and getattr(held, "dtype", np.dtype(float)).kind in "OUST"
 
 

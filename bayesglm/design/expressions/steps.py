@@ -143,9 +143,7 @@ class Step:
             return self.node.value
         if isinstance(self.node, (ast.Attribute, ast.Subscript)):
             found = reduce(getattr, self.attributes, values[0])
-            if len(values) == 1:
-                return found
-            return found[values[1]]
+            return found if len(values) == 1 else found[values[1]]
         code, names = self._code
         return eval(code, scope | {"_index_": np.s_} | dict(zip(names, values, strict=True)))
 
@@ -159,9 +157,8 @@ class Step:
                 if isinstance(value, ast.expr):
                     setattr(node, name, next(slots))
                 elif isinstance(value, list):
-                    setattr(
-                        node, name, [next(slots) if isinstance(v, ast.expr) else v for v in value]
-                    )
+                    items = [next(slots) if isinstance(v, ast.expr) else v for v in value]
+                    setattr(node, name, items)
         else:
             names = [placeholder(self.factor.columns.index(str(o.column))) for o in self.operands]
         if isinstance(node, ast.Slice):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,16 +39,12 @@ def bracket_advice(step: Step) -> str | None:
     for token in scan(text):
         depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
         cuts += [token.start] * (depth == 0 and token.text in ("&", "|"))
-    sides = [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
-    sides = [side if side.isidentifier() else f"({side})" for side in sides]
-    joined = sides[0] + "".join(
-        f" {text[at]} {side}" for at, side in zip(cuts, sides[1:], strict=True)
-    )
-    return (
-        f"Python evaluates & and | before the comparisons in {text}. Write {joined}."
-        if cuts
-        else None
-    )
+    if not cuts:
+        return None
+    sides = [text[a + 1 : b].strip() for a, b in pairwise([-1, *cuts, len(text)])]
+    first, *rest = [side if side.isidentifier() else f"({side})" for side in sides]
+    joined = first + "".join(f" {text[at]} {side}" for at, side in zip(cuts, rest, strict=True))
+    return f"Python evaluates & and | before the comparisons in {text}. Write {joined}."
 
 
 def pitfalls(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
@@ -71,20 +68,16 @@ def pitfalls(step: Step, operands: Sequence[Any]) -> Iterator[Notice]:
             )
     if advice := bracket_advice(step):
         yield Notice(advice, SpecificationWarning)
-    is_inequality = any(
-        isinstance(op, (ast.Lt, ast.LtE, ast.Gt, ast.GtE)) for op in getattr(step.node, "ops", ())
-    )
-    if (
-        is_inequality
-        and "text" in kinds
-        and any(isinstance(data, str) and not is_date(data) for data in operands)
-    ):
+    comparisons = {type(op) for op in getattr(step.node, "ops", ())}
+    is_inequality = comparisons & {ast.Lt, ast.LtE, ast.Gt, ast.GtE}
+    words = (data for data in operands if isinstance(data, str))
+    if is_inequality and "text" in kinds and not all(map(is_date, words)):
         yield Notice(
             f"{step.text} compares text in alphabetical order. List the levels that you mean with "
             ".isin([...]), or make the column an ordered pandas.Categorical.",
             SpecificationWarning,
         )
-    if any(isinstance(op, (ast.Eq, ast.NotEq)) for op in getattr(step.node, "ops", ())):
+    if comparisons & {ast.Eq, ast.NotEq}:
         yield from _about_absent_level(step, operands)
 
 
@@ -92,9 +85,8 @@ def _about_absent_level(step: Step, operands: Sequence[Any]) -> Iterator[Notice]
     for column, level in (operands[:2], operands[1::-1]):
         if isinstance(level, str) and kind_of(column) in ("text", "category", "ordered"):
             if level not in (levels := list(pd.unique(np.ravel(column)))):
-                hint = (
-                    did_you_mean(level, map(str, levels)) or f" The levels are {listing(levels)}."
-                )
+                hint = did_you_mean(level, map(str, levels))
+                hint = hint or f" The levels are {listing(levels)}."
                 yield Notice(f"In {step.text}, no row has {level!r}.{hint}", SpecificationWarning)
 
 
