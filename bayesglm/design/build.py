@@ -35,7 +35,7 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
         response, left, notices = _response(source, family, formula)
     notices = [*formula.notices, *notices, *response.notices]
     learnt = _learn(formula.factors, source, notices, response.repeats)
-    variables = {variable.expression.factor: variable for variable in learnt}
+    variables = {variable.factor: variable for variable in learnt}
     _refuse_circular(left, learnt)
     notices += _about_factors(learnt, source, family, response)
     offsets = _learn(formula.offsets, source, notices, response.repeats)
@@ -82,9 +82,8 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
 
 def _check_survival(source: Source, family: Family, formula: Formula) -> None:
     timed = [f for f in formula.response if f.calls("Surv") and "Surv" not in source.variables]
-    if (timed and not family.reads_times) or (
-        formula.strata and not family.parameters.differ_by_stratum
-    ):
+    has_stray_strata = formula.strata and not family.parameters.differ_by_stratum
+    if (timed and not family.reads_times) or has_stray_strata:
         way = "" if timed or not family.classifies else f" {MATCHED_SETS}."
         raise ValueError(
             f"{(timed or formula.strata)[0].label!r} belongs to a survival model, but the family "
@@ -108,7 +107,7 @@ def _learn(
     repeats: Array | None = None,
     is_response: bool = False,
 ) -> list[Variable]:
-    """Evaluate some factors, and add what they warn of to `notices`."""
+    """Evaluate some expressions, and add what they warn of to `notices`."""
     variables, columns = [], 0
     for factor in factors:
         expression = Expression(factor, source.variables, source.fitted(factor, repeats))
@@ -121,9 +120,10 @@ def _learn(
 
 
 def _refuse_circular(left: Sequence[Variable], right: Sequence[Variable]) -> None:
-    """A response made of several columns or rows, such as a change, may be adjusted for one."""
-    response = [variable.expression.factor for variable in left]
+    """Refuse a predictor that is made from the response."""
+    response = [variable.factor for variable in left]
     sources = columns_of(response)
+    # A response made of several columns or rows, such as a change, may be adjusted for one of them.
     is_one_value = len(sources) == 1 and not any(Kind.ORDERED in v.expression.kinds for v in left)
     responses = sources if is_one_value else []
     if response[0].calls("Surv"):  # Its time and its event are each a response.
@@ -147,15 +147,14 @@ def _columns_in(step: Step) -> list[str]:
 
 
 def _reads_same_row(expression: Expression, column: str) -> bool:
-    """Say whether a column reaches a factor other than through a lag."""
+    """Say whether an expression reads a column other than through a lag."""
     if expression.factor.is_column:
         return column in expression.factor.columns
     reaches: dict[Step, bool] = {}
     for step in expression.steps:
         is_lag = step.kind is Kind.ORDERED and (step.name == "shift" or not step.attributes)
-        reaches[step] = step.column == column or (
-            any(reaches[o] for o in step.operands) and not is_lag
-        )
+        through_operand = not is_lag and any(reaches[o] for o in step.operands)
+        reaches[step] = step.column == column or through_operand
     return reaches[expression.steps[-1]]
 
 
@@ -187,11 +186,7 @@ def _without_constant_factors(
     if not constant:
         return list(terms)
     written = {frozenset(term) for term in (*[()] * has_constant, *terms)}
-    return [
-        term
-        for term in terms
-        if constant.isdisjoint(term) or frozenset(term) - constant not in written
-    ]
+    return [t for t in terms if constant.isdisjoint(t) or frozenset(t) - constant not in written]
 
 
 def check_names(design: Design) -> None:

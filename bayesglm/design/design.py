@@ -140,9 +140,7 @@ class Design:
         vectors = {role: values for role, values in source.vectors.items() if f"{role}=" != name}
         columns = {**source.columns, name: self.offset_parts[name].values}
         source = replace(source, columns=columns, vectors=vectors)
-        freed = Variable(
-            Expression(factor, {}, source.fitted(factor)), source.columns[name][:, None]
-        )
+        freed = Variable(Expression(factor, {}, source.fitted(factor)), columns[name][:, None])
         return replace(
             kept,
             source=source,
@@ -184,7 +182,7 @@ class Design:
         return name
 
     def with_intercept(self, X: Array) -> Array:
-        """Give columns that are laid out as `X` is a row for each of `names`."""
+        """Put a row of ones above an array that is laid out like `X`, if there is an intercept."""
         return np.vstack([np.ones(X.shape[1]), X]) if self.intercept else X
 
     def groupings(self) -> Iterator[Array]:

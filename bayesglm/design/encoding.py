@@ -56,9 +56,9 @@ class Encoding:
         if all(len(product) == 1 and product[0].contrasts is None for product in products):
             # Wide data are mostly plain columns, and a second copy would double their memory.
             vectors = [values[product[0].factor] for product in products]
-            if all(column.shape[1] == 1 for column in vectors):
-                if (matrix := as_one_matrix(vectors)) is not None:
-                    return matrix
+            is_narrow = all(column.shape[1] == 1 for column in vectors)
+            if is_narrow and (matrix := as_one_matrix(vectors)) is not None:
+                return matrix
         design, at = np.empty((sum(self.widths), rows)), 0
         for product in products:
             blocks = [
@@ -97,7 +97,7 @@ def encode_terms(
         names = [name for part in parts for name in _names(part.factor, part.width, None)]
         return Encoding([((part,),) for part in parts], rows), names
     if categorical:
-        codings = _codings(terms, variables, sizes, has_constant)
+        codings = _codings(terms, variables, has_constant)
     else:
         codings = [[dict.fromkeys(term)] for term in terms]
     products = [
@@ -125,10 +125,7 @@ def _names(factor: Factor, size: int, coding: Any) -> list[str]:
 
 
 def _codings(
-    terms: Sequence[Term],
-    variables: Mapping[Factor, Variable],
-    sizes: Mapping[Factor, int],
-    has_constant: bool,
+    terms: Sequence[Term], variables: Mapping[Factor, Variable], has_constant: bool
 ) -> list[list[dict[Factor, Any]]]:
     """Ask patsy for each term's contrasts. One dummy row is enough for it to choose them."""
     lookups, stand_in = {}, {}
@@ -140,15 +137,12 @@ def _codings(
             row = pd.Categorical.from_codes([0], categories=levels)
             stand_in[key] = patsy.builtins.C(row, variable.contrast)
         else:
-            stand_in[key] = np.zeros((1, sizes[factor]))
+            stand_in[key] = np.zeros((1, variable.size))
     factor_of = {lookup: factor for factor, lookup in lookups.items()}
     wanted = [patsy.Term([lookups[factor] for factor in term]) for term in terms]
+    formulas, no_variables = [[patsy.INTERCEPT] * has_constant + wanted], patsy.EvalEnvironment([])
     try:
-        (info,) = patsy.design_matrix_builders(
-            [[patsy.INTERCEPT] * has_constant + wanted],
-            lambda: iter([stand_in]),
-            patsy.EvalEnvironment([]),
-        )
+        (info,) = patsy.design_matrix_builders(formulas, lambda: iter([stand_in]), no_variables)
     except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         suspects = [label_of((f,)) for f, v in variables.items() if v.contrast is not None]
         raise ValueError(

@@ -59,9 +59,8 @@ def gather(
             given[role] = str(value)
     named = {role: value for role, value in given.items() if isinstance(value, str)}
     caller_arrays = _row_variables(formula, frame, scope)
-    frame = renamed(
-        frame, {*_column_names_in(formula, frame, scope), *named.values()}.difference(caller_arrays)
-    )
+    wanted = {*_column_names_in(formula, frame, scope), *named.values()}
+    frame = renamed(frame, wanted.difference(caller_arrays))
     vectors = {role: read_vector(role, value, frame) for role, value in given.items()}
     known = {*frame.columns, *caller_arrays}
 
@@ -69,11 +68,10 @@ def gather(
     def read(name: str) -> tuple[Column, Array, list[Notice], bool]:
         if name not in known:
             raise missing_column(name, frame.columns)
-        series = (
-            aligned(caller_arrays[name], frame.index, name)
-            if name in caller_arrays
-            else series_of(frame, name)
-        )
+        if name in caller_arrays:
+            series = aligned(caller_arrays[name], frame.index, name)
+        else:
+            series = series_of(frame, name)
         values, gaps = plain(series, name)
         values, notices = merged(fill_missing(values, gaps), name)
         return values, gaps, notices, values.dtype == float and is_integer(series)
@@ -81,10 +79,8 @@ def gather(
     def respell(names: Collection[str], text: str) -> str:
         return as_among((read(name)[0] for name in names), text)
 
-    user_defines_strata = callable(scope.get("strata"))
-    parsed = parse(
-        formula, known, _dot_columns(frame, given, vectors), respell, user_defines_strata
-    )
+    dot = _dot_columns(frame, given, vectors)
+    parsed = parse(formula, known, dot, respell, user_defines_strata=callable(scope.get("strata")))
     for name in columns_of(parsed.mentioned):
         if name not in known:
             raise missing_column(name, frame.columns)
@@ -127,9 +123,8 @@ def gather(
         if role.endswith("weights"):
             has_weight &= vector > 0
     notices += [notice for _, _, column_notices, _ in found.values() for notice in column_notices]
-    return source.without_weightless(has_weight), replace(
-        parsed, notices=(*parsed.notices, *notices)
-    )
+    parsed = replace(parsed, notices=(*parsed.notices, *notices))
+    return source.without_weightless(has_weight), parsed
 
 
 def _column_names_in(formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> set[str]:

@@ -34,10 +34,8 @@ def find_complete_rows(
     An expression such as a lag must be evaluated before rows are dropped. Any other is missing
     exactly where one of its columns is, so it need not be evaluated here.
     """
-    factors = list(dict.fromkeys(formula.evaluated))
-    need_all_rows = [
-        f for f in factors if _needs_every_row(f, rows, variables, f in formula.response)
-    ]
+    factors, response = list(dict.fromkeys(formula.evaluated)), formula.response
+    need_all_rows = [f for f in factors if _needs_every_row(f, rows, variables, f in response)]
     row_wise_columns = columns_of(factor for factor in factors if factor not in need_all_rows)
     causes = {name: rows.gaps[name] for name in row_wise_columns if name in rows.gaps}
     causes |= {f"{role}=": np.isnan(vector) for role, vector in vectors.items()}
@@ -53,9 +51,7 @@ def find_complete_rows(
             need_all_rows.remove(factor)
             causes |= {name: rows.gaps[name] for name in factor.columns if name in rows.gaps}
         elif not any(np.array_equal(gaps, causes.get(name, ())) for name in factor.columns):
-            same = (
-                name for name in factor.columns if np.array_equal(gaps, rows.gaps.get(name, ()))
-            )
+            same = (n for n in factor.columns if np.array_equal(gaps, rows.gaps.get(n, ())))
             causes[next(same, factor.label)] = gaps
     complete = _complete(causes, len(rows.labels))
     if complete.all():
@@ -63,7 +59,7 @@ def find_complete_rows(
     if missing == "raise":
         raise ValueError(
             f"{int((~complete).sum()):,} row(s) have missing values, in "
-            f"{listing(name for name, _ in _most_missing_first(causes))}. Fill them in, or pass "
+            f"{listing(_most_missing_first(causes))}. Fill them in, or pass "
             "missing='drop' to drop those rows."
         )
     return complete, need_all_rows, [_about_dropped(causes, complete, rows)]
@@ -118,15 +114,14 @@ def _complete(causes: Mapping[str, Array], count: int) -> Array:
     return complete
 
 
-def _most_missing_first(causes: Mapping[str, Array]) -> list[tuple[str, int]]:
-    counts = [(name, int(gaps.sum())) for name, gaps in causes.items() if gaps.any()]
-    return sorted(counts, key=lambda pair: -pair[1])
+def _most_missing_first(causes: Mapping[str, Array]) -> list[str]:
+    return sorted((name for name in causes if causes[name].any()), key=lambda n: -causes[n].sum())
 
 
 def _format_counts(causes: Mapping[str, Array]) -> str:
-    counts = _most_missing_first(causes)
-    rest = f" and {len(counts) - _CAUSES_SHOWN:,} more" * (len(counts) > _CAUSES_SHOWN)
-    return ", ".join(f"{name!r} ({count:,})" for name, count in counts[:_CAUSES_SHOWN]) + rest
+    names = _most_missing_first(causes)
+    rest = f" and {len(names) - _CAUSES_SHOWN:,} more" * (len(names) > _CAUSES_SHOWN)
+    return ", ".join(f"{name!r} ({causes[name].sum():,})" for name in names[:_CAUSES_SHOWN]) + rest
 
 
 def _about_dropped(causes: Mapping[str, Array], complete: Array, rows: Rows) -> Notice:
@@ -142,9 +137,7 @@ def _about_dropped(causes: Mapping[str, Array], complete: Array, rows: Rows) -> 
         " The remaining rows may not be representative. If you can, leave out or impute the "
         "columns with the most missing values."
     )
-    worst = [
-        name for name, _ in _most_missing_first(causes)[:_CAUSES_SHOWN] if name in rows.columns
-    ]
+    worst = [name for name in _most_missing_first(causes)[:_CAUSES_SHOWN] if name in rows.columns]
     if texts := [name for name in worst if rows.columns[name].dtype == object]:
         text += (
             f" If 'None' or 'NA' is a real level of {listing(texts[:1])}, pandas.read_csv may "

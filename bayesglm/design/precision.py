@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -50,9 +51,7 @@ def _errors_in_data(design: Design) -> dict[str, float]:
     step = 1 + design.rows // _INSPECTED_ROWS
     if columns:  # Most columns of wide data can be ruled out from a few rows, which is quicker.
         is_full = has_all_digits(np.array([values[:3] for values in columns.values()]))
-        columns = dict(
-            item for item, full in zip(columns.items(), is_full, strict=True) if not full
-        )
+        columns = dict(compress(columns.items(), ~is_full))
     if not columns:
         return {}
     inspected = np.array([(*v[::step].tolist(), v.min(), v.max()) for v in columns.values()])

@@ -36,8 +36,8 @@ class Source:
     n_weightless: int = 0
     array_columns: tuple[str, ...] = ()  # The order of `exog`, for a model made from arrays.
     integers: tuple[str, ...] = ()  # The columns that were given as integers.
-    #: The labels of the factors, such as lags, that read the dropped rows too. `whole` has all the
-    #: rows of their columns, `gaps` marks the missing ones, and `used` places those of `index`.
+    #: The labels of the expressions, such as lags, that read the dropped rows too. `whole` has all
+    #: the rows of their columns, `gaps` marks the missing ones, and `used` locates `index` in them.
     read_whole: tuple[str, ...] = ()
     whole: dict[str, Column] = field(default_factory=dict)
     gaps: dict[str, Array] = field(default_factory=dict)
@@ -56,7 +56,7 @@ class Source:
         return parse(self.formula[:end] + "~ 1", self.columns, (), respell).response
 
     def fitted(self, factor: Factor, repeats: Array | None = None) -> Fitted:
-        """Give the rows on which to evaluate a factor."""
+        """Give the rows on which to evaluate an expression."""
         if factor.is_column and self.columns[factor.columns[0]].dtype == float:
             return self._every_column
         if factor.label not in self.read_whole or self.used is None:
@@ -66,13 +66,12 @@ class Source:
         # A dropped row is never named, so it can borrow a label.
         labels = self.index[np.searchsorted(self.used, np.arange(count)) % len(self.used)]
         used = self.used if len(self.used) < count else None
-        return Fitted(
-            Rows(self.whole, self.gaps, labels).only(factor.columns), used, repeats, self.integers
-        )
+        rows = Rows(self.whole, self.gaps, labels).only(factor.columns)
+        return Fitted(rows, used, repeats, self.integers)
 
     @cached_property
     def _every_column(self) -> Fitted:
-        """Plain numbers, which may be very many, read their own column and learn nothing."""
+        """Shared by all the plain numeric columns, which may be very many and learn nothing."""
         return Fitted(Rows(self.columns, {}, self.index))
 
     def rows(self, keep: Array) -> Source:
@@ -105,9 +104,8 @@ def read_vector(role: str, value: Any, frame: pd.DataFrame) -> Array:
     if gaps.all():
         return vector
     if values.dtype == object:
-        refuse_misread_text(
-            values[~gaps], value if isinstance(value, str) else role, frame.index[~gaps], role
-        )
+        label = value if isinstance(value, str) else role
+        refuse_misread_text(values[~gaps], label, frame.index[~gaps], role)
     vector[~gaps] = numeric(values[~gaps], role)
     return vector
 

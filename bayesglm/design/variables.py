@@ -18,6 +18,7 @@ from .data.declared import DeclaredFactor, unwrap
 from .data.frames import Column, check_finite, plain
 from .data.text import about_labelled_numbers, date_error, refuse_misread_text
 from .expressions.evaluate import Expression
+from .formula.tokens import Factor
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,12 @@ class Variable:
         return Variable, (self.expression, self.values, self.levels, None, *origin)
 
     @property
+    def factor(self) -> Factor:
+        return self.expression.factor
+
+    @property
     def label(self) -> str:
-        return self.expression.factor.label
+        return self.factor.label
 
     @property
     def size(self) -> int:
@@ -48,10 +53,8 @@ class Variable:
         """Wrap its encoded values for a family to read as a part of the response."""
         levels = self.levels or ()
         is_text = all(isinstance(level, str) for level in levels) and not self.has_given_order
-        is_sorted = is_text and any(
-            list(levels) == sorted(levels, key=key) for key in (str, str.casefold)
-        )
-        return Observed(self.label, values, self.levels, is_sorted)
+        alphabetical = (sorted(levels, key=key) for key in (str, str.casefold))
+        return Observed(self.label, values, self.levels, is_text and list(levels) in alphabetical)
 
     def encode(self, value: Any, index: pd.Index, unseen: int | None = None) -> Array:
         """Encode its value on new rows, in the same form as `values`.
@@ -118,11 +121,8 @@ def _reference(given: Any, levels: list[Any], label: str) -> int:
     if isinstance(given, str) and given in texts:
         return texts.index(given)
     if isinstance(given, str) or given not in range(1, len(levels) + 1):
-        advice = (
-            f"Write ref={str(given)!r}"
-            if str(given) in texts
-            else f"The levels are {listing(texts)}"
-        )
+        is_level = str(given) in texts
+        advice = f"Write ref={str(given)!r}" if is_level else f"The levels are {listing(texts)}"
         raise ValueError(f"In {label!r}, ref must be a level in quotes, or its position. {advice}.")
     if given in levels and levels.index(given) != given - 1:
         raise ValueError(
@@ -136,11 +136,8 @@ def _reference(given: Any, levels: list[Any], label: str) -> int:
 def _about_position(contrast: Any, levels: list[Any], label: str) -> Iterator[Notice]:
     """Warn if patsy will read a reference as a position from 0, where R would count from 1."""
     given = getattr(contrast, "reference", getattr(contrast, "omit", None))
-    if (
-        isinstance(given, numbers.Integral)
-        and given not in levels
-        and given in range(1, len(levels))
-    ):
+    positions = range(1, len(levels))
+    if isinstance(given, numbers.Integral) and given in positions and given not in levels:
         name, at = type(contrast).__name__, int(given)
         yield Notice(
             f"In {label!r}, {given} is not a level, so Python reads it as a position counted from "
@@ -202,10 +199,8 @@ def _codes(
 ) -> Array:
     found = pd.Categorical(value).remove_unused_categories()
     places = [unseen_code if at is None else at for at in positions_among(found.categories, levels)]
-    if unseen := [
-        level_of(x) for x, at in zip(found.categories, places, strict=True) if at is None
-    ]:
-        raise unseen_error(label, unseen, levels)
+    if unseen := [x for x, at in zip(found.categories, places, strict=True) if at is None]:
+        raise unseen_error(label, map(level_of, unseen), levels)
     return np.array(places)[found.codes]
 
 

@@ -94,7 +94,5 @@ def with_response(
     if not all(isinstance(side, (pd.DataFrame, pd.Series)) for side in (exog, endog)):
         left.index = frame.index
     columns = (aligned(values, frame.index, "endog").array for _, values in left.items())
-    rest = frame.drop(columns=list(names), errors="ignore")
-    return pd.concat(
-        [rest, pd.DataFrame(dict(zip(names, columns, strict=True)), rest.index)], axis=1
-    )
+    response = pd.DataFrame(dict(zip(names, columns, strict=True)), frame.index)
+    return pd.concat([frame.drop(columns=list(names), errors="ignore"), response], axis=1)

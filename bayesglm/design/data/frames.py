@@ -16,6 +16,7 @@ from pandas.api import types
 
 from ..._compile import Array
 from ..._messages import did_you_mean, listing
+from ...numerics.slices import slices
 
 Column = Any  # An Array or a pandas Categorical.
 
@@ -38,8 +39,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
             f"{argument} must be a data frame, an Arrow table or a dict of columns; got "
-            f"{type(data).__name__}. Convert it to one of those; for a lazy frame, call "
-            ".collect()."
+            f"{type(data).__name__}. Convert it to one of those; for a lazy frame, call .collect()."
         )
     frame = data.copy(deep=False)
     frame.columns = pd.Index([str(name) for name in data.columns], dtype=object)
@@ -71,17 +71,14 @@ def missing_column(name: str, columns: Iterable[str], where: str = "the data") -
     names = list(columns)
     hint = did_you_mean(name, names)
     separators = [s for s in ";\t|," if len(names) < 3 and any(s in column for column in names)]
+    n_unnamed = sum(column.startswith("Unnamed: ") for column in names)
     if separators:
         hint = (
             " The header does not seem to have been split into columns: read the file with "
             f"pandas.read_csv(..., sep={separators[0]!r}), and add decimal=',' if its numbers "
             "have decimal commas."
         )
-    elif (
-        "sep=" in names
-        or len(names) == 1
-        or sum(n.startswith("Unnamed: ") for n in names) > max(1, len(names) / 2)
-    ):
+    elif "sep=" in names or len(names) == 1 or n_unnamed > max(1, len(names) / 2):
         hint += " If the file has a title above its header, use pandas.read_csv(..., skiprows=)."
     return ValueError(
         f"There is no column {name!r} in {where}.{hint} The columns are {listing(names)}."
@@ -108,14 +105,10 @@ def read_numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, tuple[A
     """
     kinds = [dtype.kind if isinstance(dtype, np.dtype) else "O" for dtype in frame.dtypes]
     is_unique = ~frame.columns.duplicated(keep=False)
-    places = {
-        name: at for at, name in enumerate(frame.columns) if is_unique[at] and kinds[at] in "fiu"
-    }
+    places = {n: at for at, n in enumerate(frame.columns) if is_unique[at] and kinds[at] in "fiu"}
     names = [name for name in names if name in places]
-    matrix, step = np.empty((len(names), len(frame))), 1 + _BLOCK_CELLS // max(len(frame), 1)
-    is_exact = np.empty(len(names), bool)
-    for first in range(0, len(names), step):
-        block = slice(first, first + step)
+    matrix, is_exact = np.empty((len(names), len(frame))), np.empty(len(names), bool)
+    for block in slices(len(names), 1 + _BLOCK_CELLS // max(len(frame), 1)):
         matrix[block] = frame.iloc[:, [places[name] for name in names[block]]].to_numpy(float).T
         is_exact[block] = (np.abs(matrix[block]) < 2.0**53).all(axis=1)  # False for NaN too.
     found = zip(names, matrix, is_exact.tolist(), strict=True)

@@ -59,9 +59,8 @@ def union(masks: Iterable[Array | None]) -> Array | None:
 def is_rows(data: Any, count: int) -> bool:
     """Say whether `data` is an array or list with `count` rows."""
     data = unwrap(data)
-    return (
-        isinstance(data, (*_ARRAYS, list)) and getattr(data, "ndim", 1) > 0 and len(data) == count
-    )
+    is_sequence = isinstance(data, (*_ARRAYS, list)) and getattr(data, "ndim", 1) > 0
+    return is_sequence and len(data) == count
 
 
 def take(data: Any, positions: Array, count: int) -> Any:

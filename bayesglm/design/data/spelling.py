@@ -146,11 +146,10 @@ def likely_typos(levels: Sequence[Any], counts: Array) -> list[tuple[str, str]]:
     texts = [(level, n) for level, n in zip(levels, counts, strict=True) if isinstance(level, str)]
     if not (singletons := [level for level, count in texts if count == 1]):
         return []
-    common = {
-        form: level for level, n in texts if n >= _MIN_COMMON_ROWS for form in _fuzzy_keys(level)
-    }
-    pairs = (
-        (level, next((common[f] for f in _fuzzy_keys(level) if f in common), None))
-        for level in singletons
-    )
-    return [(a, b) for a, b in pairs if b is not None and a.casefold() != b.casefold()]
+    common = {k: level for level, n in texts if n >= _MIN_COMMON_ROWS for k in _fuzzy_keys(level)}
+    pairs = []
+    for rare in singletons:
+        similar = next((common[key] for key in _fuzzy_keys(rare) if key in common), rare)
+        if similar.casefold() != rare.casefold():
+            pairs.append((rare, similar))
+    return pairs

@@ -73,39 +73,26 @@ def refuse_misread_text(values: Array, label: str, index: pd.Index, role: str = 
             + (f"Leave it out ('y ~ . - {name}')." if is_term else "Check how it was read.")
         )
     if _mostly(_DATE, texts):
+        for_term = f"; leave it out ('y ~ . - {name}'); or write C({name}) to use it as a factor"
         raise ValueError(
             f"{label!r} holds dates or times, as text. Convert it with pandas.to_datetime and "
-            "extract a number, such as .dt.year"
-            + (
-                f"; leave it out ('y ~ . - {name}'); or write C({name}) to use it as a factor."
-                if is_term
-                else "."
-            )
+            f"extract a number, such as .dt.year{for_term if is_term else ''}."
         )
     if not _mostly(_NUMBER, texts):
         return
     # Quote a word if there is one: it shows the cause better than an oddly formatted number.
     unparsed = np.flatnonzero(pd.to_numeric(pd.Series(values), errors="coerce").isna())
-    words = (
-        row for row in unparsed[:_MAX_INSPECTED] if not _NUMBER.fullmatch(str(values[row]).strip())
-    )
+    words = (i for i in unparsed[:_MAX_INSPECTED] if not _NUMBER.fullmatch(str(values[i]).strip()))
     row = next(words, unparsed[0] if len(unparsed) else None)
     if row is None:
-        problem = f"looks numeric but holds text: its numbers are strings, such as {values[0]!r}"
+        example = f": its numbers are strings, such as {values[0]!r}"
     else:
-        problem = (
-            f"looks numeric but holds text, such as {values[row]!r} in row "
-            f"{listing(index[row : row + 1])}"
-        )
-    is_unit = row == 0 and not _NUMBER.fullmatch(values[0])
-    advice = (
-        "If that row holds units, skip it: pandas.read_csv(..., skiprows=[1]). Otherwise convert"
-        if is_unit
-        else "Convert"
-    )
+        example = f", such as {values[row]!r} in row {listing(index[row : row + 1])}"
+    skip = "If that row holds units, skip it: pandas.read_csv(..., skiprows=[1]). Otherwise convert"
+    advice = skip if row == 0 and not _NUMBER.fullmatch(values[0]) else "Convert"
     raise ValueError(
-        f"Column {label!r} {problem}. {advice} it (pandas.to_numeric, or pandas.read_csv with "
-        "decimal=, thousands= or na_values=)"
+        f"Column {label!r} looks numeric but holds text{example}. {advice} it (pandas.to_numeric, "
+        "or pandas.read_csv with decimal=, thousands= or na_values=)"
         + (f"; or if it is a factor, write C({name})." if role in ("term", "response") else ".")
     )
 
@@ -146,8 +133,7 @@ def suspect_levels(
     for level in levels:
         if isinstance(level, str):
             spellings[" ".join(level.split()).casefold()].append(level)
-    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
-    if alike:
+    if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
         yield Notice(
             f"Some levels of {label!r} differ only in case, and are treated as different levels: "
             f"{listing(alike)}. To merge them, apply .str.strip().str.lower() to the column.",
@@ -161,14 +147,11 @@ def suspect_levels(
             "column.",
             ValueWarning,
         )
-    missing_codes = [
-        level for key in spellings if key in _MISSING_CODES for level in spellings[key]
-    ]
-    if missing_codes and not declared:
+    codes = [level for key in spellings if key in _MISSING_CODES for level in spellings[key]]
+    if codes and not declared:
         yield Notice(
-            f"{label!r} has the level {listing(missing_codes)}, which looks like a missing value. "
-            "If it is, use pandas.read_csv(..., na_values=); if not, write "
-            f"C({backticked(label)}).",
+            f"{label!r} has the level {listing(codes)}, which looks like a missing value. If it "
+            f"is, use pandas.read_csv(..., na_values=); if not, write C({backticked(label)}).",
             ValueWarning,
         )
     if len(levels) > _MANY_LEVELS and not declared:

@@ -62,17 +62,12 @@ def parents(terms: Sequence[Term]) -> list[tuple[int, ...]]:
             powers[-1][base] += degree
         positions.setdefault(frozenset(powers[-1].items()), []).append(position)
 
-    def contained(term_powers: Counter[_Base]) -> list[int]:
-        if math.prod(degree + 1 for degree in term_powers.values()) > max(len(terms), 16):
-            return [i for i, other in enumerate(powers) if other < term_powers]
-        choices = itertools.product(*(range(degree + 1) for degree in term_powers.values()))
-        keys = [
-            frozenset((f, d) for f, d in zip(term_powers, c, strict=True) if d) for c in choices
-        ]
+    def contained(degrees: Counter[_Base]) -> list[int]:
+        if math.prod(degree + 1 for degree in degrees.values()) > max(len(terms), 16):
+            return [i for i, other in enumerate(powers) if other < degrees]
+        choices = itertools.product(*(range(degree + 1) for degree in degrees.values()))
+        keys = [frozenset((f, d) for f, d in zip(degrees, c, strict=True) if d) for c in choices]
         return [i for key in keys[1:-1] for i in positions.get(key, ())]
 
-    lower_order = [contained(term_powers) for term_powers in powers]
-    return [
-        tuple(sorted(set(lower).difference(*(lower_order[i] for i in lower))))
-        for lower in lower_order
-    ]
+    lower = [contained(degrees) for degrees in powers]
+    return [tuple(sorted(set(found).difference(*(lower[i] for i in found)))) for found in lower]

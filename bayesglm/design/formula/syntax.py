@@ -96,16 +96,13 @@ class _Parser:
                     raise self.fail("Two signs in a row. Remove one.")
                 sign = again
             leading, part = self.at == first, self.product()
-            taken = [piece.value for piece in self.stream[first : self.at]] if leading else []
-            if (
-                leading
-                and sign == "-"
-                and [v for v in taken if v not in ("(", ")")] not in ([0], [1])
-            ):
-                raise self.fail(
-                    "A minus removes a term, but no term comes before this one. To negate a "
-                    "column write I(-a)."
-                )
+            if leading and sign == "-":
+                taken = [p.value for p in self.stream[first : self.at] if p.value not in ("(", ")")]
+                if taken not in ([0], [1]):
+                    raise self.fail(
+                        "A minus removes a term, but no term comes before this one. To negate a "
+                        "column write I(-a)."
+                    )
             if part.intercept is not None:
                 total.intercept = part.intercept == (sign == "+")
             if sign == "+":
@@ -147,7 +144,7 @@ class _Parser:
                 )
             if len(base.terms) == 1 and degree > 1:
                 self.warn_of_single_term_power(next(iter(base.terms.values())), int(degree))
-            self.cross(base, _Sum())
+            self.cross(base, _Sum())  # Refuses an intercept in the base.
             total, newest = _Sum(dict(base.terms)), base
             for _ in range(min(int(degree), len(base.terms)) - 1):
                 crossed = self.cross(base, newest).terms
@@ -196,8 +193,7 @@ class _Parser:
         if self.products > _MAX_PRODUCTS:
             raise self.too_many()
         crossed = _Sum()
-        pairs = (a + b for a in left.terms.values() for b in right.terms.values())
-        self.extend(crossed, pairs)
+        self.extend(crossed, (a + b for a in left.terms.values() for b in right.terms.values()))
         return crossed
 
     def extend(self, total: _Sum, terms: Iterable[_Ids]) -> None:
@@ -208,10 +204,8 @@ class _Parser:
                 if len(total.terms) > MAX_TERMS:
                     raise self.too_many()
                 if len(key) > MAX_ORDER:
-                    raise self.fail(
-                        f"An interaction is past the limit of {MAX_ORDER} variables. Use a lower "
-                        "order."
-                    )
+                    problem = f"An interaction is past the limit of {MAX_ORDER} variables."
+                    raise self.fail(f"{problem} Use a lower order.")
 
     def too_many(self) -> ValueError:
         return self.fail(
@@ -283,8 +277,7 @@ def _response(formula: str, stream: list[Piece]) -> tuple[Factor, ...]:
     if any(piece.value in ("-", "*", "/", ":", "**", ".") for piece in stream):
         raise ValueError(
             "The response must be one column or expression, or 'successes + failures'. Wrap "
-            "arithmetic in I(), as in I(a / b), and put a name with spaces or symbols in "
-            "backticks."
+            "arithmetic in I(), as in I(a / b), and put a name with spaces or symbols in backticks."
         )
     parser = _Parser(formula, stream, ())
     total = parser.whole(_Sum())

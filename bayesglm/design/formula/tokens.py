@@ -36,9 +36,7 @@ _PLACEHOLDER = re.compile(r"_column_(\d+)_")
 #: R's dotted argument names, such as na.rm, after the dot has been replaced by "__".
 _KEYWORD = re.compile(r"\b(?:Boundary|dig|include|na)__[a-z]+(?==)")
 _ONE_COLUMN = "_column_0_"
-_EXPRESSION_KEYWORDS = frozenset(
-    ["and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"]
-)
+_EXPRESSION_KEYWORDS = frozenset("and or not in is if else for True False None".split())
 _TYPESET = dict(zip("\u2018\u2019\u201c\u201d\u2212\u2013\u00d7\u223c", "''\"\"--*~", strict=True))
 _ACCESSORS = ("cat", "dt", "str", "values")
 
@@ -127,17 +125,16 @@ def scan(formula: str) -> list[Token]:
     for match in _TOKEN.finditer(formula):
         kind, text = str(match.lastgroup), match.group()
         depth += (text in "([{") - (text in ")]}") if kind == "symbol" else 0
+        problem = None
         if depth > MAX_NESTING:
             problem = f"Brackets are nested past the limit of {MAX_NESTING}. Use fewer brackets."
-            raise syntax_error(formula, match.start(), problem)
-        if kind == "symbol" and text in "`'\"#\\":
+        elif kind == "symbol" and text in "`'\"#\\":
             problem = f"The formula has an unmatched or stray {text}. Close it or remove it."
-            raise syntax_error(formula, match.start(), problem)
-        if kind == "name" and _PLACEHOLDER.search(text):
+        elif kind == "name" and _PLACEHOLDER.search(text):
             problem = f"The name {text!r} is reserved. Write it in backticks."
-            raise syntax_error(formula, match.start(), problem)
-        if formula.startswith("::", match.start()) and not depth:
+        elif formula.startswith("::", match.start()) and not depth:
             problem = "Functions of R's other packages are not available. Remove the prefix and ::."
+        if problem:
             raise syntax_error(formula, match.start(), problem)
         if kind != "space":
             tokens.append(Token(kind, "**" if text == "^" else text, match.start()))
@@ -226,10 +223,8 @@ def _factor(
         code = patsy.EvalFactor(spaced).name()
         ast.parse(code, mode="eval")
     except (RecursionError, MemoryError):  # How Python's parser reports its own limit.
-        problem = (
-            "One expression is nested past the limit of Python's parser. Compute it as a column."
-        )
-        raise syntax_error(formula, first.start, problem) from None
+        problem = "One expression is nested past the limit of Python's parser."
+        raise syntax_error(formula, first.start, problem + " Compute it as a column.") from None
     except (SyntaxError, ValueError, patsy.PatsyError) as error:
         if "follows keyword" in str(error):
             problem = "Unlike in R, arguments with names must come after those without."
@@ -244,9 +239,8 @@ def _factor(
         )
         raise syntax_error(formula, first.start, problem) from None
     label = as_written(code, list(spellings.values()))
-    if respell is not None and not any(
-        ".str." in f"{text}." or text.startswith("str.") for text in texts
-    ):
+    uses_str_method = any(".str." in f"{text}." or text.startswith("str.") for text in texts)
+    if respell is not None and not uses_str_method:
         for text in {text for kind, text, _ in tokens if kind == "string" and text in code}:
             if (level := respell(spellings, given := ast.literal_eval(text))) != given:
                 code = code.replace(text, repr(level))
@@ -260,10 +254,8 @@ def _about_r(formula: str, tokens: list[Token]) -> ValueError | None:
         depth += (token.text == "(") - (token.text == ")")
         pair, problem = token.text + after, None
         if pair == "%in" and later == "%":
-            problem = (
-                f"R's %in% is not supported. For membership write {before}.isin(c(...)); to nest "
-                "terms, a/b."
-            )
+            advice = f"For membership write {before}.isin(c(...)); to nest terms, a/b."
+            problem = f"R's %in% is not supported. {advice}"
         elif pair in ("%%", "%/"):
             problem = "Write % for R's %%, and // for its %/%."
         elif token.text == "|" and depth == 0:
@@ -272,11 +264,8 @@ def _about_r(formula: str, tokens: list[Token]) -> ValueError | None:
             problem = f"Write one {after}, with brackets, as in I((a > 0) {after} (b > 0))."
         elif token.text == "!":
             problem = "Write ~ for R's !, as in I(~p) or I(~(x > 0))."
-        elif token.text in _TYPESET:
-            problem = (
-                f"This {token.text} is a typographic character. Write {_TYPESET[token.text]} in "
-                "its place."
-            )
+        elif plain := _TYPESET.get(token.text):
+            problem = f"This {token.text} is a typographic character. Write {plain} in its place."
         elif token.text == "$":
             problem = f"Pass the frame as data=, and name the column alone: {after}."
         elif token.text == ":" and before.isdigit() and after.isdigit():

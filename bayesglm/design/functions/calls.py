@@ -58,10 +58,7 @@ def _elementwise(function: np.ufunc, arguments: list[Any], keywords: dict[str, A
 
 def _built_in(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> Any:
     if function is round:
-        digits = [
-            *arguments[1:],
-            *(keywords.pop(k) for k in ("digits", "ndigits") if k in keywords),
-        ]
+        digits = arguments[1:] + [keywords.pop(k) for k in ("digits", "ndigits") if k in keywords]
         if len(digits) > 1 or any(map(np.ndim, digits)):
             raise ArgumentError("round() takes a column, and one number of digits")
         return np.round(booleans_as_numbers(arguments[0]), *map(round, digits), **keywords)

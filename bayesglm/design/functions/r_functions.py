@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -32,7 +33,7 @@ def factor(
 ) -> DeclaredFactor:
     """R's factor(). R's fourth argument is `exclude`, so only a boolean is accepted there."""
     x = data if x is None else x
-    if not isinstance(ordered, (bool, np.bool_)) or exclude is None or not np.all(pd.isna(exclude)):
+    if not _is_boolean(ordered) or exclude is None or not np.all(pd.isna(exclude)):
         raise ArgumentError(
             "factor() takes no exclude, and ordered must be TRUE or FALSE. To drop some levels "
             "write f.mask(f.isin(c(...))), and to keep missing rows f.fillna('missing')"
@@ -44,18 +45,15 @@ def factor(
         raise ArgumentError("labels= needs levels= too, with one level for each label")
     names, values = dict(zip(levels, labels, strict=True)), pd.Series(unwrap(x))
     # A value outside `levels` must not be mistaken for a label that happens to equal it.
-    named = [
-        names.get(value, f"{text} (not in levels=)")
-        for value, text in zip(values, as_text(values), strict=True)
-    ]
+    unlisted = [f"{text} (not in levels=)" for text in as_text(values)]
+    named = list(map(names.get, values, unlisted))
     return declare(pd.Series(named, dtype="category"), contrast, labels)
 
 
 def relevel(x: Any = None, ref: Any = None, *, data: Any = None) -> DeclaredFactor:
     if ref is None or np.ndim(ref):
         raise ArgumentError("relevel() needs one level as ref, as in relevel(f, ref='a')")
-    declared = declare(data if x is None else x)
-    return DeclaredFactor(declared.data, declared.contrast, declared.levels, ref)
+    return replace(declare(data if x is None else x), reference=ref)
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -132,7 +130,7 @@ def _events_from_words(event: Array) -> Array:
     words = pd.Series(event).astype(str).str.strip().str.casefold()
     if words.isin(_CENSORED_WORDS + _EVENT_WORDS).all():
         return words.isin(_EVENT_WORDS).to_numpy()
-    # An example with one of the values could name the censored rows.
+    # The example names no value, as we might pick the one that marks the censored rows.
     raise ArgumentError(
         f"The event indicator holds {listing(pd.unique(event))}. Say which is the event, as in "
         "Surv(time, status == <the value for an event>)"
@@ -234,10 +232,7 @@ class Cut:
         brackets = [list("(]" if self.right else "[)") for _ in ends[1:]]
         if self.closed:
             brackets[0 if self.right else -1] = list("[]")
-        return [
-            f"{a}{low},{high}{b}"
-            for (a, b), low, high in zip(brackets, ends, ends[1:], strict=False)
-        ]
+        return [f"{a}{ends[i]},{ends[i + 1]}{b}" for i, (a, b) in enumerate(brackets)]
 
     def memorize_finish(self) -> None:
         pass

@@ -56,9 +56,8 @@ class Polynomial:
             return x[:, None] ** np.arange(1, self.degree + 1)
         columns = [np.zeros_like(x), np.full_like(x, self.constant)]
         for shift, previous_norm, norm in self.steps:
-            columns.append(
-                ((x - self.centre - shift) * columns[-1] - previous_norm * columns[-2]) / norm
-            )
+            following = (x - self.centre - shift) * columns[-1] - previous_norm * columns[-2]
+            columns.append(following / norm)
         return np.column_stack(columns[2:])
 
 
@@ -147,9 +146,7 @@ class BSplines(with_size_check(patsy.builtins.bs)):  # type: ignore[misc]
         basis = np.array(super().transform(inside, include_intercept=self.intercept))
         if (beyond := inside != values).any():
             # A knot repeated at an end gives a piece of no width, which cannot be extended.
-            low, high = (
-                np.count_nonzero(knots == end) - self._degree - 1 for end in knots[[0, -1]]
-            )
+            low, high = (np.sum(knots == end) - self._degree - 1 for end in knots[[0, -1]])
             extended = _b_splines(knots[low : len(knots) - high], self._degree, values[beyond])
             basis[beyond] = np.pad(extended, [(0, 0), (low, high)])[:, -basis.shape[1] :]
         return basis
@@ -167,15 +164,11 @@ class NaturalSplines:
         Boundary__knots: Any = None,
     ) -> None:
         x = np.asarray(x, dtype=float)
-        self.ends = _sorted_boundary(
-            [x.min(), x.max()] if Boundary__knots is None else Boundary__knots
-        )
+        ends = [x.min(), x.max()] if Boundary__knots is None else Boundary__knots
+        self.ends = _sorted_boundary(ends)
         if knots is None:
-            count = (
-                0
-                if df is None
-                else check_count("the df of ns()", df, 1 + intercept) - 1 - intercept
-            )
+            least_df = 1 + intercept
+            count = 0 if df is None else check_count("the df of ns()", df, least_df) - least_df
             check_basis(1, count)
             within = x[(self.ends[0] <= x) & (x <= self.ends[1])]
             knots = np.quantile(within, np.linspace(0, 1, count + 2)[1:-1])
@@ -186,10 +179,8 @@ class NaturalSplines:
                 "ns() has an interior knot at or beyond a boundary knot, as happens when many "
                 "values are tied. Lower df, or give knots= inside the range"
             )
-        self.knots, self.first = (
-            np.concatenate([self.ends[[0] * 4], knots, self.ends[[1] * 4]]),
-            1 - intercept,
-        )
+        self.knots = np.concatenate([self.ends[[0] * 4], knots, self.ends[[1] * 4]])
+        self.first = 1 - intercept
         second_derivatives = _b_splines(self.knots, 3, self.ends, 2)[:, self.first :]
         self.null_space = np.linalg.qr(second_derivatives.T, mode="complete")[0][:, 2:]
 

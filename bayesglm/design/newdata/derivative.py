@@ -48,12 +48,8 @@ def derivative(variable: Variable, name: str, rows: Rows) -> Array:
 
     with np.errstate(all="ignore"):
         negligible = _NEGLIGIBLE_SLOPE * np.ptp(variable.values, axis=0) / (high - low)
-        sides = np.array(
-            [
-                _reconcile(one_sided(h), one_sided(h / _STEP_RATIO), negligible)
-                for h in (step, -step)
-            ]
-        )
+        pairs = [(one_sided(h), one_sided(h / _STEP_RATIO)) for h in (step, -step)]
+        sides = np.array([_reconcile(coarse, fine, negligible) for coarse, fine in pairs])
         known = np.isfinite(sides)
         return np.where(known, sides, 0).sum(axis=0) / known.sum(axis=0)
 

@@ -89,7 +89,7 @@ class NewRows:
         source = self.design.source
         factors = [*self.design.variables.values(), *self._strata]
         variables = [*factors, *self.design.offsets, *self._left]
-        names = columns_of(variable.expression.factor for variable in variables)
+        names = columns_of(variable.factor for variable in variables)
         others = [*source.named.values(), *(v for v in given.values() if isinstance(v, str))]
         frame = renamed(unpadded(new_frame(exog, source.array_columns)), [*names, *others])
         columns, gaps = {}, {}
@@ -97,9 +97,8 @@ class NewRows:
             if name not in frame.columns:
                 raise missing_column(name, frame.columns, "the rows to predict")
             values, gaps[name] = read_column(frame, name)
-            columns[name] = respelled(
-                values, gaps[name], source.whole.get(name, source.columns[name]), name
-            )
+            fitted = source.whole.get(name, source.columns[name])
+            columns[name] = respelled(values, gaps[name], fitted, name)
         self.complete, need_all_rows = np.ones(len(frame), dtype=bool), []
         for expression in (variable.expression for variable in variables if len(frame)):
             factor = expression.factor
@@ -111,14 +110,11 @@ class NewRows:
                 )
                 inputs = {name: self._conformed(v, name, uses_codes) for name, v in inputs.items()}
             self._inputs[factor] = Rows(inputs, {n: gaps[n] for n in inputs}, frame.index)
-            is_row_wise = (
-                expression.kinds <= {Kind.ROW, Kind.STATEFUL}
-                and factor.label not in source.read_whole
-            )
-            if is_row_wise and inputs:  # Evaluate it later, a chunk at a time.
-                self.complete &= ~np.any([gaps[name] for name in inputs], axis=0)
-            else:
+            is_row_wise = expression.kinds <= {Kind.ROW, Kind.STATEFUL}
+            if not (is_row_wise and inputs) or factor.label in source.read_whole:
                 need_all_rows.append(expression)
+            else:  # Evaluate it later, a chunk at a time.
+                self.complete &= ~np.any([gaps[name] for name in inputs], axis=0)
         for expression in need_all_rows:
             wanted, factor = np.flatnonzero(self.complete), expression.factor
             self._results[factor] = result = on_new_rows(expression, self._inputs[factor], wanted)
@@ -249,11 +245,9 @@ class NewRows:
     def inputs(self, variable: Variable, part: Array) -> Rows:
         """Give the data columns that an expression reads, at the row positions `part`."""
         if not self.fitted:
-            return self._inputs[variable.expression.factor].at(part)
+            return self._inputs[variable.factor].at(part)
         rows, used = variable.expression.fitted[:2]
-        return rows.only(variable.expression.factor.columns).at(
-            part if used is None else used[part]
-        )
+        return rows.only(variable.factor.columns).at(part if used is None else used[part])
 
     def encoded(self, variable: Variable, part: Array) -> Array:
         """Give an expression's encoded values at `part`, the positions of some complete rows."""
@@ -265,8 +259,7 @@ class NewRows:
             return self._coded(variable, part, commonest)
 
     def _coded(self, variable: Variable, part: Array, unseen: Any) -> Array:
-        factor = variable.expression.factor
-        if factor in self._results:
+        if (factor := variable.factor) in self._results:
             data = take(self._results[factor].data, part, len(self.index))
             return variable.encode(data, self.index[part], unseen)
         rows = self._inputs[factor].at(part)

@@ -27,12 +27,11 @@ def on_new_rows(expression: Expression, rows: Rows, wanted: Array) -> Result:
         return expression(rows, wanted)
     count, size = len(rows.labels), len(fitted_rows.labels)
     # The new rows may be the fitted data again, which for a lag may be followed by later rows.
-    if (count == size or (count > size and Kind.UNKNOWN not in kinds)) and _begins_with(
-        rows, fitted_rows
-    ):
+    may_be_fitted = count == size or (count > size and Kind.UNKNOWN not in kinds)
+    if may_be_fitted and _begins_with(rows, fitted_rows):
         with suppress(ValueError):
             found = expression(rows, wanted)
-            if _agree(found, np.arange(size), expression.on_all_rows()):
+            if _agree(found, 0, expression.on_all_rows()):
                 return found
     if Kind.ORDERED not in kinds and (alone := _if_row_by_row(expression, rows, wanted)):
         return alone
@@ -70,9 +69,7 @@ def _if_row_by_row(expression: Expression, rows: Rows, wanted: Array) -> Result 
     with suppress(ValueError):
         alone = expression(rows, wanted)
         parts = ((0, alone), (count, expression.on_all_rows()), (count + size, alone))
-        if all(
-            _agree(together, at + np.arange(len(expected.gaps)), expected) for at, expected in parts
-        ):
+        if all(_agree(together, start, part) for start, part in parts):
             return alone
     return None
 
@@ -84,13 +81,14 @@ def _takes_one_more_row(expression: Expression) -> bool:
     return False
 
 
-def _agree(whole: Result, positions: Array, part: Result) -> bool:
+def _agree(whole: Result, start: int, part: Result) -> bool:
+    """Say whether the rows of `whole` from `start` on have the values of `part`."""
     count, size = len(whole.gaps), len(part.gaps)
     if not (is_rows(whole.data, count) and is_rows(part.data, size)):
         return False
     present = np.flatnonzero(~part.gaps)
-    one, other = take(whole.data, positions[present], count), take(part.data, present, size)
-    return np.array_equal(whole.gaps[positions], part.gaps) and are_alike(one, other)
+    one, other = take(whole.data, start + present, count), take(part.data, present, size)
+    return np.array_equal(whole.gaps[start : start + size], part.gaps) and are_alike(one, other)
 
 
 def _begins_with(rows: Rows, fitted_rows: Rows) -> bool:

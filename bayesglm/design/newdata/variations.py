@@ -9,7 +9,7 @@ so the product rule gives its derivative exactly.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -32,8 +32,9 @@ from .row_dependence import is_row_by_row
 
 _TRIED_ROWS = 2000  # Rows used to check that a transform has a derivative, besides the extremes.
 
+_ByExpression = dict[Factor, Array]
 #: Given some rows, the values of the expressions that change with a variable, or their derivatives.
-_Values = Callable[[NewRows, Array], Mapping[Factor, Array]]
+_Values = Callable[[NewRows, Array], _ByExpression]
 
 
 @dataclass(frozen=True)
@@ -94,24 +95,22 @@ class Variations:
             labels = [f"{name}[T.{level_of(level)}]" for level in levels[1:]]
             settings = [partial(_at_level, readers, name, levels[[i]]) for i in range(len(levels))]
         else:
-            is_number = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
-            readers = [
-                v for v in readers if is_number and not v.levels and self._has_slope(v, name)
-            ]
+            numeric = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
+            readers = [v for v in readers if numeric and not v.levels and self._has_slope(v, name)]
             labels, settings = [name], [partial(_slopes, readers, name)]
         if not readers:
             return None
         for variable in readers:
-            self._varied_through[variable.expression.factor].add(name)
-        terms = sorted({t for v in readers for t in self._terms[v.expression.factor]})
+            self._varied_through[variable.factor].add(name)
+        terms = sorted({t for v in readers for t in self._terms[v.factor]})
         return Variation(self._design, labels, terms, levels is None, settings)
 
     def _levels(self, name: str) -> Column | None:
         """If a column acts as a factor, give its distinct values, the reference first."""
         readers, all_rows = self._readers[name], np.arange(self._design.rows)
-        factors = [v for v in readers if v.levels and len(v.expression.factor.columns) == 1]
+        factors = [v for v in readers if v.levels and len(v.factor.columns) == 1]
         values = self._design.source.columns[name]
-        is_mixed = any(len(v.expression.factor.columns) > 1 for v in readers)
+        is_mixed = any(len(v.factor.columns) > 1 for v in readers)
         is_text = isinstance(values, pd.Categorical) or values.dtype.kind in "bO"
         if not (factors or (is_mixed and is_text)):
             return None
@@ -127,14 +126,14 @@ class Variations:
 
     def _order(self, variable: Variable) -> list[int]:
         """List a factor's codes, starting with the level whose contrasts are all zero, if any."""
-        factor, products = variable.expression.factor, self._design.encoding.products
+        factor, products = variable.factor, self._design.encoding.products
         parts = (part for t in self._terms[factor] for parts in products[t] for part in parts)
         matrices = (p.contrasts for p in parts if p.factor == factor and p.contrasts is not None)
         first = next((at for matrix in matrices for at in np.flatnonzero(~matrix.any(axis=1))), 0)
         return sorted(range(variable.size), key=lambda code: code != first)
 
     def _has_slope(self, variable: Variable, name: str) -> bool:
-        if variable.expression.factor.is_column:
+        if variable.factor.is_column:
             return True
         values, count = self._design.source.columns[name], self._design.rows
         some = np.r_[0 : count : 1 + count // _TRIED_ROWS, values.argmin(), values.argmax()]
@@ -146,7 +145,7 @@ class Variations:
 
     def _of_expression(self, variable: Variable) -> Variation:
         """Treat an expression as a variable in itself, not as a function of its columns."""
-        factor, label = variable.expression.factor, variable.label
+        factor, label = variable.factor, variable.label
         if variable.levels:
             order = self._order(variable)
             labels = [f"{label}[T.{variable.levels[code]}]" for code in order[1:]]
@@ -159,13 +158,12 @@ class Variations:
     def _warnings(self) -> Iterator[Notice]:
         """Warn if a column's effect holds fixed an expression that uses the column.
 
-        No warning is needed if the column has no effect reported, and the expression has one
-        instead.
+        That is harmless if the expression's effect is reported in place of the column's.
         """
         moved = set().union(*self._varied_through.values())
         for name, readers in self._readers.items():
             for variable in readers:
-                followed = self._varied_through[variable.expression.factor]
+                followed = self._varied_through[variable.factor]
                 if name not in followed and (followed or name in moved):
                     yield Notice(
                         f"The effect of {name!r} holds {variable.label!r} fixed, because that "
@@ -175,28 +173,25 @@ class Variations:
                     )
 
 
-def _constant(factor: Factor, value: Array, _: NewRows, part: Array) -> dict[Factor, Array]:
+def _constant(factor: Factor, value: Array, _: NewRows, part: Array) -> _ByExpression:
     return {factor: np.broadcast_to(value, (len(part), *value.shape))}
 
 
-def _slopes(
-    readers: Sequence[Variable], name: str, rows: NewRows, part: Array
-) -> dict[Factor, Array]:
+def _slopes(readers: Sequence[Variable], name: str, rows: NewRows, part: Array) -> _ByExpression:
+    ones = np.ones((len(part), 1))
     return {
-        v.expression.factor: np.ones((len(part), 1))
-        if v.expression.factor.is_column
-        else derivative(v, name, rows.inputs(v, part))
+        v.factor: ones if v.factor.is_column else derivative(v, name, rows.inputs(v, part))
         for v in readers
     }
 
 
 def _at_level(
     readers: Sequence[Variable], name: str, level: Any, rows: NewRows, part: Array
-) -> dict[Factor, Array]:
+) -> _ByExpression:
     """Evaluate `readers` with the column `name` set to `level`, an array of length 1."""
     found = {}
     for variable in readers:
-        factor = variable.expression.factor
+        factor = variable.factor
         old = rows.inputs(variable, part if len(factor.columns) > 1 else part[:1])
         columns = {**old.columns, name: level[np.zeros(len(old.labels), np.int64)]}
         new = Rows(columns, {n: gaps for n, gaps in old.gaps.items() if n != name}, old.labels)
