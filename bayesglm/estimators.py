@@ -35,7 +35,7 @@ _ELIMINATORS = ("sklearn.feature_selection._rfe", "sklearn.feature_selection._se
 
 
 class _Estimator(BaseEstimator):
-    """The keywords that are not named here go to `select` as they are."""
+    """The estimators' shared code. Keywords not declared here go to `select` unchanged."""
 
     formula: str | None
     family: Any
@@ -46,7 +46,7 @@ class _Estimator(BaseEstimator):
         return hasattr(self, "results_")
 
     def _forget(self) -> None:
-        """Start a fit, so that one which fails leaves nothing of the last."""
+        """Delete the fitted attributes, so that a fit which fails leaves nothing of the last."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
 
@@ -59,9 +59,8 @@ class _Estimator(BaseEstimator):
             return coefficients
         # scikit-learn's selectors take coefficient j to be that of column j of X.
         columns = [design.columns_of(terms) for terms in self._terms_of_features()]
-        if max(map(len, columns)) > 1 or sum(map(len, columns)) != len(
-            np.unique(np.hstack(columns))
-        ):
+        widths = [len(column) for column in columns]
+        if max(widths) > 1 or sum(widths) != len(np.unique(np.hstack(columns))):
             raise ValueError(
                 "This model has a factor, an interaction or a spline, so it has no one coefficient "
                 "for each column of X. Give the selector importance_getter='inclusion_probs_'."
@@ -76,9 +75,7 @@ class _Estimator(BaseEstimator):
         """List, for each column of X, the terms that read it. A formula may change its case."""
         terms, names = self.results_._analysis.design.terms_by_column, self._feature_names()
         exact = set(names)
-        alike = {
-            key_of(name).casefold(): found for name, found in terms.items() if name not in exact
-        }
+        alike = {key_of(name).casefold(): terms[name] for name in terms if name not in exact}
         return [terms.get(name, alike.get(key_of(name).casefold(), [])) for name in names]
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
@@ -114,9 +111,8 @@ class _Estimator(BaseEstimator):
 
         analysis, params = self.results_._analysis, self.results_.params.to_numpy()
         self.intercept_ = float(params[: int(analysis.design.intercept)].sum())
-        self.inclusion_probs_ = np.array(
-            list(map(analysis.terms.probability_of_any, self._terms_of_features()))
-        )
+        probability_of_any = analysis.terms.probability_of_any
+        self.inclusion_probs_ = np.array(list(map(probability_of_any, self._terms_of_features())))
 
     def _right_side(self, columns: pd.Index) -> str:
         if not isinstance(self.formula, str | None):

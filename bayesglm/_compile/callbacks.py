@@ -60,8 +60,7 @@ class Interface:
             code, box = (builder.extract_value(values[0], i) for i in range(2))
             given = [builder.inttoptr(box, context.get_value_type(types.voidptr))]
             given += [builder.extract_value(values[1], i) for i in range(len(kinds))]
-            # Use numba's calling convention. C's would lose an exception, leaving a fit half
-            # written.
+            # Use numba's calling convention: C's would lose an exception, and leave half a fit.
             convention, shape = context.call_conv, (types.float64, (types.voidptr, *kinds))
             callee = builder.inttoptr(code, convention.get_function_type(*shape).as_pointer())
             status, result = convention.call_function(builder, callee, *shape, given)
@@ -75,10 +74,8 @@ class Interface:
         def call(bound: Bound, given: tuple[Any, ...]) -> float:
             return bound.function((bound.data,), *given)
 
-        #: call(bound, arguments), for use in kernels.
-        self.call = compiled_as(
-            Lazy(lambda: intrinsic(typed) if calls_by_address() else _call_directly)
-        )(call)
+        twin = Lazy(lambda: intrinsic(typed) if calls_by_address() else _call_directly)
+        self.call = compiled_as(twin)(call)  # call(bound, arguments), for use in kernels.
 
     def implementation(self, allocates: bool = False) -> Callable[[F], F]:
         def mark(function: Any) -> Any:

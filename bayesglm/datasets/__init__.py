@@ -11,6 +11,7 @@ from .._messages import check_choice as _check_choice
 __all__ = ["load"]
 
 _MASS = "the R package MASS", "GPL-2 or GPL-3"
+_SURVIVAL = "the R package survival", "LGPL-2 or later"
 #: Who made each set; the package that it was taken from; and that package's licence.
 _SOURCES = {
     "birthwt": ("Hosmer and Lemeshow (1989)", *_MASS),
@@ -18,11 +19,7 @@ _SOURCES = {
     "happy": ("George and McCulloch (1993)", "the Python package faraway", "MIT"),
     "insurance": ("Baxter, Coutts and Ross (1980)", *_MASS),
     "ozone": ("Breiman and Friedman (1985)", "the R package gss", "GPL-2 or later"),
-    "pbc": (
-        "Mayo Clinic trial; Therneau and Grambsch (2000)",
-        "the R package survival",
-        "LGPL-2 or later",
-    ),
+    "pbc": ("Mayo Clinic trial; Therneau and Grambsch (2000)", *_SURVIVAL),
     "pima": (
         "US National Institute of Diabetes and Digestive and Kidney Diseases; Smith et al. (1988)",
         *_MASS,

@@ -35,9 +35,8 @@ def subsets(total: Array | int, most: Array | int) -> Array:
     fraction = special.bdtr(np.clip(most, 0, total), total, 0.5)
     with np.errstate(over="ignore", invalid="ignore"):
         largest_binomial = special.comb(total, np.minimum(most, total // 2))
-        return np.where(
-            total < 1000, np.rint(fraction * 2.0 ** np.minimum(total, 1000)), largest_binomial
-        )
+        count = np.rint(fraction * 2.0 ** np.minimum(total, 1000))
+    return np.where(total < 1000, count, largest_binomial)
 
 
 def count_models(space: Space, enough: float) -> tuple[float, bool]:
@@ -59,9 +58,8 @@ def count_models(space: Space, enough: float) -> tuple[float, bool]:
     exact, capacity = True, _MAX_WORK // (len(widths) + 300)
     for term in _depth_first(space, is_parent):
         grows = models.included[:, slot[parents_of(space, term)]].sum(axis=1) >= space.need[term]
-        grows &= (models.sizes < space.max_terms) & (
-            models.columns + widths[term] <= space.max_columns
-        )
+        grows &= models.sizes < space.max_terms
+        grows &= models.columns + widths[term] <= space.max_columns
         included, sizes, columns, weights = (part[grows] for part in models)
         included[:, slot[term]] = True
         grown = included, sizes + 1, columns + widths[term], weights
@@ -77,8 +75,7 @@ def count_models(space: Space, enough: float) -> tuple[float, bool]:
 def _depth_first(space: Space, is_parent: Array) -> Iterator[int]:
     """List the terms that have children, depth first, each after its parents.
 
-    A partial model that makes many children eligible then multiplies before subsampling can drop
-    it.
+    A partial model that makes many children eligible then multiplies before it can be thinned out.
     """
     waiting = np.diff(space.parent_start)
     pending = np.flatnonzero((waiting == 0) & is_parent)[::-1].tolist()
@@ -102,10 +99,8 @@ def _thinned(models: _Population, count: int, rng: np.random.Generator) -> _Popu
 
 def _completed(space: Space, models: _Population, is_parent: Array) -> float:
     """Count the ways to add childless terms to each partial model, and sum them by weight."""
-    shape = (len(is_parent), len(is_parent))
-    links = sparse.csr_array(
-        (np.ones(len(space.parents), np.int32), space.parents, space.parent_start), shape
-    )
+    shape, ones = (len(is_parent), len(is_parent)), np.ones(len(space.parents), np.int32)
+    links = sparse.csr_array((ones, space.parents, space.parent_start), shape)
     links = links[np.flatnonzero(~is_parent)][:, np.flatnonzero(is_parent)]
     need, widths = space.need[~is_parent, None], np.diff(space.starts)[~is_parent, None]
     total, step = 0.0, max(_BLOCK_CELLS // len(is_parent), 1)

@@ -73,14 +73,12 @@ def b_for_mean_size(space: Space, a: float, mean: float) -> float:
 
     ways: Counter[_Configuration] = Counter()
     for ancestry, terms in Counter(_ancestry_of(space, term) for term in range(count)).items():
-        ways.update(
-            {way: terms * times for way, times in _configurations_including(ancestry).items()}
-        )
-    depth, times = space.depth.max() + 1, np.array(list(ways.values()))
-    present, absent = np.swapaxes(
-        [[np.bincount(np.array(side, np.int64), minlength=depth) for side in way] for way in ways],
-        0,
-        1,
+        for way, repeats in _configurations_including(ancestry).items():
+            ways[way] += terms * repeats
+    depths, times = space.depth.max() + 1, np.array(list(ways.values()))
+    present, absent = (
+        np.array([np.bincount(np.array(way[side], np.int64), minlength=depths) for way in ways])
+        for side in range(2)
     )
 
     def excess(log_b: float) -> float:
@@ -109,22 +107,16 @@ def _configurations_including(ancestry: _Ancestry) -> Counter[_Configuration]:
         )
     ways: list[tuple[tuple[int, ...], tuple[int, ...]]] = [((), ())]  # Positions in `ancestry`.
     for at, (need, _, parents) in enumerate(ancestry):
-        eligible = [sum(parent in present for parent in parents) >= need for present, _ in ways]
-        grown = [
-            ((*inside, at), outside)
-            for (inside, outside), is_eligible in zip(ways, eligible, strict=True)
-            if is_eligible
-        ]
-        if not is_strong and at < len(ancestry) - 1:
-            grown += [
-                (inside, outside + (at,) * is_eligible)
-                for (inside, outside), is_eligible in zip(ways, eligible, strict=True)
-            ]
-        ways = grown
-    return Counter(
-        (
-            tuple(sorted(ancestry[at][1] for at in inside)),
-            tuple(sorted(ancestry[at][1] for at in outside)),
-        )
-        for inside, outside in ways
-    )
+        with_it, without_it = [], []
+        for inside, outside in ways:
+            is_eligible = sum(parent in inside for parent in parents) >= need
+            if is_eligible:
+                with_it.append(((*inside, at), outside))
+            if not is_strong and at < len(ancestry) - 1:
+                without_it.append((inside, (*outside, at) if is_eligible else outside))
+        ways = with_it + without_it
+
+    def depths(positions: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted(ancestry[at][1] for at in positions))
+
+    return Counter((depths(inside), depths(outside)) for inside, outside in ways)
