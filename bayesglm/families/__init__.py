@@ -97,8 +97,12 @@ def family_from(name: str, link: str, parameters: Mapping[str, Any]) -> Family:
 def check_exposure(family: Family) -> None:
     if not family.takes_exposure:
         names = listing(name for name, known in FAMILIES.items() if known.takes_exposure)
+        remedy = "Use offset= for a known part of the linear predictor, or weights"
+        if family.classifies:
+            remedy = (
+                "For binomial trials use var_weights. For a time at risk use family='cloglog' with "
+                "offset(log(time))"
+            )
         raise ValueError(
-            f"exposure applies only to a mean with the log link, as in family={names}. For "
-            "binomial trials use var_weights. For a time at risk use family='cloglog' with "
-            "offset(log(time))."
+            f"exposure applies only to a mean with the log link, as in family={names}. {remedy}."
         )

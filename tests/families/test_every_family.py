@@ -217,7 +217,11 @@ def test_members_plots_and_files(family, tmp_path):
         ("negative-binomial", -1, "negative values.*'r3', 'r7'"),
         ("negative-binomial", 10**13, "counts above 1e.12.*'r3', 'r7'.*family='gamma'"),
         ("tweedie", -1, "negative values.*'r3', 'r7'"),
-        ("cox", 3, r"event codes other than 0 and 1, such as 3,.*'r3', 'r7'.*status == <that code>"),
+        (
+            "cox",
+            3,
+            r"event codes other than 0 and 1, such as 3,.*'r3', 'r7'.*status == <that code>",
+        ),
     ],
 )
 def test_a_bad_response_names_its_rows(family, value, message):

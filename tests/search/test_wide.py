@@ -95,7 +95,9 @@ def blind(monkeypatch, which):
 def test_groups_that_disagree_deny_convergence(monkeypatch):
     blind(monkeypatch, [1])
     X, signal, own, rng = needle(0, 4, columns=1000)
-    with pytest.warns(ConvergenceWarning, match=r"give 'x\d+' inclusion probabilities of 0.00 and 1.00"):
+    with pytest.warns(
+        ConvergenceWarning, match=r"give 'x\d+' inclusion probabilities of 0.00 and 1.00"
+    ):
         res = BayesGLM(signal + 0.5 * rng.normal(size=300), X).fit(seed=0, maxiter=4096)
     assert not res.converged and res.inclusion_mcse.iloc[own].min() > 0.49
 

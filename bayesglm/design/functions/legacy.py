@@ -38,6 +38,13 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     return np.where(test, *(side if is_numeric else side.astype(object) for side in sides))
 
 
+def _call(function: Any, arguments: Any, keywords: dict[str, Any]) -> Any:
+    if isinstance(function, np.ufunc) and len(arguments) > function.nin:
+        # NumPy took the further arguments for outputs, but is ceasing to.
+        return function(*arguments[: function.nin], out=(*arguments[function.nin :],), **keywords)
+    return function(*arguments, **keywords)
+
+
 class _Scale(patsy.builtins.scale.__patsy_stateful_transform__):
     def memorize_chunk(self, x: Any, *arguments: Any, scale: Any = True, **options: Any) -> None:
         super().memorize_chunk(x, *arguments, **options)
@@ -69,6 +76,6 @@ MEANINGS: dict[str, Any] = {
     "pmax": np.maximum,
     "pmin": np.minimum,
     "scale": patsy.stateful_transform(_Scale),
-    "_call_": lambda function, arguments, keywords: function(*arguments, **keywords),
+    "_call_": _call,
     "_negative_": operator.neg,
 }
