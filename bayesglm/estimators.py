@@ -119,7 +119,7 @@ class _Estimator(BaseEstimator):
             raise TypeError(f"formula must be text such as 'a + b', or None; got {self.formula!r}.")
         right = "." if self.formula is None else self.formula.strip().removeprefix("~")
         values = [piece.value for piece in pieces(right, set(columns))]
-        if _is_selecting(_ELIMINATORS):
+        if not hasattr(self, "feature_names_in_") and _is_selecting(_ELIMINATORS):
             warn(self._about_renumbering(any(isinstance(value, Factor) for value in values)))
         if "~" in values:
             raise ValueError(

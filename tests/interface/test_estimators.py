@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cros
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from bayesglm import select
 from bayesglm.estimators import BayesGLMClassifier, BayesGLMRegressor
@@ -128,9 +128,6 @@ def test_selectors_read_each_columns_own_coefficient(formula):
     eliminator = RFE(model, n_features_to_select=2)
     if formula is None:
         assert list(eliminator.fit(X, data.y).get_feature_names_out()) == ["a", "b"]
-    else:
-        with pytest.raises(SpecificationWarning, match="numbers them anew"):  # Made an error.
-            eliminator.fit(X, data.y)
 
 
 @pytest.mark.parametrize("formula", ["a + f + c", "a * b"])

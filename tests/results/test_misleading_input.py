@@ -84,7 +84,7 @@ def test_a_selector_that_renumbers_the_columns(keyword):
     data = simulated()
     selector = RFE(BayesGLMRegressor(**keyword), n_features_to_select=3)
     with pytest.warns(SpecificationWarning) as caught:
-        selector.fit(data[list("abcd")], data.y)
+        selector.fit(data[list("abcd")].to_numpy(), data.y)
     assert f"{next(iter(keyword))!r} may come to mean" in str(caught[0].message)
 
 

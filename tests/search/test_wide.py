@@ -125,7 +125,7 @@ def test_lucky_exact_fits_are_not_missed_with_confidence(data):
     model = BayesGLM(X[:, 0] + rng.normal(size=20), X, prior="aic")
     exact = model.fit("enumerate").inclusion_probs
     for seed in range(3):
-        with pytest.warns(ConvergenceWarning, match="isolated peaks"):
+        with pytest.warns(ConvergenceWarning, match="isolated modes"):
             res = model.fit("mcmc", seed=seed, maxiter=8192)
         # A term's own error cannot count a peak that no chain met, but the largest shows the doubt.
         assert not res.converged
