@@ -136,7 +136,7 @@ class _Estimator(BaseEstimator):
         text = (
             "This selector refits on fewer and fewer columns, and numbers them anew each time, so "
             f"{listing(naming)} may come to mean other columns, and the results are then wrong. "
-            "Use SelectFromModel, or leave that out."
+            "Use SelectFromModel, or remove those keywords."
         )
         return [Notice(text, SpecificationWarning)] * bool(naming)
 

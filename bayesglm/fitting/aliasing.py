@@ -102,7 +102,8 @@ def _rounding_bounds(L: Array, precision: Precision) -> Array:
         others = earlier[sizes > _INVOLVED]
         if residual <= bound and len(others) and not precision.shares(column, others):
             directions = L[others] / np.linalg.norm(L[others], axis=1, keepdims=True)
-            if np.linalg.svd(directions, compute_uv=False)[-1] > _DISTINCT:
+            are_distinct = np.linalg.svd(directions, compute_uv=False)[-1] > _DISTINCT
+            if are_distinct and not precision.is_curved(column, others):
                 bounds[column] = min(bound, _MOST_ROUNDING)
     return bounds
 

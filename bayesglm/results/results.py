@@ -206,7 +206,7 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
-        """The prior's parameters, given or estimated, and a negative binomial's mean ``alpha``."""
+        """The prior's parameters, and the posterior mean of a negative binomial's ``alpha``."""
         return copy.deepcopy(self._analysis.coefficients.hyperparameters)
 
     def summary(

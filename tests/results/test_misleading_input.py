@@ -140,3 +140,13 @@ def test_sums_and_short_ranges_can_be_saved(tmp_path):
 def test_weights_named_for_rows_that_were_not_kept():
     with pytest.raises(ValueError, match="not a column that the model read"):
         select("y ~ a", simulated()).get_margeff(weights="b")
+
+
+@pytest.mark.parametrize("terms", [["lat", "square"], ["square", "lat"], ["lat", "lon", "product"]])
+def test_a_precomputed_square_or_product_is_not_taken_for_rounding(terms):
+    a, b, noise = np.random.default_rng(0).normal(size=(3, 300))
+    data = pd.DataFrame({"lat": 40.7 + 0.03 * a, "lon": 74 + 0.03 * b}).round(4)
+    data = data.assign(square=data.lat**2, product=data.lat * data.lon, y=a * a + a * b + noise)
+    formula = "y ~ " + " + ".join(terms)
+    want = (smf.ols("y ~ 1", data).fit().bic - smf.ols(formula, data).fit().bic) / 2
+    assert select(formula, data, prior="bic").log_bf(terms) == pytest.approx(want, abs=1e-4)

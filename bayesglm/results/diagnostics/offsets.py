@@ -64,7 +64,7 @@ def _not_logged(problem: Problem, model: Array, name: str, values: Array) -> _Fi
     if not slope < min(_LOW_SLOPE, 1 - _ERRORS * error):
         return None
     if link.ratio_name or not link.averages_linear:
-        remedy = "A size, such as a time at risk, needs its log"
+        remedy = "If it is a size, such as a time at risk, and not yet a log, it needs its log"
     elif slope * values.mean() < _AS_FOR_A_LOG:
         remedy = "For the log of a response, a size needs its log too"
     else:

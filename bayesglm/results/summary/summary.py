@@ -193,7 +193,7 @@ def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
         yield f"{columns} and the interval are conditional on the term being in the model."
     else:
         absent = f"using {view.eform:d} where a term is absent"
-        yield f"{columns} and the interval average over all models, {absent}."
+        yield f"{columns} and the interval are averaged over all models, {absent}."
     if view.eform:
         text = f"{what} is the median of exp(coefficient), as a long tail can inflate the mean."
         if family.ratio_name is None:
