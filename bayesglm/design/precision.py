@@ -43,10 +43,11 @@ class Precision(NamedTuple):
         its curvature. Rounding leaves noise.
         """
         rows = self.places[[*others, column]] - self.design.intercept
-        values = self.design.X[rows[rows >= 0], :: 1 + self.design.rows // _TESTED_ROWS]
-        *inputs, y = np.unique(values, axis=1)  # Repeated rows repeat their rounding.
-        if len(inputs) > _MAX_INPUTS:
+        if len(rows := rows[rows >= 0]) > 1 + _MAX_INPUTS:
             return False
+        # Repeated rows repeat their rounding. Thinning first could keep only one unit of a panel.
+        distinct = np.unique(self.design.X[rows], axis=1)
+        *inputs, y = distinct[:, :: 1 + distinct.shape[1] // _TESTED_ROWS]
         inputs = [(x - x.mean()) / (x.std() or 1) for x in inputs]
         linear = np.column_stack([np.ones(len(y)), *inputs])
         squares = (a * b for a, b in combinations_with_replacement(inputs, 2))

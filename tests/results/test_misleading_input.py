@@ -150,3 +150,12 @@ def test_a_precomputed_square_or_product_is_not_taken_for_rounding(terms):
     formula = "y ~ " + " + ".join(terms)
     want = (smf.ols("y ~ 1", data).fit().bic - smf.ols(formula, data).fit().bic) / 2
     assert select(formula, data, prior="bic").log_bf(terms) == pytest.approx(want, abs=1e-4)
+
+
+def test_a_precomputed_square_in_a_long_panel():
+    rng = np.random.default_rng(0)
+    a = np.tile(rng.normal(size=10), 1900)  # Every tenth row is the same unit.
+    data = pd.DataFrame({"lat": np.round(40.7 + 0.03 * a, 4), "y": a * a + rng.normal(size=len(a))})
+    data, formula = data.assign(square=data.lat**2), "y ~ lat + square"
+    want = (smf.ols("y ~ 1", data).fit().bic - smf.ols(formula, data).fit().bic) / 2
+    assert select(formula, data, prior="bic").log_bf(["lat", "square"]) == pytest.approx(want)
