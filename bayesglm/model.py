@@ -63,7 +63,10 @@ class BayesGLM:
     max_terms : int, optional
         The maximum number of free terms in a model.
     offset, exposure, freq_weights, var_weights : str, Series or array_like, optional
-        As in statsmodels. If you name a column, predictions read that column of the new data.
+        As in statsmodels. ``offset``, and the log of ``exposure``, are added to the linear
+        predictor. ``freq_weights`` counts the observations that a row stands for; ``var_weights``
+        is a row's precision, or its binomial trials. If you name a column, predictions read that
+        column of the new data.
     scale : float or "X2", optional
         The dispersion, such as the Gaussian error variance, if it is known. For a binomial, Poisson
         or Tweedie model, setting it gives a quasi-likelihood. ``"X2"`` estimates it by Pearson's
@@ -170,7 +173,7 @@ class BayesGLM:
         ----------
         method : {"auto", "enumerate", "mcmc"}, default "auto"
             Evaluate every model, or sample by MCMC. ``"auto"`` enumerates if that is estimated to
-            take about ten seconds or less.
+            take about ten seconds or less on two cores.
         mcse_tol : float, default 0.01
             Sampling stops once the Monte Carlo standard error of every inclusion probability is
             below this.

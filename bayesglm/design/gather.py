@@ -110,8 +110,8 @@ def gather(
         n_missing=int((~complete).sum()),
         array_columns=array_columns,
         integers=integers,
-        read_whole=tuple(factor.label for factor in need_all_rows),
-        whole={name: columns[name] for name in columns_of(need_all_rows)},
+        read_every_row=tuple(factor.label for factor in need_all_rows),
+        full_columns={name: columns[name] for name in columns_of(need_all_rows)},
         gaps={name: gaps[name] for name in columns_of(need_all_rows) if name in gaps},
         used=np.arange(len(frame)) if need_all_rows else None,
     )

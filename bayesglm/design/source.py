@@ -36,10 +36,10 @@ class Source:
     n_weightless: int = 0
     array_columns: tuple[str, ...] = ()  # The order of `exog`, for a model made from arrays.
     integers: tuple[str, ...] = ()  # The columns that were given as integers.
-    #: The labels of the expressions, such as lags, that read the dropped rows too. `whole` has all
-    #: the rows of their columns, `gaps` marks the missing ones, and `used` locates `index` in them.
-    read_whole: tuple[str, ...] = ()
-    whole: dict[str, Column] = field(default_factory=dict)
+    #: The labels of the expressions, such as lags, that read the dropped rows too. `full_columns`
+    #: has all the rows of their columns, `gaps` marks the missing ones, and `used` locates `index`.
+    read_every_row: tuple[str, ...] = ()
+    full_columns: dict[str, Column] = field(default_factory=dict)
     gaps: dict[str, Array] = field(default_factory=dict)
     used: Array | None = None
 
@@ -59,14 +59,14 @@ class Source:
         """Give the rows on which to evaluate an expression."""
         if factor.is_column and self.columns[factor.columns[0]].dtype == float:
             return self._every_column
-        if factor.label not in self.read_whole or self.used is None:
+        if factor.label not in self.read_every_row or self.used is None:
             rows = Rows(self.columns, {}, self.index).only(factor.columns)
             return Fitted(rows, None, repeats, self.integers)
-        count = len(self.whole[factor.columns[0]])
+        count = len(self.full_columns[factor.columns[0]])
         # A dropped row is never named, so it can borrow a label.
         labels = self.index[np.searchsorted(self.used, np.arange(count)) % len(self.used)]
         used = self.used if len(self.used) < count else None
-        rows = Rows(self.whole, self.gaps, labels).only(factor.columns)
+        rows = Rows(self.full_columns, self.gaps, labels).only(factor.columns)
         return Fitted(rows, used, repeats, self.integers)
 
     @cached_property

@@ -76,11 +76,11 @@ def as_family(family: Any) -> Family:
         )
     # statsmodels' links inherit from each other (probit from logit), so compare exact types.
     kind, link = type(family).__name__, type(family.link).__name__
-    twins = [known for known in every_family() if known.twin == kind]
-    for known in twins:
+    matching = [known for known in every_family() if known.statsmodels_name == kind]
+    for known in matching:
         if known.link.name.lower() == link.lower():
             return known.from_statsmodels(known.link, family)
-    links = dict.fromkeys(f"sm.families.links.{known.link.name}()" for known in twins)
+    links = dict.fromkeys(f"sm.families.links.{known.link.name}()" for known in matching)
     remedy = f"Give it link={' or '.join(links)}, or use" if links else "Use"
     raise ValueError(
         f"The {kind} family with the {link} link is not supported. {remedy} one of the names "

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array, Bound, Interface
 from .._messages import Notice
 from ..numerics.averaged import log_mean
-from ..numerics.compound import Noise, compound_interval
+from ..numerics.compound import ObservationModel, compound_interval
 from ..numerics.counts import pooled
 from .links import Link
 from .response import Left, Response
@@ -107,7 +107,7 @@ class Predictive(NamedTuple):
         square = math.log1p(variance / mean**2) if variance > (1e-8 * mean) ** 2 else 0.0
         return mean * math.exp(-square / 2), math.sqrt(square)
 
-    def interval(self, noise: Noise, precision: Array, tail: float) -> Array:
+    def interval(self, noise: ObservationModel, precision: Array, tail: float) -> Array:
         """Give the (2, rows) ends of intervals for positive observations, under the log link."""
         median, log_sd = self.log_normal_dispersion()
         medians = median / precision
@@ -141,7 +141,7 @@ class Family:
     link: Link
 
     name: ClassVar[str]  # Of the distribution.
-    twin: ClassVar[str]  # The name of the matching class in statsmodels.
+    statsmodels_name: ClassVar[str]  # The name of the matching class in statsmodels.
     #: The links that it supports. None means that the fitter needs no row likelihood.
     likelihoods: ClassVar[Mapping[Link, RowLikelihood | None]]
     #: The normal prior on the intercept has variance n times this. Infinity means always flat.
@@ -170,13 +170,13 @@ class Family:
     def __post_init__(self) -> None:
         if self.link not in self.likelihoods:
             raise ValueError(
-                f"The {self.twin} family has no likelihood for the {self.link.name} link."
+                f"The {self.name} family has no likelihood for the {self.link.name} link."
             )
 
     @classmethod
-    def from_statsmodels(cls, link: Link, twin: Any) -> Family:
+    def from_statsmodels(cls, link: Link, family: Any) -> Family:
         """Make the equivalent of a statsmodels family object, whose parameters have our names."""
-        return cls(link, *(float(getattr(twin, item.name)) for item in fields(cls)[1:]))
+        return cls(link, *(float(getattr(family, item.name)) for item in fields(cls)[1:]))
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -347,7 +347,7 @@ class Family:
 
         link = getattr(sm.families.links, self.link.name)()
         arguments = self._statsmodels_arguments(maximum.dispersion)
-        family = getattr(sm.families, self.twin)(link, **arguments)
+        family = getattr(sm.families, self.statsmodels_name)(link, **arguments)
         endog = self._endog(response, exog.index, vectors)
         # With a non-canonical link, its Fisher scoring may never converge without a good start.
         spec = self.likelihoods[self.link]

@@ -138,7 +138,7 @@ def _cloglog_firth(
 
 
 class Binomial(Family):
-    name, twin = "binomial", "Binomial"
+    name, statsmodels_name = "binomial", "Binomial"
     likelihoods = {
         LOGIT: RowLikelihood(_logit_rows, _logit_firth, canonical=True, nanoseconds=10),
         PROBIT: RowLikelihood(_probit_rows, _probit_firth, canonical=False, nanoseconds=20),

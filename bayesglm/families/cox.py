@@ -32,7 +32,7 @@ _CENSORING = re.compile(
 class Cox(Family):
     """Its response marks the events, whose mean is a row's cumulative hazard."""
 
-    name, twin = "cox", "PHReg"
+    name, statsmodels_name = "cox", "PHReg"
     likelihoods = {LOG_RATIO: None}
     parameters = Parameters(
         replace_intercept=True,

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._compile import Array, Box
 from .._compile.lanes import each, summed
-from ..numerics.compound import Noise
+from ..numerics.compound import ObservationModel
 from ..numerics.elementary import exp, exp_excess
 from ..numerics.normal import LOG_ROOT_TWO_PI
 from ..numerics.stirling import stirling_error
@@ -52,7 +52,7 @@ class AmountFamily(Family):
     """What the families of positive amounts share. The variance is phi times a power of mu."""
 
     power: ClassVar[int]
-    noise: ClassVar[Noise]
+    noise: ClassVar[ObservationModel]
     has_scale = takes_exposure = predicts_observations = True
     allows_zero = False
 
@@ -87,9 +87,9 @@ class AmountFamily(Family):
 
 
 class Gamma(AmountFamily):
-    name, twin, power = "gamma", "Gamma", 2
+    name, statsmodels_name, power = "gamma", "Gamma", 2
     likelihoods = {LOG: RowLikelihood(_log_rows, None, canonical=False, nanoseconds=12)}
-    noise = Noise(
+    noise = ObservationModel(
         lambda y, mean, phi: special.gammainc(1 / phi, y / mean / phi),
         lambda mean, phi: np.sqrt(phi),
         is_scale=True,

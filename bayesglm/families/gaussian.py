@@ -21,7 +21,7 @@ def _observation_sd(eta: Predictive, precision: Array) -> Array:
 
 
 class Gaussian(Family):
-    name, twin = "gaussian", "Gaussian"
+    name, statsmodels_name = "gaussian", "Gaussian"
     likelihoods = {IDENTITY: None}
     has_scale = is_conjugate = predicts_observations = True
 

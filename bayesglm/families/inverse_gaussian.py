@@ -7,7 +7,7 @@ from scipy import special
 
 from .._compile import Array, Box
 from .._compile.lanes import each, minimum, summed, where
-from ..numerics.compound import Noise
+from ..numerics.compound import ObservationModel
 from ..numerics.elementary import exp
 from ..numerics.normal import LOG_ROOT_TWO_PI
 from .base import LEAST_WEIGHT, ROWS, RowLikelihood
@@ -43,9 +43,9 @@ def _cdf(y: Array, mean: Array, phi: Array) -> Array:
 
 
 class InverseGaussian(AmountFamily):
-    name, twin, power = "inverse-gaussian", "InverseGaussian", 3
+    name, statsmodels_name, power = "inverse-gaussian", "InverseGaussian", 3
     likelihoods = {LOG: RowLikelihood(_log_rows, None, False, nanoseconds=15, concave=False)}
-    noise = Noise(_cdf, lambda mean, phi: np.sqrt(phi * mean), is_scale=True)
+    noise = ObservationModel(_cdf, lambda mean, phi: np.sqrt(phi * mean), is_scale=True)
 
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
         shape = precision / (dispersion * y)

@@ -39,7 +39,7 @@ class Link:
         """Give the logs of a probability and of its complement."""
         raise NotImplementedError
 
-    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+    def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         """Give the expectation of `mean` at a normal eta, and if asked its variance.
 
         All are (rows, components).
@@ -71,7 +71,7 @@ class Identity(Link):
     def slope(self, eta: Array) -> Array:
         return np.ones_like(eta)
 
-    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+    def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         return loc, sd**2
 
     def is_far(self, mean: Array, offset: Array, low: float, high: float) -> Array:
@@ -91,10 +91,12 @@ class Log(Link):
     def slope(self, eta: Array) -> Array:
         return self.mean(eta)
 
-    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+    def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         with np.errstate(over="ignore", invalid="ignore"):
             mean = np.exp(loc + sd**2 / 2)
-            return mean, mean**2 * np.expm1(np.minimum(sd, _MAX_LOG_SD) ** 2) if spread else 0.0
+            return mean, mean**2 * np.expm1(
+                np.minimum(sd, _MAX_LOG_SD) ** 2
+            ) if with_variance else 0.0
 
     def trusted_sd(self, loc: Array, sd: Array, top: Array) -> Array:
         if sd.max() <= _MAX_LOG_SD:
@@ -116,7 +118,7 @@ class LogRatio(Log):
 
     averages_linear, ratio_name = True, "hazard ratio"
 
-    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+    def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         return self.mean(loc), 0.0
 
 
@@ -135,10 +137,10 @@ class Probit(Link):
     def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         return special.log_ndtr(eta), special.log_ndtr(-eta)
 
-    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+    def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         z = loc / np.sqrt(1 + sd**2)
         mean = special.ndtr(z)
-        if not spread:
+        if not with_variance:
             return mean, 0.0
         return mean, mean * special.ndtr(-z) - 2 * special.owens_t(z, (1 + 2 * sd**2) ** -0.5)
 
@@ -148,7 +150,7 @@ class _ByQuadrature(Link):
 
     is_gumbel: ClassVar[bool]
 
-    def moments(self, loc: Array, sd: Array, spread: bool) -> tuple[Array, Array | float]:
+    def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         loc, sd = (np.ascontiguousarray(part) for part in np.broadcast_arrays(loc, sd))
         widest = sd.max(axis=1)
         # The trapezoid rule's error falls as exp(-2 pi^2 / (sd step)), and 6.5 sd hold 1 - 1e-10.
@@ -157,7 +159,7 @@ class _ByQuadrature(Link):
         reach = ((6.5 + np.minimum(widest, 2)) / step).astype(np.int64)
         middle, shift, square = out = np.zeros((3, *loc.shape))
         _sum_curve(self.is_gumbel, loc, sd, step, reach, out)
-        return middle + shift, square - shift**2 if spread else 0.0
+        return middle + shift, square - shift**2 if with_variance else 0.0
 
 
 class Logit(_ByQuadrature):

@@ -12,7 +12,7 @@ from scipy import special
 from .._compile import Array, Box, inline
 from .._compile.lanes import each, maximum, minimum, summed, where
 from .._messages import check_number
-from ..numerics.compound import Noise
+from ..numerics.compound import ObservationModel
 from ..numerics.elementary import exp, log
 from ..numerics.stirling import stirling_error
 from .base import AT_MEANS, FIRTH, LEAST_WEIGHT, ROWS, Dispersion, Fit, Predictive, RowLikelihood
@@ -94,14 +94,16 @@ def _cdf_of_next(above: Array, mean: Array, alpha: Array) -> Array:
     return 1 - special.betainc(above, 1 / alpha, 1 / (1 + 1 / (alpha * mean)))
 
 
-_NOISE = Noise(_cdf_of_next, lambda mean, alpha: np.sqrt(1 / mean + alpha), is_scale=False)
+_NOISE = ObservationModel(
+    _cdf_of_next, lambda mean, alpha: np.sqrt(1 / mean + alpha), is_scale=False
+)
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(CountFamily):
     alpha: float | None = None  # None to integrate it out.
 
-    name, twin = "negative-binomial", "NegativeBinomial"
+    name, statsmodels_name = "negative-binomial", "NegativeBinomial"
     likelihoods = {
         LOG: RowLikelihood(_log_rows, _log_firth, False, nanoseconds=20, at_means=_at_means)
     }

@@ -91,7 +91,7 @@ class CountFamily(Family):
 
 
 class QuasiPoisson(CountFamily):
-    name, twin = "quasipoisson", "Poisson"
+    name, statsmodels_name = "quasipoisson", "Poisson"
     likelihoods = {LOG: RowLikelihood(_log_rows, _log_firth, canonical=True, nanoseconds=10)}
     has_scale = is_quasi = True
 

@@ -65,7 +65,7 @@ def _log_firth(
 class Tweedie(Family):
     var_power: float = 1.5
 
-    name, twin = "tweedie", "Tweedie"
+    name, statsmodels_name = "tweedie", "Tweedie"
     likelihoods = {LOG: RowLikelihood(_log_rows, _log_firth, canonical=False, nanoseconds=30)}
     has_scale = is_quasi = takes_exposure = True
 

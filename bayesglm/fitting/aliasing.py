@@ -89,6 +89,8 @@ def _rounding_bounds(L: Array, precision: Precision) -> Array:
     Row j of L is column j in an orthonormal basis.
     """
     bounds, is_close = np.zeros(len(L)), np.diag(L) < _MOST_ROUNDING
+    if not is_close.any():
+        return bounds
     # A nearly collinear pair would enter every later combination with huge coefficients.
     distinct = np.flatnonzero(~is_close)
     Q, R = np.linalg.qr(L[distinct].T)

@@ -30,16 +30,16 @@ class Fits(NamedTuple):
     """Statistics and posterior shapes, on the user's scale. See `statistics`.
 
     Model i owns `start[i]:start[i + 1]` of `position`, `theta` and `share`, and a flattened
-    square of `factor` from `corner[i]`.
+    square of `cov_root` from `root_start[i]`.
     """
 
     stats: Array  # (models, N_STATISTICS)
     start: Array
-    corner: Array
+    root_start: Array
     position: Array
     theta: Array
     share: Array
-    factor: Array
+    cov_root: Array
 
 
 def count_columns(models: Array, starts: Array) -> Array:
@@ -48,24 +48,24 @@ def count_columns(models: Array, starts: Array) -> Array:
 
 def empty_fits(sizes: Array) -> Fits:
     """Allocate the fits of models with these numbers of columns."""
-    start, corner = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
+    start, root_start = (np.concatenate([[0], np.cumsum(s)]) for s in (sizes, sizes**2))
     stats = np.zeros((len(sizes), N_STATISTICS))
     theta, share = np.zeros((2, start[-1]))
-    position, factor = np.zeros(start[-1], np.int64), np.zeros(corner[-1])
-    return Fits(stats, start, corner, position, theta, share, factor)
+    position, cov_root = np.zeros(start[-1], np.int64), np.zeros(root_start[-1])
+    return Fits(stats, start, root_start, position, theta, share, cov_root)
 
 
 @helper
 def shape_of(fits: Fits, i: int) -> tuple[Array, Array, Array, Array]:
-    """View one model's positions, flattened factor, theta and share."""
+    """View one model's positions, flattened cov_root, theta and share."""
     span = slice(fits.start[i], fits.start[i + 1])
-    factor = fits.factor[fits.corner[i] : fits.corner[i + 1]]
-    return fits.position[span], factor, fits.theta[span], fits.share[span]
+    cov_root = fits.cov_root[fits.root_start[i] : fits.root_start[i + 1]]
+    return fits.position[span], cov_root, fits.theta[span], fits.share[span]
 
 
 def estimates(fit: Fits) -> Array:
     """Give the unshrunk coefficients of a single model, in the order of its `position`."""
-    return fit.factor.reshape(len(fit.theta), len(fit.theta)) @ fit.theta
+    return fit.cov_root.reshape(len(fit.theta), len(fit.theta)) @ fit.theta
 
 
 class Stack(NamedTuple):
@@ -73,7 +73,7 @@ class Stack(NamedTuple):
 
     models: Array  # (m,) Their places among the fits.
     position: Array  # (m, k)
-    factor: Array  # (m, k, k)
+    cov_root: Array  # (m, k, k)
     theta: Array  # (m, k)
     share: Array  # (m, k)
 
@@ -85,9 +85,9 @@ def stacks(fits: Fits, most_columns: int) -> Iterator[Stack]:
         alike = np.flatnonzero(sizes == size)
         for models in np.array_split(alike, min(1 + len(alike) * size // most_columns, len(alike))):
             span = fits.start[models, None] + np.arange(size)
-            factor = fits.factor[fits.corner[models, None] + np.arange(size**2)]
-            factor = factor.reshape(len(models), size, size)
-            yield Stack(models, fits.position[span], factor, fits.theta[span], fits.share[span])
+            cov_root = fits.cov_root[fits.root_start[models, None] + np.arange(size**2)]
+            cov_root = cov_root.reshape(len(models), size, size)
+            yield Stack(models, fits.position[span], cov_root, fits.theta[span], fits.share[span])
 
 
 def put_back(fits: Fits, stack: Stack) -> None:
@@ -95,8 +95,8 @@ def put_back(fits: Fits, stack: Stack) -> None:
     size = stack.theta.shape[1]
     span = fits.start[stack.models, None] + np.arange(size)
     fits.theta[span], fits.share[span] = stack.theta, stack.share
-    square = fits.corner[stack.models, None] + np.arange(size**2)
-    fits.factor[square] = stack.factor.reshape(square.shape)
+    square = fits.root_start[stack.models, None] + np.arange(size**2)
+    fits.cov_root[square] = stack.cov_root.reshape(square.shape)
 
 
 def taken(fits: Fits, chosen: Array) -> Fits:
@@ -104,9 +104,11 @@ def taken(fits: Fits, chosen: Array) -> Fits:
     sizes = np.diff(fits.start)[chosen]
     out = empty_fits(sizes)
     span = np.repeat(fits.start[chosen] - out.start[:-1], sizes) + np.arange(out.start[-1])
-    square = np.repeat(fits.corner[chosen] - out.corner[:-1], sizes**2) + np.arange(out.corner[-1])
-    parts = fits.position[span], fits.theta[span], fits.share[span], fits.factor[square]
-    return Fits(fits.stats[chosen], out.start, out.corner, *parts)
+    square = np.repeat(fits.root_start[chosen] - out.root_start[:-1], sizes**2) + np.arange(
+        out.root_start[-1]
+    )
+    parts = fits.position[span], fits.theta[span], fits.share[span], fits.cov_root[square]
+    return Fits(fits.stats[chosen], out.start, out.root_start, *parts)
 
 
 def for_each_model(given: Given, count: int, **varying: Array) -> Array:
@@ -118,8 +120,8 @@ def for_each_model(given: Given, count: int, **varying: Array) -> Array:
 
 
 @routine
-def _store(layout: Layout, columns: Array, square: Array, position: Array, factor: Array) -> None:
-    """Undo the centring and scaling of `square`, and flatten it into `factor`."""
+def _store(layout: Layout, columns: Array, square: Array, position: Array, cov_root: Array) -> None:
+    """Undo the centring and scaling of `square`, and flatten it into `cov_root`."""
     size = len(position)
     for j in range(size - 1, -1, -1):
         column = j if j < layout.n_base else layout.n_base + columns[j - layout.n_base]
@@ -128,7 +130,7 @@ def _store(layout: Layout, columns: Array, square: Array, position: Array, facto
             row[i] /= layout.length[column]
         if j:
             add_multiple(square[0], -layout.centre[column], row, size)
-        copy(factor[j * size :], row, size)
+        copy(cov_root[j * size :], row, size)
 
 
 @kernel
@@ -139,8 +141,8 @@ def fit_each(
     columns = np.empty(layout.starts[-1], np.int64)
     for i in chosen:
         free = columns[: list_spans(models[i], layout.starts, columns)]
-        position, factor, theta, share = shape_of(fits, i)
+        position, cov_root, theta, share = shape_of(fits, i)
         square = np.zeros((len(theta), len(theta)))
         given = Given(inputs[i, 0], inputs[i, 1], inputs[i, 2])
         call_fit(fit, (free, given, fits.stats[i], square, theta, share))
-        _store(layout, free, square, position, factor)
+        _store(layout, free, square, position, cov_root)

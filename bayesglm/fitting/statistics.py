@@ -1,10 +1,10 @@
 """The interface of a fit: what it is given, and what it reports about a model.
 
 A fit fills one row of statistics and, on request, the *shape* of its posterior: the arrays
-`factor`, `theta` and `share`. With u = 1/(1+g) and standard normal e, the coefficients given g and
-the error variance s2 are
+`cov_root`, `theta` and `share`. With u = 1/(1+g) and standard normal e, the coefficients given g
+and the error variance s2 are
 
-    factor @ (theta * (1 - share * u) + sqrt(s2 * (1 - share * u)) * e)
+    cov_root @ (theta * (1 - share * u) + sqrt(s2 * (1 - share * u)) * e)
 
 `share` is 1 for a direction that the g-prior is still to shrink, and 0 for any other.
 """
@@ -49,7 +49,7 @@ N_STATISTICS = 14
 CONVERGED, SEPARATED, FAILED, EXACT = 0, 1, 2, 3
 
 #: (columns, given, stats, factor, theta, share): fit the model with these free columns. With the
-#: base model's they number k; `factor` is (k, k) of zeros and the last two are (k,), or all three
+#: base model's they number k; `cov_root` is (k, k) of zeros and the last two are (k,), or all three
 #: are empty.
 FIT = Interface(
     "int64[::1], Given, float64[::1], float64[:, ::1], float64[::1], float64[::1]", Given

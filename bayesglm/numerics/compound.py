@@ -26,7 +26,7 @@ _DENSITY_STEP = 1e-5  # The finite-difference step for the density, in sds of th
 _MAX_LOG = 700.0  # The log of about the largest float.
 
 
-class Noise(NamedTuple):
+class ObservationModel(NamedTuple):
     """An observation's distribution about its mean. The functions' arguments broadcast."""
 
     cdf: Callable[[Array, Array, Array], Array]  # (y, mean, dispersion)
@@ -57,7 +57,7 @@ def _on_grid(
 
 
 def _block(
-    noise: Noise, loc: Array, sd: Array, weights: Array, dispersion: Array, tail: float
+    noise: ObservationModel, loc: Array, sd: Array, weights: Array, dispersion: Array, tail: float
 ) -> list[Array]:
     """Give the intervals of a block of rows. `dispersion` is (rows, quadrature nodes)."""
     node_weights = _HERMITE[1] / _HERMITE[1].sum() if dispersion.shape[1] > 1 else np.ones(1)
@@ -89,7 +89,13 @@ def _block(
 
 
 def compound_interval(
-    noise: Noise, loc: Array, sd: Array, weights: Array, median: Array, log_sd: float, tail: float
+    noise: ObservationModel,
+    loc: Array,
+    sd: Array,
+    weights: Array,
+    median: Array,
+    log_sd: float,
+    tail: float,
 ) -> Array:
     """Give each row's quantiles at the probabilities `tail` and 1 - `tail`, as (2, rows).
 

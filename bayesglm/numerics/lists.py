@@ -16,7 +16,7 @@ NONE = -1
 MEMBER = np.int32
 
 
-def tidied(rows: Array) -> Array:
+def sorted_and_trimmed(rows: Array) -> Array:
     """Sort each row in descending order, and drop the columns that hold only padding."""
     rows = np.sort(rows, axis=1)[:, ::-1]
     return np.ascontiguousarray(rows[:, : np.count_nonzero((rows != NONE).any(axis=0))])
@@ -24,7 +24,7 @@ def tidied(rows: Array) -> Array:
 
 def list_of(members: Array) -> Array:
     """Give one set, as a matrix of one row."""
-    return tidied(np.asarray(members, MEMBER)[None])
+    return sorted_and_trimmed(np.asarray(members, MEMBER)[None])
 
 
 def members_of(row: Array) -> Array:
@@ -80,4 +80,4 @@ def from_bits(sets: Array) -> Array:
     places = np.arange(len(set_index)) - np.searchsorted(set_index, set_index)
     rows = np.full((len(sets), places.max(initial=-1) + 1), NONE, MEMBER)
     rows[set_index, places] = 8 * bytes_[at] + bit
-    return tidied(rows)
+    return sorted_and_trimmed(rows)

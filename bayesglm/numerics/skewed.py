@@ -32,7 +32,7 @@ class Skewed(NamedTuple):
     skew: Array
 
     @classmethod
-    def like(cls, loc: Array, sd: Array, skew: Array) -> Skewed:
+    def matching(cls, loc: Array, sd: Array, skew: Array) -> Skewed:
         """Give the skewed distributions whose variational approximations are these normals.
 
         With a skew above `_MAX_SKEW`, the density drops almost vertically on one side. Such a

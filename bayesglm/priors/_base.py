@@ -15,7 +15,7 @@ from .._messages import check_number
 
 #: The rows of a prior's *curves*, which are functions of the signal: the log Bayes factor without
 #: the likelihood ratio; the u = 1/(1+g) that shrinks the estimates; E[u]; and Var[u].
-LOG_FACTOR, MEAN_U, POSTERIOR_U, VARIANCE_U = range(4)
+LOG_G_INTEGRAL, MEAN_U, POSTERIOR_U, VARIANCE_U = range(4)
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Setting:
     full_signal: float = math.nan
 
 
-class Noise(NamedTuple):
+class ErrorVariance(NamedTuple):
     """Given g, the error variance is (prior_ss + RSS + u ESS) / chi2(dof - per_rank * k)."""
 
     prior_ss: float
@@ -40,8 +40,8 @@ class Noise(NamedTuple):
 
 
 @inline
-def noise_moments(
-    noise: Noise, rank: Any, rss: Any, explained: Any, u: Any, variance_u: Any
+def variance_moments(
+    noise: ErrorVariance, rank: Any, rss: Any, explained: Any, u: Any, variance_u: Any
 ) -> tuple[Any, Any]:
     """Give the posterior means of the error variance, and of it times u, for one model or many."""
     if noise.dof == math.inf:
@@ -114,7 +114,7 @@ class GPrior(Prior):
         return {}
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
-        """Give the curves, LOG_FACTOR to VARIANCE_U, as (4, signals)."""
+        """Give the curves, LOG_G_INTEGRAL to VARIANCE_U, as (4, signals)."""
         raise NotImplementedError
 
     def _nodes(self, setting: Setting, k: int) -> Array:
@@ -132,8 +132,8 @@ class GPrior(Prior):
         """Give a few points and weights that approximate the posterior of u."""
         return self._curves(setting, k, np.array([signal]))[POSTERIOR_U], np.ones(1)
 
-    def _noise(self, setting: Setting) -> Noise:
-        return Noise(0.0, setting.m, 0.0)
+    def _noise(self, setting: Setting) -> ErrorVariance:
+        return ErrorVariance(0.0, setting.m, 0.0)
 
 
 def curves_at(log_factor: Any, u: Any, like: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._compile import Array
 from .._messages import check_choice
-from ._base import GPrior, Noise, Setting, Traits, curves_at
+from ._base import ErrorVariance, GPrior, Setting, Traits, curves_at
 from ._mixtures import HyperG
 
 NAMED_G = ("unit-information", "ric", "bric")
@@ -97,8 +97,8 @@ class Criterion(GPrior):
         rest = setting.n_base / 2 * np.log1p(signal / setting.m)
         return curves_at(rest - k * self._penalty(setting), 0, signal)
 
-    def _noise(self, setting: Setting) -> Noise:
-        return Noise(0.0, setting.m, 1.0)
+    def _noise(self, setting: Setting) -> ErrorVariance:
+        return ErrorVariance(0.0, setting.m, 1.0)
 
 
 @dataclass(frozen=True)
@@ -153,8 +153,8 @@ class PCEP(GPrior):
         w = g0 / (g0 + delta)
         return {"delta": delta, "g0": g0, "a": self.a, "b": self.b, "g": delta * w * (1 + w)}
 
-    def _noise(self, setting: Setting) -> Noise:
-        return Noise(2.0 * self.b, setting.m + min(setting.n_base, 1) + 2 * self.a, 0.0)
+    def _noise(self, setting: Setting) -> ErrorVariance:
+        return ErrorVariance(2.0 * self.b, setting.m + min(setting.n_base, 1) + 2 * self.a, 0.0)
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
         u, (prior_ss, dof, _) = 1 / (1 + self._values(setting)["g"]), self._noise(setting)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._compile import Array
 from .._messages import check_choice
-from ._base import MEAN_U, GPrior, Noise, Setting, Traits, curves_at
+from ._base import MEAN_U, ErrorVariance, GPrior, Setting, Traits, curves_at
 from ._densities import Confluent, Custom, InverseGamma, Mixing
 from ._nodes import nodes_of
 from ._quadrature import moments, rule_for
@@ -310,8 +310,8 @@ class ZellnerSiow(Mixture):
             return np.zeros(1), np.ones(1)
         return super()._posterior_of_u(setting, k, signal)
 
-    def _noise(self, setting: Setting) -> Noise:
-        return Noise(0.0, setting.m, float(self.base == "full"))
+    def _noise(self, setting: Setting) -> ErrorVariance:
+        return ErrorVariance(0.0, setting.m, float(self.base == "full"))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .._compile import Array, inline
 from .._compile.lanes import minimum
 from ..numerics.elementary import from_bits, to_bits
 from ..numerics.polynomials import POWERS, polynomials
-from ._base import LOG_FACTOR, POSTERIOR_U, GPrior, Setting
+from ._base import LOG_G_INTEGRAL, POSTERIOR_U, GPrior, Setting
 
 T = TypeVar("T")
 
@@ -124,7 +124,7 @@ class Table:
         defined = self.prior._defined(self.setting, k)
         if k == 0 or not defined:
             constant = np.zeros((_BLOCK, 4, POWERS))
-            constant[:, LOG_FACTOR, 0] = 0.0 if defined else -np.inf
+            constant[:, LOG_G_INTEGRAL, 0] = 0.0 if defined else -np.inf
             return np.zeros(_BLOCK, np.int64), constant
         pivot = self.prior._pivot(self.setting, k)
         splits, done = np.zeros(_BLOCK, np.int64), {}
@@ -144,7 +144,7 @@ class Table:
             allowed[..., 1:] *= 1 + 1e-6 * size[..., :1]
             good = (error <= allowed).all(axis=(1, 2))
             if split == _LAST_SPLIT:
-                good = (error <= 1e3 * allowed)[..., LOG_FACTOR].all(axis=1)
+                good = (error <= 1e3 * allowed)[..., LOG_G_INTEGRAL].all(axis=1)
             for octave, accepted in zip(pending[good], series[good], strict=True):
                 splits[octave] = split
                 done[octave] = np.einsum("...i,ij->...j", accepted, _TO_POWERS)

@@ -107,7 +107,7 @@ class Choices:
                 f"information='null' needs a fixed g or a proper mixture of g-priors; got "
                 f"{prior!r}. Use a prior such as 'ch-g' or 'unit-information', or remove it."
             )
-        if self.intercept_prior == "normal" and not self.may_be_normal:
+        if self.intercept_prior == "normal" and not self.allows_normal_intercept:
             flat = family.intercept_c == math.inf
             raise ValueError(
                 f"intercept_prior='normal' cannot apply: the intercept is always 'flat' under "
@@ -132,9 +132,9 @@ class Choices:
         return replace(self, prior=prior, intercept_prior=intercept, information=information)
 
     @property
-    def may_be_normal(self) -> bool:
+    def allows_normal_intercept(self) -> bool:
         return self.traits.is_g_prior and self.family.intercept_c < math.inf
 
     @property
     def normal_intercept(self) -> bool:
-        return self.may_be_normal and self.intercept_prior != "flat"
+        return self.allows_normal_intercept and self.intercept_prior != "flat"

@@ -48,13 +48,13 @@ def model_space(
 def _hierarchy(terms: Terms, heredity: str, starts: Array) -> Space:
     if heredity == "none" or not any(terms.design.parents):
         return build_space(starts, [()] * len(terms.free), [0] * len(terms.free))
-    parents, need = [], []
+    parents, parents_needed = [], []
     for term in terms.free:
         every = terms.design.parents[term]
         free = [terms.number[parent] for parent in every if parent in terms.number]
         parents.append(free)
-        need.append(int(0 < len(free) == len(every)) if heredity == "weak" else len(free))
-    return build_space(starts, parents, need)
+        parents_needed.append(int(0 < len(free) == len(every)) if heredity == "weak" else len(free))
+    return build_space(starts, parents, parents_needed)
 
 
 def _limited(

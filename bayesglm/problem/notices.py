@@ -17,9 +17,10 @@ def notices_of(terms: Terms, choices: Choices, regression: Regression) -> list[N
     if design.strata:
         notices += design.family.about_strata(design.response, design.cells[1])
     if terms.inestimable:
+        base = [*(design.labels[term] for term in terms.always), *(v.label for v in design.strata)]
         text = (
             f"Not estimable: {listing(design.labels[term] for term in terms.inestimable)}. Such "
-            "a term does not vary after adjusting for the terms in always= or the strata, so it is "
+            f"a term does not vary after adjusting for {listing(base or ['Intercept'])}, so it is "
             "in no model. Its inclusion probability of 0 says nothing about its effect."
         )
         notices.append(Notice(text, CollinearityWarning))

@@ -83,12 +83,6 @@ class Problem:
         differs = self.information == "null" and not self.regression.fitter.is_exact
         return AT_POSTERIOR_MODE if differs else BY_TABLE
 
-    @property
-    def shares_fits(self) -> bool:
-        """Whether this problem can reuse the model fits of others for which this is also true."""
-        prior = PriorOnG(self.choices.prior, self.setting)
-        return not self.traits.estimates_g and self.integration.shares_fits(self.regression, prior)
-
     def scorer(self, g: float | None = None) -> Scorer:
         """Make the scorer of a g-prior or a criterion. Global empirical Bayes needs its `g`."""
         prior = PriorOnG(self.choices.prior if g is None else FixedG(max(g, 1e-300)), self.setting)
@@ -175,7 +169,7 @@ def _information(design: Design, choices: Choices, regression: Regression) -> st
         raise ValueError(
             "The terms in always= predict some rows perfectly, so under a flat prior on them "
             "there is no posterior mode for information='null'. Take those terms out of always="
-            + (", or use intercept_prior='normal'." if choices.may_be_normal else ".")
+            + (", or use intercept_prior='normal'." if choices.allows_normal_intercept else ".")
         )
     if choices.information != "auto":
         return choices.information

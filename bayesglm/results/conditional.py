@@ -84,9 +84,9 @@ def _thinned(models: Array, weights: Array, count: int) -> tuple[Array, Array]:
 
 def _with_and_without(space: Space, models: Array, term: int) -> Array:
     """Add and remove a term. If heredity allows it in none of the models, add its ancestors too."""
-    bit, lineage = set_of([term], len(space.need)), with_ancestors(space, [term])
+    bit, lineage = set_of([term], len(space.parents_needed)), with_ancestors(space, [term])
     if len(lineage) > 1 and log_priors(space, models | bit).max() == -np.inf:
-        return np.array([models | set_of(lineage, len(space.need)), models & ~bit])
+        return np.array([models | set_of(lineage, len(space.parents_needed)), models & ~bit])
     return np.array([models | bit, models & ~bit])
 
 

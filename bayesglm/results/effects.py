@@ -107,7 +107,7 @@ class _EffectSums:
         self.undetermined |= np.array(broken[-len(self.undetermined) :]) | broken[0]
 
     def _is_in(self, relations: Relations) -> bool:
-        sizes = np.abs(relations.weights) * relations.spread
+        sizes = np.abs(relations.weights) * relations.deviation
         return bool((sizes[:, np.isin(relations.columns, self.rows_of_X)] > _INVOLVED).any())
 
     def effects(self, analysis: Analysis) -> Iterator[_Effect]:

@@ -183,7 +183,7 @@ def _moments(link: Link, top: float, with_sd: bool, eta: Predictive, chunk: Chun
     with np.errstate(over="ignore", invalid="ignore"):
         if eta.skew is not None and isinstance(within, np.ndarray):
             skewed = np.abs(eta.skew) * sd > _SLIGHT_SKEW
-            shape = Skewed.like(eta.loc[skewed], sd[skewed], eta.skew[skewed])
+            shape = Skewed.matching(eta.loc[skewed], sd[skewed], eta.skew[skewed])
             within[skewed] = _variance(link, shape)
         variance = np.einsum("ij,j->i", within + (each - mean[:, None]) ** 2, eta.weights)
     return [mean, np.sqrt(np.maximum(variance, 0)), chunk.offset, vague]
@@ -201,7 +201,7 @@ def _interval(link: Link, tail: float, eta: Predictive, _: Chunk) -> list[Array]
     if eta.skew is None:
         end = partial(quantile, eta.loc, eta.sd, eta.weights, eta.dof)
     else:
-        end = partial(skewed_quantile, Skewed.like(eta.loc, eta.sd, eta.skew), eta.weights)
+        end = partial(skewed_quantile, Skewed.matching(eta.loc, eta.sd, eta.skew), eta.weights)
     return [link.mean(end(tail, upper)) for upper in (False, True)]
 
 

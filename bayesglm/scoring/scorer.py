@@ -24,7 +24,14 @@ from ..fitting.statistics import (
     TABLE_RANK,
 )
 from ..numerics.bits import set_of
-from ..priors._base import LOG_FACTOR, MEAN_U, POSTERIOR_U, VARIANCE_U, Noise, noise_moments
+from ..priors._base import (
+    LOG_G_INTEGRAL,
+    MEAN_U,
+    POSTERIOR_U,
+    VARIANCE_U,
+    ErrorVariance,
+    variance_moments,
+)
 from ..priors._interface import PriorOnG
 from ..space.rules import Space, log_priors
 from .integration import Integration
@@ -55,10 +62,10 @@ def explained_by(fits: Fits) -> Array:
     return np.bincount(owner, fits.share * fits.theta**2, len(fits.stats))
 
 
-def shrinkage_given(noise: Noise, stats: Array, explained: Array, curves: Array) -> Array:
+def shrinkage_given(noise: ErrorVariance, stats: Array, explained: Array, curves: Array) -> Array:
     """Turn (4, models) curves into (models, 4) shrinkage. One model's statistics may serve all."""
     u, variance = np.minimum(curves[POSTERIOR_U], 1), np.maximum(curves[VARIANCE_U], 0)
-    s2, s2_u = noise_moments(noise, stats[..., RANK], stats[..., RSS], explained, u, variance)
+    s2, s2_u = variance_moments(noise, stats[..., RANK], stats[..., RSS], explained, u, variance)
     out = np.empty((len(u), 4))
     out[:, U], out[:, VAR_U] = np.minimum(curves[MEAN_U], 1), variance
     out[:, S2], out[:, S2_U] = s2, np.minimum(s2_u, s2)
@@ -86,7 +93,7 @@ class Scorer:
         self.prior, self.setting, self.noise = prior, prior.setting, prior.noise
         self.fitter, self.table = integration.fitter(regression, prior, normal), prior.new_table()
         self.shares_fits = integration.shares_fits(regression, prior)
-        self.n_terms, self.n_columns = len(space.need), regression.n_columns
+        self.n_terms, self.n_columns = len(space.parents_needed), regression.n_columns
         # Only a search that can reach the limit on rank needs the columns.
         is_read = space.column_bound > space.max_rank
         self.columns = regression.columns if is_read else np.empty((0, 1))
@@ -103,7 +110,7 @@ class Scorer:
         good = (stats[:, STATUS] != FAILED) & (stats[:, RANK] <= most)
         out = np.full(len(stats), -np.inf)
         scored = stats[good].T
-        log_factor = self.table(scored[TABLE_RANK], scored[SIGNAL], LOG_FACTOR)
+        log_factor = self.table(scored[TABLE_RANK], scored[SIGNAL], LOG_G_INTEGRAL)
         out[good] = log_ratio(self.base, scored) + log_factor
         return out
 

@@ -18,7 +18,7 @@ _LEAST_SHARED = 64  # Fewer models are not worth a thread.
 
 def typical_columns(space: Space) -> float:
     """Guess the free columns in a typical admissible model."""
-    count = len(space.need)
+    count = len(space.parents_needed)
     per_term = space.starts[-1] / max(count, 1)
     return float(min(min(count / 2, space.max_terms) * per_term, space.max_columns))
 

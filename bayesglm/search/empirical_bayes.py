@@ -19,7 +19,7 @@ from .._compile import Array
 from ..fitting.statistics import RANK, SIGNAL
 from ..posterior import Posterior
 from ..priors import HyperG
-from ..priors._base import LOG_FACTOR
+from ..priors._base import LOG_G_INTEGRAL
 from ..priors._closed_form import log_factor_at
 from ..problem import Problem
 from ..scoring.scorer import Scorer
@@ -46,7 +46,7 @@ def _reweighted(scorer: Scorer, posterior: Posterior) -> Callable[[float], float
     models = posterior.stored
     parts = [scorer.fit(models[batch], False).stats for batch in batches_of(scorer, models)]
     ranks, signals = np.concatenate(parts)[:, [RANK, SIGNAL]].T
-    base = np.log(posterior.stored_weights) - scorer.table(ranks, signals, LOG_FACTOR)
+    base = np.log(posterior.stored_weights) - scorer.table(ranks, signals, LOG_G_INTEGRAL)
     m = scorer.setting.m
     return lambda x: float(logsumexp(base + log_factor_at(math.exp(-x), ranks, signals, m)))
 

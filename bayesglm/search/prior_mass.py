@@ -63,17 +63,17 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
         inclusion, mass = _by_enumeration(space, problem.regression.columns, least)
         return PriorMass(inclusion, lambda: mass, True)
     # Whether terms can be drawn one at a time. Under heredity, a uniform prior does not allow it.
-    sequential = bool(space.urn.any()) or prior.is_bernoulli
+    sequential = bool(space.size_prior.any()) or prior.is_bernoulli
     draw = partial(_by_simulation, space, sequential or not len(space.parents), least)
     plain = sequential and prior.ignores_other_terms and not (limited or least)
-    if plain and (space.need == np.diff(space.parent_start)).all():
+    if plain and (space.parents_needed == np.diff(space.parent_start)).all():
         return PriorMass(_under_strong_heredity(space), lambda: draw()[1], True)
     inclusion, mass = draw()
     return PriorMass(_pooled(space, inclusion), lambda: mass, False)
 
 
 def _by_enumeration(space: Space, columns: Array, least: int) -> tuple[Array, Array]:
-    count, log_total = len(space.need), -1e300
+    count, log_total = len(space.parents_needed), -1e300
     inclusion, sizes = np.zeros(count), np.zeros(count + 1)
     for models in walk(space, columns, 1 + _WALK_CELLS // (count + 64)):
         allowed = models.any(axis=1) | (not least)
@@ -87,13 +87,15 @@ def _by_enumeration(space: Space, columns: Array, least: int) -> tuple[Array, Ar
 def _under_strong_heredity(space: Space) -> Array:
     """Return the probability that each term and all its ancestors are included."""
     lineages: list[set[int]] = []
-    inclusion = np.empty(len(space.need))
-    for term in range(len(space.need)):
+    inclusion = np.empty(len(space.parents_needed))
+    for term in range(len(space.parents_needed)):
         parents = parents_of(space, term)
         lineages.append({term}.union(*(lineages[parent] for parent in parents)))
         lineage = list(lineages[-1])
         entered = np.bincount(space.depth[lineage])
-        inclusion[term] = space.log_in[lineage].sum() + (space.urn[0] - space.urn[2])[entered].sum()
+        inclusion[term] = (
+            space.log_in[lineage].sum() + (space.size_prior[0] - space.size_prior[2])[entered].sum()
+        )
     return np.exp(inclusion)
 
 
@@ -109,16 +111,23 @@ def _draw_sizes(space: Space, eligible: Array, rng: np.random.Generator) -> Arra
 def _log_sizes(space: Space, count: int) -> Array:
     """Return the log prior of each size out of `count` eligible terms, up to a constant."""
     factorials = special.gammaln(np.arange(count + 1) + 1)
-    return space.urn[0, : count + 1] + space.urn[1, count::-1] - factorials - factorials[::-1]
+    return (
+        space.size_prior[0, : count + 1]
+        + space.size_prior[1, count::-1]
+        - factorials
+        - factorials[::-1]
+    )
 
 
 def _draw_in_turn(space: Space, draws: int, rng: np.random.Generator) -> Array:
     """Draw models, as (terms, draws), with no limit on their size."""
-    included, by_urn = np.empty((len(space.need), draws), bool), space.urn.any()
+    included, by_urn = np.empty((len(space.parents_needed), draws), bool), space.size_prior.any()
     for depth in range(space.depth.max() + 1):
         terms = np.flatnonzero(space.depth == depth).tolist()
         for term in terms:  # For now, whether it is eligible.
-            included[term] = included[parents_of(space, term)].sum(axis=0) >= space.need[term]
+            included[term] = (
+                included[parents_of(space, term)].sum(axis=0) >= space.parents_needed[term]
+            )
         left = included[terms].sum(axis=0)
         wanted = _draw_sizes(space, left, rng)
         for term in terms:
@@ -131,7 +140,7 @@ def _draw_in_turn(space: Space, draws: int, rng: np.random.Generator) -> Array:
 
 def _by_simulation(space: Space, sequential: bool, least: int) -> tuple[Array, Array]:
     """Draw from the prior directly, or by Metropolis where the limits reject nearly all draws."""
-    count, widths, rng = len(space.need), np.diff(space.starts), np.random.default_rng(0)
+    count, widths, rng = len(space.parents_needed), np.diff(space.starts), np.random.default_rng(0)
     draws = int(np.clip(2e7 / count, 1000, 100_000))
     if sequential:
         included = _draw_in_turn(space, draws, rng)
@@ -172,7 +181,7 @@ def _sample_prior(
 
 def _pooled(space: Space, inclusion: Array) -> Array:
     """Average the estimates of terms that the prior cannot tell apart, by colour refinement."""
-    traits = zip(np.diff(space.starts), space.log_in, space.need, strict=True)
+    traits = zip(np.diff(space.starts), space.log_in, space.parents_needed, strict=True)
     colours = pd.factorize(pd.Series(list(traits)))[0]
     links = [np.split(space.parents, space.parent_start[1:-1])]
     links.append(np.split(space.children, space.child_start[1:-1]))

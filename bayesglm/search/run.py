@@ -168,12 +168,14 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
     found: dict[int, tuple[Array, bool]] = {}
     methods = ["auto" if problem.traits.sampler else options.method for problem in problems]
     counts = list(map(_count_if_enumerated, problems, methods))
-    together = [i for i, problem in enumerate(problems) if counts[i] and problem.shares_fits]
+    enumerated = (
+        i for i, count in enumerate(counts) if count and not problems[i].traits.estimates_g
+    )
+    together = {i: scorer for i in enumerated if (scorer := problems[i].scorer()).shares_fits}
     with options.schedule() as schedule:
         if together:
-            scorers = [problems[i].scorer() for i in together]
             count = max(counts[i] or 0 for i in together)
-            _, inclusion = enumerate_for_all(scorers, count, schedule)
+            _, inclusion = enumerate_for_all([*together.values()], count, schedule)
             found = {i: (row.clip(0, 1), True) for i, row in zip(together, inclusion, strict=True)}
         for i, problem in enumerate(problems):
             if i not in found:

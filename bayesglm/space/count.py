@@ -46,7 +46,7 @@ def count_models(space: Space, enough: float) -> tuple[float, bool]:
     unequal numbers of columns, the count is somewhat too high.
     """
     widths = np.diff(space.starts)
-    roots = widths[space.need == 0]
+    roots = widths[space.parents_needed == 0]
     max_roots = min(space.max_terms, space.max_columns // roots.max(initial=1))
     lower_bound = float(subsets(len(roots), max_roots))
     if lower_bound > enough or not len(widths):
@@ -57,7 +57,10 @@ def count_models(space: Space, enough: float) -> tuple[float, bool]:
     models = _Population(np.zeros((1, is_parent.sum()), bool), zero, zero, np.ones(1))
     exact, capacity = True, _MAX_WORK // (len(widths) + 300)
     for term in _depth_first(space, is_parent):
-        grows = models.included[:, slot[parents_of(space, term)]].sum(axis=1) >= space.need[term]
+        grows = (
+            models.included[:, slot[parents_of(space, term)]].sum(axis=1)
+            >= space.parents_needed[term]
+        )
         grows &= models.sizes < space.max_terms
         grows &= models.columns + widths[term] <= space.max_columns
         included, sizes, columns, weights = (part[grows] for part in models)
@@ -102,12 +105,15 @@ def _completed(space: Space, models: _Population, is_parent: Array) -> float:
     shape, ones = (len(is_parent), len(is_parent)), np.ones(len(space.parents), np.int32)
     links = sparse.csr_array((ones, space.parents, space.parent_start), shape)
     links = links[np.flatnonzero(~is_parent)][:, np.flatnonzero(is_parent)]
-    need, widths = space.need[~is_parent, None], np.diff(space.starts)[~is_parent, None]
+    parents_needed, widths = (
+        space.parents_needed[~is_parent, None],
+        np.diff(space.starts)[~is_parent, None],
+    )
     total, step = 0.0, max(_BLOCK_CELLS // len(is_parent), 1)
     for start in range(0, len(models.weights), step):
         included, sizes, columns, weights = (part[start : start + step] for part in models)
         columns_left = space.max_columns - columns
-        eligible = (links @ included.T >= need) & (widths <= columns_left)
+        eligible = (links @ included.T >= parents_needed) & (widths <= columns_left)
         narrowest = np.where(eligible, widths, space.max_columns + 1).min(axis=0)
         most = np.minimum(space.max_terms - sizes, columns_left // narrowest)
         total += float(weights @ subsets(eligible.sum(axis=0), most))

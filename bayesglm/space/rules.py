@@ -28,15 +28,15 @@ class Space(NamedTuple):
     parents: Array
     child_start: Array  # (terms + 1,) Likewise, for `children`.
     children: Array
-    need: Array  # (terms,) How many of its free parents a term needs, to be eligible.
+    parents_needed: Array  # (terms,) How many of its free parents a term needs, to be eligible.
     depth: Array  # (terms,) Depth in the hierarchy.
     log_in: Array  # (terms,) What an eligible term adds to the log prior if it is in the model.
     log_out: Array  # (terms,) What it adds if it is not.
     #: (3, terms + 1) The prior on size. A depth with s of its e eligible terms in the model adds
-    #: urn[0, s] + urn[1, e - s] - urn[2, e] to the log prior. For a beta-binomial (a Polya urn),
-    #: the three rows are cumulative sums of the logs of a + i, b + i and a + b + i.
-    urn: Array
-    urn_steps: Array  # (3, terms + 1) Differences between consecutive entries of `urn`.
+    #: its entries [0, s] + [1, e - s] - [2, e] to the log prior. For a beta-binomial, the three
+    #: rows are cumulative sums of the logs of a + i, b + i and a + b + i.
+    size_prior: Array
+    size_steps: Array  # (3, terms + 1) Differences between consecutive entries of `size_prior`.
     max_terms: int
     max_rank: int
     # Aliased columns add no rank, and in a wide design not all of them are known beforehand.
@@ -46,7 +46,7 @@ class Space(NamedTuple):
 
 class Cursor(NamedTuple):
     model: Array  # (terms // 8 + 1,) As bits.
-    have: Array  # (terms,) How many of each term's free parents are in the model.
+    parents_in: Array  # (terms,) How many of each term's free parents are in the model.
     by_depth: Array  # (depths, 2) The numbers of eligible terms, and of those in the model.
     totals: Array  # (3,) SIZE, COLUMNS, and ORPHANS: terms in the model that are not eligible.
     log_odds: Array  # (1,) The sum of `log_in` or `log_out` over the eligible terms.
@@ -58,7 +58,9 @@ def ragged(lists: Sequence[Sequence[int]]) -> tuple[Array, Array]:
     return starts, np.array([item for items in lists for item in items], dtype=np.int64)
 
 
-def build_space(starts: Array, parents: Sequence[Sequence[int]], need: Sequence[int]) -> Space:
+def build_space(
+    starts: Array, parents: Sequence[Sequence[int]], parents_needed: Sequence[int]
+) -> Space:
     """Make a space with a uniform prior and no limit on size."""
     count = len(parents)
     children: list[list[int]] = [[] for _ in parents]
@@ -68,40 +70,47 @@ def build_space(starts: Array, parents: Sequence[Sequence[int]], need: Sequence[
             children[parent].append(term)
             depth[term] = max(depth[term], depth[parent] + 1)
     zeros, width = np.zeros(count), int(starts[-1])
-    links = (*ragged(parents), *ragged(children), np.array(need, dtype=np.int64), depth)
-    urn = np.zeros((3, count + 1))
-    return Space(starts, *links, zeros, zeros, urn, urn, count, width, width, width)
+    links = (*ragged(parents), *ragged(children), np.array(parents_needed, dtype=np.int64), depth)
+    size_prior = np.zeros((3, count + 1))
+    return Space(starts, *links, zeros, zeros, size_prior, size_prior, count, width, width, width)
 
 
 def with_bernoulli(space: Space, prob: Array) -> Space:
-    urn = np.zeros_like(space.urn)
-    return space._replace(log_in=np.log(prob), log_out=np.log1p(-prob), urn_steps=urn, urn=urn)
+    size_prior = np.zeros_like(space.size_prior)
+    return space._replace(
+        log_in=np.log(prob), log_out=np.log1p(-prob), size_steps=size_prior, size_prior=size_prior
+    )
 
 
 def unconstrained(space: Space) -> Space:
     """Allow any model. One that the user names may break heredity, or have zero prior weight."""
-    urn = np.zeros_like(space.urn)
-    return space._replace(need=0 * space.need, max_terms=len(space.need), urn=urn, urn_steps=urn)
+    size_prior = np.zeros_like(space.size_prior)
+    return space._replace(
+        parents_needed=0 * space.parents_needed,
+        max_terms=len(space.parents_needed),
+        size_prior=size_prior,
+        size_steps=size_prior,
+    )
 
 
 def sizes_allowed(space: Space) -> Array:
     """List the sizes (numbers of terms at one depth) that have positive prior probability."""
-    return np.flatnonzero(space.urn[0] > -np.inf)
+    return np.flatnonzero(space.size_prior[0] > -np.inf)
 
 
 def new_cursor(space: Space, terms: Sequence[int] = ()) -> Cursor:
     """Make a cursor at an admissible model, by default the base model."""
-    model = set_of(terms, len(space.need))
-    included = unpack(model, len(space.need))[0]
+    model = set_of(terms, len(space.parents_needed))
+    included = unpack(model, len(space.parents_needed))[0]
     children = space.children[np.repeat(included, np.diff(space.child_start))]
-    have = np.bincount(children, minlength=len(included)).astype(np.int64)
-    eligible, count = have >= space.need, space.depth.max(initial=0) + 1
+    parents_in = np.bincount(children, minlength=len(included)).astype(np.int64)
+    eligible, count = parents_in >= space.parents_needed, space.depth.max(initial=0) + 1
     by_depth = np.column_stack(
         [np.bincount(space.depth[mask], minlength=count) for mask in (eligible, included)]
     )
     totals = np.array([len(terms), np.diff(space.starts)[included].sum(), 0], np.int64)
     log_odds = np.where(included, space.log_in, space.log_out)[eligible].sum(keepdims=True)
-    return Cursor(model[0], have, by_depth.astype(np.int64), totals, log_odds)
+    return Cursor(model[0], parents_in, by_depth.astype(np.int64), totals, log_odds)
 
 
 @inline
@@ -111,16 +120,16 @@ def flip(space: Space, cursor: Cursor, term: int) -> None:
     cursor.model[term >> 3] ^= np.uint8(1 << (term & 7))
     cursor.totals[SIZE] += sign
     cursor.totals[COLUMNS] += sign * (space.starts[term + 1] - space.starts[term])
-    if cursor.have[term] >= space.need[term]:
+    if cursor.parents_in[term] >= space.parents_needed[term]:
         cursor.by_depth[space.depth[term], 1] += sign
         cursor.log_odds[0] += sign * (space.log_in[term] - space.log_out[term])
     else:
         cursor.totals[ORPHANS] += sign
     for at in range(space.child_start[term], space.child_start[term + 1]):
         child = space.children[at]
-        before = cursor.have[child] >= space.need[child]
-        cursor.have[child] += sign
-        if before != (cursor.have[child] >= space.need[child]):
+        before = cursor.parents_in[child] >= space.parents_needed[child]
+        cursor.parents_in[child] += sign
+        if before != (cursor.parents_in[child] >= space.parents_needed[child]):
             cursor.by_depth[space.depth[child], 0] += sign
             if has(cursor.model, child):
                 cursor.by_depth[space.depth[child], 1] += sign
@@ -139,7 +148,11 @@ def log_prior(space: Space, cursor: Cursor) -> float:
     total = cursor.log_odds[0]
     for depth in range(len(cursor.by_depth)):
         eligible, present = cursor.by_depth[depth, 0], cursor.by_depth[depth, 1]
-        total += space.urn[0, present] + space.urn[1, eligible - present] - space.urn[2, eligible]
+        total += (
+            space.size_prior[0, present]
+            + space.size_prior[1, eligible - present]
+            - space.size_prior[2, eligible]
+        )
     return total
 
 
@@ -152,7 +165,7 @@ def log_prior_step(space: Space, term: int, included: bool, eligible: int, prese
     row = 0 if included else 1
     alike, decided = np.uint64(present if included else eligible - present), np.uint64(eligible)
     odds = space.log_in[term] if included else space.log_out[term]
-    return odds + space.urn_steps[row, alike] - space.urn_steps[2, decided]
+    return odds + space.size_steps[row, alike] - space.size_steps[2, decided]
 
 
 @loop
@@ -165,7 +178,7 @@ def _log_priors(space: Space, cursor: Cursor, models: Array, terms: Array, out: 
 
 
 def log_priors(space: Space, models: Array) -> Array:
-    out, terms = np.empty(len(models)), np.empty(len(space.need), np.int64)
+    out, terms = np.empty(len(models)), np.empty(len(space.parents_needed), np.int64)
     _log_priors(space, new_cursor(space), np.ascontiguousarray(models), terms, out)
     return out
 

@@ -15,8 +15,8 @@ _MAX_ANCESTORS = 14
 #: The range searched for log(b / a). Beyond it the mean size no longer changes.
 _LOG_B = -40.0, 40.0
 
-#: For each of a term's ancestors, and then the term itself: its `need`, its depth, and the
-#: positions of its parents in this tuple.
+#: For each of a term's ancestors, and then the term itself: its `parents_needed`, its depth, and
+#: the positions of its parents in this tuple.
 _Ancestry = tuple[tuple[int, int, tuple[int, ...]], ...]
 #: The depths of those that are in a model, and the depths of those that are eligible but not in it.
 _Configuration = tuple[tuple[int, ...], tuple[int, ...]]
@@ -28,9 +28,9 @@ def most_at_one_depth(space: Space) -> int:
 
 
 def with_beta_binomial(space: Space, a: float, b: float) -> Space:
-    steps = np.log(np.add.outer([a, b, a + b], np.arange(len(space.need) + 1.0)))
-    urn = np.pad(np.cumsum(steps[:, :-1], axis=1), [(0, 0), (1, 0)])
-    return space._replace(urn_steps=steps, urn=urn)
+    steps = np.log(np.add.outer([a, b, a + b], np.arange(len(space.parents_needed) + 1.0)))
+    size_prior = np.pad(np.cumsum(steps[:, :-1], axis=1), [(0, 0), (1, 0)])
+    return space._replace(size_steps=steps, size_prior=size_prior)
 
 
 def with_size_weights(space: Space, weights: Sequence[float]) -> Space:
@@ -43,14 +43,14 @@ def with_size_weights(space: Space, weights: Sequence[float]) -> Space:
             "of interaction. An order may have no eligible term, so size 0 needs a positive "
             "weight. Give it one, or use heredity='none'."
         )
-    count = len(space.need)
+    count = len(space.parents_needed)
     factorials = special.gammaln(np.arange(count + 1) + 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(np.pad(np.array(weights, float), (0, count + 1 - len(weights))))
-        urn = factorials + np.array([logs, 0 * factorials, np.logaddexp.accumulate(logs)])
-        steps = np.diff(urn, append=urn[:, -1:])
+        size_prior = factorials + np.array([logs, 0 * factorials, np.logaddexp.accumulate(logs)])
+        steps = np.diff(size_prior, append=size_prior[:, -1:])
     steps[np.isnan(steps)] = -np.inf  # Between two sizes that both have zero weight.
-    space = space._replace(urn=urn, urn_steps=steps)
+    space = space._replace(size_prior=size_prior, size_steps=steps)
     return space if len(space.parents) else space._replace(max_terms=int(sizes_allowed(space)[-1]))
 
 
@@ -61,7 +61,7 @@ def skips_sizes(space: Space) -> bool:
 
 def b_for_mean_size(space: Space, a: float, mean: float) -> float:
     """Find the beta-binomial's b for which the prior mean number of terms is `mean`."""
-    count = len(space.need)
+    count = len(space.parents_needed)
     if mean >= count:
         raise ValueError(
             f"BetaBinomial's mean_size must be below the number of free terms, {count:,}; got "
@@ -82,8 +82,8 @@ def b_for_mean_size(space: Space, a: float, mean: float) -> float:
     )
 
     def excess(log_b: float) -> float:
-        urn = with_beta_binomial(space, a, np.exp(log_b)).urn
-        log_probs = urn[0, present] + urn[1, absent] - urn[2, present + absent]
+        size_prior = with_beta_binomial(space, a, np.exp(log_b)).size_prior
+        log_probs = size_prior[0, present] + size_prior[1, absent] - size_prior[2, present + absent]
         return float(times @ np.exp(log_probs.sum(axis=1))) - mean
 
     return float(np.exp(brentq(excess, *np.add(np.log(a), _LOG_B), xtol=1e-12)))
@@ -92,24 +92,28 @@ def b_for_mean_size(space: Space, a: float, mean: float) -> float:
 def _ancestry_of(space: Space, term: int) -> _Ancestry:
     ancestry = with_ancestors(space, [term])
     return tuple(
-        (int(space.need[j]), int(space.depth[j]), tuple(map(ancestry.index, parents_of(space, j))))
+        (
+            int(space.parents_needed[j]),
+            int(space.depth[j]),
+            tuple(map(ancestry.index, parents_of(space, j))),
+        )
         for j in ancestry
     )
 
 
 def _configurations_including(ancestry: _Ancestry) -> Counter[_Configuration]:
     """Count the ways to include or leave out a term's ancestors, and then include the term."""
-    is_strong = all(need == len(parents) for need, _, parents in ancestry)
+    is_strong = all(parents_needed == len(parents) for parents_needed, _, parents in ancestry)
     if not is_strong and len(ancestry) > _MAX_ANCESTORS + 1:
         raise ValueError(
             "Under heredity='weak', BetaBinomial's mean_size is not supported with interactions "
             "of more than four variables. Give b in its place."
         )
     ways: list[tuple[tuple[int, ...], tuple[int, ...]]] = [((), ())]  # Positions in `ancestry`.
-    for at, (need, _, parents) in enumerate(ancestry):
+    for at, (parents_needed, _, parents) in enumerate(ancestry):
         with_it, without_it = [], []
         for inside, outside in ways:
-            is_eligible = sum(parent in inside for parent in parents) >= need
+            is_eligible = sum(parent in inside for parent in parents) >= parents_needed
             if is_eligible:
                 with_it.append(((*inside, at), outside))
             if not is_strong and at < len(ancestry) - 1:

@@ -48,7 +48,7 @@ def _walk(
         if depth == space.max_terms:
             at = len(terms)
         while True:
-            if at < len(terms) and cursor.have[terms[at]] >= space.need[terms[at]]:
+            if at < len(terms) and cursor.parents_in[terms[at]] >= space.parents_needed[terms[at]]:
                 term = terms[at]
                 width = cursor.totals[COLUMNS] + space.starts[term + 1] - space.starts[term]
                 if width <= space.max_rank or (
@@ -75,7 +75,7 @@ def walk(space: Space, columns: Array, size: int, terms: Array | None = None) ->
     If `terms` is given, only those are used, and it must include their parents. `columns`, as (free
     columns, dimensions), is used to find the rank of a model that is near the limit on rank.
     """
-    terms = np.arange(len(space.need)) if terms is None else terms
+    terms = np.arange(len(space.parents_needed)) if terms is None else terms
     cursor, path = new_cursor(space), np.zeros(len(terms) + 1, np.int64)
     while not path[-1]:
         out = np.empty((size, len(cursor.model)), np.uint8)

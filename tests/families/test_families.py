@@ -36,7 +36,7 @@ def exponential_rows(box, start, expected, dispersion, eta, weight, score):
 class Exponential(Family):
     """A gamma of shape 1. It shares its link with the Poisson, and nothing else."""
 
-    name, twin = "exponential", "Gamma"
+    name, statsmodels_name = "exponential", "Gamma"
     likelihoods = {LOG: RowLikelihood(exponential_rows, None, False, 10)}  # noqa: RUF012
 
     def read(self, left):

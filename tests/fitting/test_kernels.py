@@ -99,24 +99,24 @@ def test_the_updated_factor(stored, route, monkeypatch):
     rng = np.random.default_rng(0)
     remove, append = route(ridge.remove), route(ridge.append)
     X, y, extra = rng.normal(size=(12, 9)), rng.normal(size=9), rng.random(12)
-    products, factor, present = (
+    products, cov_root, present = (
         ridge.storing(ridge.products_of(X), np.array([5, 2, 7])),
         ridge.new_cholesky(12),
         [],
     )
     for column in rng.integers(12, size=200):
         if column in present:
-            remove(factor, len(present), column)
+            remove(cov_root, len(present), column)
             present.remove(column)
         else:
-            append(factor, len(present), products, column, extra[column], X[column] @ y)
+            append(cov_root, len(present), products, column, extra[column], X[column] @ y)
             present.append(column)
         size, L = (
             len(present),
             np.linalg.cholesky(X[present] @ X[present].T + np.diag(extra[present])),
         )
-        assert_allclose(np.tril(factor.L[:size, :size]), L, atol=1e-10)
-        assert_allclose(L @ factor.theta[:size], X[present] @ y, atol=1e-10)
+        assert_allclose(np.tril(cov_root.L[:size, :size]), L, atol=1e-10)
+        assert_allclose(L @ cov_root.theta[:size], X[present] @ y, atol=1e-10)
 
 
 @pytest.mark.parametrize("family", ["binomial", "probit", "poisson"])
@@ -180,7 +180,7 @@ def test_mean_of_the_inverse_link(link, inverse, loc, sd):
         )[0]
 
     mean = expectation(lambda x: x)
-    found = link.moments(np.array([[loc]], float), np.array([[sd]], float), spread=True)
+    found = link.moments(np.array([[loc]], float), np.array([[sd]], float), with_variance=True)
     assert_allclose(
         np.ravel(found), [mean, expectation(lambda x: (x - mean) ** 2)], rtol=1e-5, atol=1e-13
     )
@@ -228,14 +228,14 @@ def test_the_factors_rank_is_that_of_its_columns_in_any_order(route):
     X = np.vstack([X, X[-1] + 1e-4 * rng.normal(size=2003)])
     X -= X.mean(axis=1, keepdims=True)
     X /= np.linalg.norm(X, axis=1, keepdims=True)
-    products, factor = ridge.products_of(X), ridge.new_cholesky(9)
+    products, cov_root = ridge.products_of(X), ridge.new_cholesky(9)
     append, rank_of = route(ridge.append), route(ridge.rank_of)
     for _ in range(30):
         order = rng.permutation(9)
         for size, column in enumerate(order):
-            append(factor, size, products, column, 1e-9, 0.0)
+            append(cov_root, size, products, column, 1e-9, 0.0)
             rank = np.linalg.matrix_rank(X[order[: size + 1]], 1e-9)
-            assert rank_of(factor, size, size + 1, 1e-9) == rank
+            assert rank_of(cov_root, size, size + 1, 1e-9) == rank
 
 
 def test_sets_as_lists():
@@ -244,7 +244,7 @@ def test_sets_as_lists():
     assert [set(lists.members_of(row)) for row in rows] == [
         set(np.flatnonzero(x)) for x in included
     ]
-    joined = lists.stacked([lists.tidied(rows[:9]), rows[9:]])
+    joined = lists.stacked([lists.sorted_and_trimmed(rows[:9]), rows[9:]])
     assert (lists.as_bits(joined, 21) == np.packbits(included, axis=1, bitorder="little")).all()
     assert (lists.indicators(joined, np.array([20, 0, 7]), 21) == included[:, [20, 0, 7]]).all()
     assert (lists.occurrences(joined, 21) == included.sum(axis=0)).all()

@@ -256,7 +256,7 @@ def test_sensitivity_gives_what_each_prior_would():
         fits = {name: select("y ~ a + b + c", data, "binomial", prior=name) for name in names}
     want = pd.DataFrame({name: res.inclusion_probs for name, res in fits.items()})
     assert_allclose(fits["hyper-g"].sensitivity(names[:2]), want[names[:2]], atol=1e-9)
-    for start, match in (("hyper-g", "'bic' cannot take"), ("bic", "'unit-information' took")):
+    for start, match in (("hyper-g", "'bic', the prob"), ("bic", "'unit-information', inform")):
         with pytest.warns(PerfectSeparationWarning, match=match):
             assert_allclose(fits[start].sensitivity(names), want, atol=1e-9)
 

@@ -24,7 +24,7 @@ SPACES = [
 @pytest.fixture(params=WAYS)
 def _catalogue(request, monkeypatch):
     """In a small space the catalogue does nearly all the work, and would hide a faulty move."""
-    whole = BestModels.catalogue
+    whole = BestModels.as_known_fits
     if request.param == "by moves alone":
         monkeypatch.setattr(BestModels, "catalogue", lambda known: whole(known.best(0)))
 

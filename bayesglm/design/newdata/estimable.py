@@ -24,7 +24,7 @@ class Relations(NamedTuple):
 
     columns: Array  # (k,) Rows of the design's X.
     centre: Array  # (k,)
-    spread: Array  # (k,) Each column's largest absolute deviation from its centre.
+    deviation: Array  # (k,) Each column's largest absolute deviation from its centre.
     weights: Array  # (relations, k)
     tolerance: float  # How far off a row must be to violate one.
 

@@ -97,7 +97,7 @@ class NewRows:
             if name not in frame.columns:
                 raise missing_column(name, frame.columns, "the rows to predict")
             values, gaps[name] = read_column(frame, name)
-            fitted = source.whole.get(name, source.columns[name])
+            fitted = source.full_columns.get(name, source.columns[name])
             columns[name] = respelled(values, gaps[name], fitted, name)
         self.complete, need_all_rows = np.ones(len(frame), dtype=bool), []
         for expression in (variable.expression for variable in variables if len(frame)):
@@ -111,7 +111,7 @@ class NewRows:
                 inputs = {name: self._conformed(v, name, uses_codes) for name, v in inputs.items()}
             self._inputs[factor] = Rows(inputs, {n: gaps[n] for n in inputs}, frame.index)
             is_row_wise = expression.kinds <= {Kind.ROW, Kind.STATEFUL}
-            if not (is_row_wise and inputs) or factor.label in source.read_whole:
+            if not (is_row_wise and inputs) or factor.label in source.read_every_row:
                 need_all_rows.append(expression)
             else:  # Evaluate it later, a chunk at a time.
                 self.complete &= ~np.any([gaps[name] for name in inputs], axis=0)

@@ -207,14 +207,14 @@ def fit_dispersed(
     free: Array,
     given: Given,
     stats: Array,
-    factor: Array,
+    cov_root: Array,
     theta: Array,
     share: Array,
 ) -> float:
     data, axis = box[0], box[0].axis
     size = axis.n_base + len(free)
     if len(theta) < size:  # The shape is needed anyway, for the linear predictor.
-        factor, theta, share = np.empty((size, size)), np.empty(size), np.empty(size)
+        cov_root, theta, share = np.empty((size, size)), np.empty(size), np.empty(size)
     columns, beta, rows = np.arange(size), np.empty(size), np.empty((N_ROWS, len(data.offset)))
     for j in range(len(free)):
         columns[axis.n_base + j] = axis.n_base + free[j]
@@ -227,15 +227,15 @@ def fit_dispersed(
 
     refit = _refit(data, free, least)
     for rounds_left in range(_MAX_ROUNDS, -1, -1):
-        clear(factor)
+        clear(cov_root)
         for j in each(size):
             theta[j] = share[j] = 0.0
         conditions = Given(dispersion, least, math.nan)
-        call_fit(data.conditional.fit, (free, conditions, stats, factor, theta, share))
+        call_fit(data.conditional.fit, (free, conditions, stats, cov_root, theta, share))
         if not stats[LOGLIK] > -math.inf:
             break
         for j in range(size):
-            beta[j] = dot(factor[j], theta, size)
+            beta[j] = dot(cov_root[j], theta, size)
         _predict(data, columns, beta, rows)
         anchor = _make_anchor(data, refit, rows, dispersion, True, int(stats[RANK]), stats[SIGNAL])
         grid = _integrate(data, anchor, grid.peak, grid.step)
@@ -260,7 +260,7 @@ def fit_dispersed(
     for j in range(size):
         theta[j] /= stretch
         for i in each(size):
-            factor[j, i] *= stretch
+            cov_root[j, i] *= stretch
     return stats[LOGLIK]
 
 

@@ -20,7 +20,7 @@ def fit_least_squares(
     columns: Array,
     given: Given,
     stats: Array,
-    factor: Array,
+    cov_root: Array,
     theta: Array,
     share: Array,
 ) -> float:
@@ -34,7 +34,7 @@ def fit_least_squares(
     signal, loglik = signal_and_loglik(explained, rss, data.m)
     report(stats, given, total - n_base, signal, loglik, rss, status)
     if len(theta):
-        scatter_inverse(L, total, kept, factor)
+        scatter_inverse(L, total, kept, cov_root)
         copy(theta, L[total], total)
         fill(share[n_base:total], 1.0)
     return loglik

@@ -42,7 +42,7 @@ def fit_singular(
     columns: Array,
     given: Given,
     stats: Array,
-    factor: Array,
+    cov_root: Array,
     theta: Array,
     share: Array,
 ) -> float:
@@ -93,9 +93,9 @@ def fit_singular(
         else:
             theta[i], share[i] = coordinates[i - n_base], fixed * shares[i - n_base]
             for j in range(count):
-                factor[n_base + j, i] = W[j, i - n_base] * inverse_length[j] / d[i - n_base]
-                add_multiple(top, -factor[n_base + j, i], squares.cross[columns[j]], n_base)
+                cov_root[n_base + j, i] = W[j, i - n_base] * inverse_length[j] / d[i - n_base]
+                add_multiple(top, -cov_root[n_base + j, i], squares.cross[columns[j]], n_base)
         backward(squares.base, top, n_base)
         for j in range(n_base):
-            factor[j, i] = top[j]
+            cov_root[j, i] = top[j]
     return loglik

@@ -58,10 +58,12 @@ def _start(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Wor
 def _finish(
     data: Likelihood, basis: Basis, work: Work, usable: bool, stats: Array, shape: tuple[Array, ...]
 ) -> None:
-    factor, theta, share = shape
+    cov_root, theta, share = shape
     if usable:
         stats[SHRINK_SIGNAL] = to_model_columns(basis, work, len(data.cold))
-        describe(data.base_prior, work.H, basis.kept, np.zeros(N_STATISTICS), factor, theta, share)
+        describe(
+            data.base_prior, work.H, basis.kept, np.zeros(N_STATISTICS), cov_root, theta, share
+        )
     else:
         stats[STATUS] = FAILED
 
@@ -72,7 +74,7 @@ def fit_firth(
     free: Array,
     given: Given,
     stats: Array,
-    factor: Array,
+    cov_root: Array,
     theta: Array,
     share: Array,
 ) -> float:
@@ -106,7 +108,7 @@ def fit_firth(
         for i in each(n):
             largest = max(largest, highest(abs(move[i]) / (1.0 + 0.25 * abs(eta[i]))))
         add_multiple(beta, 1.0 / max(largest, 1.0), step, size)
-    _finish(data, basis, work, largest < _USABLE, stats, (factor, theta, share))
+    _finish(data, basis, work, largest < _USABLE, stats, (cov_root, theta, share))
     return largest
 
 
@@ -129,7 +131,7 @@ def fit_firth_by_differences(
     free: Array,
     given: Given,
     stats: Array,
-    factor: Array,
+    cov_root: Array,
     theta: Array,
     share: Array,
 ) -> float:
@@ -164,5 +166,5 @@ def fit_firth_by_differences(
                 break
             along *= 0.5
             add_multiple(beta, -along, step, size)
-    _finish(data, basis, work, length < _USABLE, stats, (factor, theta, share))
+    _finish(data, basis, work, length < _USABLE, stats, (cov_root, theta, share))
     return length

@@ -173,9 +173,9 @@ class NewtonFitter(Fitter):
             roots[lead:, lead:] = self._always_root.T
         return roots
 
-    def base_precision(self, factor: Array) -> Array:
-        """Give the prior precision of c, where an upper triangular `factor` @ c is beta."""
-        centred = factor.copy()
+    def base_precision(self, cov_root: Array) -> Array:
+        """Give the prior precision of c, where an upper triangular `cov_root` @ c is beta."""
+        centred = cov_root.copy()
         centred[:, : self._lead, self._lead :] = 0
         root = self.base_roots @ centred
         return root.swapaxes(1, 2) @ root

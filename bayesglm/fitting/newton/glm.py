@@ -73,11 +73,11 @@ class GLMFitter(NewtonFitter):
         return Correction(self._family, self.layout, self.data.X, self._rows, self._prior_precision)
 
     def _prior_precision(
-        self, stack: Stack, factor: Array, Z: Array, g: Array, dispersion: Array
+        self, stack: Stack, cov_root: Array, Z: Array, g: Array, dispersion: Array
     ) -> Array:
-        n_base, precision = self.layout.n_base, np.zeros_like(factor)
+        n_base, precision = self.layout.n_base, np.zeros_like(cov_root)
         np.einsum("mjj->mj", precision)[:] = stack.share / g[:, None]
-        precision[:, :n_base, :n_base] = self.base_precision(factor[:, :n_base, :n_base])
+        precision[:, :n_base, :n_base] = self.base_precision(cov_root[:, :n_base, :n_base])
         return precision
 
 

@@ -38,13 +38,19 @@ class AlwaysPrior(NamedTuple):
 
 @routine
 def describe(
-    prior: BasePrior, L: Array, kept: Array, stats: Array, factor: Array, theta: Array, share: Array
+    prior: BasePrior,
+    L: Array,
+    kept: Array,
+    stats: Array,
+    cov_root: Array,
+    theta: Array,
+    share: Array,
 ) -> None:
     """Fill NORMAL_PART and FLAT_PART, and the posterior's shape unless its arrays are empty."""
     n_base, lead, intercept_variance, normal, always = prior
     size, coordinates = len(kept), L[-1]
     if len(theta):
-        scatter_inverse(L, size, kept, factor)
+        scatter_inverse(L, size, kept, cov_root)
         copy(theta, coordinates, size)
         fill(share[n_base:size], 1.0)
     if lead:
@@ -53,14 +59,16 @@ def describe(
         stats[NORMAL_PART] = -0.5 * (math.log(inflation) + coordinates[0] ** 2 / inflation)
         if normal and len(theta):
             shrink = math.sqrt(1.0 - 1.0 / inflation)
-            factor[0, 0] *= shrink
+            cov_root[0, 0] *= shrink
             theta[0] *= shrink
     if n_base > lead:
-        call_always(always, (L, stats, factor, theta))
+        call_always(always, (L, stats, cov_root, theta))
 
 
 @ALWAYS.implementation(allocates=True)
-def add_always(box: Box[AlwaysPrior], L: Array, stats: Array, factor: Array, theta: Array) -> float:
+def add_always(
+    box: Box[AlwaysPrior], L: Array, stats: Array, cov_root: Array, theta: Array
+) -> float:
     root, lead, normal = box[0]
     count = len(root)
     # The Cholesky factor C of I0 + S0 / (n^2 c), from the two Cholesky factors side by side.
@@ -77,7 +85,7 @@ def add_always(box: Box[AlwaysPrior], L: Array, stats: Array, factor: Array, the
         backward(L0, theta[lead:], count)
         times_transposed(C, theta[lead:], count)
         for j in range(count + lead):
-            row = factor[j, lead:]
+            row = cov_root[j, lead:]
             for i in range(count - 1, -1, -1):
                 row[i] = dot(L0[i], row, i + 1)
             forward(C, row, count)

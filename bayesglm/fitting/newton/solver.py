@@ -286,7 +286,7 @@ def fit_newton(
     free: Array,
     given: Given,
     stats: Array,
-    factor: Array,
+    cov_root: Array,
     theta: Array,
     share: Array,
 ) -> float:
@@ -302,5 +302,5 @@ def fit_newton(
     signal = 0.0 if status == FAILED else to_model_columns(basis, work, n_base)
     report(stats, given, len(basis.kept) - n_base, signal, loglik, 0.0, status)
     if status != FAILED:
-        describe(data.base_prior, work.H, basis.kept, stats, factor, theta, share)
+        describe(data.base_prior, work.H, basis.kept, stats, cov_root, theta, share)
     return loglik

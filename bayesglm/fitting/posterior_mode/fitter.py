@@ -68,7 +68,7 @@ class PosteriorModeFitter(Fitter):
         return plain and replace(plain, prior_precision=self._prior_precision)
 
     def _prior_precision(
-        self, stack: Stack, factor: Array, Z: Array, g: Array, dispersion: Array
+        self, stack: Stack, cov_root: Array, Z: Array, g: Array, dispersion: Array
     ) -> Array:
         same = (dispersion == dispersion[0]).all()
         dispersion, X = dispersion[: 1 if same else None], self._problem.likelihood.X

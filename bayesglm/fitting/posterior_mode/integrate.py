@@ -173,7 +173,7 @@ def _quantile(log_g: Array, summands: Array, total: float, q: float) -> float:
 
 
 @routine
-def _describe(basis: Basis, average: _Average, factor: Array, theta: Array) -> bool:
+def _describe(basis: Basis, average: _Average, cov_root: Array, theta: Array) -> bool:
     """Write the normal with the average's moments, in the model's original columns."""
     mean, column, C, _, _, _ = average
     size = len(mean)
@@ -187,7 +187,7 @@ def _describe(basis: Basis, average: _Average, factor: Array, theta: Array) -> b
             column[i] = C[i, j]
         backward(basis.T, column, size)
         for i in each(size):
-            factor[basis.kept[i], j] = column[i]
+            cov_root[basis.kept[i], j] = column[i]
     return True
 
 
@@ -204,7 +204,7 @@ def fit_over_g(
     free: Array,
     given: Given,
     stats: Array,
-    factor: Array,
+    cov_root: Array,
     theta: Array,
     share: Array,
 ) -> float:
@@ -246,7 +246,7 @@ def fit_over_g(
         _set_node(average, mode, True)
         _include(average, 1.0)
     if good and shaped:
-        good = _describe(basis, average, factor, theta)
+        good = _describe(basis, average, cov_root, theta)
     # The prior's quadratic form at g = 1, from which a dispersion's effect on it is predicted.
     signal = unit * dot(average.mean[n_base:], average.mean[n_base:], max(shaped - n_base, 0))
     status = CONVERGED if good else FAILED

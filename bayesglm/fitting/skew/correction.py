@@ -23,7 +23,7 @@ class Cubic(NamedTuple):
     """The third derivative of one mixture component's log-likelihood."""
 
     position: Array  # (k,)
-    factor: Array  # (k, k)
+    cov_root: Array  # (k, k)
     information: Array  # (k, k) The likelihood's share of the precision.
     form: Array  # (k, rows) Directions whose cubes add up to it, or the (k, k, k) tensor.
 
@@ -35,7 +35,7 @@ class Cubic(NamedTuple):
         """
         if not len(self.position):
             return np.zeros(X.shape[1])
-        a = X[self.position].T @ self.factor
+        a = X[self.position].T @ self.cov_root
         a /= np.linalg.norm(a, axis=1, keepdims=True) + 1e-300
         out, flat = np.empty(len(a)), self.form.reshape(len(self.form), -1)
         for at in range(0, len(a), size := 1 + CELLS // flat.shape[1]):
@@ -56,7 +56,7 @@ class Correction:
     layout: Layout
     X: Array  # (columns, rows) Standardised.
     rows: IndependentRows
-    #: (stack, its `factor` for the standardised columns, the design times that, g, dispersion) ->
+    #: (stack, its `cov_root` for the standardised columns, the design times that, g, dispersion) ->
     #: the prior's precision in the stack's coordinates, (m, k, k).
     prior_precision: Callable[[Stack, Array, Array, Array, Array], Array]
 
@@ -67,9 +67,9 @@ class Correction:
 
     def corrected(self, stack: Stack, g: Array, dispersion: Array) -> tuple[Stack, Array]:
         """Give the variational normals, already shrunk, and mark those that did not converge."""
-        factor, Z = self._along(stack.position, stack.factor)
-        precision = self.prior_precision(stack, factor, Z, g, dispersion)
-        np.einsum("mjj->mj", precision)[~factor.any(axis=1)] = 1  # For aliased columns.
+        cov_root, Z = self._along(stack.position, stack.cov_root)
+        precision = self.prior_precision(stack, cov_root, Z, g, dispersion)
+        np.einsum("mjj->mj", precision)[~cov_root.any(axis=1)] = 1  # For aliased columns.
         start = stack.theta * np.where(stack.share > 0, (g / (1 + g))[:, None], 1)
         with np.errstate(over="ignore", invalid="ignore"):  # In steps that are then refused.
             mean, R, failed = nearest_normal(
@@ -77,16 +77,16 @@ class Correction:
             )
         root = R.swapaxes(1, 2)
         theta = np.linalg.solve(root, mean[..., None])[..., 0]
-        return stack._replace(factor=stack.factor @ root, theta=theta, share=0 * theta), failed
+        return stack._replace(cov_root=stack.cov_root @ root, theta=theta, share=0 * theta), failed
 
-    def cubic(self, position: Array, factor: Array, theta: Array, dispersion: float) -> Cubic:
+    def cubic(self, position: Array, cov_root: Array, theta: Array, dispersion: float) -> Cubic:
         """Give the third derivative, averaged over one corrected posterior."""
-        (Z,) = self._along(position[None], factor[None])[1]
+        (Z,) = self._along(position[None], cov_root[None])[1]
         rows = self._smooth(np.array([dispersion]), (theta @ Z)[None], (Z * Z).sum(axis=0)[None])
         form = Z * np.cbrt(rows.third)
         if 0 < len(Z) ** 2 < Z.shape[1]:
             form = np.array([(form * row) @ form.T for row in form])
-        return Cubic(position, factor, (Z * rows.information) @ Z.T, form)
+        return Cubic(position, cov_root, (Z * rows.information) @ Z.T, form)
 
     def _smooth(self, dispersion: Array, loc: Array, variance: Array) -> Smoothed:
         loc, left = self.family.narrowed(loc + self.rows.offset, variance, LEAST_SD**2)
@@ -94,12 +94,12 @@ class Correction:
         # Where the variance is capped, any more shifts the mean, and acts on the score likewise.
         return rows._replace(third=np.where(left < variance, -rows.information, rows.third))
 
-    def _along(self, position: Array, factor: Array) -> tuple[Array, Array]:
-        """Convert each `factor` to the standardised columns, and give the design times it too."""
+    def _along(self, position: Array, cov_root: Array) -> tuple[Array, Array]:
+        """Convert each `cov_root` to the standardised columns, and give the design times it too."""
         layout = self.layout
         place = np.zeros(layout.position.max(initial=0) + 1, np.int64)
         place[layout.position] = np.arange(len(layout.position))
         columns = place[position]
-        scaled = factor * layout.length[columns, None]
-        scaled[:, :1] += np.einsum("mj,mji->mi", layout.centre[columns], factor)[:, None]
+        scaled = cov_root * layout.length[columns, None]
+        scaled[:, :1] += np.einsum("mj,mji->mi", layout.centre[columns], cov_root)[:, None]
         return scaled, scaled.swapaxes(1, 2) @ self.X[columns]

@@ -23,8 +23,10 @@ def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], l
     smallest: list[list[int]] = []  # The smallest allowed model that contains each term.
     for term in range(len(widths)):
         needed = [smallest[parent] for parent in parents_of(space, term)]
-        if space.need[term] < len(needed):  # Under weak heredity, one parent is enough.
-            needed = sorted(needed, key=lambda terms: widths[terms].sum())[: space.need[term]]
+        if space.parents_needed[term] < len(needed):  # Under weak heredity, one parent is enough.
+            needed = sorted(needed, key=lambda terms: widths[terms].sum())[
+                : space.parents_needed[term]
+            ]
         smallest.append(model := sorted({term}.union(*needed)))
         if posterior.inclusion[term] > 0:
             continue

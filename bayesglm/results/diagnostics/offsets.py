@@ -91,7 +91,7 @@ def _slope(problem: Problem, model: Array, name: str) -> tuple[float, float]:
         regression = Regression(design, [], range(count), scale)
         fit, at = regression.fitter.maximise(everything), int(design.intercept)
         if fit.stats[0, STATUS] != FAILED:
-            variance = (fit.factor.reshape(len(fit.theta), -1)[at] ** 2).sum()
+            variance = (fit.cov_root.reshape(len(fit.theta), -1)[at] ** 2).sum()
             if family.is_quasi or (family.is_conjugate and scale is None):
                 residuals = regression.maximum(everything)
                 variance *= residuals.pearson / residuals.dof if residuals.dof else np.nan

@@ -71,7 +71,7 @@ def _causes(problem: Problem, candidates: Array) -> tuple[list[str], list[str]]:
             model[0, term] = not _is_separated(problem, pack(model))[0]
         plain, firth = fitter.maximise(pack(model)), fitter.fit(pack(model))
         size = len(plain.position)
-        sd = [np.linalg.norm(fits.factor.reshape(size, size), axis=1) for fits in (plain, firth)]
+        sd = [np.linalg.norm(fits.cov_root.reshape(size, size), axis=1) for fits in (plain, firth)]
         columns |= set(plain.position[sd[0] > _DIVERGING * sd[1]].tolist())
         models = models[~models[:, model[0]].all(axis=1)][:_MAX_REFITS]
     slopes = [column - design.intercept for column in sorted(columns) if column >= design.intercept]
@@ -96,7 +96,7 @@ def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> No
             " The probabilities of terms and models are unreliable, because under separation this "
             f"prior does not penalise infinite coefficients. {null_remedy(problem)}."
         )
-    if problem.choices.may_be_normal and not problem.choices.normal_intercept:
+    if problem.choices.allows_normal_intercept and not problem.choices.normal_intercept:
         text += _UNBOUNDED
     elif problem.regression.fitter.base_is_separated and not problem.choices.normal_intercept:
         text += _BASE_UNBOUNDED * (problem.traits.is_g_prior and posterior.method != "single")
@@ -130,7 +130,7 @@ def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], l
 
 def _is_unbounded(problem: Problem, models: Array, weights: Array) -> bool:
     """Say whether g diverges, as it can under separation if the intercept's prior is flat."""
-    is_flat = problem.choices.may_be_normal and not problem.choices.normal_intercept
+    is_flat = problem.choices.allows_normal_intercept and not problem.choices.normal_intercept
     if not (is_flat and problem.regression.n_base and problem.traits.mixes_g and len(models)):
         return False
     g = problem.scorer().fitter.fit_at(models, np.full(len(models), 0.5)).stats[:, FITTED_G]
@@ -161,8 +161,8 @@ def about_other_priors(fitted: Problem, others: Mapping[Any, Problem]) -> list[N
     if not changed or fitted.suits_model_information:
         return []
     if fitted.integration.handles_separation:
-        text = "cannot take the fit's information='null', so their probabilities are unreliable"
+        text = "the probabilities are unreliable, as the fit's information='null' cannot apply"
     else:
-        text = "took information='null', which this fit's prior does not support"
-    text = f"The data show separation or a rare outcome, and the priors {listing(changed)} {text}."
+        text = "information='null' was used, which this fit's prior does not support"
+    text = f"The data show separation or a rare outcome. Under {listing(changed)}, {text}."
     return [Notice(text, PerfectSeparationWarning)]

@@ -102,8 +102,8 @@ def _fill(
 def _joined(parts: list[Fits]) -> Fits:
     joined = Fits(*map(np.concatenate, zip(*parts, strict=True)))
     sizes = np.concatenate([np.diff(part.start) for part in parts])
-    start, corner = np.append(0, sizes.cumsum()), np.append(0, (sizes**2).cumsum())
-    return joined._replace(start=start, corner=corner)
+    start, root_start = np.append(0, sizes.cumsum()), np.append(0, (sizes**2).cumsum())
+    return joined._replace(start=start, root_start=root_start)
 
 
 def _dof(stats: Array) -> Array:
@@ -163,12 +163,12 @@ class ModelComponents:
     @cached_property
     def _by_width(self) -> list[_SameWidth]:
         first, batches = np.searchsorted(self._owner, np.arange(len(self._model_weights) + 1)), []
-        for models, position, factor, theta, share in stacks(self._fits, _STACK_COLUMNS):
+        for models, position, cov_root, theta, share in stacks(self._fits, _STACK_COLUMNS):
             counts = first[models + 1] - first[models]
             owners = np.repeat(np.arange(len(models)), counts)
             components = np.arange(len(owners)) + (first[models + 1] - counts.cumsum())[owners]
             means, shares = np.stack([theta, theta * share], 1), np.stack([share**0, share], 1)
-            directions = factor.swapaxes(1, 2)
+            directions = cov_root.swapaxes(1, 2)
             batches.append(_SameWidth(position, directions, means, shares, components, owners))
         return batches
 
@@ -214,14 +214,14 @@ class ModelComponents:
         order = np.argsort(chosen, kind="stable")
         components, first = np.unique(chosen[order], return_index=True)
         for c, rows in zip(components, np.split(order, first[1:]), strict=False):
-            position, factor, theta, share = shape_of(self._fits, self._owner[c])
+            position, cov_root, theta, share = shape_of(self._fits, self._owner[c])
             shrinkage, dof = self._shrinkage[c], self.dof[c]
             sd = np.sqrt(shrinkage[S2] - share * shrinkage[S2_U])
             noise = rng.normal(size=(len(rows), len(theta))) * sd
             if dof < np.inf:
                 noise *= np.sqrt(max(dof - 2, 1) / rng.chisquare(dof, (len(rows), 1)))
             u = rng.normal(shrinkage[U], np.sqrt(shrinkage[VAR_U]), (len(rows), 1))
-            square = factor.reshape(len(theta), len(theta))
+            square = cov_root.reshape(len(theta), len(theta))
             out[np.ix_(rows, place[position])] = (theta * (1 - share * u) + noise) @ square.T
         return out[:, :-1]
 

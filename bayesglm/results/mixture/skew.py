@@ -64,8 +64,8 @@ class SkewedComponents(ModelComponents):
         picked = order[np.searchsorted(np.cumsum(self.weights[order]), targets)]
         chosen, cubics = np.union1d(order[:count], picked), []
         for c in chosen:
-            position, factor, theta, _ = shape_of(self._fits, c)
-            square = factor.reshape(len(theta), len(theta))
+            position, cov_root, theta, _ = shape_of(self._fits, c)
+            square = cov_root.reshape(len(theta), len(theta))
             cubics.append(self._correction.cubic(position, square, theta, self._dispersion[c]))
         return chosen, (chosen[:, None] == picked).mean(axis=1), cubics
 

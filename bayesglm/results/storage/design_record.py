@@ -100,11 +100,11 @@ def check_source(source: Source) -> None:
         require(not role.endswith("weights") or vector.all(), f"{role} has a zero")
     check_texts("the source's names", [*source.columns, *source.named.values(), *source.dot])
     check_texts("the source's formula", [source.formula, *source.array_columns])
-    check_texts("the source's expressions", [*source.integers, *source.read_whole])
-    if source.whole:
-        size = len(next(iter(source.whole.values())))
+    check_texts("the source's expressions", [*source.integers, *source.read_every_row])
+    if source.full_columns:
+        size = len(next(iter(source.full_columns.values())))
         check_array("the row positions", source.used, (rows,), kind="i", at_least=0, below=size)
-        for name, column in source.whole.items():
+        for name, column in source.full_columns.items():
             is_column = isinstance(column, (np.ndarray, pd.Categorical)) and column.shape == (size,)
             require(is_column, f"column {name!r} lacks some rows")
         for name, gaps in source.gaps.items():

@@ -30,7 +30,7 @@ class Record:
 
 SOURCE = Record(
     """formula dot columns vectors named variables index n_missing n_weightless array_columns
-    integers read_whole whole gaps used"""
+    integers read_whole=read_every_row whole=full_columns gaps used"""
 )
 RESPONSE = Record("name y counts weights success times")
 CHOICES = Record(

@@ -25,6 +25,12 @@ _MODELS_SHOWN, _NAMES_SHOWN = 5, 60
 _SHORT_LIST = 100  # Characters of terms that a reader can compare by eye.
 _SET_LEVEL, _SET_CORRELATION = 0.95, 0.5  # The defaults of credible_sets().
 _SETS_SHOWN, _MEMBERS_SHOWN = 5, 5
+_VECTOR_LABELS = {
+    "offset": "Offset",
+    "exposure": "Exposure",
+    "freq_weights": "Frequency weights",
+    "var_weights": "Variance weights",
+}
 
 
 def _number(value: float) -> str:
@@ -49,8 +55,8 @@ def _with_values(title: str, values: Mapping[str, Any]) -> str:
 def _information(problem: Problem) -> str | None:
     if problem.regression.fitter.is_exact and problem.choices.information != "null":
         return None  # The two are the same.
-    is_per_model = problem.information == "model" and problem.traits.is_g_prior
-    return problem.information + " (each model's fit)" * is_per_model
+    where = "each model's fit" if problem.information == "model" else "the intercept-only fit"
+    return problem.information + f" (at {where})" * problem.traits.is_g_prior
 
 
 def _dispersion(analysis: Analysis) -> dict[str, str]:
@@ -81,7 +87,7 @@ def _header(analysis: Analysis) -> ReportTable:
         "Strata": ", ".join(variable.label for variable in design.strata) or None,
         "Information": _information(problem),
         "Heredity": choices.heredity if any(design.parents) else None,
-        **{role.capitalize(): source.named.get(role, "given") for role in source.vectors},
+        **{_VECTOR_LABELS[role]: source.named.get(role, "given") for role in source.vectors},
         **_dispersion(analysis),
         "Dispersion": None if dispersion is None else f"{dispersion:.3g} (Pearson, best model)",
     }

@@ -35,7 +35,7 @@ _LEAST_VARIANCE = 1e-11  # Of the terms that add up to it. Rounding leaves about
 def _work_below(space: Space) -> Array:
     """Bound, for each depth, the work in one subtree from there."""
     left, work = space.starts[-1] - space.starts, np.ones(len(space.starts))
-    for depth in range(len(space.need) - 1, -1, -1):
+    for depth in range(len(space.parents_needed) - 1, -1, -1):
         work[depth] = 2 * work[depth + 1] + (left[depth] - left[depth + 1]) * left[depth] ** 2
     return work
 
@@ -47,7 +47,7 @@ def _split_depth(space: Space) -> int:
 
 
 def _work_per_model(space: Space) -> float:
-    return float(_work_below(space)[0] / 2.0 ** len(space.need))
+    return float(_work_below(space)[0] / 2.0 ** len(space.parents_needed))
 
 
 def tree_seconds(scorer: Scorer, count: float) -> float:
@@ -60,7 +60,9 @@ def tree_seconds(scorer: Scorer, count: float) -> float:
     depth = _split_depth(space)
     prefixes = min(float(subsets(depth, space.max_terms)), count)
     if len(space.parents) and prefixes > 1000:
-        head = space._replace(need=np.where(np.arange(scorer.n_terms) < depth, space.need, 2**30))
+        head = space._replace(
+            parents_needed=np.where(np.arange(scorer.n_terms) < depth, space.parents_needed, 2**30)
+        )
         prefixes = min(count_models(head, prefixes)[0], prefixes)
     # Under constraints, a model ends with a run of terms that can only be left out.
     run = (scorer.n_terms - depth) / max(np.log2(count / max(prefixes, 1) + 1), 1)
@@ -86,7 +88,7 @@ class Tree:
         is_parent[np.repeat(np.arange(count), np.diff(space.parent_start)), space.parents] = True
         peers = _bits(space.depth[:, None] == space.depth)
         aliasing = squares.max_rank, np.append(0.0, squares.tolerance[::-1])
-        by_size = space.urn[0] + space.urn[1, ::-1] - space.urn[2, -1]
+        by_size = space.size_prior[0] + space.size_prior[1, ::-1] - space.size_prior[2, -1]
         by_size = np.zeros_like(by_size) if len(space.parents) else by_size
         self.rules = state.Rules(space, _bits(is_parent), peers, by_size, self.decided, *aliasing)
 
@@ -105,7 +107,7 @@ class Tree:
         for packed in walk(space, self.scorer.columns, 2**16, np.arange(self.decided)):
             included = unpack(packed, self.decided)
             # Lanes advance in lockstep, so those of one pass should have similar subtrees.
-            undecided = len(space.need) - self.decided
+            undecided = len(space.parents_needed) - self.decided
             capacity = np.minimum(space.max_terms - included.sum(axis=1), undecided)
             prefixes = _bits(included)
             opened = prefixes & np.bitwise_or.reduce(self.rules.parents[self.decided :], initial=0)

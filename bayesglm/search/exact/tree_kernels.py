@@ -28,7 +28,7 @@ from ...fitting.statistics import signal_and_loglik
 from ...numerics.bits import count_bits
 from ...numerics.elementary import exp, log
 from ...numerics.vector import add_multiple, copy, fill
-from ...priors._base import LOG_FACTOR, POSTERIOR_U, VARIANCE_U, Noise, noise_moments
+from ...priors._base import LOG_G_INTEGRAL, POSTERIOR_U, VARIANCE_U, ErrorVariance, variance_moments
 from ...priors._table import curves, locate, place_in
 from ...space.rules import Space, log_prior_step
 from .tree_state import (
@@ -143,10 +143,10 @@ def _decide(rules: Rules, path: Path, term: int, wanted: Array) -> tuple[bool, b
     copy(model, models, len(wanted))
     copy(eligible, eligibles, len(wanted))
     copy(prior, priors, len(wanted))
-    need, alive, taken = space.need[term], 0, 0
+    parents_needed, alive, taken = space.parents_needed[term], 0, 0
     for lane in range(len(wanted)):
         bits, seen, take = model[lane], eligible[lane], wanted[lane] & bit
-        may = count_bits(bits & parents) >= need
+        may = count_bits(bits & parents) >= parents_needed
         step = log_prior_step(
             space, term, take != 0, count_bits(seen & peers), count_bits(bits & peers)
         )
@@ -310,7 +310,7 @@ def _score(
             if panel[lane] == 0:
                 locate(pieces, rank[lane], signal[lane], scoring.gap)
             values = curves(pieces, panel[lane], place[lane])
-            log_weight[lane] += values[LOG_FACTOR] + by_size[np.uint64(count_bits(model[lane]))]
+            log_weight[lane] += values[LOG_G_INTEGRAL] + by_size[np.uint64(count_bits(model[lane]))]
             u[lane], variance_u[lane] = values[POSTERIOR_U], values[VARIANCE_U]
         else:
             u[lane] = variance_u[lane] = 0.0
@@ -323,7 +323,7 @@ def _score(
 
 
 @inline
-def _start_sums(noise: Noise, path: Path, leaf: Leaf, sums: Sums) -> None:
+def _start_sums(noise: ErrorVariance, path: Path, leaf: Leaf, sums: Sums) -> None:
     """Initialise the sums from the single model at each lane's leaf."""
     rank, explained, rss = path.rank[-1], path.explained[-1], path.residual[-1]
     model = path.model[-1]
@@ -335,7 +335,7 @@ def _start_sums(noise: Noise, path: Path, leaf: Leaf, sums: Sums) -> None:
         value = exp(leaf.log_weight[lane] - offset)
         weight[lane] = value if value > _NEGLIGIBLE else 0.0
     for lane in range(lanes):
-        s2, s2_u = noise_moments(
+        s2, s2_u = variance_moments(
             noise, rank[lane], rss[lane], explained[lane], u[lane], variance_u[lane]
         )
         scale[lane], shrunk[lane] = weight[lane] * s2, weight[lane] * (s2 - s2_u)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._compile import Array
-from ...priors._base import Noise
+from ...priors._base import ErrorVariance
 from ...priors._table import Pieces
 from ...space.rules import Space
 
@@ -32,7 +32,7 @@ class Scoring(NamedTuple):
     m: float
     floor: float
     base: float
-    noise: Noise
+    noise: ErrorVariance
     pieces: Pieces
     gap: Array
 

@@ -40,7 +40,7 @@ class CorrelatedTerms:
     def __init__(self, space: Space, products: Products, threads: Schedule) -> None:
         width = int(space.starts[-1])
         self._space = space
-        self._term_of = np.repeat(np.arange(len(space.need)), np.diff(space.starts))
+        self._term_of = np.repeat(np.arange(len(space.parents_needed)), np.diff(space.starts))
         self._neighbours = neighbours_of(products.columns[:width])
         self._paths: Paths | None = None
         if width > _FEW_COLUMNS:
@@ -52,8 +52,8 @@ class CorrelatedTerms:
         nearest, strength = (part[:, :most] for part in self._neighbours)
         column, rank = np.nonzero((strength > _MIN_COLUMN_CORR) & (nearest != NONE))
         low, high = np.sort(self._term_of[[column, nearest[column, rank]]], axis=0)
-        codes = np.unique((low * len(self._space.need) + high)[low != high])
-        return np.column_stack(np.divmod(codes, max(len(self._space.need), 1)))
+        codes = np.unique((low * len(self._space.parents_needed) + high)[low != high])
+        return np.column_stack(np.divmod(codes, max(len(self._space.parents_needed), 1)))
 
     def hidden_sets(self, columns: Array, residual: Array, dof: float) -> Sets:
         """Return sets of terms that jointly predict a residual, the strongest first.
@@ -70,7 +70,7 @@ class CorrelatedTerms:
 
 def plain_moves(space: Space, pairs: Array | None = None) -> Moves:
     """Return proposals that favour no term. `pairs` lists the correlated terms."""
-    count = len(space.need)
+    count = len(space.parents_needed)
     hashes = np.random.default_rng(0).integers(-(2**63), 2**63, count, dtype=np.int64)
     links = np.zeros((0, 2), np.int64) if pairs is None else np.vstack([pairs, pairs[:, ::-1]])
     links = links[np.argsort(links[:, 0], kind="stable")]
@@ -127,7 +127,7 @@ def dispersed(space: Space, chain: int, rng: np.random.Generator, joint_sets: Se
 
     Every chain but chain 0 also starts with one of `joint_sets`; chain 1 takes the strongest.
     """
-    count, share = len(space.need), chain / (PER_GROUP - 1)
+    count, share = len(space.parents_needed), chain / (PER_GROUP - 1)
     size = count if len(space.parents) and share == 1 else math.ceil(share * min(count, _MAX_START))
     chosen = rng.choice(count, size, replace=False)
     # Parents first, and otherwise in random order, so that a limit on size favours no term.

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.lists import MEMBER, NONE, from_bits, members_of, stacked, tidied
+from ...numerics.lists import MEMBER, NONE, from_bits, members_of, sorted_and_trimmed, stacked
 from ...space.count import count_models
 from ...space.rules import log_priors
 from ...space.walk import walk
@@ -109,4 +109,4 @@ def _flipped(model: Array, flips: Array) -> Array:
     both = np.sort(np.hstack([np.broadcast_to(model, (len(flips), len(model))), flips]), axis=1)
     twice = both[:, 1:] == both[:, :-1]
     both[:, 1:][twice] = both[:, :-1][twice] = NONE
-    return tidied(both)
+    return sorted_and_trimmed(both)

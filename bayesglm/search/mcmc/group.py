@@ -58,7 +58,9 @@ class ChainGroup:
         self.screening = tuning.is_accurate(scorer, surrogate, no_best)
         typical = list_of(np.arange(min(self.n_terms, _FIRST_SIZE)))
         plan, self.seconds = self._run_length.plan(scorer, typical, self.screening, greedy=True)
-        self.stepper = Stepper(scorer, surrogate, correlated.moves, self.early.catalogue(), plan)
+        self.stepper = Stepper(
+            scorer, surrogate, correlated.moves, self.early.as_known_fits(), plan
+        )
         self.scanner, self.advance = Scanner(self.stepper, threads), self.stepper.advance
         self.search = BestModelSearch(self.scanner)
         self._joint_sets = self._base_sets = self._hidden_sets(base[0])
@@ -92,7 +94,7 @@ class ChainGroup:
             search.climb()
         if in_burn_in:
             self.early = search.known
-        stepper.known = search.known.catalogue()
+        stepper.known = search.known.as_known_fits()
         if restarts:  # The known models are kept, so restarting can only add modes.
             return [self.start(i, old.rng, old.chain.memory) for i, old in enumerate(states)]
         return states

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.lists import MEMBER, stacked, tidied
+from ...numerics.lists import MEMBER, sorted_and_trimmed, stacked
 from ..tally import highest_first, normalised
 from .chains import Draws
 from .weights import KnownFits
@@ -30,7 +30,9 @@ class BestModels(NamedTuple):
 
     def best(self, count: int) -> BestModels:
         order = highest_first(self.log_weights, count)
-        return BestModels(tidied(self.models[order]), *(part[order] for part in self[1:]))
+        return BestModels(
+            sorted_and_trimmed(self.models[order]), *(part[order] for part in self[1:])
+        )
 
     def with_more(self, more: Draws) -> BestModels:
         joined = BestModels(*(stacked([old, more[name]]) for name, old in self._asdict().items()))
@@ -38,7 +40,7 @@ class BestModels(NamedTuple):
         capacity = np.clip(_MAX_BYTES // max(joined.models[:1].nbytes, 1), _LEAST, _MOST)
         return BestModels(*(part[first] for part in joined)).best(capacity)
 
-    def catalogue(self) -> KnownFits:
+    def as_known_fits(self) -> KnownFits:
         order = np.argsort(self.keys)
         cumulative = np.cumsum(normalised(self.log_weights[order])[1])
         return KnownFits(self.keys[order], self.models[order], self.log_bf[order], cumulative)

@@ -215,13 +215,16 @@ def walker_at(space: Space, moves: Moves, terms: Array, most_columns: int) -> Wa
     for term, width in zip(terms.tolist(), widths[terms].tolist(), strict=True):
         may_add = len(chosen) < space.max_terms and by_depth[space.depth[term]] < most
         if width <= capacity and may_add and term not in chosen:
-            if sum(p in chosen for p in parents_of(space, term).tolist()) >= space.need[term]:
+            if (
+                sum(p in chosen for p in parents_of(space, term).tolist())
+                >= space.parents_needed[term]
+            ):
                 chosen[term], capacity = None, capacity - width
                 by_depth[space.depth[term]] += 1
     if len(chosen) < least:  # The narrowest are sure to fit, and none has parents.
         is_given = np.isin(np.arange(len(widths)), terms)
         chosen = dict.fromkeys(np.lexsort((~is_given, widths))[:least].tolist())
-    (members, place), start = np.zeros((2, len(space.need)), np.int64), list(chosen)
+    (members, place), start = np.zeros((2, len(space.parents_needed)), np.int64), list(chosen)
     members[: len(start)], place[start] = start, range(len(start))
     key = np.bitwise_xor.reduce(moves.hashes[start], keepdims=True)
     return Walker(new_cursor(space, start), members, place, key, np.zeros(MAX_FLIPS, np.int64))

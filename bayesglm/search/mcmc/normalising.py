@@ -39,7 +39,7 @@ def log_total_weight(
         arrivals += int((inside[CHAINS:] & (other[CHAINS:] != other[:-CHAINS])).sum())
     if arrivals >= _ENOUGH_ARRIVALS or hits >= _ENOUGH_SHARE * len(which):
         return float(logsumexp(weight) - np.log(2 * hits / len(which))), hits < _ROUGH_HITS
-    eligible = np.ones(len(space.need))
+    eligible = np.ones(len(space.parents_needed))
     np.minimum.at(eligible, space.children, np.repeat(inclusion, np.diff(space.child_start)))
     prob = np.clip(inclusion / eligible.clip(1e-3), 1 / len(which), 1 - 1 / len(which))
     some = evenly(len(which), _MAX_RATIOS)

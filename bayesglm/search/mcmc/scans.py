@@ -114,6 +114,6 @@ class Scanner:
 
 def common_columns(space: Space, models: Array, least: float = 0.0) -> Array:
     """List the columns in more than a share `least` of the models, the most common first."""
-    visits = np.repeat(occurrences(models, len(space.need)), np.diff(space.starts))
+    visits = np.repeat(occurrences(models, len(space.parents_needed)), np.diff(space.starts))
     common = np.flatnonzero(visits > least * len(models))
     return common[np.argsort(-visits[common], kind="stable")]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._compile import Array
-from ...numerics.lists import MEMBER, NONE, tidied
+from ...numerics.lists import MEMBER, NONE, sorted_and_trimmed
 from ...scoring.scorer import Scorer
 from ...space.rules import SIZE
 from . import metropolis
@@ -70,11 +70,13 @@ class Stepper:
             metropolis.advance(target, surrogate, self.moves, self.plan, chain, work, rng, record)
 
         while True:
-            models = np.empty((iterations, min(2 * size + _SPARE_TERMS, len(space.need))), MEMBER)
+            models = np.empty(
+                (iterations, min(2 * size + _SPARE_TERMS, len(space.parents_needed))), MEMBER
+            )
             self.with_target(attempt)
             if (size := int(sizes.max(initial=0))) <= models.shape[1]:
                 break
-        models = tidied(models) if iterations else models
+        models = sorted_and_trimmed(models) if iterations else models
         draws: Draws = {"inclusion": models, "models": models, "keys": keys}
         return state, {**draws, "log_bf": log_bf, "log_weights": log_weights}
 

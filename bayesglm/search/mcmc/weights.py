@@ -22,7 +22,7 @@ from ...fitting.statistics import (
 from ...numerics.lists import MEMBER, NONE
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, new_cholesky, rank_of
 from ...numerics.vector import dot
-from ...priors._base import LOG_FACTOR
+from ...priors._base import LOG_G_INTEGRAL
 from ...priors._table import Pieces, curves, locate
 from ...scoring.scorer import BaseModelScore, log_ratio
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
@@ -83,7 +83,7 @@ class Workspace(NamedTuple):
 def new_workspace(space: Space, surrogate: Surrogate) -> Workspace:
     columns = np.empty(space.starts[-1], np.int64)
     fit = columns, np.empty(N_STATISTICS), np.empty((0, 0)), np.empty(0)
-    saved = np.empty(len(space.need), MEMBER)
+    saved = np.empty(len(space.parents_needed), MEMBER)
     return Workspace(new_cholesky(surrogate.capacity), new_cholesky(surrogate.capacity), saved, fit)
 
 
@@ -132,7 +132,9 @@ def log_bf_of(target: Target, walker: Walker, memory: Memory, work: Workspace) -
             memory.counts[FAILURES] += 1
         elif stats[RANK] <= space.max_rank:
             panel, place = locate(target.pieces, int(stats[TABLE_RANK]), stats[SIGNAL], target.gap)
-            log_bf = log_ratio(target.base, stats) + curves(target.pieces, panel, place)[LOG_FACTOR]
+            log_bf = (
+                log_ratio(target.base, stats) + curves(target.pieces, panel, place)[LOG_G_INTEGRAL]
+            )
         memory.keys[slot], memory.log_bf[slot] = key, log_bf
     return memory.log_bf[slot]
 
@@ -149,7 +151,7 @@ def _surrogate_log_bf(
         loglik += surrogate.offsets[walker.members[at]]
     rank = min(rank_of(chol, first, size, RIDGE), target.space.max_rank)
     panel, place = locate(target.pieces, rank, signal, target.gap)
-    return loglik + curves(target.pieces, panel, place)[LOG_FACTOR]
+    return loglik + curves(target.pieces, panel, place)[LOG_G_INTEGRAL]
 
 
 @routine
