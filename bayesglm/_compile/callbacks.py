@@ -52,8 +52,8 @@ class Interface:
     """
 
     def __init__(self, arguments: str, *records: Any) -> None:
-        """`records` are the named tuples of floats that `arguments` mentions."""
-        names = {r.__name__: types.NamedUniTuple(types.float64, len(r._fields), r) for r in records}
+        """`records` has an example of each named tuple that `arguments` mentions."""
+        names = {type(record).__name__: numba.typeof(record) for record in records}
         self.arguments = kinds = eval(f"({arguments},)", vars(types) | names)
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

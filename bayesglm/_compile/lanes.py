@@ -47,6 +47,14 @@ def summed(values: Any) -> Any:
     return np.add.reduce(values, axis=-1)
 
 
+@inline
+def kept(values: Any, out: Any, i: Any) -> Any:
+    """Like `summed`, but also write the values to `out`, unless that is empty."""
+    if len(out):
+        out[i] = values
+    return summed(values)
+
+
 @compiled_as(_identity)
 def highest(values: Any) -> Any:
     """Take the maximum over a loop."""

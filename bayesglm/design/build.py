@@ -23,12 +23,18 @@ from .formula.hierarchy import parents
 from .formula.syntax import Formula, Term, columns_of, label_of
 from .formula.tokens import Factor
 from .limits import check_size
+from .random_effects import RandomPart
+from .random_terms import about_random_part, random_part
 from .source import Source
-from .variables import Variable, learn
+from .variables import Variable, learn, learn_groups
 
 
 def build_design(source: Source, family: Family, formula: Formula) -> Design:
     _check_survival(source, family, formula)
+    if formula.random and family.without_random_effects:
+        raise ValueError(
+            f"The {family.name} family cannot have random effects: {family.without_random_effects}."
+        )
     response, left, notices = _response(source, family, formula)
     if not response.weights.all():
         source = source.without_weightless(response.weights > 0)
@@ -42,6 +48,7 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
     if any(variable.levels for variable in offsets):
         raise ValueError("An offset() must be numeric. Convert its column.")
     strata = _learn(formula.strata, source, notices)
+    random = _random(source, formula, response, left, notices) if formula.random else None
 
     intercept = formula.intercept and not family.parameters.replace_intercept
     has_constant = intercept or family.parameters.replace_intercept
@@ -64,6 +71,7 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
             left_out=[label_of(term) for term in formula.terms if term not in kept],
             notices=notices,
             left=ResponseCode(left),
+            random=random,
         )
         varying = np.diff(np.append(0, np.cumsum(~design.idle))[design.starts]) > 0
         if varying.all():
@@ -77,7 +85,25 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
     check_names(design)
     if family.is_constant(response.y, design.offset):
         raise constant_response(response.name)
+    if random:
+        design.notices += about_random_part(design)
     return design
+
+
+def _random(
+    source: Source,
+    formula: Formula,
+    response: Response,
+    left: Sequence[Variable],
+    notices: list[Notice],
+) -> RandomPart:
+    about: list[Notice] = []  # A slope is usually a fixed term too, and has been warned of.
+    slopes = {v.factor: v for v in _learn(formula.slopes, source, about, response.repeats)}
+    notices += [notice for notice in about if notice not in notices]
+    expressions = (Expression(f, source.variables, source.fitted(f)) for f in formula.groupings)
+    factors = {each.factor: learn_groups(each, source.index) for each in expressions}
+    _refuse_circular(left, [*slopes.values(), *factors.values()])
+    return random_part(formula.random, factors, slopes, response.counts)
 
 
 def _check_survival(source: Source, family: Family, formula: Formula) -> None:

@@ -20,6 +20,7 @@ from .data.spelling import key_of
 from .encoding import Encoding, Part
 from .expressions.evaluate import Expression
 from .formula.tokens import Factor
+from .random_effects import RandomPart
 from .source import Source
 from .variables import Variable
 
@@ -71,6 +72,7 @@ class Design:
     left_out: list[str]
     notices: list[Notice]
     left: ResponseCode
+    random: RandomPart | None = None
 
     def __post_init__(self) -> None:
         index = self.source.index
@@ -92,6 +94,11 @@ class Design:
     def has_constant(self) -> bool:
         """Whether every model can add a constant to its linear predictor."""
         return self.intercept or self.family.parameters.replace_intercept
+
+    @cached_property
+    def predictors(self) -> Mapping[Factor, Variable]:
+        """The expressions of the terms, and then any others in random slopes."""
+        return {**self.variables, **self.random.variables} if self.random else self.variables
 
     @cached_property
     def cells(self) -> tuple[Array, Array]:

@@ -27,6 +27,7 @@ from .data.frames import (
 from .data.gaps import Rows, fill_missing
 from .data.spelling import as_among, merged, renamed, unpadded
 from .expressions.allow_list import TYPES
+from .expressions.evaluate import Expression, Fitted
 from .expressions.scope import capture, free_names
 from .formula.syntax import Formula, columns_of, parse
 from .formula.tokens import Factor, pieces, scan
@@ -79,8 +80,13 @@ def gather(
     def respell(names: Collection[str], text: str) -> str:
         return as_among((read(name)[0] for name in names), text)
 
+    def is_logical(factor: Factor) -> bool:
+        """Evaluate it, which raises a ValueError if a | is not between two booleans."""
+        rows = Rows({name: read(name)[0] for name in factor.columns}, {}, frame.index)
+        return bool(Expression(factor, capture([factor], scope, frame.columns), Fitted(rows)))
+
     dot = _dot_columns(frame, given, vectors)
-    parsed = parse(formula, known, dot, respell, user_defines_strata=callable(scope.get("strata")))
+    parsed = parse(formula, known, dot, respell, callable(scope.get("strata")), is_logical)
     for name in columns_of(parsed.mentioned):
         if name not in known:
             raise missing_column(name, frame.columns)

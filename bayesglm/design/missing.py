@@ -35,7 +35,13 @@ def find_complete_rows(
     exactly where one of its columns is, so it need not be evaluated here.
     """
     factors, response = list(dict.fromkeys(formula.evaluated)), formula.response
-    need_all_rows = [f for f in factors if _needs_every_row(f, rows, variables, f in response)]
+    # A group's label may be any text, so it is not checked for misread numbers.
+    labels = [f for f in formula.groupings if f.is_column]
+    need_all_rows = [
+        f
+        for f in factors
+        if f not in labels and _needs_every_row(f, rows, variables, f in response)
+    ]
     row_wise_columns = columns_of(factor for factor in factors if factor not in need_all_rows)
     causes = {name: rows.gaps[name] for name in row_wise_columns if name in rows.gaps}
     causes |= {f"{role}=": np.isnan(vector) for role, vector in vectors.items()}
@@ -62,7 +68,11 @@ def find_complete_rows(
             f"{listing(_most_missing_first(causes))}. Fill them in, or pass "
             "missing='drop' to drop those rows."
         )
-    return complete, need_all_rows, [_about_dropped(causes, complete, rows)]
+    notice = _about_dropped(causes, complete, rows)
+    if unlabelled := [name for name in columns_of(formula.groupings) if name in causes]:
+        text = f" A row with no {listing(unlabelled)} is in no group. To keep it, fill that in."
+        notice = Notice(notice.text + text, ValueWarning)
+    return complete, need_all_rows, [notice]
 
 
 def _needs_every_row(

@@ -44,7 +44,8 @@ class Source:
     used: Array | None = None
 
     def parse(self) -> Formula:
-        return parse(self.formula, self.columns, self.dot)
+        """Parse as before there were random terms, which is how format 1 must be read."""
+        return parse(self.formula, self.columns, self.dot, is_logical=_always)
 
     def response_factors(self) -> tuple[Factor, ...]:
         """Parse only the left of the formula, as the right may be huge."""
@@ -53,7 +54,7 @@ class Source:
             return as_among((self.columns[name] for name in names), text)
 
         end = next((p.start for p in pieces(self.formula, self.columns) if p.value == "~"), 0)
-        return parse(self.formula[:end] + "~ 1", self.columns, (), respell).response
+        return parse(self.formula[:end] + "~ 1", self.columns, (), respell, True, _always).response
 
     def fitted(self, factor: Factor, repeats: Array | None = None) -> Fitted:
         """Give the rows on which to evaluate an expression."""
@@ -89,6 +90,10 @@ class Source:
         if not keep.any():
             raise ValueError("Every row has weight zero or no trials. Check the weights.")
         return replace(self.rows(keep), n_weightless=self.n_weightless + int((~keep).sum()))
+
+
+def _always(factor: Factor) -> bool:
+    return True
 
 
 def read_vector(role: str, value: Any, frame: pd.DataFrame) -> Array:

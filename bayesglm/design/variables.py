@@ -109,6 +109,20 @@ def learn(
     return Variable(expression, codes, tuple(levels), contrast, from_text, is_given), notices
 
 
+def learn_groups(expression: Expression, index: pd.Index) -> Variable:
+    """Evaluate an expression whose distinct values label groups, whatever their type."""
+    label = expression.factor.label
+    value = _as_plain_column(unwrap(expression.on_used_rows().data), label, index)
+    if value.ndim > 1:
+        raise ValueError(f"{label!r} has several columns, so it cannot be a grouping. Use one.")
+    if value.dtype == float:
+        check_finite(value, label, index)
+    found = pd.Categorical(value).remove_unused_categories()
+    return Variable(
+        expression, found.codes.astype(np.int64), tuple(map(level_of, found.categories))
+    )
+
+
 def _makes_text(expression: Expression) -> bool:
     """Say whether the expression creates text on purpose, so that it is not a misread column."""
     reads_text = any(values.dtype == object for values in expression.fitted.rows.columns.values())

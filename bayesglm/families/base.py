@@ -20,9 +20,10 @@ from ..numerics.counts import pooled
 from .links import Link
 from .response import Left, Response
 
-#: (start, expected, dispersion, eta, weight, score) -> the log-likelihood of len(eta) rows from
-#: `start`, up to a constant. It fills their information, observed or `expected`, and their score.
-ROWS = Interface("int64, boolean, float64, float64[::1], float64[::1], float64[::1]")
+#: (start, expected, dispersion, eta, weight, score, loglik) -> the log-likelihood of len(eta) rows
+#: from `start`, up to a constant. It fills their information, observed or `expected`, their score,
+#: and unless it is empty, `loglik` with each row's part of the total.
+ROWS = Interface("int64, boolean, float64" + ", float64[::1]" * 4)
 #: (dispersion, eta, leverage, weight, score): add Firth's penalty to each curvature and score.
 FIRTH = Interface("float64, float64[::1], float64[::1], float64[::1], float64[::1]")
 #: (dispersion, mean, weight) -> the log-likelihood of all the rows at those means, up to what the
@@ -36,6 +37,7 @@ LEAST_WEIGHT = 1e-22
 _WIDEST_VARIANCE = 1.0
 _MAX_DISPERSION = 1.3  # Log Bayes factors are too large by about the dispersion.
 _MISFIT_P_VALUE = 0.01  # Overdispersion is reported only if its p-value is below this.
+NO_LIKELIHOOD = "a quasi-likelihood gives no distribution over which to integrate them"
 _RULE_FOR_DISPERSION = np.polynomial.hermite_e.hermegauss(9)  # For its log, out to 4.5 sds.
 
 
@@ -99,6 +101,21 @@ class Predictive(NamedTuple):
     dispersion: Array
     dispersion_variance: Array  # (components,) 0 where the t distribution alone expresses it.
     skew: Array | None = None  # (rows, components) As in `numerics.skewed`.
+    #: (rows, components) The variance between groups, if a mean is their average. `sd` lacks it.
+    between: Array | None = None
+
+    def for_observations(self) -> Predictive:
+        """Give the predictor of one observation, which has some group's effect."""
+        if self.between is None:
+            return self
+        return self._replace(sd=np.sqrt(self.sd**2 + self.between), between=None)
+
+    def for_means(self, link: Link) -> Predictive:
+        """Give the predictor that the link turns into the mean."""
+        if self.between is None:
+            return self
+        loc, sd = link.averaged(self.loc, self.sd, self.between)
+        return self._replace(loc=loc, sd=sd, between=None)
 
     def log_normal_dispersion(self) -> tuple[float, float]:
         """Give the median and the log sd of the log-normal with the dispersion's two moments."""
@@ -166,6 +183,8 @@ class Family:
     predicts_observations: ClassVar[bool] = False  # If so, it has `observation_interval`.
     #: The advice for overdispersed data, if the family fixes their variance.
     if_overdispersed: ClassVar[str | None] = None
+    #: Why it cannot have random effects, and what to do instead; or None if it can.
+    without_random_effects: ClassVar[str | None] = "they have not been checked with it"
 
     def __post_init__(self) -> None:
         if self.link not in self.likelihoods:

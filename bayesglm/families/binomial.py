@@ -11,11 +11,11 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array, Box, inline
-from .._compile.lanes import each, maximum, minimum, summed, where
+from .._compile.lanes import each, kept, maximum, minimum, where
 from .._messages import Notice, backticked, listing
 from ..numerics.elementary import exp, log, log1p
 from ..numerics.normal import LOG_ROOT_TWO_PI, mills_ratio
-from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, Fit, Predictive, RowLikelihood
+from .base import FIRTH, LEAST_WEIGHT, NO_LIKELIHOOD, ROWS, Family, Fit, Predictive, RowLikelihood
 from .links import CLOGLOG, LOGIT, PROBIT, prob_of_any
 from .response import Left, Observed, Response, constant_response
 from .small_samples import CASES_PER_COLUMN, LEAST_LIMIT, about_small_groups
@@ -44,7 +44,14 @@ class Trials(NamedTuple):
 
 @ROWS.implementation()
 def _logit_rows(
-    box: Box[Trials], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
+    box: Box[Trials],
+    start: int,
+    expected: bool,
+    _: float,
+    eta: Array,
+    weight: Array,
+    score: Array,
+    loglik: Array,
 ) -> float:
     y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
@@ -56,7 +63,7 @@ def _logit_rows(
         excess = w[i] * (small - against)
         score[i] = where(positive, excess, -excess)
         weight[i] = w[i] * (small * large + LEAST_WEIGHT)
-        total += summed(w[i] * (log(large) - against * size))
+        total += kept(w[i] * (log(large) - against * size), loglik, i)
     return total
 
 
@@ -73,7 +80,14 @@ def _logit_firth(
 
 @ROWS.implementation()
 def _probit_rows(
-    box: Box[Trials], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
+    box: Box[Trials],
+    start: int,
+    expected: bool,
+    _: float,
+    eta: Array,
+    weight: Array,
+    score: Array,
+    loglik: Array,
 ) -> float:
     y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
@@ -89,7 +103,7 @@ def _probit_rows(
         excess = w[i] * ((1.0 - against) * gentle - against * steep)
         score[i] = where(positive, excess, -excess)
         logs = against * (log_density + log(ratio)) + (1.0 - against) * log(1.0 - small)
-        total += summed(w[i] * logs)
+        total += kept(w[i] * logs, loglik, i)
     return total
 
 
@@ -114,7 +128,14 @@ def _gumbel(eta: Any) -> tuple[Any, Any, Any]:
 
 @ROWS.implementation()
 def _cloglog_rows(
-    box: Box[Trials], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
+    box: Box[Trials],
+    start: int,
+    expected: bool,
+    _: float,
+    eta: Array,
+    weight: Array,
+    score: Array,
+    loglik: Array,
 ) -> float:
     y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
@@ -122,7 +143,7 @@ def _cloglog_rows(
         observed = y[i] * rise * maximum(rise + rate - 1.0, 0.0) + (1.0 - y[i]) * rate
         weight[i] = w[i] * (where(expected, rise * rate, observed) + LEAST_WEIGHT)
         score[i] = w[i] * (y[i] * rise - (1.0 - y[i]) * rate)
-        total += summed(w[i] * (y[i] * log_mean - (1.0 - y[i]) * rate))
+        total += kept(w[i] * (y[i] * log_mean - (1.0 - y[i]) * rate), loglik, i)
     return total
 
 
@@ -146,6 +167,7 @@ class Binomial(Family):
     }
     intercept_c, classifies = 4.0, True
     if_overdispersed: ClassVar[str | None] = "Use family='quasibinomial' (the same as scale='X2')"
+    without_random_effects: ClassVar[str | None] = None
 
     def scaled(self) -> Family:
         return QuasiBinomial(self.link)
@@ -251,6 +273,10 @@ class Binomial(Family):
 
 class QuasiBinomial(Binomial):
     name, has_scale, is_quasi, if_overdispersed = "quasibinomial", True, True, None
+    without_random_effects = (
+        f"{NO_LIKELIHOOD}. Use family='binomial', and for overdispersion add (1 | row), where the "
+        "column row numbers the rows"
+    )
 
 
 def _is_binary(y: Array) -> bool:

@@ -33,6 +33,10 @@ class Cox(Family):
     """Its response marks the events, whose mean is a row's cumulative hazard."""
 
     name, statsmodels_name = "cox", "PHReg"
+    without_random_effects = (
+        "its partial likelihood is not a sum over groups, so there are no frailty models. For terms "
+        "that vary within groups, strata(group) gives each group its own baseline hazard"
+    )
     likelihoods = {LOG_RATIO: None}
     parameters = Parameters(
         replace_intercept=True,

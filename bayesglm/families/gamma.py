@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._compile import Array, Box
-from .._compile.lanes import each, summed
+from .._compile.lanes import each, kept
 from ..numerics.compound import ObservationModel
 from ..numerics.elementary import exp, exp_excess
 from ..numerics.normal import LOG_ROOT_TWO_PI
@@ -38,13 +38,14 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
+    loglik: Array,
 ) -> float:
     log_y, w, total, shape = box[0].log_y[start:], box[0].weights[start:], 0.0, 1.0 / phi
     for i in each(len(eta)):
         gap, nu = log_y[i] - eta[i], w[i] * shape
         ratio = exp(gap)
         score[i], weight[i] = nu * (ratio - 1.0), nu * (1.0 if expected else ratio + LEAST_WEIGHT)
-        total -= summed(nu * exp_excess(gap, ratio))
+        total += kept(-nu * exp_excess(gap, ratio), loglik, i)
     return total
 
 
@@ -88,6 +89,7 @@ class AmountFamily(Family):
 
 class Gamma(AmountFamily):
     name, statsmodels_name, power = "gamma", "Gamma", 2
+    without_random_effects = None
     likelihoods = {LOG: RowLikelihood(_log_rows, None, canonical=False, nanoseconds=12)}
     noise = ObservationModel(
         lambda y, mean, phi: special.gammainc(1 / phi, y / mean / phi),

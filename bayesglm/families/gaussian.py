@@ -24,6 +24,7 @@ class Gaussian(Family):
     name, statsmodels_name = "gaussian", "Gaussian"
     likelihoods = {IDENTITY: None}
     has_scale = is_conjugate = predicts_observations = True
+    without_random_effects = None
 
     def fitter(self, scale: float | None) -> str:
         return "least-squares"

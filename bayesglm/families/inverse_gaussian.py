@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._compile import Array, Box
-from .._compile.lanes import each, minimum, summed, where
+from .._compile.lanes import each, kept, minimum, where
 from ..numerics.compound import ObservationModel
 from ..numerics.elementary import exp
 from ..numerics.normal import LOG_ROOT_TWO_PI
@@ -26,13 +26,14 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
+    loglik: Array,
 ) -> float:
     log_y, w, total, inverse = box[0].log_y[start:], box[0].weights[start:], 0.0, 1.0 / phi
     for i in each(len(eta)):
         ratio, scaled = exp(minimum(log_y[i] - eta[i], _MAX_GAP)), w[i] * inverse
         score[i] = scaled * ratio * (ratio - 1.0)
         weight[i] = scaled * (ratio * where(expected, 1.0, 2.0 * ratio - 1.0) + LEAST_WEIGHT)
-        total -= summed(0.5 * scaled * (ratio - 1.0) ** 2)
+        total += kept(-0.5 * scaled * (ratio - 1.0) ** 2, loglik, i)
     return total
 
 
@@ -44,6 +45,10 @@ def _cdf(y: Array, mean: Array, phi: Array) -> Array:
 
 class InverseGaussian(AmountFamily):
     name, statsmodels_name, power = "inverse-gaussian", "InverseGaussian", 3
+    without_random_effects = (
+        "its log-likelihood is not concave, so a group's effect can have several modes. Use "
+        "family='gamma'"
+    )
     likelihoods = {LOG: RowLikelihood(_log_rows, None, False, nanoseconds=15, concave=False)}
     noise = ObservationModel(_cdf, lambda mean, phi: np.sqrt(phi * mean), is_scale=True)
 

@@ -17,6 +17,8 @@ from ..numerics.normal import LOG_ROOT_TWO_PI
 #: A prediction is extreme at this multiple of the largest response, or so many ranges outside them.
 _FAR = 5.0
 _MAX_LOG_SD = 4.0  # Past it, exp(sd^2 / 2) comes from the normal approximation's far tail.
+#: A probability is linearised over so many sds each way, and is accurate down to this.
+_REACH, _LEAST = 1.5, 1e-9
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Link:
     #: Whether a prediction is the `mean` of the averaged linear predictor, with that `slope`.
     averages_linear: ClassVar[bool] = False
     ratio_name: ClassVar[str | None] = None  # What exp(coefficient) is.
+    #: Whether the mean's expectation is finite if the linear predictor has a t-like tail.
+    has_finite_mean: ClassVar[bool] = True
 
     def mean(self, eta: Array) -> Array:
         raise NotImplementedError
@@ -45,6 +49,14 @@ class Link:
         All are (rows, components).
         """
         raise NotImplementedError
+
+    def averaged(self, loc: Array, sd: Array, variance: Array) -> tuple[Array, Array]:
+        """Give the normal predictor whose `mean` is that of this one, averaged over added noise."""
+        means = (
+            self.moments(loc + z * sd, np.sqrt(variance), False)[0] for z in (-_REACH, 0, _REACH)
+        )
+        low, middle, high = (self.linear(np.clip(mean, _LEAST, 1 - _LEAST)) for mean in means)
+        return middle, (high - low) / (2 * _REACH)
 
     def trusted_sd(self, loc: Array, sd: Array, top: Array) -> Array:
         """Cap the sd where `moments` would mean nothing, unless the mean stays below `top`."""
@@ -74,12 +86,15 @@ class Identity(Link):
     def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         return loc, sd**2
 
+    def averaged(self, loc: Array, sd: Array, variance: Array) -> tuple[Array, Array]:
+        return loc, sd
+
     def is_far(self, mean: Array, offset: Array, low: float, high: float) -> Array:
         return np.maximum(mean - offset - high, low - mean + offset) > _FAR * (high - low)
 
 
 class Log(Link):
-    name, ratio_name = "Log", "mean ratio"
+    name, ratio_name, has_finite_mean = "Log", "mean ratio", False
 
     def mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -97,6 +112,9 @@ class Log(Link):
             return mean, mean**2 * np.expm1(
                 np.minimum(sd, _MAX_LOG_SD) ** 2
             ) if with_variance else 0.0
+
+    def averaged(self, loc: Array, sd: Array, variance: Array) -> tuple[Array, Array]:
+        return loc + variance / 2, sd
 
     def trusted_sd(self, loc: Array, sd: Array, top: Array) -> Array:
         if sd.max() <= _MAX_LOG_SD:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._compile import Array, Box, inline
-from .._compile.lanes import each, maximum, minimum, summed, where
+from .._compile.lanes import each, kept, maximum, minimum, summed, where
 from .._messages import check_number
 from ..numerics.compound import ObservationModel
 from ..numerics.elementary import exp, log
@@ -48,6 +48,7 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
+    loglik: Array,
 ) -> float:
     counts, inverse_y, total, shape = box[0].counts, box[0].inverse_y[start:], 0.0, 1.0 / alpha
     y, log_y, w = counts.y[start:], counts.log_y[start:], counts.weights[start:]
@@ -62,7 +63,7 @@ def _log_rows(
         failures = _precise(alpha * residual, log(ratio))
         successes = _precise(-residual * inverse_y[i], capped - log_y[i] + failures)
         failures -= maximum(eta[i] - _MAX_ETA, 0.0)
-        total += summed(w[i] * (y[i] * successes + shape * failures))
+        total += kept(w[i] * (y[i] * successes + shape * failures), loglik, i)
     return total
 
 
@@ -108,6 +109,7 @@ class NegativeBinomial(CountFamily):
         LOG: RowLikelihood(_log_rows, _log_firth, False, nanoseconds=20, at_means=_at_means)
     }
     dispersion_name, predicts_observations, counts_zeros = "alpha", True, True
+    without_random_effects = None
     if_overdispersed = "To estimate alpha, pass the string family='negative-binomial'"
 
     def __post_init__(self) -> None:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array, Box
-from .._compile.lanes import each, summed
+from .._compile.lanes import each, kept
 from .._messages import Notice
 from ..numerics.counts import count_quantiles
 from ..numerics.elementary import exp
-from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, Fit, Predictive, RowLikelihood
+from .base import FIRTH, LEAST_WEIGHT, NO_LIKELIHOOD, ROWS, Family, Fit, Predictive, RowLikelihood
 from .links import LOG
 from .response import Left, Response, are_whole
 
@@ -35,7 +35,14 @@ def counts_of(y: Array, weights: Array) -> Counts:
 
 @ROWS.implementation()
 def _log_rows(
-    box: Box[Counts], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
+    box: Box[Counts],
+    start: int,
+    expected: bool,
+    _: float,
+    eta: Array,
+    weight: Array,
+    score: Array,
+    loglik: Array,
 ) -> float:
     y, log_y, w = box[0].y[start:], box[0].log_y[start:], box[0].weights[start:]
     total = 0.0
@@ -43,7 +50,7 @@ def _log_rows(
         mean = exp(eta[i])
         score[i], weight[i] = w[i] * (y[i] - mean), w[i] * (mean + LEAST_WEIGHT)
         # Measured from the saturated model, or counts in the millions would lose it to rounding.
-        total += summed(w[i] * y[i] * (eta[i] - log_y[i]) + score[i])
+        total += kept(w[i] * y[i] * (eta[i] - log_y[i]) + score[i], loglik, i)
     return total
 
 
@@ -94,6 +101,9 @@ class QuasiPoisson(CountFamily):
     name, statsmodels_name = "quasipoisson", "Poisson"
     likelihoods = {LOG: RowLikelihood(_log_rows, _log_firth, canonical=True, nanoseconds=10)}
     has_scale = is_quasi = True
+    without_random_effects: ClassVar[str | None] = (
+        f"{NO_LIKELIHOOD}. Use family='negative-binomial'"
+    )
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return mean
@@ -108,7 +118,7 @@ class QuasiPoisson(CountFamily):
 class Poisson(QuasiPoisson):
     name, has_scale, is_quasi, predicts_observations = "poisson", False, False, True
     if_overdispersed = "Use family='negative-binomial', or 'quasipoisson' (the same as scale='X2')"
-    counts_zeros = True
+    counts_zeros, without_random_effects = True, None
 
     def scaled(self) -> Family:
         return QuasiPoisson(self.link)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compile import Array, Box, inline
-from .._compile.lanes import each, minimum, summed, where
+from .._compile.lanes import each, kept, minimum, where
 from .._messages import check_number
 from ..numerics.elementary import exp, exp_excess
-from .base import FIRTH, LEAST_WEIGHT, ROWS, Family, RowLikelihood
+from .base import FIRTH, LEAST_WEIGHT, NO_LIKELIHOOD, ROWS, Family, RowLikelihood
 from .links import LOG
 from .response import Left, Response
 
@@ -37,7 +37,14 @@ def _grown(rate: float, gap: Any) -> tuple[Any, Any]:
 
 @ROWS.implementation()
 def _log_rows(
-    box: Box[Powers], start: int, expected: bool, _: float, eta: Array, weight: Array, score: Array
+    box: Box[Powers],
+    start: int,
+    expected: bool,
+    _: float,
+    eta: Array,
+    weight: Array,
+    score: Array,
+    loglik: Array,
 ) -> float:
     log_reference, is_positive = box[0].log_reference[start:], box[0].is_positive[start:]
     w, power, total = box[0].weights[start:], box[0].power, 0.0
@@ -48,7 +55,7 @@ def _log_rows(
         observed = (2.0 - power) * push + (power - 1.0) * pull * is_positive[i]
         score[i] = w[i] * (pull * is_positive[i] - push)
         weight[i] = w[i] * (where(expected, push, observed) + LEAST_WEIGHT)
-        total += summed(w[i] * where(is_positive[i] > 0.0, gained - lost, -push * at_zero))
+        total += kept(w[i] * where(is_positive[i] > 0.0, gained - lost, -push * at_zero), loglik, i)
     return total
 
 
@@ -68,6 +75,7 @@ class Tweedie(Family):
     name, statsmodels_name = "tweedie", "Tweedie"
     likelihoods = {LOG: RowLikelihood(_log_rows, _log_firth, canonical=False, nanoseconds=30)}
     has_scale = is_quasi = takes_exposure = True
+    without_random_effects = f"{NO_LIKELIHOOD}. For positive amounts use family='gamma'"
 
     def __post_init__(self) -> None:
         super().__post_init__()

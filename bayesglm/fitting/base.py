@@ -119,8 +119,11 @@ class Fitter:
         """
         return self
 
-    def near(self, coefficients: Array) -> Fitter:
-        """Give the fitter whose surrogate is best at some coefficients, on the user's scale."""
+    def near(self, coefficients: Array, best: Array) -> Fitter:
+        """Give the fitter whose surrogate suits these coefficients, or else the `best` model.
+
+        The coefficients are on the user's scale.
+        """
         return self
 
     def seconds(self, columns: float) -> float:

@@ -42,6 +42,13 @@ class Fits(NamedTuple):
     cov_root: Array
 
 
+def standardised(layout: Layout, coefficients: Array) -> Array:
+    """Convert the coefficients of the leading standardised columns from the user's scale."""
+    scaled = coefficients * layout.length[: len(coefficients)]
+    scaled[:1] += coefficients @ layout.centre[: len(coefficients)]
+    return scaled
+
+
 def count_columns(models: Array, starts: Array) -> Array:
     return sum_over(models, np.diff(starts))
 
@@ -120,7 +127,7 @@ def for_each_model(given: Given, count: int, **varying: Array) -> Array:
 
 
 @routine
-def _store(layout: Layout, columns: Array, square: Array, position: Array, cov_root: Array) -> None:
+def store(layout: Layout, columns: Array, square: Array, position: Array, cov_root: Array) -> None:
     """Undo the centring and scaling of `square`, and flatten it into `cov_root`."""
     size = len(position)
     for j in range(size - 1, -1, -1):
@@ -145,4 +152,4 @@ def fit_each(
         square = np.zeros((len(theta), len(theta)))
         given = Given(inputs[i, 0], inputs[i, 1], inputs[i, 2])
         call_fit(fit, (free, given, fits.stats[i], square, theta, share))
-        _store(layout, free, square, position, cov_root)
+        store(layout, free, square, position, cov_root)

@@ -11,6 +11,7 @@ from .._compile import Array, inline
 
 #: Rows of `Nodes.table`. ABOVE and BELOW: the log prior mass of a node and those beyond it.
 LOG_G, LOG_WEIGHT, ABOVE, BELOW, LOG1P_G, SHRINKAGE, SHARE_LEFT = range(7)
+LOG_G_RANGE = -8.0, 70.0  # Outside it, no realistic signal gives g any posterior weight.
 
 
 class Nodes(NamedTuple):

@@ -4,16 +4,30 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._compile import Array, Bound, Box, Interface
 from ..families.base import ROWS
 from ..numerics.vector import add_combination, add_products, clear, copy
 
-#: (X, columns, beta, expected, dispersion, work, H) -> the log-likelihood of `beta` on k `columns`
-#: of X. H is (k + 3, k + 2), and receives the information, with the score as its last row. `work`
-#: is (3, rows), and receives each row's ETA, INFORMATION and SCORE. Where these apply to contrasts
+
+class Nuisance(NamedTuple):
+    """The parameters other than the coefficients. Without random effects the arrays are empty."""
+
+    dispersion: float
+    precision: Array  # (q, q) Of the q random effects that act on one row.
+    modes: Array  # (effects,) Starting values, which an objective replaces by the modes.
+
+
+PLAIN = Nuisance(1.0, np.empty((0, 0)), np.empty(0))
+
+#: (X, columns, beta, expected, nuisance, work, H) -> the log-likelihood of `beta` on k `columns` of
+#: X. H is (k + 3, k + 2), and receives the information, with the score as its last row. `work` is
+#: (3, rows), and receives each row's ETA, INFORMATION and SCORE. Where these apply to contrasts
 #: between rows, as in Cox's model, `work` may have k more rows to receive the CONTRASTS.
 OBJECTIVE = Interface(
-    "float64[:, ::1], int64[::1], float64[::1], boolean, float64, float64[:, ::1], float64[:, ::1]"
+    "float64[:, ::1], int64[::1], float64[::1], boolean, Nuisance" + ", float64[:, ::1]" * 2,
+    PLAIN,
 )
 ETA, INFORMATION, SCORE, CONTRASTS = range(4)
 evaluate, call_rows = OBJECTIVE.call, ROWS.call
@@ -33,7 +47,7 @@ def sum_over_rows(
     columns: Array,
     beta: Array,
     expected: bool,
-    dispersion: float,
+    nuisance: Nuisance,
     work: Array,
     H: Array,
 ) -> float:
@@ -46,6 +60,7 @@ def sum_over_rows(
         eta, weight, score = work[ETA, block], work[INFORMATION, block], work[SCORE, block]
         copy(eta, offset[start:], end - start)
         add_combination(X, columns, start, beta, eta)
-        total += call_rows(likelihood, (start, expected, dispersion, eta, weight, score))
+        arguments = start, expected, nuisance.dispersion, eta, weight, score, eta[:0]
+        total += call_rows(likelihood, arguments)
         add_products(X, columns, start, weight, score, H)
     return total

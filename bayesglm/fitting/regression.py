@@ -19,7 +19,8 @@ from ..numerics.linalg import ALIAS_TOLERANCE
 from . import aliasing
 from .base import Fitter, Standardised
 from .batch import Layout, estimates
-from .by_name import FITTERS
+from .by_name import FITTERS, MIXED_FITTERS
+from .mixed.fitter import MixedFitter
 from .squares import Squares, reduce
 from .statistics import CONVERGED, FAILED, FITTED_DISPERSION, RANK, SEPARATED, STATUS
 
@@ -61,13 +62,22 @@ class Regression:
         position = np.append(np.arange(lead), columns + lead)
         self.layout = Layout(self.n_base, starts, position, centre * lead, length)
         geometry = kind.geometry(design, X, weights)
-        squares = reduce(*geometry, self.n_base, design.intercept, overwrite=kind.is_exact)
+        overwrite = kind.is_exact and not design.random
+        squares = reduce(*geometry, self.n_base, design.intercept, overwrite)
         self._squares = squares = squares._replace(tolerance=self._free_tolerance(squares))
-        known_scale = scale is not None
-        self.fitter = kind(Standardised(design, self.layout, X, weights, squares, known_scale))
+        given = Standardised(design, self.layout, X, weights, squares, scale is not None)
+        #: The fitter that takes the rows as independent, even if the design has random effects.
+        self.independent, self._for_mixed = kind(given), given if design.random else None
         lost = aliasing.aliased(squares.columns[:-1], squares.tolerance, squares.max_rank)
         self.rank = min(int((~lost).sum()), squares.max_rank)
         self.aliased = [design.names[lead + column] for column in [*aliased, *candidates[lost]]]
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        if self._for_mixed is None:
+            return self.independent
+        kind = MIXED_FITTERS[self._design.family.fitter(self.scale)]
+        return kind(self._for_mixed, self.independent, self.null_intercept)
 
     def _aliased_in_base(self, kind: type[Fitter], fixed: Array, weights: Array) -> Array:
         design, lead = self._design, int(self._design.intercept)
@@ -108,7 +118,7 @@ class Regression:
     @cached_property
     def has_finite_maximum(self) -> bool:
         """Whether the full model has one. If so, every model has."""
-        fitter = self.fitter
+        fitter = self.independent
         if not fitter.has_extreme_rows:
             return True
         if self.rank == fitter.squares.max_rank:  # It can give any row any mean.
@@ -120,7 +130,7 @@ class Regression:
         """The estimate in the model that has nothing else."""
         if not self._design.intercept:
             return 0.0
-        null = Regression(self._design, [], [], self.scale, self.tolerance).fitter
+        null = Regression(self._design, [], [], self.scale, self.tolerance).independent
         return float(estimates(null.fit(set_of([], 0)))[0])
 
     def maximum(self, model: Array) -> Fit:
@@ -129,6 +139,11 @@ class Regression:
         family, response, lead = design.family, design.response, int(design.intercept)
         (stats,), beta = fits.stats, estimates(fits)
         linear = beta[:lead].sum() + beta[lead:] @ design.X[fits.position[lead:] - lead]
+        groups_dof = 0.0
+        if design.random and stats[STATUS] != FAILED:
+            assert isinstance(self.fitter, MixedFitter)
+            random_part, groups_dof = self.fitter.random_part(model, design.random)
+            linear = linear + random_part
         limit = np.inf if family.link.averages_linear else _MAX_ETA
         mean = family.link.mean(np.clip(linear + design.offset, -limit, limit))
         dispersion = stats[FITTED_DISPERSION]
@@ -138,7 +153,7 @@ class Regression:
         if stats[STATUS] == FAILED:
             return Fit(*rows, math.nan, 0.0, 0.0)
         parts = response.weights * (response.y - mean) ** 2 / variance
-        dof = frequency.sum() - self.n_base - stats[RANK]
+        dof = frequency.sum() - self.n_base - stats[RANK] - groups_dof
         perfect = (stats[STATUS] == SEPARATED) & (parts < _PERFECT * parts.mean())
         return Fit(*rows, float(parts.sum()), float(dof), float(frequency @ perfect))
 

@@ -52,7 +52,7 @@ CONVERGED, SEPARATED, FAILED, EXACT = 0, 1, 2, 3
 #: base model's they number k; `cov_root` is (k, k) of zeros and the last two are (k,), or all three
 #: are empty.
 FIT = Interface(
-    "int64[::1], Given, float64[::1], float64[:, ::1], float64[::1], float64[::1]", Given
+    "int64[::1], Given, float64[::1], float64[:, ::1], float64[::1], float64[::1]", Given()
 )
 
 

@@ -21,6 +21,7 @@ ALIAS_TOLERANCE = 1e-9
 #: If every residual is longer than this, no column is nearly aliased, and Householder's QR agrees
 #: with Gram-Schmidt to many digits.
 _WELL_CONDITIONED = 1e-4
+_ORTHOGONAL, _MAX_SWEEPS = 1e-10, 40  # A cosine that counts as 0. Under ten sweeps reach it.
 
 
 def lower_factor(columns: Array) -> Array:
@@ -169,3 +170,32 @@ def scatter_inverse(L: Array, size: int, kept: Array, out: Array) -> None:
     """Write the inverse of L' into the rows `kept` of `out`, which starts as zeros."""
     if size:
         out[kept[:size], :size] = blas.dtrsm(1.0, L[:size, :size], np.eye(size), lower=1, trans_a=1)
+
+
+@routine
+def _rotate_rows(A: Array, size: int) -> None:
+    """One-sided Jacobi rotations, which keep the relative accuracy of the shortest rows."""
+    for _ in range(_MAX_SWEEPS):
+        largest = 0.0
+        for i in range(size):
+            for j in range(i):
+                a, b, aa, bb, ab = A[i], A[j], 0.0, 0.0, 0.0
+                for c in range(size):
+                    aa, bb, ab = aa + a[c] * a[c], bb + b[c] * b[c], ab + a[c] * b[c]
+                if ab * ab > _ORTHOGONAL**2 * aa * bb:
+                    largest, gap = max(largest, ab * ab / (aa * bb)), 0.5 * (bb - aa)
+                    tangent = ab / (gap + math.copysign(math.sqrt(gap * gap + ab * ab), gap))
+                    cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
+                    sine = cosine * tangent
+                    for c in range(size):
+                        a[c], b[c] = cosine * a[c] - sine * b[c], sine * a[c] + cosine * b[c]
+        if largest < _ORTHOGONAL:  # A sweep squares the cosines.
+            return
+
+
+@compiled_as(_rotate_rows)
+def singular_rows(A: Array, size: int) -> None:
+    """Replace the rows of a full matrix by its right singular vectors times the singular values."""
+    if size:
+        _, values, vectors = np.linalg.svd(A[:size, :size])
+        A[:size, :size] = values[:, None] * vectors

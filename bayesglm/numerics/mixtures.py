@@ -143,3 +143,25 @@ def quantile(loc: Array, sd: Array, weights: Array, dof: Array, p: float, upper:
     mixtures = _Mixtures(loc, scale, weights / weights.sum(), kind * (_INTERVALS + 1), cubics)
     quantiles = loc + scale * z[kind]
     return sign * solve(partial(_distribution, mixtures), quantiles, scale, mixtures.weights, p)
+
+
+def systematic(weights: Array, count: int) -> Array:
+    """Draw `count` indices in proportion to some weights, at evenly spaced quantiles."""
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+
+
+def thinned(weights: Array, count: int) -> tuple[Array, Array]:
+    """Choose at most `count` indices, and weights for them that add up to the same total.
+
+    The heaviest keep their weights, and a `systematic` sample of the others shares the remainder.
+    """
+    if len(positive := np.flatnonzero(weights > 0)) <= count:
+        return positive, weights[positive]
+    order = np.argsort(-weights, kind="stable")
+    left = np.cumsum(weights[order][::-1])[::-1][:count]
+    heavy = int(np.argmax(weights[order[:count]] * (count - np.arange(count)) <= left))
+    light = np.sort(order[heavy:])
+    chosen = np.append(order[:heavy], light[systematic(weights[light], count - heavy)])
+    return chosen, np.append(
+        weights[order[:heavy]], np.full(count - heavy, left[heavy] / (count - heavy))
+    )

@@ -63,6 +63,18 @@ def fill(target: Array, value: float) -> None:
         target[i] = value
 
 
+@routine
+def _scatter_add(target: Array, index: Array, a: Array, b: Array) -> None:
+    for i in range(len(index)):
+        target[index[i]] += a[i] * b[i]
+
+
+@compiled_as(_scatter_add)
+def scatter_add(target: Array, index: Array, a: Array, b: Array) -> None:
+    """Add a[i] * b[i] to target[index[i]], for each i."""
+    target += np.bincount(index, a * b, len(target))
+
+
 @inline
 def _times_row(square: Array, row: int, vector: Array, size: int) -> float:
     return dot(square[row * size :], vector, size)

@@ -66,6 +66,7 @@ class Traits(NamedTuple):
     fitter: str | None = None
     #: Whether it is a g-prior, to which `intercept_prior` applies. AIC and BIC are not.
     is_g_prior: bool = False
+    is_criterion: bool = False  # Whether it penalises the maximum likelihood, as they do.
     #: Its arguments, if any, that replace `intercept_prior` and `model_prior`.
     intercept_argument: str | None = None
     model_prior_argument: str | None = None

@@ -105,7 +105,7 @@ class Criterion(GPrior):
 class AIC(Criterion):
     """Weigh models by ``exp(-AIC/2)``, and use their maximum-likelihood estimates unshrunk."""
 
-    _traits = Traits("AIC")
+    _traits = Traits("AIC", is_criterion=True)
 
     def _penalty(self, setting: Setting) -> float:
         return 1.0
@@ -115,7 +115,7 @@ class AIC(Criterion):
 class BIC(Criterion):
     """Weigh models by ``exp(-BIC/2)``, and use their maximum-likelihood estimates unshrunk."""
 
-    _traits = Traits("BIC")
+    _traits = Traits("BIC", is_criterion=True)
 
     def _penalty(self, setting: Setting) -> float:
         return math.log(setting.n) / 2

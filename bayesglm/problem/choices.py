@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import check_choice, check_count, check_number
+from ..design.design import Design
 from ..families import Family, as_family, name_of
 from ..model_priors import BetaBinomial, Uniform
 from ..model_priors import _ModelPrior as ModelPrior
@@ -138,3 +139,19 @@ class Choices:
     @property
     def normal_intercept(self) -> bool:
         return self.allows_normal_intercept and self.intercept_prior != "flat"
+
+
+def check_random_effects(design: Design, choices: Choices) -> None:
+    """Refuse the choices that cannot apply to a design with random effects."""
+    if not design.random:
+        return
+    if not (choices.traits.takes_null_information or choices.traits.is_criterion):
+        raise ValueError(
+            f"The prior {choices.prior!r} is not defined with random effects. Use a fixed g such as "
+            "'unit-information', a proper mixture of g-priors such as 'ch-g', or 'aic' or 'bic'."
+        )
+    if choices.information == "model" and choices.traits.is_g_prior:
+        raise ValueError(
+            "information='model' cannot apply with random effects, as it would count every row "
+            "against a term that is constant within groups. Remove it."
+        )

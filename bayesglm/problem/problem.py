@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -20,10 +20,10 @@ from ..numerics.bits import set_of
 from ..priors import FixedG
 from ..priors._base import Prior, Setting, Traits
 from ..priors._interface import PriorOnG, term_values
-from ..scoring.integration import AT_POSTERIOR_MODE, BY_TABLE, Integration
+from ..scoring.integration import AT_POSTERIOR_MODE, BY_TABLE, WITH_VARIANCES, Integration
 from ..scoring.scorer import Scorer
 from ..space.rules import Space
-from .choices import Choices
+from .choices import Choices, check_random_effects
 from .models import family_limit, model_space
 from .notices import notices_of
 from .terms import Terms, candidates
@@ -80,18 +80,28 @@ class Problem:
     @property
     def integration(self) -> Integration:
         """For least squares the two kinds of information are the same, and the table is exact."""
+        if self.design.random and self.traits.is_g_prior:
+            return WITH_VARIANCES
         differs = self.information == "null" and not self.regression.fitter.is_exact
         return AT_POSTERIOR_MODE if differs else BY_TABLE
 
     def scorer(self, g: float | None = None) -> Scorer:
-        """Make the scorer of a g-prior or a criterion. Global empirical Bayes needs its `g`."""
+        """Give the scorer of a g-prior or a criterion. Global empirical Bayes needs its `g`."""
+        return self._scorer if g is None else self._new_scorer(g)
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return self._new_scorer(None)
+
+    def _new_scorer(self, g: float | None) -> Scorer:
         prior = PriorOnG(self.choices.prior if g is None else FixedG(max(g, 1e-300)), self.setting)
         assert not prior.traits.estimates_g
         normal = self.choices.normal_intercept
         return Scorer(self.regression, self.space, prior, self.integration, normal)
 
     def with_prior(self, prior: Prior) -> Problem:
-        return _assembled(self.terms, self.choices.with_prior(prior), self.regression, None)
+        check_random_effects(self.design, choices := self.choices.with_prior(prior))
+        return _assembled(self.terms, choices, self.regression, None)
 
     def family_limit(self, information: str) -> float:
         return family_limit(self.design, self.choices, information)[0]
@@ -102,6 +112,7 @@ class Problem:
 
 
 def build_problem(design: Design, choices: Choices, decided: Decisions | None = None) -> Problem:
+    check_random_effects(design, choices)
     always = design.find_all(choices.always, "always")
     others = candidates(design, always, choices.heredity)
     if choices.intercept_prior and not (design.intercept or always):
@@ -165,6 +176,8 @@ def _suits_model_information(design: Design, choices: Choices, regression: Regre
 
 def _information(design: Design, choices: Choices, regression: Regression) -> str:
     has_mode = choices.normal_intercept or not regression.fitter.base_is_separated
+    if design.random and choices.traits.is_g_prior:
+        choices = replace(choices, information="null")
     if choices.information == "null" and not has_mode:
         raise ValueError(
             "The terms in always= predict some rows perfectly, so under a flat prior on them "

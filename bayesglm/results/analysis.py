@@ -14,6 +14,7 @@ from ..search.run import Options
 from .coefficients import CoefficientPosterior
 from .diagnostics.findings import Findings
 from .fitted import KINDS, MeanPredictions
+from .mixed.posterior import MixedPosterior
 from .terms import TermPosterior
 
 
@@ -44,9 +45,8 @@ class Analysis:
     @cached_property
     def coefficients(self) -> CoefficientPosterior:
         inclusion = self.terms.by_column(self.terms.inclusion, 1)
-        return CoefficientPosterior(
-            self.problem, self.posterior, self.options, inclusion, self.corrects_skew
-        )
+        kind = MixedPosterior if self.design.random else CoefficientPosterior
+        return kind(self.problem, self.posterior, self.options, inclusion, self.corrects_skew)
 
     @cached_property
     def predictions(self) -> MeanPredictions:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._compile import Array
+from ..design.newdata.new_rows import Chunk
 from ..posterior import Posterior
 from ..priors._interface import hyperparameters
 from ..problem import Problem
@@ -16,9 +17,9 @@ from ..scoring.scorer import Scorer
 from ..search.run import Options
 from .diagnostics.separation import MUCH_MASS
 from .mixture.components import Components, DrawComponents, ModelComponents, components_of
+from .mixture.linear import Mixture
 from .mixture.marginals import Marginal
 from .mixture.skew import SkewedComponents
-from .prediction import Mixture
 
 
 @dataclass(eq=False)
@@ -71,7 +72,11 @@ class CoefficientPosterior:
         with self._options.local_schedule() as schedule:
             return SkewedComponents(self.scorer, plain, schedule)
 
-    @property
+    def linear(self, chunk: Chunk) -> Array:
+        """Give the posterior mean of some rows' linear predictors."""
+        return self._posterior.mean @ chunk.X + chunk.offset
+
+    @cached_property
     def for_linear(self) -> Mixture:
         """The mixture behind predictions of the linear predictor."""
         return Mixture(self.mixture, self._posterior.mean)

@@ -13,6 +13,7 @@ from scipy.special import log_expit
 
 from .._compile import Array
 from ..numerics.bits import set_of
+from ..numerics.mixtures import systematic
 from ..numerics.slices import slices
 from ..scoring.scorer import Scorer
 from ..search.cost import batches_of
@@ -77,8 +78,7 @@ def _thinned(models: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """Reduce the models to at most `count`, by systematic resampling."""
     if len(models) <= count:
         return models, weights
-    targets = (np.arange(count) + 0.5) / count * weights.sum()
-    chosen, times = np.unique(np.searchsorted(np.cumsum(weights), targets), return_counts=True)
+    chosen, times = np.unique(systematic(weights, count), return_counts=True)
     return models[chosen], times / count
 
 

@@ -1,19 +1,19 @@
 """Average marginal effects: how the mean response changes with each variable, over some rows.
 
 Under the identity link an effect is linear in the coefficients, and its posterior follows from
-theirs. Otherwise it is computed from posterior draws, which are the same on every call.
+theirs. Otherwise, or if it involves the fitted groups' random slopes, it is computed from posterior draws, which are the same on every call.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from .._compile import Array
+from .._compile import Array, expect
 from .._messages import Notice, listing, warn
 from ..design.formula.syntax import columns_of
 from ..design.newdata.estimable import Relations
@@ -21,11 +21,16 @@ from ..design.newdata.new_rows import Chunk, NewRows
 from ..design.newdata.variations import Variation, Variations
 from ..families.links import Link
 from .analysis import Analysis
+from .mixed.groups import GroupDraws
+from .mixed.slopes import GroupedRowDraws
 from .mixture.marginals import Marginal
 from .prediction import split, tail_of
 
 #: The number of draws is as large as these limits on evaluated means and stored values allow.
 _MOST_MEANS, _MOST_CELLS, _LEAST_DRAWS, _MOST_DRAWS = 2e8, 2**24, 2000, 40_000
+_LEAST_GROUPED_DRAWS = 400  # With so many random effects, their average is well determined.
+#: A mean averaged over new groups costs so many plain ones, and each takes this long uncompiled.
+_AVERAGING_COST, _MEAN_SECONDS = 20, 1e-8
 _CELLS = 2**22  # Rows times draws at a time. Each piece builds every variable's columns anew.
 _CANCELLATION = 1e-8  # A variance below this share of its summands has lost too many digits.
 _INVOLVED = 1e-6  # A smaller weight of a column in a linear relation is only rounding error.
@@ -45,13 +50,18 @@ class _Draws(NamedTuple):
     columns: Array  # (live,) The coefficients that are not always zero.
     place: Array  # (coefficients,) Each one's row of `values`; the last for the others.
     values: Array  # (live + 1, draws) The last row is zeros.
+    groups: GroupDraws | None
 
 
-class _RowDraws(NamedTuple):
-    """Some rows' linear predictors, and the mean's slope there. Each is (rows, draws)."""
+class _RowDraws:
+    """Draws of some rows' linear predictors. Arrays are (rows, draws)."""
 
-    eta: Array
-    slope: Array
+    def __init__(self, link: Link, eta: Array) -> None:
+        self._link, self._eta, self.slope = link, eta, link.slope(eta)
+
+    def mean(self, change: Array, Z: None, active: Array) -> Array:
+        """Give the means in the `active` draws, after a change in the linear predictor."""
+        return self._link.mean(self._eta[:, active] + change)
 
 
 class _EffectSums:
@@ -65,26 +75,31 @@ class _EffectSums:
         self.undetermined = np.zeros(count, bool)
         if draws is not None:
             beta = draws.values[draws.place[self.columns]]
-            self._active = np.flatnonzero(beta.any(axis=0))  # In the other draws it has no effect.
+            # In the other draws it has no effect.
+            self._active = np.flatnonzero(beta.any(axis=0) | variation.in_random_slope)
             self._beta, self.drawn = beta[:, self._active], np.zeros((count, len(self._active)))
 
-    def add(self, rows: NewRows, chunk: Chunk, shares: Array, drawn: _RowDraws | None) -> None:
-        blocks = self.variation.blocks(rows, chunk.positions)
-        link = self.variation.design.family.link
-        first = next(blocks)
-        if self.variation.is_slope:
+    def add(self, rows: NewRows, chunk: Chunk, shares: Array, drawn: Any) -> None:
+        """`drawn` is `_RowDraws` or `GroupedRowDraws`, if this effect is found from draws."""
+        variation, part, drawn = self.variation, chunk.positions, self._draws and drawn
+        blocks = zip(
+            variation.blocks(rows, part), variation.random_blocks(rows, part), strict=False
+        )
+        first, first_Z = next(blocks)
+        if variation.is_slope:
             self.linear[0] += first @ shares
             if drawn:
                 slopes = (first * shares) @ drawn.slope
                 self.drawn[0] += np.einsum("jd,jd->d", slopes[:, self._active], self._beta)
+                self.drawn[0] += 0 if first_Z is None else shares @ drawn.through_groups(first_Z)
             return
         if drawn:
-            eta = drawn.eta[:, self._active] + self._eta_change(first - chunk.X[self.columns])
-            reference = link.mean(eta)
-        for at, block in enumerate(blocks):
+            change = self._eta_change(first - chunk.X[self.columns])
+            reference = drawn.mean(change, first_Z, self._active)
+        for at, (block, Z) in enumerate(blocks):
             self.linear[at] += (block - first) @ shares
             if drawn:
-                changed = link.mean(eta + self._eta_change(block - first))
+                changed = drawn.mean(change + self._eta_change(block - first), Z, self._active)
                 self.drawn[at] += shares @ (changed - reference)
 
     def _eta_change(self, change: Array) -> Array:
@@ -154,21 +169,24 @@ def _drawn_effect(values: Array, control: Array) -> _Effect:
 def _draws(analysis: Analysis, live: Array, means: float) -> _Draws:
     size = min(_MOST_MEANS / means, _MOST_CELLS / max(len(live), 1))
     size, coefficients = int(np.clip(size, _LEAST_DRAWS, _MOST_DRAWS)), analysis.coefficients
+    if random := analysis.design.random:
+        effects = sum(random.groupings[owner].size for owner in random.owners)
+        size = min(size, max(_MOST_CELLS // effects, _LEAST_GROUPED_DRAWS))
     place = np.full(len(coefficients.names), -1)
     place[live], values = np.arange(len(live)), np.zeros((len(live) + 1, size))
-    values[:-1] = coefficients.for_means.components.draw(size, np.random.default_rng(0), live).T
-    return _Draws(live, place, values)
+    drawn, groups = coefficients.for_means.draw(size, np.random.default_rng(0), live)
+    values[:-1] = drawn.T
+    return _Draws(live, place, values, groups)
 
 
-def _pieces(
-    chunk: Chunk, draws: _Draws | None, link: Link
-) -> Iterator[tuple[Chunk, _RowDraws | None]]:
+def _pieces(chunk: Chunk, draws: _Draws | None, link: Link) -> Iterator[tuple[Chunk, Any]]:
     if draws is None:
         yield chunk, None
         return
     for piece in split([chunk], draws.values.shape[1], _CELLS):
         eta = piece.X[draws.columns].T @ draws.values[:-1] + piece.offset[:, None]
-        yield piece, _RowDraws(eta, link.slope(eta))
+        groups = draws.groups
+        yield piece, GroupedRowDraws(link, eta, piece, groups) if groups else _RowDraws(link, eta)
 
 
 def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
@@ -179,18 +197,26 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     if not (shares := np.where(rows.complete, shares, 0)).any():
         raise ValueError("Every complete row has weight zero. Check weights=.")
     shares, variations, draws = shares / shares.sum(), Variations(design), None
-    moving = [v for v in variations.found if is_live[design.places_of(v.terms)].any()]
+    link = design.family.link
+    moving = [
+        v for v in variations.found if v.in_random_slope or is_live[design.places_of(v.terms)].any()
+    ]
     notices = [*variations.notices, *_warnings(_about_averaging(rows))]
-    if not design.family.link.averages_linear:
-        means = rows.complete.sum() * max(sum(len(v.settings) for v in moving), 1)
+    by_draws = [not link.averages_linear or (v.in_random_slope and rows.has_groups) for v in moving]
+    if any(by_draws):
+        means = rows.complete.sum() * sum(len(v.settings) for v in moving)
+        means *= 1 if (rows.fitted and rows.has_groups) or not design.random else _AVERAGING_COST
+        expect(means * _LEAST_DRAWS * _MEAN_SECONDS * bool(design.random))
         draws = _draws(analysis, np.flatnonzero(is_live), means)
         notices += analysis.coefficients.for_means.notices
-    sums = [_EffectSums(variation, draws) for variation in moving]
+    sums = [
+        _EffectSums(v, draws if drawn else None) for v, drawn in zip(moving, by_draws, strict=True)
+    ]
     with np.errstate(over="ignore", invalid="ignore"):
         for chunk in rows.chunks():
             for total in sums:
                 total.check(rows, chunk, analysis.predictions.relations)
-            for piece, drawn in _pieces(chunk, draws, design.family.link):
+            for piece, drawn in _pieces(chunk, draws, link):
                 for total in sums:
                     total.add(rows, piece, shares[piece.positions], drawn)
         found = {id(total.variation): list(total.effects(analysis)) for total in sums}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._compile import Array
-from .._messages import check_choice
+from .._messages import check_boolean, check_choice
 from ..design.newdata.estimable import Relations, near_relations, relations_among
 from ..design.newdata.new_rows import UNSEEN, NewRows
 from ..posterior import Posterior
@@ -70,6 +70,13 @@ class MeanPredictions:
 
     def rows(self, exog: Any, vectors: dict[str, Any], unseen: str, **options: Any) -> NewRows:
         check_choice("unseen", unseen, UNSEEN)
+        if not (
+            check_boolean("random", options.get("random", True)) or self._problem.design.random
+        ):
+            raise ValueError(
+                "random=False averages over random effects, but the formula has no term such as "
+                "(1 | group). Remove it."
+            )
         options["relations"] = () if exog is None else self.relations
         return NewRows(self._problem.design, exog, vectors, unseen=unseen, **options)
 
@@ -79,7 +86,7 @@ class MeanPredictions:
             rows,
             self._problem.design.family,
             which,
-            self._posterior.mean,
+            coefficients.linear,
             self._problem.known_dispersion or 1.0,
             self.observed_range,
             lambda: coefficients.for_linear if which == "linear" else coefficients.for_means,
@@ -95,6 +102,16 @@ class MeanPredictions:
     @cached_property
     def fitted(self) -> Array:
         return self.predictor(NewRows(self._problem.design, None, {})).mean()
+
+    @cached_property
+    def without_groups(self) -> Array:
+        """The fitted values that a model's coefficients alone are compared with."""
+        design = self._problem.design
+        if not design.random:
+            return self.fitted
+        return design.family.link.mean(
+            self._posterior.mean @ design.with_intercept(design.X) + design.offset
+        )
 
     @cached_property
     def expected(self) -> Array:

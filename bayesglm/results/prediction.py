@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
     DomainWarning,
     EstimationWarning,
     ValueWarning,
@@ -25,35 +24,17 @@ from ..families.links import IDENTITY, Link
 from ..numerics.mixtures import quantile
 from ..numerics.skewed import Skewed, skewed_quantile
 from ..search.run import Options
-from .mixture.components import Components
-from .mixture.skew import SkewedComponents
+from .mixture.linear import Mixture
 
 _CELLS = 2**19  # Rows times components in one piece of work: 4 MB for each matrix.
 CELL_SECONDS = 1e-7  # The extra time for one row and component when the code is not compiled.
 _VAGUE_WEIGHT = 1e-3  # Components with a capped sd cannot move a mean if they weigh less.
 
-_FAILED_WEIGHT = 0.01  # Failed corrections of less weight move a probability by less than this.
-_SKEW_FAILED = (
-    "The correction for skew did not converge in models that hold {:.0%} of the posterior, so "
-    "these predictions are rough. Check the data for extreme values, or use which='linear'."
-)
 _SLIGHT_SKEW = 0.003  # If skew times sd is below this, skew changes an sd by less than this share.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)  # Gauss-Hermite.
 
 #: Computes values for some rows from the posterior of their linear predictors.
 Measure = Callable[[Predictive, Chunk], list[Array]]
-
-
-class Mixture(NamedTuple):
-    components: Components
-    mean: Array  # Of the coefficients over all models, so more accurate than the components' mean.
-
-    @property
-    def notices(self) -> list[Notice]:
-        parts = self.components
-        if isinstance(parts, SkewedComponents) and parts.failed_weight > _FAILED_WEIGHT:
-            return [Notice(_SKEW_FAILED.format(parts.failed_weight), ConvergenceWarning)]
-        return []
 
 
 def split(chunks: Iterable[Chunk], components: int, cells: int = _CELLS) -> Iterator[Chunk]:
@@ -65,12 +46,12 @@ def split(chunks: Iterable[Chunk], components: int, cells: int = _CELLS) -> Iter
 
 @dataclass(frozen=True)
 class Predictor:
-    """Predicts for some rows. `mixture` is lazy, as the linear predictor's mean needs none."""
+    """Predicts for some rows. `mixture` is lazy, as the linear predictor's mean may need none."""
 
     rows: NewRows
     family: Family
     which: str
-    params: Array
+    linear: Callable[[Chunk], Array]  # Gives the posterior mean of the linear predictor.
     dispersion: float  # Where it is known, and otherwise 1.
     observed_range: tuple[float, float]  # Of the response, on the link scale and minus the offset.
     mixture: Callable[[], Mixture]
@@ -92,14 +73,13 @@ class Predictor:
             return self.moments(with_sd=False)[0]
         out, offset = np.full((2, len(self.rows.index)), np.nan)
         for chunk in self.rows.chunks():
-            out[chunk.positions] = self.link.mean(self.params @ chunk.X + chunk.offset)
+            out[chunk.positions] = self.link.mean(self.linear(chunk))
             offset[chunk.positions] = chunk.offset
         warn([*self.rows.notices, *self._about_extrapolation(out, offset, 0 * out)])
         return out
 
     def moments(self, with_sd: bool) -> tuple[Array, Array]:
-        link, is_skewed = self.link, isinstance(self.mixture().components, SkewedComponents)
-        top = self.observed_range[1] if is_skewed else -np.inf
+        link, top = self.link, self.observed_range[1] if self.mixture().is_corrected else -np.inf
         warn(self.mixture().notices)
         measure = partial(_moments, IDENTITY if link.averages_linear else link, top, with_sd)
         mean, sd, offset, vague = self.by_row(measure, 4, with_skew=with_sd)
@@ -150,7 +130,7 @@ class Predictor:
     def by_row(self, measure: Measure, count: int, with_skew: bool) -> Array:
         """Give the `count` values that `measure` finds for each row, as (count, rows)."""
         out, mixture = np.full((count, len(self.rows.index)), np.nan), self.mixture()
-        size = len(mixture.components.dof)
+        size = mixture.size
         expect(out.shape[1] * size * CELL_SECONDS)
         task = partial(_measure_chunk, mixture, self.dispersion, with_skew, measure)
         with self.options.local_schedule() as schedule:
@@ -162,18 +142,15 @@ class Predictor:
 def _measure_chunk(
     mixture: Mixture, dispersion: float, with_skew: bool, measure: Measure, chunk: Chunk
 ) -> tuple[Array, list[Array]]:
-    parts = mixture.components
-    loc, sd = parts.project(chunk.X)
-    exact = np.einsum("j,ji->i", mixture.mean, chunk.X) + chunk.offset
-    loc += (exact - np.einsum("ij,j->i", loc, parts.weights))[:, None]
-    skew = parts.skew(chunk.X, sd) if with_skew and isinstance(parts, SkewedComponents) else None
-    noise = dispersion * parts.noise, parts.noise_variance
-    eta = Predictive(loc, sd, parts.weights, parts.dof, *noise, skew)
-    return chunk.positions, measure(eta, chunk)
+    return chunk.positions, measure(mixture.predictive(chunk, dispersion, with_skew), chunk)
 
 
 def _moments(link: Link, top: float, with_sd: bool, eta: Predictive, chunk: Chunk) -> list[Array]:
     """Give the mean, its sd if asked, the offset, and the weight of components with a capped sd."""
+    if with_sd and eta.between is not None:
+        mean, _, *rest = _moments(link, top, False, eta, chunk)
+        return [mean, _moments(link, top, True, eta.for_means(link), chunk)[1], *rest]
+    eta = eta.for_observations()
     sd = link.trusted_sd(eta.loc, eta.sd, top + chunk.offset[:, None])
     each, within = link.moments(eta.loc, sd, with_sd)
     mean = np.einsum("ij,j->i", each, eta.weights)
@@ -198,7 +175,7 @@ def _variance(link: Link, eta: Skewed) -> Array:
 
 
 def _interval(link: Link, tail: float, eta: Predictive, _: Chunk) -> list[Array]:
-    if eta.skew is None:
+    if (eta := eta.for_means(link)).skew is None:
         end = partial(quantile, eta.loc, eta.sd, eta.weights, eta.dof)
     else:
         end = partial(skewed_quantile, Skewed.matching(eta.loc, eta.sd, eta.skew), eta.weights)
@@ -207,7 +184,9 @@ def _interval(link: Link, tail: float, eta: Predictive, _: Chunk) -> list[Array]
 
 def _obs_interval(family: Family, tail: float, eta: Predictive, chunk: Chunk) -> list[Array]:
     counted = chunk.weights > 0
-    ends = family.observation_interval(eta, np.where(counted, chunk.weights, 1), tail)
+    ends = family.observation_interval(
+        eta.for_observations(), np.where(counted, chunk.weights, 1), tail
+    )
     return [np.where(counted, end, np.nan) for end in ends]
 
 
@@ -216,7 +195,7 @@ def _log_score(
 ) -> list[Array]:
     """`y` and `precision` cover all rows, not only the chunk. A row of weight 0 gets NaN."""
     y, precision = y[chunk.positions], precision[chunk.positions]
-    out = np.full(len(eta.loc), np.nan)
+    out, eta = np.full(len(eta.loc), np.nan), eta.for_observations()
     if (counted := precision > 0).any():
         counted_eta = eta._replace(loc=eta.loc[counted], sd=eta.sd[counted])
         out[counted] = family.log_predictive(y[counted], precision[counted], counted_eta)

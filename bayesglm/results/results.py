@@ -22,12 +22,13 @@ from .estimates import View
 from .members.coefficients import CoefficientMembers
 from .members.figures import Figures
 from .members.predictions import PredictionMembers
+from .members.random_effects import RandomEffectMembers
 from .statsmodels_fit import as_statsmodels
 from .storage import files
 from .summary.summary import summarise
 
 
-class BayesGLMResults(CoefficientMembers, PredictionMembers, Figures):
+class BayesGLMResults(CoefficientMembers, PredictionMembers, RandomEffectMembers, Figures):
     """The posterior over models and coefficients, returned by `select`, ``fit`` and `load`.
 
     A value that is *averaged over all models* is exact after enumeration, and uses every draw after
@@ -262,6 +263,8 @@ class SubmodelResults(BayesGLMResults):
             ``predict`` and ``get_prediction`` match columns by name, and accept either the columns
             of your data or those named in its ``params``. A negative binomial uses the
             maximum-likelihood ``alpha``. Cox's model gives the results of ``PHReg``, unchanged.
+            A Gaussian model with random effects, and no weights or offset, gives those of
+            ``MixedLM``. statsmodels has no counterpart of the other mixed models.
         """
         return as_statsmodels(self._analysis)
 

@@ -55,7 +55,7 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
         loc = loc + chunk.offset[:, None]
         top = analysis.predictions.observed_range[1] + chunk.offset[:, None]
         fitted, _ = link.moments(loc, link.trusted_sd(loc, sd, top), with_variance=False)
-        gap = fitted - analysis.predictions.fitted[chunk.positions, None]
+        gap = fitted - analysis.predictions.without_groups[chunk.positions, None]
         distance += design.response.weights[chunk.positions] @ gap**2
     return models[[np.nanargmin(distance)]]
 

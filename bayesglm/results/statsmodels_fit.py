@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._compile import Array
 from .._messages import warn
 from ..design.data.arrays import is_labelled, new_frame
 from ..design.design import Design
 from ..design.newdata.new_rows import NewRows
 from ..families.base import Maximum
 from ..fitting.batch import estimates
+from ..fitting.mixed.fitter import MixedFitter
+from ..fitting.regression import Regression
 from ..fitting.statistics import CONVERGED, FITTED_DISPERSION, STATUS
 from ..numerics.bits import unpack
 from .analysis import Analysis
+from .mixed.statsmodels_fit import as_mixed_lm, check_mixed_lm
 
 
 def as_statsmodels(analysis: Analysis) -> Any:
@@ -25,6 +29,8 @@ def as_statsmodels(analysis: Analysis) -> Any:
     present = unpack(analysis.posterior.top, len(problem.terms.free))[0]
     terms = sorted([*problem.terms.always, *np.array(problem.terms.free, int)[present]])
     design = problem.design.only(terms)
+    if design.random:
+        return _as_mixed(problem.regression, design, analysis.posterior.top)
     fits = problem.regression.fitter.maximise(analysis.posterior.top)
     converged = fits.stats[0, STATUS] == CONVERGED
     params = estimates(fits)[np.argsort(fits.position)] if converged else None
@@ -33,6 +39,16 @@ def as_statsmodels(analysis: Analysis) -> Any:
     if not design.family.predictions.is_relative:  # If it is, statsmodels predicts something else.
         fit.predict = _ByName(fit._results, "predict", design)
         fit.get_prediction = _ByName(fit._results, "get_prediction", design)
+    return fit
+
+
+def _as_mixed(regression: Regression, design: Design, model: Array) -> Any:
+    check_mixed_lm(design, regression.scale)
+    fitter = regression.fitter
+    assert design.random and isinstance(fitter, MixedFitter)
+    root = design.random.scaling.T @ fitter.roots(fitter.points(model).x, np.ones(1))[0]
+    fit = as_mixed_lm(design, root @ root.T)
+    fit.predict = _ByName(fit._results, "predict", replace(design, random=None))
     return fit
 
 

@@ -1,4 +1,4 @@
-"""The two methods of integrating a model over g."""
+"""The methods of integrating a model over g."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def is_heavy(weights: Array) -> Array:
 
 
 class Integration:
-    """A method of integrating over g: `BY_TABLE` or `AT_POSTERIOR_MODE`. It has no state."""
+    """A method of integrating over g: one of the constants below. It has no state."""
 
     #: Whether the prior's penalty on large coefficients holds under separation too.
     handles_separation: bool
@@ -102,4 +102,13 @@ class _AtPosteriorMode(Integration):
         return stats[:, FITTED_G]
 
 
-BY_TABLE, AT_POSTERIOR_MODE = _ByTable(), _AtPosteriorMode()
+class _WithVariances(Integration):
+    """Leave it to the fitter of a mixed model, which integrates over g at each set of variances."""
+
+    handles_separation, reproduces_means = True, True
+
+    def fitter(self, regression: Regression, prior: PriorOnG, normal: bool) -> Fitter:
+        return regression.fitter.with_priors(normal, prior.nodes)
+
+
+BY_TABLE, AT_POSTERIOR_MODE, WITH_VARIANCES = _ByTable(), _AtPosteriorMode(), _WithVariances()

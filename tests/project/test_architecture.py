@@ -19,12 +19,12 @@ ORDER = {
     "bayesglm.search": """schedule cost moments tally exact mcmc independent empirical_bayes
         prior_mass run""",
     "bayesglm.design": """limits data functions formula expressions source missing gather variables
-        encoding design build correlation precision newdata""",
+        encoding random_effects design random_terms build correlation precision newdata""",
     "bayesglm.fitting": """statistics batch squares aliasing objective nodes skew base gaussian
-        newton cox dispersion posterior_mode by_name regression quasi""",
+        newton cox dispersion posterior_mode mixed by_name regression quasi""",
     "bayesglm.scoring": "integration scorer",
     "bayesglm.problem": "choices terms models notices problem",
-    "bayesglm.results": """diagnostics mixture prediction survival terms coefficients fitted
+    "bayesglm.results": """diagnostics mixture prediction survival terms coefficients mixed fitted
         analysis conditional credible effects estimates pairs single statsmodels_fit summary plots
         storage members results""",
 }

@@ -1,18 +1,18 @@
-"""Expand a formula into terms, by patsy's rules plus R's dot and `^`.
+"""Expand a formula into terms, by patsy's rules plus R's dot and `^`, and lme4's random terms.
 
-patsy's parser supports neither, and recurses once for each term. This one loops over chains of
+patsy's parser supports none of these, and recurses once for each term. This one loops over chains of
 operators, and refuses an expansion that is too large before making it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._messages import Notice, backticked
-from .tokens import Factor, Piece, Respell, pieces, syntax_error
+from .tokens import Factor, IsLogical, Piece, Respell, pieces, syntax_error
 
 MAX_TERMS = 100_000
 MAX_ORDER = 12
@@ -20,6 +20,16 @@ _MAX_PRODUCTS = 1_000_000
 
 Term = tuple[Factor, ...]
 _Ids = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """The effects that vary between the groups of one grouping, as in (1 + x | g)."""
+
+    grouping: Term
+    intercept: bool
+    slopes: tuple[Term, ...]
+    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,7 @@ class Formula:
     mentioned: tuple[Factor, ...]
     dot: tuple[str, ...]
     notices: tuple[Notice, ...]
+    random: tuple[RandomTerm, ...]
 
     @property
     def factors(self) -> list[Factor]:
@@ -41,9 +52,22 @@ class Formula:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
+    def groupings(self) -> list[Factor]:
+        """The distinct expressions after a |."""
+        return list(dict.fromkeys(factor for term in self.random for factor in term.grouping))
+
+    @property
+    def slopes(self) -> list[Factor]:
+        """The distinct expressions before a |."""
+        return list(
+            dict.fromkeys(f for term in self.random for slope in term.slopes for f in slope)
+        )
+
+    @property
     def evaluated(self) -> list[Factor]:
         """Every expression that the model evaluates, on either side of the ~."""
-        return [*self.response, *self.factors, *self.offsets, *self.strata]
+        random = [*self.slopes, *self.groupings]
+        return [*self.response, *self.factors, *self.offsets, *self.strata, *random]
 
 
 def columns_of(factors: Iterable[Factor]) -> list[str]:
@@ -60,6 +84,7 @@ class _Sum:
 
     terms: dict[frozenset[int], _Ids] = field(default_factory=dict)
     intercept: bool | None = None
+    random: list[RandomTerm] = field(default_factory=list)
 
 
 class _Parser:
@@ -107,6 +132,9 @@ class _Parser:
                 total.intercept = part.intercept == (sign == "+")
             if sign == "+":
                 self.extend(total, part.terms.values())
+                total.random += part.random
+            elif part.random:
+                raise self.fail("A random term cannot be subtracted. Leave it out instead.")
             else:
                 for key in part.terms:
                     total.terms.pop(key, None)
@@ -164,7 +192,9 @@ class _Parser:
 
     def atom(self) -> _Sum:
         if self.take("("):
-            inner = self.sum(_Sum())
+            start, inner = self.at, self.sum(_Sum())
+            if bar := self.take("|", "||"):
+                inner = self.random_terms(start, inner, self.sum(_Sum()), correlated=bar == "|")
             if not self.take(")"):
                 raise self.fail("Expected an operator or a closing bracket here.")
             return inner
@@ -186,7 +216,30 @@ class _Parser:
         self.at += 1
         return found
 
+    def random_terms(self, start: int, left: _Sum, right: _Sum, correlated: bool) -> _Sum:
+        """Give a term for each grouping on the right of a bar, so that a/b stands for a and a:b."""
+        values = [piece.value for piece in self.stream[start : self.at]]
+        is_special = (
+            isinstance(v, Factor) and (v.calls("offset") or v.calls("strata")) for v in values
+        )
+        if left.random or right.random or "." in values or any(is_special):
+            raise self.fail(
+                "A random term cannot contain a dot, an offset, strata or another random term. Name "
+                "its slopes and its grouping, as in (1 + x | g)."
+            )
+        if right.intercept is not None or not right.terms:
+            raise self.fail("The grouping comes after the |, as in (1 | g). Name its column there.")
+        if left.intercept is False and not left.terms:
+            raise self.fail("This random term is empty. For a random intercept write (1 | g).")
+        effects = left.intercept is not False, tuple(self.factors(left.terms.values())), correlated
+        return _Sum(random=[RandomTerm(g, *effects) for g in self.factors(right.terms.values())])
+
     def cross(self, left: _Sum, right: _Sum) -> _Sum:
+        if left.random or right.random:
+            raise self.fail(
+                "A random term cannot be part of an interaction. Add it with +, and for a slope of "
+                "x that varies between groups write (x | g)."
+            )
         if left.intercept or right.intercept:
             raise self.fail("The intercept cannot be part of an interaction. Remove the 1.")
         self.products += len(left.terms) * len(right.terms)
@@ -224,13 +277,15 @@ def parse(
     dot: Sequence[str],
     respell: Respell | None = None,
     user_defines_strata: bool = True,
+    is_logical: IsLogical | None = None,
 ) -> Formula:
     """Parse `formula`.
 
-    A "." stands for the columns in `dot` that are not in the response, an offset or the strata. If
-    `user_defines_strata`, strata() is the caller's function, and gives an ordinary term.
+    A "." stands for the columns in `dot` that are not in the response, an offset, the strata or a
+    grouping. If `user_defines_strata`, strata() is the caller's function, and gives an ordinary
+    term.
     """
-    stream = pieces(formula, columns, respell)
+    stream = pieces(formula, columns, respell, is_logical)
     tildes = [i for i, piece in enumerate(stream) if piece.value == "~"]
     if len(tildes) != 1 or tildes[0] == 0:
         raise ValueError(
@@ -241,7 +296,7 @@ def parse(
     factors = [piece.value for piece in right if isinstance(piece.value, Factor)]
     offsets = {factor for factor in factors if factor.calls("offset")}
     strata = {factor for factor in factors if factor.calls("strata") and not user_defines_strata}
-    taken = set(columns_of([*response, *offsets, *strata]))
+    taken = set(columns_of([*response, *offsets, *strata, *_after_bars(right)]))
     dot = [name for name in dot if name not in taken]
     parser = _Parser(formula, right, dot)
     total = parser.whole(_Sum(intercept=True))
@@ -270,11 +325,24 @@ def parse(
         (*response, *factors),
         tuple(dot) if has_dot else (),
         tuple(dict.fromkeys(parser.notices)),
+        tuple(dict.fromkeys(total.random)),
     )
 
 
+def _after_bars(stream: list[Piece]) -> Iterator[Factor]:
+    """Give the expressions from each bar to the bracket that closes its term."""
+    depth = 0
+    for value, _ in stream:
+        if value in ("|", "||"):
+            depth = 1
+        elif depth and isinstance(value, Factor):
+            yield value
+        elif depth:
+            depth += (value == "(") - (value == ")")
+
+
 def _response(formula: str, stream: list[Piece]) -> tuple[Factor, ...]:
-    if any(piece.value in ("-", "*", "/", ":", "**", ".") for piece in stream):
+    if any(piece.value in ("-", "*", "/", ":", "**", ".", "|", "||") for piece in stream):
         raise ValueError(
             "The response must be one column or expression, or 'successes + failures'. Wrap "
             "arithmetic in I(), as in I(a / b), and put a name with spaces or symbols in backticks."

@@ -89,6 +89,10 @@ class Piece(NamedTuple):
     start: int
 
 
+#: Whether an expression such as ``p | q`` is the logical "or" of two booleans, and no random term.
+IsLogical = Callable[[Factor], bool]
+
+
 def placeholder(position: int) -> str:
     return f"_column_{position}_"
 
@@ -106,9 +110,9 @@ def bar_message(after: str) -> str:
     """Explain a | between terms. `after` is what follows it."""
     group = after if re.fullmatch(r"[^\W\d][\w.]*|`.+`", after) else "group"
     return (
-        "A formula cannot contain | between terms. There are no random effects (as in lme4) and "
-        "no zero-inflation part (as in pscl). For the fixed effects of a grouping variable (as in "
-        f"fixest), add C({group}) to the formula and pass always=['C({group})']."
+        f"A | must be in brackets, as in (1 | {group}), which gives a random intercept as in lme4. "
+        "There is no zero-inflation part (as in pscl). For the fixed effects of a grouping variable "
+        f"(as in fixest), add C({group}) to the formula and pass always=['C({group})']."
     )
 
 
@@ -141,22 +145,38 @@ def scan(formula: str) -> list[Token]:
     return tokens
 
 
-def pieces(formula: str, columns: Collection[str], respell: Respell | None = None) -> list[Piece]:
-    """Group the tokens: whatever lies between two of the formula's operators is one piece."""
-    tokens, found, at = scan(formula), [], 0
+def pieces(
+    formula: str,
+    columns: Collection[str],
+    respell: Respell | None = None,
+    is_logical: IsLogical | None = None,
+) -> list[Piece]:
+    """Group the tokens: whatever lies between two of the formula's operators is one piece.
+
+    Within brackets, | and || are operators too, unless the expression around a | `is_logical`.
+    """
+    tokens, found, at, brackets = scan(formula), [], 0, 0
     while at < len(tokens):
         first = tokens[at]
         if first.text in OPERATORS or first.text in ("(", ")"):
             found.append(Piece(first.text, first.start))
-            at += 1
+            at, brackets = at + 1, brackets + (first.text == "(") - (first.text == ")")
             continue
-        end, depth = at, 0
+        if first.text == "|" and brackets > 0:
+            bar = "||" if formula.startswith("||", first.start) else "|"
+            found.append(Piece(bar, first.start))
+            at += len(bar)
+            continue
+        end, depth, bars = at, 0, []
         while end < len(tokens):
             text = tokens[end].text
             if depth <= 0 and (text in OPERATORS or text == ")"):
                 break
+            bars += [end] * (text == "|" and depth == 0 and brackets > 0)
             depth += (text in ("(", "[", "{")) - (text in (")", "]", "}"))
             end += 1
+        if bars and not (is_logical and _is_or(formula, tokens[at:end], columns, is_logical)):
+            end = bars[0]
         if end == at + 1 and first.text == ".":
             found.append(Piece(".", first.start))
         elif end == at + 1 and re.fullmatch(r"[0-9]+\.?[0-9]*", first.text):
@@ -165,6 +185,13 @@ def pieces(formula: str, columns: Collection[str], respell: Respell | None = Non
             found.append(Piece(_factor(formula, tokens[at:end], columns, respell), first.start))
         at = end
     return found
+
+
+def _is_or(formula: str, tokens: list[Token], columns: Collection[str], test: IsLogical) -> bool:
+    try:
+        return test(_factor(formula, tokens, columns, None))
+    except ValueError:
+        return False
 
 
 def _column_in(name: str, follower: str, columns: Collection[str]) -> str | None:

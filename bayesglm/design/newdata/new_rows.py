@@ -22,6 +22,7 @@ from ..design import Design, total_offset
 from ..expressions.evaluate import Result
 from ..expressions.steps import Kind
 from ..formula.syntax import columns_of
+from ..random_effects import POPULATION
 from ..source import check_vector, read_vector
 from ..variables import UnseenLevel, Variable
 from .conform import conformed, needs_known_levels, respelled, without_unseen
@@ -30,16 +31,19 @@ from .row_dependence import on_new_rows
 
 _CHUNK_CELLS = 2**20
 UNSEEN = ("raise", "nan", "commonest")
+_POPULATION_ADVICE = "To average over the groups instead, pass random=False."
 
 
 class Chunk(NamedTuple):
-    """A batch of complete rows. `X` is (coefficients, rows), and the rest are (rows,)."""
+    """A batch of complete rows. The last axis of each array is the rows."""
 
     positions: Array
-    X: Array
+    X: Array  # (coefficients, rows)
     offset: Array
     weights: Array
     stratum: Array
+    Z: Array  # (random effects, rows) Standardised.
+    groups: Array  # (groupings, rows) A fitted group, NEW or POPULATION.
 
 
 class NewRows:
@@ -49,7 +53,7 @@ class NewRows:
     only if it obeys `relations`. Strata are read only if `stratified`. If `relative`, and the model
     has a baseline hazard, the design is centred on the average fitted row. `left` has the
     response's variables, if those must be read too. `unseen` says what to do with new levels, and
-    is None where the user has no such option.
+    is None where the user has no such option. Groups are read only if `random`.
     """
 
     def __init__(
@@ -63,11 +67,13 @@ class NewRows:
         relative: bool = True,
         unseen: str | None = None,
         left: Sequence[Variable] = (),
+        random: bool = True,
     ) -> None:
         self._unseen, self._left, self._accepts_unseen = unseen, left, unseen in UNSEEN[1:]
         self._replaced: dict[str, Array] = {}  # By label: the rows that have a new level.
         self._relative = relative and design.family.predictions.is_relative
         self._strata = design.strata if stratified else []
+        self._groupings = design.random.groupings if design.random and random else []
         self.design, self.fitted, self._relations = design, exog is None, relations
         self.matrix = design.X if exog is None else None  # The design, if it is at hand.
         self.vectors = dict(design.source.vectors) if exog is None else {}
@@ -85,17 +91,28 @@ class NewRows:
         for role, value in given.items():
             self._read_vector(role, value, frame)
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether rows in fitted groups take those groups' random effects."""
+        return bool(self._groupings)
+
     def _read_frame(self, exog: Any, given: Mapping[str, Any]) -> pd.DataFrame:
         source = self.design.source
-        factors = [*self.design.variables.values(), *self._strata]
+        factors = [*self.design.predictors.values(), *self._strata]
+        labels = [variable for grouping in self._groupings for variable in grouping.variables]
         variables = [*factors, *self.design.offsets, *self._left]
+        needed, variables = (
+            columns_of(variable.factor for variable in variables),
+            variables + labels,
+        )
         names = columns_of(variable.factor for variable in variables)
         others = [*source.named.values(), *(v for v in given.values() if isinstance(v, str))]
         frame = renamed(unpadded(new_frame(exog, source.array_columns)), [*names, *others])
         columns, gaps = {}, {}
         for name in names:
             if name not in frame.columns:
-                raise missing_column(name, frame.columns, "the rows to predict")
+                error = missing_column(name, frame.columns, "the rows to predict")
+                raise error if name in needed else ValueError(f"{error} {_POPULATION_ADVICE}")
             values, gaps[name] = read_column(frame, name)
             fitted = source.full_columns.get(name, source.columns[name])
             columns[name] = respelled(values, gaps[name], fitted, name)
@@ -165,6 +182,11 @@ class NewRows:
                 f"the order of params{', the first all ones' * lead}. The formula must have no "
                 "offset()."
             )
+        if self._groupings or (self.design.random and self.design.random.variables):
+            raise ValueError(
+                "With transform=False, exog has no groups or random slopes. Pass the data's columns, "
+                "or for a model with only random intercepts pass random=False."
+            )
         self.matrix = matrix[lead:]
         self.complete = ~np.isnan(matrix).any(axis=0)
         return pd.DataFrame(index=frame.index)
@@ -224,7 +246,23 @@ class NewRows:
             if self._relative:
                 X = X - design.reference[:, None]
             offset = total_offset(offsets, vectors, len(part))
-            yield Chunk(part, design.with_intercept(X), offset, weights, self._stratum(part))
+            fixed = design.with_intercept(X), offset, weights, self._stratum(part)
+            yield Chunk(part, *fixed, *self._random(part))
+
+    def _random(self, part: Array) -> tuple[Array, Array]:
+        if (random := self.design.random) is None:
+            return np.empty((0, len(part))), np.empty((0, len(part)), np.int64)
+        values = {f: self.encoded(v, part) for f, v in random.variables.items()}
+        Z = random.standardised(random.encoding.columns(values, len(part)))
+        check_finite(Z.T, "a random slope", self.index[part])
+        if not self._groupings:
+            return Z, np.full((len(random.groupings), len(part)), POPULATION)
+        if self.fitted:
+            return Z, random.groups[:, part]
+        labels = ([self._value(v, part) for v in each.variables] for each in self._groupings)
+        return Z, np.array(
+            [each.groups_of(v) for each, v in zip(self._groupings, labels, strict=True)]
+        )
 
     def _stratum(self, part: Array) -> Array:
         if not self._strata:
@@ -259,13 +297,14 @@ class NewRows:
             return self._coded(variable, part, commonest)
 
     def _coded(self, variable: Variable, part: Array, unseen: Any) -> Array:
+        return variable.encode(self._value(variable, part), self.index[part], unseen)
+
+    def _value(self, variable: Variable, part: Array) -> Any:
         if (factor := variable.factor) in self._results:
-            data = take(self._results[factor].data, part, len(self.index))
-            return variable.encode(data, self.index[part], unseen)
-        rows = self._inputs[factor].at(part)
-        data, _, notices = variable.expression(rows)
+            return take(self._results[factor].data, part, len(self.index))
+        data, _, notices = variable.expression(self._inputs[factor].at(part))
         self._notices[factor] = self._notices.get(factor) or notices
-        return variable.encode(data, rows.labels, unseen)
+        return data
 
     def response(self, part: Array) -> Response:
         """Read and check the response of some complete rows."""

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,22 @@ class Variation:
     terms: list[int]
     is_slope: bool
     settings: Sequence[_Values]
+    in_random_slope: bool
 
     def blocks(self, rows: NewRows, part: Array) -> Iterator[Array]:
         """Give its terms' columns at each level, or their derivative, as (columns, part)."""
-        products = [self.design.encoding.products[term] for term in self.terms]
+        return self._blocks([self.design.encoding.products[t] for t in self.terms], rows, part)
+
+    def random_blocks(self, rows: NewRows, part: Array) -> Iterator[Array | None]:
+        """Likewise give the standardised Z, or None if no random slope changes with it."""
+        if (random := self.design.random) is None or not self.in_random_slope:
+            return repeat(None)
+        slopes = self._blocks(random.encoding.products, rows, part)
+        return (random.standardised(block, float(not self.is_slope)) for block in slopes)
+
+    def _blocks(self, products: Sequence[Any], rows: NewRows, part: Array) -> Iterator[Array]:
         encoding, count = Encoding(products, len(part)), len(part)
-        values = {f: rows.encoded(self.design.variables[f], part) for f in encoding.factors}
+        values = {f: rows.encoded(self.design.predictors[f], part) for f in encoding.factors}
         for moved in (setting(rows, part) for setting in self.settings):
             if not self.is_slope:
                 yield encoding.columns({**values, **moved}, count)
@@ -73,16 +84,17 @@ class Variations:
 
     def __init__(self, design: Design) -> None:
         self._design, self._fitted = design, NewRows(design, None, {})
-        self._terms = design.terms_by_factor
+        self._slopes = design.random.variables if design.random else {}
+        self._terms = {factor: list[int]() for factor in self._slopes} | design.terms_by_factor
         self._readers: dict[str, list[Variable]] = defaultdict(list)
-        for factor, variable in design.variables.items():
+        for factor, variable in design.predictors.items():
             for name in factor.columns if is_row_by_row(variable.expression) else ():
                 self._readers[name].append(variable)
         # The data columns through which each expression is varied.
         self._varied_through: dict[Factor, set[str]] = defaultdict(set)
         self.found: list[Variation] = []
         by_column = {name: self._of_column(name) for name in self._readers}
-        for factor, variable in design.variables.items():
+        for factor, variable in design.predictors.items():
             self.found += filter(None, (by_column.pop(name, None) for name in factor.columns))
             followed = self._varied_through[factor]
             if not followed or (variable.levels and len(followed) < len(factor.columns)):
@@ -103,7 +115,8 @@ class Variations:
         for variable in readers:
             self._varied_through[variable.factor].add(name)
         terms = sorted({t for v in readers for t in self._terms[v.factor]})
-        return Variation(self._design, labels, terms, levels is None, settings)
+        is_random = any(v.factor in self._slopes for v in readers)
+        return Variation(self._design, labels, terms, levels is None, settings, is_random)
 
     def _levels(self, name: str) -> Column | None:
         """If a column acts as a factor, give its distinct values, the reference first."""
@@ -153,7 +166,8 @@ class Variations:
         else:  # A basis with several columns, such as a spline, has no single slope.
             slope = np.full(variable.size, 1.0 if variable.size == 1 else np.nan)
             labels, settings = [label], [partial(_constant, factor, slope)]
-        return Variation(self._design, labels, self._terms[factor], not variable.levels, settings)
+        terms, is_random = self._terms[factor], factor in self._slopes
+        return Variation(self._design, labels, terms, not variable.levels, settings, is_random)
 
     def _warnings(self) -> Iterator[Notice]:
         """Warn if a column's effect holds fixed an expression that uses the column.

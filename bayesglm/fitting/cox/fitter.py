@@ -23,7 +23,7 @@ from ..base import Standardised
 from ..newton.firth import fit_firth_by_differences
 from ..newton.fitter import NewtonFitter, Prepared
 from ..newton.solver import Kind, Likelihood
-from ..objective import BLOCK, CONTRASTS, ETA, INFORMATION, OBJECTIVE, SCORE
+from ..objective import BLOCK, CONTRASTS, ETA, INFORMATION, OBJECTIVE, SCORE, Nuisance
 from .risk_sets import RiskSets, Timeline
 
 _MAX_RESIDUAL = 1e6  # Caps a working residual, which a vanishing weight would make huge.
@@ -114,7 +114,7 @@ def partial_likelihood(
     columns: Array,
     beta: Array,
     expected: bool,
-    dispersion: float,
+    nuisance: Nuisance,
     work: Array,
     H: Array,
 ) -> float:

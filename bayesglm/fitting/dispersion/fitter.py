@@ -9,17 +9,16 @@ import numpy as np
 
 from ..._compile import Array, Bound
 from ..base import Fitter, NodesByRank, Standardised, nothing_left
-from ..batch import Fits, estimates
+from ..batch import Fits, estimates, standardised
 from ..newton.fitter import Prepared
 from ..newton.glm import GLMFitter
-from ..nodes import tabulated
+from ..nodes import LOG_G_RANGE, tabulated
 from ..objective import ETA
 from ..statistics import DISPERSION, DISPERSION_VARIANCE, EXACT, STATUS, ConditionalFit, Given
 from .grid import N_ROWS, STEP_IN_SDS, WIDEST_STEP, Axis, tabulate, x_of
 from .integrate import Dispersed, dispersion_given, fit_dispersed
 
 _EXACT = 1e-14  # A squared coefficient of variation that is only rounding error.
-_LOG_G_RANGE = -8.0, 70.0  # Outside it, no realistic signal gives g any posterior weight.
 _COST, _INTERPRETED_COST = 2.0, 6.0  # Multiples of the time of a fit at a known dispersion.
 _GRID_SECONDS = 1e-5  # For the grid integrals, apart from their passes over the rows.
 
@@ -34,8 +33,8 @@ class DispersionFitter(GLMFitter):
         spec = given.design.family.dispersion(response)
         if spec.is_scale:
             self.base_dof = given.base_dof()
-        rows, at_means = self._rows.likelihood, self._family.likelihood.at_means
-        self._axis = Axis(
+        rows, at_means = self.rows.likelihood, self._family.likelihood.at_means
+        self.axis = Axis(
             Bound(at_means, rows.data) if at_means else rows,
             spec.is_scale,
             spec.unit,
@@ -53,13 +52,13 @@ class DispersionFitter(GLMFitter):
         return prepared
 
     def over_dispersion(self, fit: ConditionalFit) -> Bound:
-        shared = self.data, self._rows.offset, self._axis, self._at_base, self._step
+        shared = self.data, self.rows.offset, self.axis, self._at_base, self._step
         return Bound(fit_dispersed, Dispersed(fit, self._maximises, *shared))
 
     def with_priors(self, normal: bool, nodes: NodesByRank | None) -> DispersionFitter:
         other = copy.copy(self)
         if nodes:
-            other._axis = self._axis._replace(nodes=tabulated(nodes(), _LOG_G_RANGE))
+            other.axis = self.axis._replace(nodes=tabulated(nodes(), LOG_G_RANGE))
             other._maximises = False
         return super(DispersionFitter, other).with_priors(normal, nodes)
 
@@ -68,7 +67,7 @@ class DispersionFitter(GLMFitter):
             raise nothing_left(self._name)
         self._start_grid_from(base)
         self._at_base = self.given.dispersion
-        self._use(self._moved_to(guess)._replace(cold=self._standardised(estimates(base))))
+        self._use(self._moved_to(guess)._replace(cold=standardised(self.layout, estimates(base))))
 
     def _start_from_full(self, full: Fits) -> None:
         self._start_grid_from(full)
@@ -77,15 +76,15 @@ class DispersionFitter(GLMFitter):
     def _start_grid_from(self, fit: Fits) -> None:
         """Start every model's grid at the dispersion and spacing that suit this fit."""
         mean, variance = fit.stats[0, [DISPERSION, DISPERSION_VARIANCE]].tolist()
-        ends = [x_of(self._axis, value) for value in (mean, mean + math.sqrt(variance))]
+        ends = [x_of(self.axis, value) for value in (mean, mean + math.sqrt(variance))]
         self.given, self._step = Given(mean), min(STEP_IN_SDS * (ends[1] - ends[0]), WIDEST_STEP)
 
-    def near(self, coefficients: Array) -> Fitter:
+    def near(self, coefficients: Array, best: Array) -> Fitter:
         """Move only the surrogate, since a fit depends slightly on its starting values."""
-        linear, rows = self._linear(coefficients), np.empty((N_ROWS, len(self._rows.offset)))
+        linear, rows = self._linear(coefficients), np.empty((N_ROWS, len(self.rows.offset)))
         rows[ETA], other = linear, copy.copy(self)
-        best = dispersion_given(self.fit_one.data, self.given.dispersion, rows)
-        other.given = self.given if math.isnan(best) else Given(best)
+        value = dispersion_given(self.fit_one.data, self.given.dispersion, rows)
+        other.given = self.given if math.isnan(value) else Given(value)
         other.squares, other.given = other._moved_to(linear).quadratic, self.given
         return other
 

@@ -134,6 +134,12 @@ def tabulate(dispersion: Dispersion) -> tuple[Array, Array]:
     )
 
 
+@inline
+def tabulated_at(cubics: Array, low: float, x: float) -> float:
+    """Read one of the curves from `tabulate`, whose span starts at `low`."""
+    return interpolate(cubics, 0, (x - low) * _CUBICS)[0]
+
+
 @routine
 def log_g_integral(axis: Axis, rank: int, signal: float) -> float:
     """Give the log of the integral over g, to the accuracy of the prior's nodes."""
@@ -157,7 +163,8 @@ def sum_rows(axis: Axis, rows: Array, dispersion: float) -> tuple[float, float, 
     """Give the log-likelihood, and the `information` and `wald` of an `Anchor`."""
     weight, square, information, wald = rows[INFORMATION], rows[SQUARE], 0.0, 0.0
     if axis.is_scale:
-        loglik = call_rows(axis.rows, (0, True, dispersion, rows[ETA], weight, rows[SCORE]))
+        arguments = 0, True, dispersion, rows[ETA], weight, rows[SCORE], weight[:0]
+        loglik = call_rows(axis.rows, arguments)
     else:
         loglik = call_at_means(axis.rows, (dispersion, rows[MEAN], weight))
     for i in each(len(weight)):
@@ -232,7 +239,7 @@ def _full_loglik(axis: Axis, anchor: Anchor, x: float, point: Array) -> float:
     if not axis.low <= x <= axis.high:
         return -math.inf
     loglik = _likelihood(axis, anchor, dispersion_at(axis.is_scale, axis.unit, x), point)
-    return loglik + interpolate(axis.saturated, 0, (x - axis.low) * _CUBICS)[0]
+    return loglik + tabulated_at(axis.saturated, axis.low, x)
 
 
 @routine
@@ -242,11 +249,11 @@ def _log_posterior(axis: Axis, anchor: Anchor, x: float, point: Array) -> float:
         if math.isnan(anchor.shift):
             height += _prior_part(axis, anchor, point)
         else:
-            height = interpolate(axis.saturated, 0, (x - axis.low) * _CUBICS)[0] - anchor.shift
+            height = tabulated_at(axis.saturated, axis.low, x) - anchor.shift
             height += refitted(axis, anchor.refit, point[_DISPERSION])
             if anchor.refit.conditional.part != NO_PART:
                 point[_SIGNAL] = anchor.refit.stats[SIGNAL]
-        height += interpolate(axis.log_prior, 0, (x - axis.low) * _CUBICS)[0]
+        height += tabulated_at(axis.log_prior, axis.low, x)
     point[_HEIGHT] = height
     return height
 

@@ -95,7 +95,7 @@ def fit_firth(
             break
         # Include the penalty's curvature, as Fisher scoring overshoots where leverages are near 1.
         _leverages(Z, H, weight, whitened, leverage)
-        add_penalty(penalty, (basis.dispersion, eta, leverage, weight, score))
+        add_penalty(penalty, (basis.nuisance.dispersion, eta, leverage, weight, score))
         clear(damped)
         add_products(Z, columns, 0, weight, score, damped)
         copy(step, damped[-1], size)

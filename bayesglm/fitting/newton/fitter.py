@@ -12,7 +12,7 @@ from ..._compile import NEVER, Array, Bound, expect
 from ...numerics.bits import set_of
 from ...numerics.linalg import lower_factor
 from ..base import NANOSECOND, Fitter, NodesByRank, Standardised
-from ..batch import Fits, empty_fits, estimates, fit_each, for_each_model
+from ..batch import Fits, empty_fits, estimates, fit_each, for_each_model, standardised
 from ..gaussian.least_squares import least_squares_seconds
 from ..objective import BLOCK
 from ..squares import Squares, reduce
@@ -121,12 +121,12 @@ class NewtonFitter(Fitter):
                 self._start_from_full(full)
 
     def _start_from_base(self, base: Fits, guess: Array) -> None:
-        cold = self._standardised(estimates(base))
+        cold = standardised(self.layout, estimates(base))
         self.given = self.given._replace(least_loglik=float(base.stats[0, LOGLIK]))
         self._use(self.data._replace(cold=cold))
 
     def _start_from_full(self, full: Fits) -> None:
-        self._use(self._moved_to(self._standardised(estimates(full)) @ self.data.X))
+        self._use(self._moved_to(standardised(self.layout, estimates(full)) @ self.data.X))
 
     def full_status(self) -> int:
         if self._full_status is not None:
@@ -157,7 +157,7 @@ class NewtonFitter(Fitter):
         prior = self._base_prior(self.data.base_prior.intercept_variance, normal)
         return self._with(self.data._replace(base_prior=prior))
 
-    def near(self, coefficients: Array) -> Fitter:
+    def near(self, coefficients: Array, best: Array) -> Fitter:
         return self._with(self._moved_to(self._linear(coefficients)))
 
     @property
@@ -190,14 +190,8 @@ class NewtonFitter(Fitter):
         calls = 2e-4 + 3e-4 * blocks + 4e-5 * (n_base + columns) + 2e-6 * n_base**2
         return calls + 2 * self.seconds(columns)
 
-    def _standardised(self, coefficients: Array) -> Array:
-        """Convert the coefficients of the leading standardised columns from the user's scale."""
-        scaled = coefficients * self.layout.length[: len(coefficients)]
-        scaled[: self._lead] += coefficients @ self.layout.centre[: len(coefficients)]
-        return scaled
-
     def _linear(self, coefficients: Array) -> Array:
-        return self._standardised(coefficients[self.layout.position]) @ self.data.X
+        return standardised(self.layout, coefficients[self.layout.position]) @ self.data.X
 
     def _moved_to(self, linear: Array) -> Likelihood:
         quadratic, gain = self._approximation(self.data.X, self.data.weights, linear)

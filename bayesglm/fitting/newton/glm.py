@@ -23,7 +23,7 @@ _LEAST_SHARE = 1e-6  # The least relative working weight, which keeps working re
 def _evaluate_rows(
     likelihood: Bound, dispersion: float, eta: Array, weight: Array, score: Array
 ) -> None:
-    call_rows(likelihood, (0, True, dispersion, eta, weight, score))
+    call_rows(likelihood, (0, True, dispersion, eta, weight, score, eta[:0]))
 
 
 class GLMFitter(NewtonFitter):
@@ -32,9 +32,12 @@ class GLMFitter(NewtonFitter):
 
     def _prepare(self, given: Standardised) -> Prepared:
         design, family = given.design, given.design.family
-        X, y, w, offset = _merge_repeats(
-            given.X, design.response.y, given.weights, design.offset, self._pools_responses
-        )
+        y, w, offset, random = design.response.y, given.weights, design.offset, design.random
+        shared = [*given.X, *[y] * (not self._pools_responses)]
+        shared += [*random.groups, *random.slopes] if random else []
+        #: For each of our rows, a row of the design that it stands for.
+        self.kept, y, w = _merge_repeats(shared, y, w, offset)
+        X, offset = given.X if len(y) == design.rows else given.X[:, self.kept], offset[self.kept]
         self._family, spec = family, family.likelihood
         self.given = Given(float(family.fixed_dispersion))
         self._n_rows, self._row_nanoseconds = len(y), spec.nanoseconds
@@ -49,18 +52,24 @@ class GLMFitter(NewtonFitter):
 
         X, (y, w, offset, guess) = _padded(X), _padded(np.array([y, w, offset, guess]))
         likelihood, self._penalty = family.bind(y, w)
-        self._rows = IndependentRows(likelihood, offset)
+        self.rows = IndependentRows(likelihood, offset)
         kind = Kind(spec.canonical, spec.concave, self._penalty is not None, contrasts=False)
-        objective = Bound(sum_over_rows, self._rows)
+        objective = Bound(sum_over_rows, self.rows)
         return Prepared(objective, kind, X, w, intercept, guess)
 
     def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
-        offset, n = self._rows.offset, self._n_rows
+        offset, n = self.rows.offset, self._n_rows
         eta = np.clip(linear + offset, self._centre - _MAX_ETA, self._centre + _MAX_ETA)
         weight, score = np.empty_like(eta), np.empty_like(eta)
-        _evaluate_rows(self._rows.likelihood, self.given.dispersion, eta, weight, score)
+        _evaluate_rows(self.rows.likelihood, self.given.dispersion, eta, weight, score)
         weight = np.maximum(weight, _LEAST_SHARE * weight.sum() / w.sum() * w)[:n]
         return X[:, :n], (eta - offset)[:n] + score[:n] / weight, weight
+
+    def information_at_base(self) -> Array:
+        """Give each row's information in the base model."""
+        data = self.data
+        weight = self._expansion(data.X, data.weights, data.cold @ data.X[: len(data.cold)])[2]
+        return np.pad(weight, (0, len(data.weights) - len(weight)))
 
     def _firth_fit(self, data: Likelihood) -> Bound | None:
         return self._penalty and Bound(fit_firth, Penalised(data, self._penalty))
@@ -70,7 +79,7 @@ class GLMFitter(NewtonFitter):
         """Skewness matters only if a response can lie on the boundary, as a count of zero does."""
         if self._penalty is None:
             return None
-        return Correction(self._family, self.layout, self.data.X, self._rows, self._prior_precision)
+        return Correction(self._family, self.layout, self.data.X, self.rows, self._prior_precision)
 
     def _prior_precision(
         self, stack: Stack, cov_root: Array, Z: Array, g: Array, dispersion: Array
@@ -89,15 +98,16 @@ def _padded(rows: Array) -> Array:
     return padded
 
 
-def _merge_repeats(X: Array, y: Array, w: Array, offset: Array, any_y: bool) -> tuple[Array, ...]:
-    """Pool rows with the same predictors and offset, which changes no likelihood ratio."""
-    shared = [*X, *[y] * (not any_y)]
+def _merge_repeats(shared: list[Array], y: Array, w: Array, offset: Array) -> tuple[Array, ...]:
+    """Pool rows with the same offset and `shared` values, which changes no likelihood ratio.
+
+    Give a row of each pool, and the pools' responses and weights.
+    """
     key, multipliers = offset.copy(), np.random.default_rng(0).uniform(1, 2, len(shared))
     for column, multiplier in zip(shared, multipliers, strict=True):
         key += multiplier * column
-    _, first, group = np.unique(key, return_index=True, return_inverse=True)
-    if len(first) > 0.8 * len(y) or any((v != v[first][group]).any() for v in (*shared, offset)):
-        return X, y, w, offset
-    total = np.bincount(group, w)
-    mean = np.bincount(group, w * y) / total
-    return np.ascontiguousarray(X[:, first]), mean, total, offset[first]
+    _, first, pool = np.unique(key, return_index=True, return_inverse=True)
+    if len(first) > 0.8 * len(y) or any((v != v[first][pool]).any() for v in (*shared, offset)):
+        return np.arange(len(y)), y, w
+    total = np.bincount(pool, w)
+    return first, np.bincount(pool, w * y) / total, total

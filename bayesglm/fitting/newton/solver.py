@@ -31,7 +31,7 @@ from ...numerics.linalg import (
     times_transposed,
 )
 from ...numerics.vector import add_multiple, aligned_empty, copy, dot, fill
-from ..objective import CONTRASTS, INFORMATION, evaluate
+from ..objective import CONTRASTS, INFORMATION, Nuisance, evaluate
 from ..squares import Squares, regress
 from ..statistics import CONVERGED, FAILED, FIT, SEPARATED, Given, report
 from .intercept_prior import BasePrior, describe
@@ -84,7 +84,7 @@ class Basis(NamedTuple):
     columns: Array  # (k,) Rows of X.
     kept: Array  # (k,) The positions of the model's columns that are not aliased.
     T: Array  # Lower triangular. The kept columns are T times the basis. Empty until rebased.
-    dispersion: float  # At which it is fitted.
+    nuisance: Nuisance  # At which it is fitted.
 
 
 class Work(NamedTuple):
@@ -103,14 +103,14 @@ def set_up(data: Likelihood, free: Array, dispersion: float) -> tuple[Basis, Wor
     for j in range(size):
         columns[j], kept[j] = j if j < n_base else n_base + free[j - n_base], j
     rows = aligned_empty(CONTRASTS + size * data.kind.contrasts, len(data.weights))
-    basis = Basis(data.X, data.peak, columns, kept, np.empty((0, 0)), dispersion)
-    H = np.empty((size + 3, size + 2))
+    H, empty = np.empty((size + 3, size + 2)), np.empty((0, 0))
+    basis = Basis(data.X, data.peak, columns, kept, empty, Nuisance(dispersion, empty, H[0, :0]))
     return basis, Work(np.empty(size), np.empty(size), rows, H)
 
 
 @inline
 def measure(objective: Bound, basis: Basis, beta: Array, expected: bool, work: Work) -> float:
-    arguments = basis.X, basis.columns, beta, expected, basis.dispersion, work.rows, work.H
+    arguments = basis.X, basis.columns, beta, expected, basis.nuisance, work.rows, work.H
     return evaluate(objective, arguments)
 
 
@@ -147,7 +147,7 @@ def rebased(basis: Basis, weight: Array, tolerance: Array, max_rank: int, work: 
     if len(basis.T):
         times_lower(basis.T, T, rank)
         T = basis.T
-    return Basis(Z, peak, columns[:rank], kept[:rank], T, basis.dispersion)
+    return Basis(Z, peak, columns[:rank], kept[:rank], T, basis.nuisance)
 
 
 @helper

@@ -83,9 +83,9 @@ class PosteriorModeFitter(Fitter):
         tau = (units / g)[:, None, None]
         return base @ precision @ base.swapaxes(1, 2) + tau * (free @ free.swapaxes(1, 2))
 
-    def near(self, coefficients: Array) -> Fitter:
+    def near(self, coefficients: Array, best: Array) -> Fitter:
         other = copy.copy(self)  # Only the surrogate moves, so a fit never depends on the search.
-        other.squares = self._newton.near(coefficients).squares
+        other.squares = self._newton.near(coefficients, best).squares
         return other
 
     def seconds(self, columns: float) -> float:

@@ -37,7 +37,7 @@ class ModeProblem(NamedTuple):
     ceiling: float  # Of log g.
 
 
-class _Average(NamedTuple):
+class Average(NamedTuple):
     """The posterior's running moments over the nodes so far. k is 0 if no shape is wanted."""
 
     mean: Array  # (k,)
@@ -51,12 +51,12 @@ class _Average(NamedTuple):
 @inline
 def prior_weights(precision: PriorPrecision, basis: Basis, work: Work) -> float:
     """Leave the prior's row weights in `work`, and give their unit. See PRIOR_WEIGHTS."""
-    arguments = basis.X, basis.columns, work.step, basis.dispersion, work.rows, work.H
+    arguments = basis.X, basis.columns, work.step, basis.nuisance, work.rows, work.H
     return call_prior_weights(precision.weights, arguments)
 
 
 @helper
-def _base_precision(roots: Array, lead: int, T: Array) -> Array:
+def base_precision_in(roots: Array, lead: int, T: Array) -> Array:
     """Give the prior precision of the base's orthonormal coordinates."""
     count = len(roots)
     precision, root = np.zeros((count, count)), np.empty(count)
@@ -69,7 +69,7 @@ def _base_precision(roots: Array, lead: int, T: Array) -> Array:
 
 
 @routine
-def _first_node(table: Array, rank: int, score_statistic: float) -> int:
+def first_node(table: Array, rank: int, score_statistic: float) -> int:
     best, height = 0, -math.inf
     for j in range(table.shape[1]):
         fit = table[SHRINKAGE, j] * score_statistic - rank * table[LOG1P_G, j]
@@ -79,8 +79,8 @@ def _first_node(table: Array, rank: int, score_statistic: float) -> int:
 
 
 @routine
-def _set_node(average: _Average, mode: Mode, new_covariance: bool) -> None:
-    """Make this mode the next to `_include`. Its covariance is used only if `new_covariance`."""
+def set_node(average: Average, mode: Mode, new_covariance: bool) -> None:
+    """Make this mode the next to `include`. Its covariance is used only if `new_covariance`."""
     size = len(average.mean)
     for j in each(size):
         average.last[j] = mode.at.point[j] + mode.step[j]
@@ -90,7 +90,7 @@ def _set_node(average: _Average, mode: Mode, new_covariance: bool) -> None:
 
 
 @routine
-def _include(average: _Average, share: float) -> None:
+def include(average: Average, share: float) -> None:
     mean, last, covariance, root, shares, every = average
     size = len(mean)
     for j in each(size):
@@ -105,7 +105,7 @@ def _include(average: _Average, share: float) -> None:
 
 
 @helper
-def _sum_over_nodes(
+def sum_over_nodes(
     objective: Bound,
     basis: Basis,
     mode: Mode,
@@ -114,7 +114,7 @@ def _sum_over_nodes(
     unit: float,
     ceiling: float,
     summands: Array,
-    average: _Average,
+    average: Average,
 ) -> float:
     """Give the log marginal likelihood, and fill `summands` with each node's part of it."""
     total, count = -math.inf, len(summands)
@@ -145,8 +145,8 @@ def _sum_over_nodes(
             total = max(total, summands[node]) + math.log1p(math.exp(-abs(total - summands[node])))
             if len(average.mean):
                 if fitting:
-                    _set_node(average, mode, log_g <= ceiling)
-                _include(average, math.exp(summands[node] - total))
+                    set_node(average, mode, log_g <= ceiling)
+                include(average, math.exp(summands[node] - total))
             if node == first:
                 copy_expansion(saved, mode.at)
                 first_value = value
@@ -156,7 +156,7 @@ def _sum_over_nodes(
 
 
 @routine
-def _quantile(log_g: Array, summands: Array, total: float, q: float) -> float:
+def quantile_of_log_g(log_g: Array, summands: Array, total: float, q: float) -> float:
     """Give a posterior quantile of log g, placing each node at the middle of its mass."""
     below, last, last_middle = 0.0, -1, 0.0
     for node in range(len(summands)):
@@ -173,8 +173,8 @@ def _quantile(log_g: Array, summands: Array, total: float, q: float) -> float:
 
 
 @routine
-def _describe(basis: Basis, average: _Average, cov_root: Array, theta: Array) -> bool:
-    """Write the normal with the average's moments, in the model's original columns."""
+def describe_normal(T: Array, kept: Array, average: Average, cov_root: Array, theta: Array) -> bool:
+    """Write the normal with the average's moments, in the original columns of a `Basis`."""
     mean, column, C, _, _, _ = average
     size = len(mean)
     if cholesky(C, size) == 0.0:
@@ -185,17 +185,17 @@ def _describe(basis: Basis, average: _Average, cov_root: Array, theta: Array) ->
         fill(column, 0.0)
         for i in each(j, size):
             column[i] = C[i, j]
-        backward(basis.T, column, size)
+        backward(T, column, size)
         for i in each(size):
-            cov_root[basis.kept[i], j] = column[i]
+            cov_root[kept[i], j] = column[i]
     return True
 
 
 @helper
-def _new_average(size: int) -> _Average:
+def new_average(size: int) -> Average:
     mean, last, covariance = np.zeros(size), np.zeros(size), np.zeros((size + 3, size + 2))
     root, shares = np.zeros((size, size + 1)), np.zeros(size + 1)
-    return _Average(mean, last, covariance, root, shares, np.arange(size))
+    return Average(mean, last, covariance, root, shares, np.arange(size))
 
 
 @FIT.implementation(allocates=True)
@@ -224,29 +224,29 @@ def fit_over_g(
         report(stats, given, rank, 0.0, -math.inf, 0.0, CONVERGED)
         return -math.inf
 
-    base = _base_precision(roots, data.base_prior.lead, basis.T)
+    base = base_precision_in(roots, data.base_prior.lead, basis.T)
     mode = new_mode(base, data.kind.concave, size, n)
     copy(mode.at.point, work.beta, n_base)
     expand(data.objective, basis, mode.at, False)
     score = mode.at.H[-1, n_base:]
-    first = _first_node(table, rank, dot(score, score, rank) / unit)
+    first = first_node(table, rank, dot(score, score, rank) / unit)
     ceiling = max(least_ceiling, table[LOG_G, first] + math.log(_PAST_START))
     summands, shaped = np.empty(table.shape[1]), size if len(theta) else 0
     fill(summands, -math.inf)
-    average = _new_average(0 if at_quantile else shaped)
-    total = _sum_over_nodes(
+    average = new_average(0 if at_quantile else shaped)
+    total = sum_over_nodes(
         data.objective, basis, mode, table, first, unit, ceiling, summands, average
     )
     good, log_g = not math.isnan(total), 0.0
     if good and at_quantile:
-        log_g = min(_quantile(table[LOG_G], summands, total, given.quantile), ceiling)
-        average = _new_average(shaped)
+        log_g = min(quantile_of_log_g(table[LOG_G], summands, total, given.quantile), ceiling)
+        average = new_average(shaped)
         tau = unit * math.exp(-log_g)
         good = not math.isnan(find_mode(data.objective, basis, mode, tau, -math.inf))
-        _set_node(average, mode, True)
-        _include(average, 1.0)
+        set_node(average, mode, True)
+        include(average, 1.0)
     if good and shaped:
-        good = _describe(basis, average, cov_root, theta)
+        good = describe_normal(basis.T, basis.kept, average, cov_root, theta)
     # The prior's quadratic form at g = 1, from which a dispersion's effect on it is predicted.
     signal = unit * dot(average.mean[n_base:], average.mean[n_base:], max(shaped - n_base, 0))
     status = CONVERGED if good else FAILED

@@ -59,7 +59,7 @@ def new_mode(base: Array, concave: bool, size: int, rows: int) -> Mode:
 
 @routine
 def expand(objective: Bound, basis: Basis, at: Expansion, expected: bool) -> None:
-    arguments = basis.X, basis.columns, at.point[:-1], expected, basis.dispersion, at.rows, at.H
+    arguments = basis.X, basis.columns, at.point[:-1], expected, basis.nuisance, at.rows, at.H
     at.point[-1] = evaluate(objective, arguments)
 
 

@@ -8,13 +8,13 @@ from ..._compile import Array, Bound, Box, Interface
 from ..._compile.lanes import each, summed
 from ...numerics.vector import fill
 from ..newton.fitter import NewtonFitter
-from ..objective import INFORMATION, evaluate
+from ..objective import INFORMATION, PLAIN, Nuisance, evaluate
 
-#: (X, columns, beta, dispersion, work, H) -> `unit`. It leaves row weights W in the INFORMATION of
+#: (X, columns, beta, nuisance, work, H) -> `unit`. It leaves row weights W in the INFORMATION of
 #: `work`, such that the free coefficients have the prior precision unit * X'WX / g once the base
 #: model's columns are projected out. The arrays are as in OBJECTIVE, and `beta` is workspace.
 PRIOR_WEIGHTS = Interface(
-    "float64[:, ::1], int64[::1], float64[::1], float64, float64[:, ::1], float64[:, ::1]"
+    "float64[:, ::1], int64[::1], float64[::1], Nuisance, float64[:, ::1], float64[:, ::1]", PLAIN
 )
 call_prior_weights = PRIOR_WEIGHTS.call
 
@@ -49,7 +49,7 @@ def _information_at_null(
     X: Array,
     columns: Array,
     beta: Array,
-    dispersion: float,
+    nuisance: Nuisance,
     work: Array,
     H: Array,
 ) -> float:
@@ -57,7 +57,7 @@ def _information_at_null(
     used, weight = columns[: len(columns) if contrasts else lead], work[INFORMATION]
     fill(beta, intercept)
     for _ in range(_MAX_STEPS):
-        evaluate(objective, (X, used, beta, True, dispersion, work, H))
+        evaluate(objective, (X, used, beta, True, nuisance, work, H))
         if not lead or abs(H[-1, 0]) < _LAST_STEP * H[0, 0]:
             break
         beta[0] += max(-1.0, min(H[-1, 0] / H[0, 0], 1.0))

@@ -13,8 +13,8 @@ from ...families import Family
 from ..batch import Layout, Stack
 from ..objective import IndependentRows
 from ..statistics import DISPERSION
-from .smoothing import LEAST_SD, Smoothed, smoothed
-from .variational import nearest_normal
+from .smoothing import Smoothed, smoothed_rows
+from .variational import DenseNormals, nearest_normal
 
 CELLS = 2**18  # In the largest array of one piece of work: 2 MB.
 
@@ -71,10 +71,12 @@ class Correction:
         precision = self.prior_precision(stack, cov_root, Z, g, dispersion)
         np.einsum("mjj->mj", precision)[~cov_root.any(axis=1)] = 1  # For aliased columns.
         start = stack.theta * np.where(stack.share > 0, (g / (1 + g))[:, None], 1)
+
+        def smooth(some: Array, loc: Array, variance: Array) -> Smoothed:
+            return smoothed_rows(self.family, self.rows, dispersion[some], loc, variance)
+
         with np.errstate(over="ignore", invalid="ignore"):  # In steps that are then refused.
-            mean, R, failed = nearest_normal(
-                lambda some, *rows: self._smooth(dispersion[some], *rows), Z, precision, start
-            )
+            mean, R, failed = nearest_normal(smooth, DenseNormals(Z, precision), start)
         root = R.swapaxes(1, 2)
         theta = np.linalg.solve(root, mean[..., None])[..., 0]
         return stack._replace(cov_root=stack.cov_root @ root, theta=theta, share=0 * theta), failed
@@ -82,17 +84,12 @@ class Correction:
     def cubic(self, position: Array, cov_root: Array, theta: Array, dispersion: float) -> Cubic:
         """Give the third derivative, averaged over one corrected posterior."""
         (Z,) = self._along(position[None], cov_root[None])[1]
-        rows = self._smooth(np.array([dispersion]), (theta @ Z)[None], (Z * Z).sum(axis=0)[None])
+        loc, variance = (theta @ Z)[None], (Z * Z).sum(axis=0)[None]
+        rows = smoothed_rows(self.family, self.rows, np.array([dispersion]), loc, variance)
         form = Z * np.cbrt(rows.third)
         if 0 < len(Z) ** 2 < Z.shape[1]:
             form = np.array([(form * row) @ form.T for row in form])
         return Cubic(position, cov_root, (Z * rows.information) @ Z.T, form)
-
-    def _smooth(self, dispersion: Array, loc: Array, variance: Array) -> Smoothed:
-        loc, left = self.family.narrowed(loc + self.rows.offset, variance, LEAST_SD**2)
-        rows = smoothed(self.rows.likelihood, dispersion, loc, left)
-        # Where the variance is capped, any more shifts the mean, and acts on the score likewise.
-        return rows._replace(third=np.where(left < variance, -rows.information, rows.third))
 
     def _along(self, position: Array, cov_root: Array) -> tuple[Array, Array]:
         """Convert each `cov_root` to the standardised columns, and give the design times it too."""

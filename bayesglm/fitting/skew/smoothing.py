@@ -12,15 +12,16 @@ import numpy as np
 
 from ..._compile import Array, Bound, inline, kernel
 from ..._compile.lanes import each, highest, where
+from ...families import Family
 from ...numerics.elementary import exp, log
 from ...numerics.normal import LOG_ROOT_TWO_PI
-from ..objective import call_rows
+from ..objective import IndependentRows, call_rows
 
 _NARROW = 0.5  # If every row's sd is below this, three Gauss-Hermite points are enough.
 #: Otherwise the nodes span so many sds each way. They are evenly spaced in asinh(eta / _BEND), as
 #: a row's likelihood bends within a few units of 0 however wide its predictor's sd.
 _NODES, _REACH, _BEND = 24, 7.0, 3.0
-LEAST_SD = 1e-3  # Derivatives are differences over one sd, so it must not be smaller.
+_LEAST_SD = 1e-3  # Derivatives are differences over one sd, so it must not be smaller.
 
 
 class Smoothed(NamedTuple):
@@ -48,7 +49,7 @@ def _average_rows(likelihood: Bound, dispersion: Array, loc: Array, sd: Array, s
     for c in range(len(loc)):
         mean, row_sd, widest = loc[c], sd[c], 0.0
         plain, first, second = sums[0, c], sums[1, c], sums[2, c]
-        call_rows(likelihood, (0, False, dispersion[c], mean, weight, centre))
+        call_rows(likelihood, (0, False, dispersion[c], mean, weight, centre, eta[:0]))
         for i in each(n):
             plain[i], first[i], second[i] = centre[i], 0.0, 0.0
             widest = max(widest, highest(row_sd[i]))
@@ -68,7 +69,7 @@ def _average_rows(likelihood: Bound, dispersion: Array, loc: Array, sd: Array, s
                 for i in each(n):
                     z[i], share[i] = (2 * node - 1) * math.sqrt(3.0), 1 / 6
                     eta[i] = mean[i] + z[i] * row_sd[i]
-            call_rows(likelihood, (0, False, dispersion[c], eta, weight, score))
+            call_rows(likelihood, (0, False, dispersion[c], eta, weight, score, eta[:0]))
             for i in each(n):
                 change = share[i] * (score[i] - centre[i])
                 plain[i] += change
@@ -76,7 +77,14 @@ def _average_rows(likelihood: Bound, dispersion: Array, loc: Array, sd: Array, s
                 second[i] += change * (z[i] * z[i] - 1.0)
 
 
-def smoothed(likelihood: Bound, dispersion: Array, loc: Array, variance: Array) -> Smoothed:
-    sd, sums = np.sqrt(np.maximum(variance, LEAST_SD**2)), np.empty((3, *loc.shape))
-    _average_rows(likelihood, dispersion, loc, sd, sums)
-    return Smoothed(sums[0], np.maximum(-sums[1] / sd, 0), sums[2] / sd**2, variance)
+def smoothed_rows(
+    family: Family, rows: IndependentRows, dispersion: Array, loc: Array, variance: Array
+) -> Smoothed:
+    """`loc`, which lacks the offset, and `variance` are (m, n). `dispersion` is (m,)."""
+    loc, left = family.narrowed(loc + rows.offset, variance, _LEAST_SD**2)
+    sd, sums = np.sqrt(np.maximum(left, _LEAST_SD**2)), np.empty((3, *loc.shape))
+    _average_rows(rows.likelihood, dispersion, loc, sd, sums)
+    information = np.maximum(-sums[1] / sd, 0)
+    # Where the variance is capped, any more shifts the mean, and acts on the score likewise.
+    third = np.where(left < variance, -information, sums[2] / sd**2)
+    return Smoothed(sums[0], information, third, left)

@@ -12,7 +12,7 @@ Arrays hold m posteriors of k coordinates each, on n rows.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,7 +34,7 @@ _MAX_EXPONENT = 300.0  # Well short of overflow.
 
 class _State(NamedTuple):
     mean: Array  # (m, k)
-    precision: Array  # (m, k, k)
+    precision: Array  # As from `Normals.precision`.
     divergence: Array  # (m,) From the prior, less a constant.
     eta: Array  # (m, n) The mean of each row's linear predictor.
     variance: Array  # (m, n) Its variance.
@@ -44,10 +44,70 @@ class _State(NamedTuple):
     narrowed_variance: Array
 
 
-def _root(precision: Array) -> Array:
+class Normals(Protocol):
+    """The linear algebra of some normal posteriors, whose prior is normal about 0."""
+
+    def only(self, chosen: Array) -> Normals: ...
+
+    def predictor(self, mean: Array) -> Array:
+        """Multiply by the design: (m, k) to (m, n)."""
+
+    def gradient(self, score: Array, mean: Array) -> Array:
+        """Give the log posterior's gradient, from the rows' scores at `mean`."""
+
+    def precision(self, information: Array) -> Array:
+        """Give the precisions as (m, any, any), in a form that can be scaled and added."""
+
+    def factorised(self, precision: Array) -> Array:
+        """Give whatever the next three methods need, with an item for each posterior."""
+
+    def variance(self, root: Array) -> Array:
+        """Give the variance of each row's linear predictor."""
+
+    def solve(self, root: Array, gradient: Array) -> Array: ...
+
+    def divergence(self, root: Array, mean: Array) -> Array:
+        """Give the Kullback-Leibler divergence from the prior, less a constant."""
+
+
+class DenseNormals(NamedTuple):
+    """`Normals` with a dense design. The root of a covariance R'R is R."""
+
+    Z: Array  # (m, k, n)
+    prior: Array  # (m, k, k) Its precision.
+
+    def only(self, chosen: Array) -> DenseNormals:
+        return DenseNormals(self.Z[chosen], self.prior[chosen])
+
+    def predictor(self, mean: Array) -> Array:
+        return _across(mean, self.Z)
+
+    def gradient(self, score: Array, mean: Array) -> Array:
+        return _times(self.Z, score) - _times(self.prior, mean)
+
+    def precision(self, information: Array) -> Array:
+        return (self.Z * information[:, None]) @ self.Z.swapaxes(1, 2) + self.prior
+
+    def factorised(self, precision: Array) -> Array:
+        return inverse_root(precision)
+
+    def variance(self, root: Array) -> Array:
+        whitened = root @ self.Z
+        return np.einsum("mjn,mjn->mn", whitened, whitened)
+
+    def solve(self, root: Array, gradient: Array) -> Array:
+        return _across(_times(root, gradient), root)
+
+    def divergence(self, root: Array, mean: Array) -> Array:
+        trace = ((root @ self.prior) * root).sum(axis=(1, 2))
+        quadratic = (_times(self.prior, mean) * mean).sum(axis=1)
+        return (trace + quadratic) / 2 - np.log(np.einsum("mjj->mj", root)).sum(axis=1)
+
+
+def inverse_root(precision: Array) -> Array:
     """Give R, with R'R the inverse."""
     lifted = precision.copy()
-    diagonal = np.einsum("mjj->mj", lifted)
+    diagonal = np.einsum("...jj->...j", lifted)
     diagonal += 1e-12 * (1 + diagonal)  # Or rounding could leave no factor.
     return np.linalg.inv(np.linalg.cholesky(lifted))
 
@@ -58,15 +118,6 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 def _across(vector: Array, matrix: Array) -> Array:
     return (vector[:, None] @ matrix)[:, 0]
-
-
-def _squares(columns: Array) -> Array:
-    return np.einsum("mjn,mjn->mn", columns, columns)
-
-
-def _divergence(prior: Array, mean: Array, R: Array) -> Array:
-    quadratic = ((R @ prior) * R).sum(axis=(1, 2)) + (_times(prior, mean) * mean).sum(axis=1)
-    return quadratic / 2 - np.log(np.einsum("mjj->mj", R)).sum(axis=1)
 
 
 def _step_size(state: _State, moved: Array, target: Array) -> Array:
@@ -85,49 +136,48 @@ def _gain(old: _State, new: _State) -> Array:
 
 
 def nearest_normal(
-    smooth: Callable[[Array, Array, Array], Smoothed], Z: Array, prior: Array, start: Array
+    smooth: Callable[[Array, Array, Array], Smoothed], normals: Normals, start: Array
 ) -> tuple[Array, Array, Array]:
-    """Give the means (m, k), the roots R (m, k, k) of the covariances R'R, and which failed.
+    """Give the means (m, k), the `factorised` precisions, and which posteriors failed.
 
-    Z is (m, k, n), and `prior` is a precision about 0. `smooth` takes the indices of some
-    posteriors, and their rows' means and variances. The variances grow from zero, as Laplace's
-    can be too large to average anything over. A step in the mean is Newton's, plus what offsets the
-    variances' effect on the score. It is kept only if it raises the variational bound.
+    `smooth` takes the indices of some posteriors, and their rows' means and variances. The
+    variances grow from zero, as Laplace's can be too large to average anything over. A step in the
+    mean is Newton's, plus what offsets the variances' effect on the score. It is kept only if it
+    raises the variational bound.
     """
-    means, roots, failed = start.copy(), np.empty_like(prior), np.zeros(len(Z), bool)
-    active, eta, lengths = np.arange(len(Z)), _across(start, Z), np.ones((2, len(Z)))
-    divergence, variance = np.full(len(Z), np.inf), 0 * eta
-    state = _State(start, prior, divergence, eta, variance, *smooth(active, eta, 0 * eta))
+    means, failed, active = start.copy(), np.zeros(len(start), bool), np.arange(len(start))
+    eta, lengths = normals.predictor(start), np.ones((2, len(start)))
+    rows = smooth(active, eta, 0 * eta)
+    H = normals.precision(rows.information)
+    state = _State(start, H, np.full(len(start), np.inf), eta, 0 * eta, *rows)
+    roots = root = normals.factorised(H)
     for count in range(_MAX_STEPS):
-        H = (Z * state.information[:, None]) @ Z.swapaxes(1, 2) + prior
-        R = _root(H)
-        whitened = R @ Z
-        target = _squares(whitened)
-        newton = _times(R, _times(Z, state.score) - _times(prior, state.mean))
-        step = newton + _times(whitened, state.third * (target - state.variance) / 2)
+        if count:
+            root = normals.factorised(H := normals.precision(state.information))
+        target = normals.variance(root)
+        score = state.score + state.third * (target - state.variance) / 2
+        step = normals.solve(root, normals.gradient(score, state.mean))
         tolerance = _TOLERANCE * max(1, count / _PATIENCE)
-        done = _step_size(state, _across(step, whitened), target) < tolerance**2
-        means[active[done]], roots[active[done]] = (state.mean + _across(step, R))[done], R[done]
+        done = _step_size(state, normals.predictor(step), target) < tolerance**2
+        means[active[done]], roots[active[done]] = (state.mean + step)[done], root[done]
         if done.all():
             return means, roots, failed
         if done.any():
-            active, Z, prior, H, R, whitened, target, newton = (
-                part[~done] for part in (active, Z, prior, H, R, whitened, target, newton)
-            )
+            active, H, root, target = (part[~done] for part in (active, H, root, target))
             state, lengths = _State(*(part[~done] for part in state)), lengths[:, ~done]
+            normals = normals.only(~done)
 
         if count == 0:
-            precision, newton = H * np.maximum(target.max(axis=1), 1)[:, None, None], 0 * newton
+            precision = H * np.maximum(target.max(axis=1), 1)[:, None, None]
         else:
             large = np.maximum(target / (2 + 2 * state.variance), state.information * target**2)
             pull = lengths[1] * np.where(large.max(axis=1) > 1, _DAMPED, 1)
             precision = state.precision + pull[:, None, None] * (H - state.precision)
-        root = _root(precision)
-        variance = _squares(root @ Z)
-        step = _times(whitened, state.third * (variance - state.variance) / 2)
-        mean = state.mean + _across(step + lengths[0, :, None] * newton, R)
-        eta = _across(mean, Z)
-        divergence = _divergence(prior, mean, root)
+        new_root, share = normals.factorised(precision), lengths[0, :, None] * (count > 0)
+        variance = normals.variance(new_root)
+        score = share * state.score + state.third * (variance - state.variance) / 2
+        mean = state.mean + normals.solve(root, normals.gradient(score, share * state.mean))
+        eta, divergence = normals.predictor(mean), normals.divergence(new_root, mean)
         new = _State(mean, precision, divergence, eta, variance, *smooth(active, eta, variance))
         worse = ~(_gain(state, new) > -_GAIN_ERROR)
         for kept, before in zip(new, state, strict=True):
@@ -136,6 +186,8 @@ def nearest_normal(
         ratios = [[_BACKTRACK], [2 * _BACKTRACK]]
         lengths = np.where(worse, lengths / ratios, np.minimum(lengths * ratios, 1))
         state = new
-    means[active], roots[active] = state.mean, _root(state.precision)
-    failed[active] = ~((newton**2).sum(axis=1) < _MAX_DECREMENT * Z.shape[1])
+    means[active], roots[active] = state.mean, normals.factorised(state.precision)
+    gradient = normals.gradient(state.score, state.mean)
+    decrement = (gradient * normals.solve(root, gradient)).sum(axis=1)
+    failed[active] = ~(decrement < _MAX_DECREMENT * start.shape[1])
     return means, roots, failed

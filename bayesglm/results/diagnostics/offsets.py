@@ -92,7 +92,7 @@ def _slope(problem: Problem, model: Array, name: str) -> tuple[float, float]:
         fit, at = regression.fitter.maximise(everything), int(design.intercept)
         if fit.stats[0, STATUS] != FAILED:
             variance = (fit.cov_root.reshape(len(fit.theta), -1)[at] ** 2).sum()
-            if family.is_quasi or (family.is_conjugate and scale is None):
+            if family.is_quasi or regression.fitter.squares.m < np.inf:
                 residuals = regression.maximum(everything)
                 variance *= residuals.pearson / residuals.dof if residuals.dof else np.nan
             return estimates(fit)[at], np.sqrt(variance)

@@ -45,20 +45,22 @@ def separation(problem: Problem, posterior: Posterior) -> tuple[list[Notice], li
 
 
 def null_remedy(problem: Problem) -> str:
+    if problem.design.random:
+        return "Use a prior such as 'ch-g'"
     if problem.traits.takes_null_information:
         return "Use information='null'"
     return "Use a prior such as 'ch-g' with information='null'"
 
 
 def _is_separated(problem: Problem, models: Array) -> Array:
-    fitter = problem.regression.fitter
+    fitter = problem.regression.independent
     fitter.expect(len(models), fitter.widths(models).mean())
     return fitter.fit(models, shapes=False).stats[:, STATUS] == SEPARATED
 
 
 def _causes(problem: Problem, candidates: Array) -> tuple[list[str], list[str]]:
     """Find the terms and columns that cause separation, by dropping terms while it persists."""
-    fitter, design = problem.regression.fitter, problem.design
+    fitter, design = problem.regression.independent, problem.design
     models, columns = unpack(candidates, len(problem.terms.free)), set()
     for _ in range(_MAX_CAUSES):
         blocks = np.array_split(models, 1 + len(models) // 32)
@@ -85,10 +87,11 @@ def _heading(terms: list[str]) -> str:
 
 
 def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> Notice:
+    remedy = "a unit-information prior" if problem.design.random else "Firth's bias-reduced fit"
     text = (
         f"{_heading(terms)}: in models that hold {100 * posterior.separated_mass:.3g}% of the "
-        "posterior mass, some rows are predicted perfectly. Their coefficients come from Firth's "
-        "bias-reduced fit; those affected are marked * in the summary."
+        "posterior mass, some rows are predicted perfectly. Their coefficients come from "
+        f"{remedy}; those affected are marked * in the summary."
     )
     is_comparison = posterior.method != "single" and not problem.regression.fitter.base_is_separated
     if is_comparison and posterior.separated_mass > MUCH_MASS:
@@ -104,6 +107,8 @@ def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> No
 
 
 def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], list[str]]:
+    if not problem.regression.independent.has_extreme_rows and problem.design.random:
+        return [], []
     likely, weights = posterior.stored[:_MAX_REFITS], posterior.stored_weights[:_MAX_REFITS]
     separated, caveats = _is_separated(problem, likely), ""
     terms: list[str] = []
@@ -116,7 +121,8 @@ def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], l
         )
     if unbounded := _is_unbounded(problem, likely[separated], weights[separated]):
         caveats += _UNBOUNDED
-    if problem.choices.information == "auto" and posterior.method != "single":
+    is_automatic = problem.choices.information == "auto" and posterior.method != "single"
+    if is_automatic and not problem.design.random:  # Random effects leave no choice to explain.
         why, category = _why_null(problem, terms, bool(separated.any()))
         text = (
             f"{why} So information='null' was used, which takes the prior's covariance from the "
@@ -124,7 +130,7 @@ def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], l
         )
         return [Notice(text, category)], columns
     text = f"{_heading(terms)}: some rows are predicted perfectly.{caveats}"
-    notice = Notice(text, PerfectSeparationWarning if unbounded else None)
+    notice = Notice(text, PerfectSeparationWarning if unbounded or is_automatic else None)
     return [notice] * bool(caveats), columns
 
 

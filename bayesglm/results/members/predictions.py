@@ -26,6 +26,7 @@ class PredictionMembers:
         offset: Any = None,
         exposure: Any = None,
         unseen: str = "raise",
+        random: bool = True,
     ) -> pd.Series:
         """Predict the response by its posterior mean, averaged over models and coefficients.
 
@@ -47,6 +48,10 @@ class PredictionMembers:
         unseen : {"raise", "nan", "commonest"}, default "raise"
             What to do with a factor level that was not in the fitted data: raise an error, predict
             NaN, or warn and predict at the factor's most common level.
+        random : bool, default True
+            With random effects, whether a row in a fitted group takes that group's effects. A row
+            in a new group is averaged over the population of groups. If False, every row is, and
+            `exog` need not name the groups.
 
         Returns
         -------
@@ -54,7 +59,7 @@ class PredictionMembers:
             On the index of `exog`, with NaN where a row has a missing value.
         """
         vectors = {"offset": offset, "exposure": exposure}
-        predictor = self._predictor(exog, which, transform, vectors, unseen)
+        predictor = self._predictor(exog, which, transform, vectors, unseen, random)
         return pd.Series(predictor.mean(), predictor.rows.index)
 
     def get_prediction(
@@ -68,12 +73,16 @@ class PredictionMembers:
         weights: Any = None,
         row_labels: Any = None,
         unseen: str = "raise",
+        random: bool = True,
     ) -> PredictionResults:
         """Predict with standard deviations and intervals, approximated from the stored models.
 
+        For a row in a new group, they include the uncertainty about that group's effects. With
+        ``random=False`` the mean is the population's, and only a new observation has that.
+
         Parameters
         ----------
-        exog, transform, which, offset, exposure, unseen
+        exog, transform, which, offset, exposure, unseen, random
             As for `predict`.
         weights : str, Series or array_like, optional
             The ``var_weights`` of new observations, for their intervals. By default the column
@@ -87,7 +96,7 @@ class PredictionMembers:
             Call its ``summary_frame()``.
         """
         vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
-        predictor = self._predictor(exog, which, transform, vectors, unseen)
+        predictor = self._predictor(exog, which, transform, vectors, unseen, random)
         if weights is not None and not predictor.has_observations:
             raise ValueError(
                 "weights affect only intervals for new observations, which need which='mean' and "
@@ -96,14 +105,20 @@ class PredictionMembers:
         return PredictionResults(predictor, row_labels)
 
     def _predictor(
-        self, exog: Any, which: str, transform: bool, vectors: dict[str, Any], unseen: str
+        self,
+        exog: Any,
+        which: str,
+        transform: bool,
+        vectors: dict[str, Any],
+        unseen: str,
+        random: bool,
     ) -> Predictor:
         if isinstance(transform, str) or np.ndim(transform):
             raise TypeError(
                 f"The second argument is transform, which is True or False; got {transform!r}. "
                 "For the linear predictor pass which='linear', and give an offset by keyword."
             )
-        options = {"transform": transform, "relative": which != "linear"}
+        options = {"transform": transform, "relative": which != "linear", "random": random}
         predictions = self._analysis.predictions
         return predictions.predictor(predictions.rows(exog, vectors, unseen, **options), which)
 
@@ -116,6 +131,7 @@ class PredictionMembers:
         exposure: Any = None,
         weights: Any = None,
         unseen: str = "raise",
+        random: bool = True,
     ) -> pd.Series:
         """Give each row's log predictive density, averaged over models and coefficients.
 
@@ -129,7 +145,7 @@ class PredictionMembers:
             The rows, with their response. Scores of rows that were fitted are optimistic.
         endog : array_like, optional
             The response, for a model made from arrays. `data` then holds only the predictors.
-        offset, exposure, unseen
+        offset, exposure, unseen, random
             As for `predict`.
         weights : str, Series or array_like, optional
             The rows' ``var_weights``, such as binomial trials. Read from `data` if the fit named a
@@ -165,7 +181,7 @@ class PredictionMembers:
                     "too. Pass weights=."
                 )
         vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
-        rows = self._analysis.predictions.rows(data, vectors, unseen, left=left)
+        rows = self._analysis.predictions.rows(data, vectors, unseen, left=left, random=random)
         scores = self._analysis.predictions.predictor(rows).log_score()
         return pd.Series(scores, rows.index, name="log_score")
 
@@ -177,6 +193,7 @@ class PredictionMembers:
         exposure: Any = None,
         weights: Any = None,
         unseen: str = "raise",
+        random: bool = True,
     ) -> MarginalEffects:
         """Compute each variable's average marginal effect on the mean response.
 
@@ -189,7 +206,7 @@ class PredictionMembers:
         ----------
         exog : DataFrame, optional
             The rows to average over; by default those that were fitted.
-        offset, exposure, unseen
+        offset, exposure, unseen, random
             As for `predict`.
         weights : str, Series or array_like, optional
             How much each row counts in the average, such as its frequency or number of trials. By
@@ -207,7 +224,7 @@ class PredictionMembers:
                 + family.predictions.instead_of_mean
             )
         vectors = {"offset": offset, "exposure": exposure, "weights": weights}
-        rows = self._analysis.predictions.rows(exog, vectors, unseen)
+        rows = self._analysis.predictions.rows(exog, vectors, unseen, random=random)
         return marginal_effects(self._analysis, rows)
 
     def predict_survival(

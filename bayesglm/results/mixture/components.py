@@ -99,17 +99,17 @@ def _fill(
             loc[c, i], sd[c, i] = _mean_and_sd(shrinkage, c, sums, owners[at], i)
 
 
-def _joined(parts: list[Fits]) -> Fits:
-    joined = Fits(*map(np.concatenate, zip(*parts, strict=True)))
+def joined(parts: list[Fits]) -> Fits:
+    fits = Fits(*map(np.concatenate, zip(*parts, strict=True)))
     sizes = np.concatenate([np.diff(part.start) for part in parts])
     start, root_start = np.append(0, sizes.cumsum()), np.append(0, (sizes**2).cumsum())
-    return joined._replace(start=start, root_start=root_start)
+    return fits._replace(start=start, root_start=root_start)
 
 
-def _dof(stats: Array) -> Array:
-    """Give the fits' degrees of freedom, rounded because each distinct value needs a table."""
+def rounded_dof(inverse: Array) -> Array:
+    """Give degrees of freedom from their inverses, rounded as each distinct value needs a table."""
     with np.errstate(divide="ignore"):
-        dof = 2 ** (np.rint(-_DOF_STEPS * np.log2(stats[:, INVERSE_DOF])) / _DOF_STEPS)
+        dof = 2 ** (np.rint(-_DOF_STEPS * np.log2(inverse)) / _DOF_STEPS)
     return np.where(dof < _NORMAL_DOF, dof, np.inf)
 
 
@@ -125,7 +125,7 @@ def components_of(
         return fitter.fit_at(models[batch], quantiles[batch])
 
     parts = list(schedule.map(fit, batches_of(scorer, models), fitter.is_compiled))
-    return ModelComponents(scorer, _joined(parts), weights, detailed)
+    return ModelComponents(scorer, joined(parts), weights, detailed)
 
 
 class ModelComponents:
@@ -147,7 +147,9 @@ class ModelComponents:
         self._shrinkage = np.concatenate(shrinkage)
         self.weights = weights[self._owner] * np.concatenate(shares)
         stats = fits.stats[self._owner]
-        self.dof = np.minimum(noise.dof - noise.per_rank * stats[:, RANK], _dof(stats))
+        self.dof = np.minimum(
+            noise.dof - noise.per_rank * stats[:, RANK], rounded_dof(stats[:, INVERSE_DOF])
+        )
         self.noise = dispersions(stats, self._shrinkage)
         self.noise_variance = stats[:, DISPERSION_VARIANCE]
 

@@ -16,6 +16,7 @@ from ...fitting.batch import Stack, put_back, shape_of, stacks
 from ...fitting.objective import BLOCK
 from ...fitting.skew.correction import CELLS, Cubic
 from ...fitting.statistics import SEPARATED, STATUS
+from ...numerics.mixtures import systematic
 from ...scoring.scorer import Scorer
 from ...search.schedule import Schedule
 from .components import ModelComponents
@@ -60,8 +61,7 @@ class SkewedComponents(ModelComponents):
         cells = widest * min(widest**2, self._correction.X.shape[1])
         count = int(np.clip(_SKEW_CELLS // (2 * cells), 1, _EXACT_SKEWS))
         order = np.argsort(-self.weights, kind="stable")
-        targets = (np.arange(count) + 0.5) / count * self.weights.sum()
-        picked = order[np.searchsorted(np.cumsum(self.weights[order]), targets)]
+        picked = order[systematic(self.weights[order], count)]
         chosen, cubics = np.union1d(order[:count], picked), []
         for c in chosen:
             position, cov_root, theta, _ = shape_of(self._fits, c)

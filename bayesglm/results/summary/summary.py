@@ -14,6 +14,7 @@ from ...space.model_prior import model_prior_traits
 from ..analysis import Analysis
 from ..credible import credible_sets
 from ..estimates import STATISTICS, View, estimates, heading
+from ..mixed.posterior import MixedPosterior
 from .tables import INDENT, Report, ReportTable
 
 _ALL_TERMS_UP_TO, _TERMS_SHOWN = 60, 30
@@ -55,6 +56,8 @@ def _with_values(title: str, values: Mapping[str, Any]) -> str:
 def _information(problem: Problem) -> str | None:
     if problem.regression.fitter.is_exact and problem.choices.information != "null":
         return None  # The two are the same.
+    if problem.design.random:
+        return None  # There is no choice.
     where = "each model's fit" if problem.information == "model" else "the intercept-only fit"
     return problem.information + f" (at {where})" * problem.traits.is_g_prior
 
@@ -98,6 +101,10 @@ def _header(analysis: Analysis) -> ReportTable:
         "Rows of weight 0": f"{source.n_weightless:,}" if source.n_weightless else None,
         "Observations": f"{response.nobs:,.10g}" if response.nobs != design.rows else None,
         **({name: f"{problem.setting.n:,.10g}"} if (name := family.sample_size_name) else {}),
+        **{
+            f"Groups ({g.label})": f"{g.size:,}"
+            for g in (design.random.groupings if design.random else ())
+        },
         "Method": methods[posterior.method],
         "Models scored": f"{posterior.n_models:,}",
         "Draws": f"{posterior.iterations:,}" if sampled else None,
@@ -165,6 +172,16 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
     header = ["", "P(incl)", *["MC err"] * sampled, "prior", heading(analysis, view)]
     header += [*["mean"] * view.eform, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
     return ReportTable(rows, header, "l" + "r" * (len(header) - 1), 0, brief=brief)
+
+
+def _variances(analysis: Analysis, view: View) -> list[ReportTable]:
+    if not isinstance(posterior := analysis.coefficients, MixedPosterior):
+        return []
+    table = posterior.variances.table(view.tail)
+    rows = [[str(name), *map(_number, row)] for name, row in table.iterrows()]
+    first = "estimate" if analysis.problem.traits.is_criterion else "mean"
+    header = ["Random effects", first, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
+    return [ReportTable(rows, header, "lrrrr", 0)]
 
 
 def _names(terms: Sequence[str], most: int) -> str:
@@ -252,6 +269,11 @@ def _about_method(analysis: Analysis) -> Iterator[str]:
 
 def summarise(analysis: Analysis, view: View, sort: bool) -> Report:
     shown = _shown_columns(analysis, _shown_terms(analysis, sort))
-    tables = [_header(analysis), _coefficients(analysis, shown, view), _models(analysis)]
+    tables = [
+        _header(analysis),
+        _coefficients(analysis, shown, view),
+        *_variances(analysis, view),
+        _models(analysis),
+    ]
     notes = [*_about_estimates(analysis, view), *_about_omissions(analysis, shown)]
     return Report(tables, [*notes, *_about_credible_sets(analysis), *_about_method(analysis)])

@@ -151,7 +151,8 @@ class ChainGroup:
         best = self.search.known.best(_CENTRAL_MODELS)
         if scorer.fitter.is_local and len(best.models):
             tally = average(scorer, best.models, best.log_weights, self._schedule)
-            scorer.fitter = scorer.fitter.near(tally.means["mean"])
+            first = as_bits(best.models[:1], self.n_terms)
+            scorer.fitter = scorer.fitter.near(tally.means["mean"], first)
             surrogate = tuning.surrogate_of(scorer)
         common = common_columns(scorer.space, models, _COMMON)
         self.stepper.surrogate = surrogate._replace(products=storing(surrogate.products, common))

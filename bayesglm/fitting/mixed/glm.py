@@ -1,0 +1,156 @@
+"""One generalised linear mixed model. At each point, g is integrated as in `posterior_mode`.
+
+The modes of the coefficients and of the effects at one point are the start for the next.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile import Array, Bound, Box, helper
+from ...numerics.linalg import times_transposed
+from ...numerics.vector import add_multiple, copy, dot, fill
+from ..newton.solver import Basis, first_guess, set_up, without_aliases
+from ..nodes import LOG_G
+from ..objective import INFORMATION, Nuisance
+from ..posterior_mode.integrate import (
+    Average,
+    ModeProblem,
+    base_precision_in,
+    first_node,
+    include,
+    new_average,
+    prior_weights,
+    quantile_of_log_g,
+    set_node,
+    sum_over_nodes,
+)
+from ..posterior_mode.mode import Mode, expand, find_mode, new_mode
+from ..statistics import FITTED_G, SEPARATED, STATUS
+from .parameters import Parameters, covariance_at, dispersion_of, roots_at
+from .points import POINTS, Points, keep_basis, nodes_for
+from .quadrature import COUNT, Plan, advance
+
+#: A maximum is found as the mode under a prior with g at its ceiling. If that prior supplies this
+#: share of the precision in some direction, the likelihood has no finite maximum.
+_SEPARATED_SHARE = 0.01
+
+
+class MixedGLM(NamedTuple):
+    rows: ModeProblem  # As if they were independent, except that its `quadratic` allows for groups.
+    marginal: Bound  # An implementation of OBJECTIVE, from `marginal`.
+    place_start: Array  # See `Structure`.
+    modes: Array  # (effects,) A start for them.
+    dispersion: float  # A typical value, at which the rows' relative prior weights are fixed.
+    n: float
+    mean_weight: float  # Of one observation.
+    parameters: Parameters
+    plan: Plan
+
+
+@helper
+def _maximise(
+    data: MixedGLM, basis: Basis, mode: Mode, unit: float, average: Average
+) -> tuple[float, float]:
+    """Give the greatest log-likelihood, and the g at which `average` describes the estimates."""
+    point, size, g = mode.at.point, len(mode.step), math.exp(data.rows.ceiling)
+    if math.isnan(find_mode(data.marginal, basis, mode, unit / g, -math.inf)):
+        return math.nan, g
+    add_multiple(point, 1.0, mode.step, size)  # A criterion needs more digits than an integral.
+    expand(data.marginal, basis, mode.at, False)
+    found = find_mode(data.marginal, basis, mode, unit / g, -math.inf)
+    loglik = point[-1] + 0.5 * dot(mode.at.H[-1], mode.step, size) + 0.0 * found
+    set_node(average, mode, True)
+    variance = 0.0
+    for a in range(len(mode.base), size):
+        variance += dot(average.root[a], average.root[a], size)
+    if variance * unit / g > _SEPARATED_SHARE:
+        g = data.n
+        loglik += 0.0 * find_mode(data.marginal, basis, mode, unit / g, -math.inf)
+        set_node(average, mode, True)
+    include(average, 1.0)
+    return loglik, g
+
+
+@helper
+def _integrate(
+    data: MixedGLM, basis: Basis, mode: Mode, unit: float, table: Array, average: Average
+) -> tuple[float, float]:
+    """Give the log marginal likelihood, and the median of g."""
+    free, summands = mode.at.point[len(mode.base) : -1], np.empty(table.shape[1])
+    first = first_node(table, len(free), unit * dot(free, free, len(free)))
+    fill(summands, -math.inf)
+    ceiling = data.rows.ceiling
+    total = sum_over_nodes(
+        data.marginal, basis, mode, table, first, unit, ceiling, summands, average
+    )
+    return total, math.exp(min(quantile_of_log_g(table[LOG_G], summands, total, 0.5), ceiling))
+
+
+@helper
+def _at_point(
+    data: MixedGLM, basis: Basis, mode: Mode, unit: float, table: Array, points: Points, j: int
+) -> tuple[float, float]:
+    """Give the log marginal likelihood, or NaN, and g. Fill point j, but for its dispersion."""
+    size, is_shaped = len(mode.step), len(points.kept) > 0
+    average = new_average(size if is_shaped or data.plan.maximises else 0)
+    expand(data.marginal, basis, mode.at, False)
+    if data.plan.maximises:
+        value, g = _maximise(data, basis, mode, unit, average)
+    else:
+        value, g = _integrate(data, basis, mode, unit, table, average)
+    points.precision[j] = unit / g
+    for a in range(size if is_shaped else 0):
+        points.mean[j, a] = average.mean[a]
+        copy(points.covariance[j, a], average.covariance[a], a + 1)
+    if math.isnan(value):  # So that the next attempt starts from the base model.
+        fill(mode.at.point, 0.0)
+        copy(mode.at.point, data.rows.likelihood.cold, len(mode.base))
+        times_transposed(basis.T, mode.at.point, size)
+        fill(basis.nuisance.modes, 0.0)
+    return value, g
+
+
+@POINTS.implementation(allocates=True)
+def glm_points(box: Box[MixedGLM], free: Array, stats: Array, points: Points) -> float:
+    data, search = box[0], points.search
+    (rows, prior, nodes, _), q = data.rows, len(data.parameters.unit)
+    original, work = set_up(rows, free, data.dispersion)
+    unit, n_base = prior_weights(prior, original, work), len(rows.cold)
+    first_guess(rows, free, work.beta)
+    X, peak, columns, kept, T, plain = without_aliases(rows, original, work.rows[INFORMATION], work)
+    size, modes, log_prior = len(kept), np.empty(len(data.modes)), np.empty(len(search.values))
+    keep_basis(points, T, kept, size)
+    mode = new_mode(
+        base_precision_in(prior.base_roots, rows.base_prior.lead, T), True, size, X.shape[1]
+    )
+    copy(mode.at.point, work.beta, size)
+    copy(modes, data.modes, len(modes))
+    table = nodes_for(nodes, size - n_base, search)
+    while search.state[COUNT]:
+        roots = np.zeros((q, q, search.state[COUNT]))
+        roots_at(data.parameters, search.x, roots, log_prior)
+        for j in range(search.state[COUNT]):
+            at = covariance_at(data.parameters, data.place_start, roots, j)
+            dispersion, added = dispersion_of(data.parameters, search.x[-1, j])
+            if data.parameters.dispersion.saturated.shape[1]:  # It changes the null information.
+                moved = Nuisance(dispersion, plain.precision, plain.modes)
+                unit = prior_weights(
+                    prior, Basis(rows.X, peak, original.columns, kept, T, moved), work
+                )
+            diluted = unit / (1.0 + unit * data.mean_weight * at.variance)
+            basis = Basis(X, peak, columns, kept, T, Nuisance(dispersion, at.precision, modes))
+            value, g = _at_point(data, basis, mode, diluted, table, points, j)
+            if math.isnan(value):
+                value, g = _at_point(data, basis, mode, diluted, table, points, j)
+            search.values[j] = value + log_prior[j] + added - 0.5 * at.log_det
+            points.dispersion[j] = dispersion
+            if j == 0:
+                stats[FITTED_G] = g
+        advance(data.plan, search)
+    if data.plan.maximises and stats[FITTED_G] == data.n:
+        stats[STATUS] = SEPARATED
+    return size - n_base
