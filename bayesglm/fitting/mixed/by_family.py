@@ -49,7 +49,8 @@ def _fixed_dispersion(value: float) -> DispersionAxis:
 
 
 class GaussianMixedFitter(MixedFitter):
-    _LATTICE_POINTS = 13, 61, 251, 509, 761, 1021, 1531, 2039
+    _LATTICE_POINTS = 17, 89, 307, 761, 1021, 1021, 2039, 4093
+    _STRICTNESS = 1.7  # Its points are cheap, and the rest of the fit is exact.
 
     def __init__(self, given: Standardised, independent: Fitter, null_intercept: float) -> None:
         self._set_up(given, independent)
@@ -121,7 +122,8 @@ def _evaluate(
 
 
 class GLMMixedFitter(MixedFitter):
-    _LATTICE_POINTS = 9, 31, 89, 151, 251, 379, 509, 761
+    _LATTICE_POINTS = 11, 41, 127, 251, 379, 509, 761, 1021
+    _STRICTNESS = 1.0
     _independent: GLMFitter
 
     def __init__(self, given: Standardised, independent: Fitter, null_intercept: float) -> None:

@@ -64,6 +64,7 @@ class MixedFitter(Fitter):
     is_local = True
     #: The points of the lattice rule, by the number of coordinates. The last serves for any more.
     _LATTICE_POINTS: ClassVar[tuple[int, ...]]
+    _STRICTNESS: ClassVar[float]  # See `Plan`.
     X: Array  # (columns, rows) Standardised.
     structure: Structure
     parameters: Parameters
@@ -136,7 +137,12 @@ class MixedFitter(Fitter):
         count = self._LATTICE_POINTS[min(d, len(self._LATTICE_POINTS)) - 1]
         rule = stencil(d, True)[0] if maximises else lattice(d, count)
         return Plan(
-            maximises, np.array(centre), _FIRST_SD * np.eye(d), *stencil(d, maximises), rule
+            maximises,
+            np.array(centre),
+            _FIRST_SD * np.eye(d),
+            *stencil(d, maximises),
+            rule,
+            self._STRICTNESS,
         )
 
     def _start(self) -> ModelPoints:

@@ -23,7 +23,7 @@ from ..statistics import EXACT, STATUS
 from .cholesky import Blocks, factorise, forward_effects, new_blocks
 from .parameters import MAX_ANGLE, Covariance, Parameters, covariance_at, roots_at
 from .points import POINTS, Points, keep_basis, nodes_for
-from .quadrature import COUNT, Plan, advance
+from .quadrature import COUNT, Plan, advance, is_negligible
 from .structure import Structure
 
 #: Below this share of the residual sum of squares, the groups leave only rounding error.
@@ -235,6 +235,8 @@ def gaussian_points(box: Box[GaussianMixed], free: Array, stats: Array, points: 
         roots = np.zeros((q, q, search.state[COUNT]))
         roots_at(data.parameters, search.x, roots, log_prior)
         for j in range(search.state[COUNT]):
+            if is_negligible(search, log_prior, j):
+                continue
             at = covariance_at(data.parameters, data.structure.place_start, roots, j)
             value, rss = _at_point(data, model, at, points, j)
             search.values[j], least = value + log_prior[j], rss if j == 0 else least

@@ -28,15 +28,18 @@ from ..posterior_mode.integrate import (
     set_node,
     sum_over_nodes,
 )
-from ..posterior_mode.mode import Mode, expand, find_mode, new_mode
+from ..posterior_mode.mode import Mode, expand, find_mode, new_mode, newton_step
 from ..statistics import FITTED_G, SEPARATED, STATUS
 from .parameters import Parameters, covariance_at, dispersion_of, roots_at
 from .points import POINTS, Points, keep_basis, nodes_for
-from .quadrature import COUNT, Plan, advance
+from .quadrature import COUNT, Plan, advance, is_lattice, is_negligible
 
 #: A maximum is found as the mode under a prior with g at its ceiling. If that prior supplies this
 #: share of the precision in some direction, the likelihood has no finite maximum.
 _SEPARATED_SHARE = 0.01
+_NOISE = 0.25  # Where the groups' variance is huge, quadrature errs by this in the log-likelihood.
+#: A lattice point is dropped if a first guess puts it this far below the first, in the log.
+_NEGLIGIBLE = 14.0
 
 
 class MixedGLM(NamedTuple):
@@ -97,7 +100,6 @@ def _at_point(
     """Give the log marginal likelihood, or NaN, and g. Fill point j, but for its dispersion."""
     size, is_shaped = len(mode.step), len(points.kept) > 0
     average = new_average(size if is_shaped or data.plan.maximises else 0)
-    expand(data.marginal, basis, mode.at, False)
     if data.plan.maximises:
         value, g = _maximise(data, basis, mode, unit, average)
     else:
@@ -124,16 +126,17 @@ def glm_points(box: Box[MixedGLM], free: Array, stats: Array, points: Points) ->
     X, peak, columns, kept, T, plain = without_aliases(rows, original, work.rows[INFORMATION], work)
     size, modes, log_prior = len(kept), np.empty(len(data.modes)), np.empty(len(search.values))
     keep_basis(points, T, kept, size)
-    mode = new_mode(
-        base_precision_in(prior.base_roots, rows.base_prior.lead, T), True, size, X.shape[1]
-    )
+    base = base_precision_in(prior.base_roots, rows.base_prior.lead, T)
+    mode = new_mode(base, True, _NOISE, size, X.shape[1])
     copy(mode.at.point, work.beta, size)
     copy(modes, data.modes, len(modes))
-    table = nodes_for(nodes, size - n_base, search)
+    table, central = nodes_for(nodes, size - n_base, search), 0.0
     while search.state[COUNT]:
         roots = np.zeros((q, q, search.state[COUNT]))
         roots_at(data.parameters, search.x, roots, log_prior)
         for j in range(search.state[COUNT]):
+            if is_negligible(search, log_prior, j):
+                continue
             at = covariance_at(data.parameters, data.place_start, roots, j)
             dispersion, added = dispersion_of(data.parameters, search.x[-1, j])
             if data.parameters.dispersion.saturated.shape[1]:  # It changes the null information.
@@ -143,10 +146,18 @@ def glm_points(box: Box[MixedGLM], free: Array, stats: Array, points: Points) ->
                 )
             diluted = unit / (1.0 + unit * data.mean_weight * at.variance)
             basis = Basis(X, peak, columns, kept, T, Nuisance(dispersion, at.precision, modes))
+            added += log_prior[j] - 0.5 * at.log_det
+            expand(data.marginal, basis, mode.at, False)
+            guess = added + mode.at.point[-1] + 0.5 * newton_step(mode, diluted / data.n)[0]
+            central = guess if j == 0 else central
+            if is_lattice(search) and guess < central - _NEGLIGIBLE:
+                search.values[j] = -math.inf
+                continue
             value, g = _at_point(data, basis, mode, diluted, table, points, j)
             if math.isnan(value):
+                expand(data.marginal, basis, mode.at, False)
                 value, g = _at_point(data, basis, mode, diluted, table, points, j)
-            search.values[j] = value + log_prior[j] + added - 0.5 * at.log_det
+            search.values[j] = value + added
             points.dispersion[j] = dispersion
             if j == 0:
                 stats[FITTED_G] = g

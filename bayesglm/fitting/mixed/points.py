@@ -56,7 +56,7 @@ def new_points(plan: Plan, k: int) -> Points:
 
 _NO_RULE = Rule(np.empty((0, 0)), np.empty(0))
 _EXAMPLE = new_points(
-    Plan(False, np.empty(0), np.empty((0, 0)), _NO_RULE, np.empty((0, 0)), _NO_RULE), 0
+    Plan(False, np.empty(0), np.empty((0, 0)), _NO_RULE, np.empty((0, 0)), _NO_RULE, 1.0), 0
 )
 #: (free columns, stats, points) -> the rank that the model adds. It runs the search in `points`,
 #: which has been started, and may set the STATUS and FITTED_G of `stats`.

@@ -19,14 +19,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, helper, routine
+from ..._compile import Array, helper, inline, routine
 from ..._compile.lanes import each, highest, summed, where
 from ...numerics.linalg import cholesky, singular_rows
 from ...numerics.vector import add_multiple, clear, copy, dot, fill
 from .rules import Rule
 
-#: `Search.state`: the points to evaluate now, those in the result, the stage, and its steps so far.
-COUNT, USED, _STAGE, _STEPS = range(4)
+#: `Search.state`: the points to evaluate now, those in the result, the stage, its steps so far,
+#: and how many of those were near the top.
+COUNT, USED, _STAGE, _STEPS, _NEAR_STEPS = range(5)
 _NEWTON, _LATTICE = range(2)
 _MAX_NEWTON_STEPS, _MAX_LATTICES = 80, 4
 #: Coordinates are on the scale of their prior, so a longer step or axis is never called for.
@@ -34,12 +35,17 @@ _LONGEST_STEP, _LONGEST_AXIS = 1.5, 1.0
 _MAX_GROWTH, _MAX_SHRINKAGE = 3.0, 30.0  # Of an axis, in one step.
 _FLAT = 0.02  # The least curvature that a step divides by, in the stencil's units.
 _RETREAT = 3.0  # After a failed step, axes and steps are shorter by this.
-#: A rule fits the density if it is off centre by less than this many sds, and its sds are within
-#: the given factor. For a maximum, the last step must be much shorter.
-_OFF_CENTRE, _OFF_SCALE, _LAST_STEP = 0.35, 1.25, 0.01
+#: A rule fits the density if it is off centre by less than so many sds, and its sds are within this
+#: factor. A stencil must fit closely to be the rule, but a lattice has wide tails.
+_STENCIL_FIT, _LATTICE_FIT = (0.35, 1.25), (0.55, 1.6)
+_LAST_STEP = 0.01  # In standard errors, for a maximum.
+#: On a skewed peak the stencil can go back and forth. After so many steps near the top, a lattice
+#: takes over.
+_PATIENCE, _NEAR = 4, 2.0
 #: A peak is narrow if sd (1 + |x|) is below this in each coordinate, as it is with about 40 groups
 #: that are well apart. The map from x to a variance is then close to exponential across it.
 _NARROW = 0.16
+_NEGLIGIBLE = 15.0  # A fall in the log prior from the peak's, which the likelihood adds to.
 _SLACK = 1.0  # How far the centre may lie below the best value seen, as the mean of a skewed peak.
 _ROUNDING = 1e-3  # Likewise for a maximum, where only the error of a fit is allowed for.
 
@@ -51,6 +57,7 @@ class Plan(NamedTuple):
     stencil: Rule
     derivatives: Array  # See `rules.stencil`.
     lattice: Rule
+    strictness: float  # Divides the misfit that the last lattice may have.
 
 
 class Search(NamedTuple):
@@ -83,15 +90,31 @@ def start_search(plan: Plan, search: Search) -> None:
     copy(search.centre, plan.centre, d)
     for a in range(d):
         copy(search.root[a], plan.root[a], d)
-    search.best[d], search.reach[0], search.state[_STAGE] = -math.inf, _LONGEST_STEP, -1
+    search.best[d], search.reach[0] = -math.inf, _LONGEST_STEP
+    search.state[_STAGE], search.state[_STEPS], search.state[_NEAR_STEPS] = _NEWTON, 0, 0
     _propose(search, plan.stencil.points, _NEWTON)
 
 
 @helper
 def new_search(d: int, most: int) -> Search:
-    x, state = np.empty((d, most)), np.empty(4, np.int64)
+    x, state = np.empty((d, most)), np.empty(5, np.int64)
     values, reach = np.empty(most), np.empty(1)
     return Search(np.empty(d), np.empty((d, d)), x, values, np.empty(d + 1), state, reach)
+
+
+@inline
+def is_lattice(search: Search) -> bool:
+    """Say whether the points are only to be summed, so that the lowest need not be known."""
+    return search.state[_STAGE] == _LATTICE
+
+
+@routine
+def is_negligible(search: Search, log_prior: Array, j: int) -> bool:
+    """Say whether point j is so far out in the prior's tail that it need not be evaluated."""
+    if not is_lattice(search) or log_prior[j] > log_prior[0] - _NEGLIGIBLE:
+        return False
+    search.values[j] = -math.inf
+    return True
 
 
 @routine
@@ -208,12 +231,18 @@ def _after_stencil(plan: Plan, search: Search) -> None:
     else:
         step, axes = np.empty(d), np.empty((d, d))
         size, change = _newton(plan, search, step, axes)
-        is_done = size < _LAST_STEP if plan.maximises else size < _OFF_CENTRE
-        is_done &= change < _OFF_SCALE ** (1 if _is_narrow(search) else 2)
-        if is_done and _is_narrow(search) and not plan.maximises:
-            _weigh(search, plan.stencil)
-            best[d], state[COUNT] = best[d] + height, 0
-            return
+        if plan.maximises:
+            is_done = size < _LAST_STEP and change < _LATTICE_FIT[1]
+        elif _is_narrow(search):
+            if size < _STENCIL_FIT[0] and change < _STENCIL_FIT[1]:
+                _weigh(search, plan.stencil)
+                best[d], state[COUNT] = best[d] + height, 0
+                return
+            is_done = False
+        else:
+            is_done = size < _LATTICE_FIT[0] and change < _LATTICE_FIT[1]
+        state[_NEAR_STEPS] += size < _NEAR and not plan.maximises
+        is_done |= state[_NEAR_STEPS] >= _PATIENCE
         _move(search, step, axes)
         gain = 0.5 * size * size
         reach[0] = min(_LONGEST_STEP, reach[0] * math.sqrt(_RETREAT))
@@ -241,10 +270,10 @@ def _after_lattice(plan: Plan, search: Search) -> None:
             for j in each(len(points)):
                 total += summed(search.values[j] * points[j, a] * points[j, b])
             axes[a, b] = axes[b, a] = total
-        misfit = max(misfit, abs(mean[a]) / _OFF_CENTRE)
-        misfit = max(misfit, abs(np.log(axes[a, a])) / (2.0 * math.log(_OFF_SCALE)))
+        misfit = max(misfit, abs(mean[a]) / _LATTICE_FIT[0])
+        misfit = max(misfit, abs(np.log(axes[a, a])) / (2.0 * math.log(_LATTICE_FIT[1])))
         axes[a, a] += _FLAT  # In case one point has nearly all the weight.
-    if misfit > 1.0 and search.state[_STEPS] < _MAX_LATTICES:
+    if misfit * plan.strictness > 1.0 and search.state[_STEPS] < _MAX_LATTICES:
         singular_rows(axes, d)
         for axis in axes:
             scale = dot(axis, axis, d) ** -0.25

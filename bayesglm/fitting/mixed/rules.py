@@ -12,19 +12,16 @@ from scipy import special
 from ..._compile import Array
 
 _FINE_RADIUS = 0.15  # In standard errors, to locate a maximum. Less would magnify a fit's errors.
-#: A lattice's points are spread as a logistic of this scale, whose sd is 1.27. The posterior must
-#: vanish at its edges, for the rule to converge quickly.
-_LOGISTIC_SCALE = 0.7
+#: A lattice's points are spread as a t distribution with these degrees of freedom and scale, up to
+#: three dimensions and beyond. A peak often has a long shoulder towards a variance of zero. In more
+#: dimensions, such wide tails would leave too few points near the centre.
+_FEW_DIMENSIONS, _WIDE_T, _NARROWER_T = 3, (2.0, 1.4), (3.0, 1.1)
+_MOST_SORTED = 1021  # Sorting takes time in the square of the count.
 
 
 class Rule(NamedTuple):
     points: Array  # (m, d)
-    weights: Array  # (m,) The volume that each stands for.
-
-
-def _integrating_normal(points: Array, shares: Array) -> Rule:
-    """Make the rule that gives the points these shares of a standard normal."""
-    return Rule(points, shares / shares.sum() * np.exp((points**2).sum(axis=1) / 2))
+    weights: Array  # (m,) The volume that each stands for, over (2 pi)^(d / 2).
 
 
 @cache
@@ -42,7 +39,8 @@ def stencil(d: int, maximises: bool) -> tuple[Rule, Array]:
     derivatives = np.linalg.pinv(np.column_stack([points, squares, np.ones(len(points))]))[:-1]
     shares = ((points != 0).sum(axis=1) == 1) / (2.0 * max(d, 3))
     shares[0] = max(1 - d / 3, 0)
-    return _integrating_normal(points, shares), np.ascontiguousarray(derivatives)
+    volumes = shares * np.exp((points**2).sum(axis=1) / 2)
+    return Rule(points, volumes), np.ascontiguousarray(derivatives)
 
 
 @cache
@@ -58,14 +56,13 @@ def lattice(d: int, count: int) -> Rule:
         return round(float(np.prod(1 + 2 * (u * u - u + 1 / 6), axis=1).mean()), 12)
 
     u = unit_cube(min(range(1, min(count // 2 + 1, 256)), key=error)) + 0.5 / count
-    points = _LOGISTIC_SCALE * special.logit(u)
-    shares = np.exp(-(points**2).sum(axis=1) / 2) / np.prod(u * (1 - u), axis=1)
-    points = points - shares @ points / shares.sum()
-    # Give it a normal's second moments, and start from the centre so that fits start well.
-    covariance = (points.T * shares) @ points / shares.sum()
-    points = np.linalg.solve(np.linalg.cholesky(covariance), points.T).T
-    order = _short_path(points)
-    return _integrating_normal(np.ascontiguousarray(points[order]), shares[order])
+    dof, scale = _WIDE_T if d <= _FEW_DIMENSIONS else _NARROWER_T
+    t = special.stdtrit(dof, u)
+    points, volumes = scale * t, np.prod((1 + t * t / dof) ** ((dof + 1) / 2), axis=1)
+    volumes /= volumes @ np.exp(-(points**2).sum(axis=1) / 2)
+    # The centre comes first. Each fit starts from the one before, where that is worth the sorting.
+    order = _short_path(points) if count <= _MOST_SORTED else np.argsort(volumes).tolist()
+    return Rule(np.ascontiguousarray(points[order]), volumes[order])
 
 
 def _short_path(points: Array) -> list[int]:

@@ -225,7 +225,7 @@ def fit_over_g(
         return -math.inf
 
     base = base_precision_in(roots, data.base_prior.lead, basis.T)
-    mode = new_mode(base, data.kind.concave, size, n)
+    mode = new_mode(base, data.kind.concave, 0.0, size, n)
     copy(mode.at.point, work.beta, n_base)
     expand(data.objective, basis, mode.at, False)
     score = mode.at.H[-1, n_base:]

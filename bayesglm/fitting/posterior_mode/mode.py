@@ -38,6 +38,7 @@ class Expansion(NamedTuple):
 class Mode(NamedTuple):
     base: Array  # (base columns, base columns) Their prior precision.
     concave: bool  # Whether the log-likelihood is.
+    noise: float  # How far a step may lower it, if it is itself an approximation.
     at: Expansion
     step: Array  # (k,) From the expansion's point to the mode.
     L: Array  # (k, k) The Cholesky factor of the posterior's precision.
@@ -51,10 +52,10 @@ def new_expansion(size: int, rows: int) -> Expansion:
 
 
 @helper
-def new_mode(base: Array, concave: bool, size: int, rows: int) -> Mode:
+def new_mode(base: Array, concave: bool, noise: float, size: int, rows: int) -> Mode:
     step, L, excess = np.empty(size), np.empty((size, size)), np.empty(1)
     excess[0] = 1.0
-    return Mode(base, concave, new_expansion(size, rows), step, L, np.empty(rows), excess)
+    return Mode(base, concave, noise, new_expansion(size, rows), step, L, np.empty(rows), excess)
 
 
 @routine
@@ -82,9 +83,9 @@ def _penalised(base: Array, tau: float, point: Array) -> float:
 
 
 @routine
-def _newton_step(mode: Mode, tau: float) -> tuple[float, float]:
+def newton_step(mode: Mode, tau: float) -> tuple[float, float]:
     """Fill `step` and L. Give the squared decrement, or NaN if Cholesky fails, and log det L."""
-    base, _, (point, H, _), step, L, _, _ = mode
+    base, _, _, (point, H, _), step, L, _, _ = mode
     n_base, size, log_det = len(base), len(step), 0.0
     for i in each(size):
         for j in each(size):
@@ -124,10 +125,10 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold:
     point, step, size = mode.at.point, mode.step, len(mode.step)
     value, error = 0.0, math.inf
     for _ in range(_MAX_STEPS):
-        height, (decrement, log_det) = (_penalised(mode.base, tau, point), _newton_step(mode, tau))
+        height, (decrement, log_det) = (_penalised(mode.base, tau, point), newton_step(mode, tau))
         if is_far := math.isnan(decrement) and not mode.concave:  # Use Fisher scoring.
             expand(objective, basis, mode.at, True)
-            decrement, log_det = _newton_step(mode, tau)
+            decrement, log_det = newton_step(mode, tau)
         if math.isnan(decrement):
             break
         before = value
@@ -143,10 +144,11 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold:
         if is_near and error * mode.excess[0] * matters < _TOLERANCE:
             return value
         length = min(1.0, _LONGEST_STEP / reach)
+        least = height - mode.noise - ROUNDING * (1.0 + abs(height))
         add_multiple(point, length, step, size)
         for _halving in range(_MAX_HALVINGS):
             expand(objective, basis, mode.at, False)
-            if _penalised(mode.base, tau, point) >= height - ROUNDING * (1.0 + abs(height)):
+            if _penalised(mode.base, tau, point) >= least:
                 break
             length *= 0.5
             add_multiple(point, -length, step, size)
