@@ -64,6 +64,19 @@ def fit(terms, data, family, **options):
     return bayesglm.select(f"{left} ~ {terms}", data, family, **options)
 
 
+def usual(family):
+    return simulated(family, n=120, effect=0.8)
+
+
+def fit_usual(family, prior="ch-g", method="enumerate"):
+    options = {"prior": prior, "method": method, "always": ["c"], "seed": 0}
+    return bayesglm.select("y ~ a*b + f + c", usual(family), family, **options)
+
+
+def eight_rows():
+    return pd.DataFrame(np.random.default_rng(0).normal(size=(8, 11)), columns=list("abcdefghijy"))
+
+
 def assert_same(one, other, tolerance=1e-8):
     for name in ("inclusion_probs", "params", "bse"):
         assert_allclose(

@@ -1,18 +1,15 @@
-import csv
-import io
+"""The members of a result agree with each other, under every family, prior and method."""
+
 import pickle
-import sys
 from functools import cache
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
 import reference
 import statsmodels.api as sm
-from helpers import FAMILIES, SLAB, notes, simulated
-from matplotlib.figure import Figure
+from helpers import FAMILIES, SLAB, eight_rows, fit_usual, notes, simulated, usual
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 from statsmodels.iolib.summary import Summary
@@ -52,28 +49,6 @@ TABLES = [
     "resid_pearson",
     "resid",
 ]
-PLOTS = [
-    f"plot_{name}" for name in "inclusion models sizes coefficients forest diagnostics".split()
-]
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
-def usual(family):
-    return simulated(family, n=120, effect=0.8)
-
-
-def fit_usual(family, prior="ch-g", method="enumerate"):
-    options = {"prior": prior, "method": method, "always": ["c"], "seed": 0}
-    return select("y ~ a*b + f + c", usual(family), family, **options)
-
-
-def eight_rows():
-    return pd.DataFrame(np.random.default_rng(0).normal(size=(8, 11)), columns=list("abcdefghijy"))
 
 
 def by_aic(data, family, terms, always=(), max_terms=99):
@@ -212,29 +187,6 @@ def test_models_sizes_and_residuals_against_brute_force(family):
         assert (abs(found - (data.y - mean)) < tolerance).all()
 
 
-def assert_plots_are_drawn(res, names=PLOTS):
-    for name in names:
-        figure = getattr(res, name)()
-        assert isinstance(figure, Figure) and figure.axes[0].has_data(), name
-
-
-@pytest.mark.parametrize(
-    ("family", "prior", "method"),
-    [
-        ("gaussian", "ch-g", "enumerate"),
-        ("gaussian", "maruyama-george", "enumerate"),
-        ("binomial", "bic", "enumerate"),
-        ("poisson", "ch-g", "mcmc"),
-        ("gaussian", SLAB, "mcmc"),
-        ("gaussian", "lori", "auto"),
-    ],
-    ids=lambda x: str(x)[:16],
-)
-def test_every_plot_of_each_kind_of_result(family, prior, method):
-    names = PLOTS + ["plot_groups"] * (prior == "lori")
-    assert_plots_are_drawn(fit_usual(family, prior, method), names)
-
-
 @pytest.mark.filterwarnings("ignore:Size limit", "ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("prior", ["ch-g", "hyper-g", "bic", "robust", "maruyama-george"])
 @pytest.mark.parametrize("method", ["enumerate", "mcmc"])
@@ -246,101 +198,11 @@ def test_eight_rows_and_ten_predictors(prior, method, tmp_path):
         assert method == "mcmc" or res.n_models == 638
     exercise(res, data, tmp_path / "fit")
     assert_sensitivity(res, list("abcdefghij"), eight_rows_by_aic())
-    if (prior, method) in (("ch-g", "mcmc"), ("maruyama-george", "enumerate")):
-        assert_plots_are_drawn(res)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{"var_weights": "w"}, {"freq_weights": "w", "offset": "c"}, {"scale": 2.0}, {}],
-    ids=str,
-)
-def test_to_statsmodels_for_gaussian_data(options):
-    data = simulated().assign(w=np.resize([1, 2], 80), b=lambda d: d.b.where(d.index != 4))
-    fit, rows = (
-        select("y ~ a + b + f", data, **options).submodel(["f", "a"]).to_statsmodels(),
-        data.dropna(),
-    )
-    vectors = {role: rows[name] for role, name in options.items() if role != "scale"}
-    want = sm.GLM.from_formula("y ~ a + f", rows, **vectors).fit(scale=options.get("scale"))
-    assert_allclose(
-        [fit.params, fit.bse], [want.params[fit.params.index], want.bse[fit.params.index]]
-    )
-    assert fit.fittedvalues.index.equals(rows.index)
-
-
-def test_to_statsmodels_and_residuals_for_counts(insurance):
-    insurance["Rest"] = insurance.Holders - insurance.Claims
-    for left, family, exposure in (
-        ("Claims", sm.families.Poisson(), insurance.Holders),
-        ("Claims + Rest", sm.families.Binomial(), None),
-    ):
-        sub = select(
-            left + " ~ Group + Age", insurance, family, exposure=exposure, prior="aic"
-        ).submodel("best")
-        want = sm.GLM.from_formula(
-            left + " ~ Group + Age", insurance, family=family, exposure=exposure
-        ).fit()
-        assert sub.to_statsmodels().llf == pytest.approx(want.llf)
-        assert_allclose(sub.resid_pearson, want.resid_pearson, atol=0.03)
-
-
-def test_to_statsmodels_predicts_by_name(hald):
-    fit = select("y ~ .", hald).submodel(["x1", "x2", "x3", "x4"]).to_statsmodels()
-    want = sm.OLS.from_formula("y ~ x1 + x2 + x3 + x4", hald).fit().fittedvalues
-    assert want[0] == pytest.approx(78.5, abs=0.01)
-    design = pd.DataFrame(fit.model.exog, columns=fit.params.index)
-    for exog in (
-        hald,
-        hald.iloc[:, ::-1],
-        hald.to_dict("list"),
-        design.iloc[:, ::-1],
-        sm.add_constant(hald[["x4", "x1", "x2", "x3"]], prepend=False),
-        pd.DataFrame(fit.model.exog),
-        fit.model.exog,
-        None,
-    ):
-        assert_allclose(fit.predict(exog), want)
-        assert_allclose(fit.get_prediction(exog).predicted_mean, want)
-    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(hald.iloc[3]), want[3])
-    with pytest.raises(ValueError, match="no column 'x2'"):
-        fit.predict(hald.rename(columns={"x2": "other"}))
-
-
-@pytest.mark.parametrize("offset", ["", " + offset(d)"])
-def test_to_statsmodels_predicts_through_transforms_and_offsets(offset):
-    data = simulated("poisson").assign(t=np.linspace(1, 2, 80), d=lambda frame: frame.d / 9)
-    res = select("y ~ center(a) + f + b" + offset, data, "poisson", exposure="t")
-    fit = res.submodel(["center(a)", "f"]).to_statsmodels()
-    extra = {"offset": data.d} if offset else {}
-    want = sm.GLM.from_formula(
-        "y ~ center(a) + f", data, family=sm.families.Poisson(), exposure=data.t, **extra
-    ).fit()
-    new = data.drop(columns=["y", "b"]).iloc[[7, 3, 5]]
-    new.loc[5, "a"] = np.nan
-    found = fit.predict(new)
-    assert list(found.index) == [7, 3, 5] and np.isnan(found[5])
-    assert_allclose(found[:2], want.fittedvalues[[7, 3]])
-    assert_allclose(fit.get_prediction(new[:2]).predicted_mean, want.fittedvalues[[7, 3]])
-    assert_allclose(fit.predict(new[:2], exposure=2 * new.t[:2].to_numpy()), 2 * found[:2])
-    with pytest.raises(ValueError, match="no column 't'"):
-        fit.predict(new.drop(columns="t"))
 
 
 def test_the_sensitivity_of_a_submodel_is_that_models(hald):
     table = select("y ~ .", hald).submodel(["x3"]).sensitivity(["bic", "hyper-g"])
     assert table.to_dict("list") == {"bic": [0, 0, 1, 0], "hyper-g": [0, 0, 1, 0]}
-
-
-@pytest.mark.parametrize("gap", ["\r", "\n", "\r\n", ";", "; ", ';"', "\t", "\u2028"])
-@pytest.mark.parametrize("start", "=+-@")
-def test_no_name_starts_a_formula_in_a_spreadsheet(gap, start):
-    name = f"a{gap}{start}SUM(1)"
-    text = select("y ~ .", simulated().rename(columns={"a": name})).summary().as_csv()
-    assert "SUM(1)" in text
-    for delimiter in ",;\t":
-        cells = [cell for row in csv.reader(text.splitlines(), delimiter=delimiter) for cell in row]
-        assert not any(cell.strip(' "').startswith(start + "SUM") for cell in cells)
 
 
 def test_results_know_their_model(tmp_path):
@@ -367,107 +229,3 @@ def test_changing_what_is_returned_changes_nothing():
         returned = getattr(res, name)
         returned.iloc[0] = 99.0
         assert getattr(res, name).equals(before)
-
-
-def test_the_summary_holds_tiny_numbers_and_long_names():
-    data, long = simulated(), "a_very_long_name_" * 4
-    res = select(
-        "y ~ (.)^2", data.assign(a=data.a * 1e7).rename(columns={"b": long}), method="mcmc", seed=0
-    )
-    text = str(res.summary())
-    assert max(map(len, text.splitlines())) <= 100 and long in text
-    row = next(line for line in text.splitlines() if line.startswith("a "))
-    want = [
-        res.inclusion_probs["a"],
-        res.inclusion_mcse["a"],
-        0.5,
-        res.params["a"],
-        res.bse["a"],
-        *res.conf_int().loc["a"],
-    ]
-    assert_allclose(np.array(row.split()[1:4], float), want[:3], atol=5e-5)
-    assert_allclose(np.array(row.split()[4:], float), want[3:], rtol=1e-3)
-
-
-def test_names_stay_text():
-    names = ["<script>", "=1+1", "a,b", "50%_$x$\\"]
-    data = simulated().set_axis([*names, "f", "@y"], axis=1).replace({"f": {"w": "$^$<b>"}})
-    res = select("`@y` ~ .", data)
-    summary = res.summary()
-    for page in (summary.as_html(), res._repr_html_(), summary.tables[1].as_html()):
-        assert "<script>" not in page and "<b>" not in page and "&lt;script&gt;" in page
-    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
-    assert (
-        "a,b" in cells
-        and "'=1+1" in cells
-        and not any(cell.startswith(("=", "@")) for cell in cells)
-    )
-    assert r"50\%\_\$x\$\textbackslash{}" in summary.as_latex()
-    for name in PLOTS:
-        getattr(res, name)().canvas.draw()  # Bad mathtext would raise.
-    assert set(names) < {
-        label.get_text() for label in res.plot_inclusion().axes[0].get_yticklabels()
-    }
-
-
-def test_plots_show_the_results_on_the_axes_given():
-    res = select("y ~ a + b + f", simulated(n=300, effect=1))
-    figure, (bars, grid, sizes, density) = plt.subplots(4)
-    drawn = [
-        res.plot_inclusion(bars),
-        res.plot_models(ax=grid),
-        res.plot_sizes(sizes),
-        res.plot_coefficients("a", density),
-    ]
-    assert drawn == [figure] * 4
-    assert_allclose(
-        [bar.get_width() for bar in bars.patches], res.inclusion_probs.sort_values(ascending=False)
-    )
-    assert_allclose([bar.get_height() for bar in sizes.patches], res.size_probs)
-    f_in = [2 * ("f" in terms) for terms in res.top_models(2).terms]
-    assert grid.collections[0].get_array().reshape(3, -1)[:, :2].tolist() == [
-        [1, 1],
-        [-1, -1],
-        f_in,
-    ]
-    with pytest.raises(ValueError, match="one column"):
-        res.plot_coefficients("f", density)
-
-
-def test_without_matplotlib(monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    for name in PLOTS:
-        with pytest.raises(ImportError, match="pip install matplotlib"):
-            getattr(select("y ~ a", simulated()), name)()
-
-
-def test_the_public_interface():
-    assert set(dir(bayesglm)) == {*bayesglm.__all__, "__version__"}
-    assert [name for name in dir(BayesGLM) if not name.startswith("_")] == ["fit", "from_formula"]
-    for module in (bayesglm.priors, bayesglm.model_priors, bayesglm.datasets):
-        assert {name for name in vars(module) if not name.startswith("_")} - {"annotations"} == set(
-            module.__all__
-        )
-        assert all(getattr(module, name).__doc__ for name in module.__all__)
-    assert all(
-        getattr(bayesglm.BayesGLMResults, name).__doc__
-        for name in dir(bayesglm.BayesGLMResults)
-        if name[0] != "_"
-    )
-
-
-def test_datasets():
-    rows = {
-        "ozone": 330,
-        "uscrime": 47,
-        "pima": 532,
-        "hald": 13,
-        "happy": 39,
-        "insurance": 64,
-        "birthwt": 189,
-    }
-    for name, count in rows.items():
-        assert (
-            len(bayesglm.datasets.load(name)) == count
-            and "(19" in bayesglm.datasets.load(name).attrs["credit"]
-        )
