@@ -26,7 +26,7 @@ def _catalogue(request, monkeypatch):
     """In a small space the catalogue does nearly all the work, and would hide a faulty move."""
     whole = BestModels.as_known_fits
     if request.param == "by moves alone":
-        monkeypatch.setattr(BestModels, "catalogue", lambda known: whole(known.best(0)))
+        monkeypatch.setattr(BestModels, "as_known_fits", lambda known: whole(known.best(0)))
 
 
 @pytest.mark.usefixtures("_catalogue")
