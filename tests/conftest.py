@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,6 +18,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The libraries make a large heap, which the collector would otherwise walk many times."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def _dataset(name):

@@ -3,16 +3,27 @@
 import subprocess
 import sys
 
-# precompile() reaches the samplers last, and so finds what the second process has left on disk.
-SAMPLERS = """
-import bayesglm
-hald = bayesglm.datasets.load("hald")
-for prior in ("ch-g", "lori", bayesglm.priors.SpikeSlab(1, intercept_sd=40, sigma0=2, nu=1)):
-    bayesglm.select("y ~ .", hald, prior=prior, method="mcmc", mcse_tol=0.1, seed=0, progress=False)
+START = "import gc; gc.set_threshold(200_000); import bayesglm"
+EVERYTHING = "bayesglm.precompile()"
+# precompile() reaches these last, and so finds what the second process has left on disk.
+LATER_HALF = """
+import warnings, numpy as np, pandas as pd
+warnings.simplefilter("ignore")
+data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 120))).add_prefix("x")
+few, slab = data.iloc[:, :9], bayesglm.priors.SpikeSlab(1, intercept_sd=1, sigma0=1, nu=1)
+for frame, formula, options in [
+    (few, "x0 ~ .", {}),
+    (few, "x0 ~ .", {"prior": "lori"}),
+    (few, "x0 ~ .", {"prior": slab}),
+    (few, "x0 ~ .", {"prior": "maruyama-george"}),
+    (few, "x0 ~ (.)^2", {"model_prior": "uniform"}),
+    (data, "x0 ~ .", {}),
+]:
+    bayesglm.select(formula, frame, method="mcmc", maxiter=256, seed=0, progress=False, **options)
 """
-EVERYTHING = "import bayesglm; bayesglm.precompile()"
 
 if __name__ == "__main__":
-    jobs = [subprocess.Popen([sys.executable, "-c", code]) for code in (EVERYTHING, SAMPLERS)]
+    codes = (f"{START}\n{code}" for code in (EVERYTHING, LATER_HALF))
+    jobs = [subprocess.Popen([sys.executable, "-c", code]) for code in codes]
     statuses = [job.wait() for job in jobs]
     sys.exit(any(statuses))
