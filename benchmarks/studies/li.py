@@ -135,19 +135,20 @@ def lori_regression(given):
     )
 
 
-def _normal_means(rng, share, dof):
-    means = 3 * rng.standard_t(dof, 250) * (rng.random(250) < share)
-    model = bayesglm.BayesGLM(rng.normal(means), np.eye(250), prior="lori", intercept=False)
+def _normal_means(rng, share, dof, n):
+    means = 3 * rng.standard_t(dof, n) * (rng.random(n) < share)
+    model = bayesglm.BayesGLM(rng.normal(means), np.eye(n), prior="lori", intercept=False)
     res = model.fit(n_jobs=1, seed=rng, maxiter=1024, mcse_tol=0.25)
     return [((res.params - means) ** 2).sum(), np.abs(res.param_medians - means).sum(), res.scale]
 
 
 def lori_normal_means(given):
     count, rows = 2 if given.quick else 100, []
+    n = 60 if given.quick else 250
     paper = [(27, 16), (30, 17), (90, 59), (91, 61), (175, 130), (174, 132)]  # Tables 3.2 and 3.3.
     settings = [(share, dof) for share in (0.05, 0.2, 0.5) for dof in (2, 10)]
     for setting, theirs in zip(settings[: 1 if given.quick else None], paper, strict=False):
-        *errors, variance = replicate(_normal_means, count, *setting).T
+        *errors, variance = replicate(_normal_means, count, *setting, n).T
         cells = (f"{median(ours, 1)} ({p})" for ours, p in zip(errors, theirs, strict=True))
         rows.append([*setting, *cells, median(variance)])
     header = [

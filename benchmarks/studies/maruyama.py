@@ -24,11 +24,12 @@ PAPER = {
 }
 
 
-def _ranks(rng, n, true, priors, keep):
+def _ranks(rng, n, true, priors, keep, columns):
     X = rng.normal(size=(n, 16))
     for pair, r in enumerate([0.9, -0.7, 0.5, -0.3, 0.1]):
         X[:, 2 * pair + 1] = r * X[:, 2 * pair] + np.sqrt(1 - r * r) * X[:, 2 * pair + 1]
     X[:, [12, 13, 15]] = rng.uniform(-1, 1, (n, 3))
+    X = X[:, :columns]
     y, ranks = 1 + 2 * X[:, true].sum(axis=1) + rng.normal(size=n), []
     for prior in priors:
         res = bayesglm.BayesGLM(y, X, prior=prior, model_prior="uniform").fit(
@@ -41,9 +42,10 @@ def _ranks(rng, n, true, priors, keep):
 
 def true_model_rank(given):
     count, rows = 2 if given.quick else 100, []
-    for true in (LARGE,) if given.quick else (LARGE, SMALL):
+    columns = 14 if given.quick else 16
+    for true in (SMALL,) if given.quick else (LARGE, SMALL):
         paper = PAPER[len(true)]
-        ranks = replicate(_ranks, count, 30, true, list(paper), 4).T
+        ranks = replicate(_ranks, count, 30, true, list(paper), 4, columns).T
         for (prior, shares), rank in zip(paper.items(), ranks, strict=True):
             rows.append(
                 [
@@ -60,9 +62,9 @@ def true_model_rank(given):
         ["true terms", "prior", "ranked first", "ranked in the first three"],
         rows,
     )
-    (rank,) = replicate(_ranks, count, 12, LARGE, ["maruyama-george"], 2**16).T
+    (rank,) = replicate(_ranks, count, 12, LARGE, ["maruyama-george"], 2**columns, columns).T
     table(
-        "Rank of the true model among 65,536, at n = 12",
+        f"Rank of the true model among {2**columns:,}, at n = 12",
         ["mean rank", "share ranked first"],
         [[f"{mean(rank, 0)} (2101)", f"{mean(rank == 1)} (0)"]],
     )

@@ -4,13 +4,16 @@ import doctest
 import itertools
 import os
 import re
+import runpy
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import bayesglm.model
@@ -32,9 +35,19 @@ def python(*arguments, cwd):
 
 
 @pytest.mark.parametrize("page", [name for name, examples in PAGES.items() if examples])
-def test_examples(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(PAGES[page]), encoding="utf-8")
-    assert "page.py" not in python("page.py", cwd=tmp_path).stderr  # No warning either.
+def test_examples(page, tmp_path, monkeypatch):
+    """They give no warning either. The README's, and any that start processes, run as scripts."""
+    code = "\n".join(PAGES[page])
+    (tmp_path / "page.py").write_text(code, encoding="utf-8")
+    if page == "README.md" or "__main__" in code:
+        assert "page.py" not in python("page.py", cwd=tmp_path).stderr
+        return
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        runpy.run_path("page.py", run_name="__main__")
+    pyplot.close("all")
+    assert not [str(own.message) for own in caught if own.filename.endswith("page.py")]
 
 
 def test_docstring_examples():
