@@ -128,7 +128,9 @@ def test_a_loop_of_small_fits_comes_to_compile():
     """The cache is made to look empty, but then supplies the code. Loading takes the lock too."""
     code = """
 from bayesglm._compile.cache import Cache
+from bayesglm._compile import route
 Cache.was_filled = False
+route.expect(0.75 * route._COMPILE_SECONDS)  # So a quarter of the fits are needed.
 event.register("numba:compiler_lock", compiles)
 model = bayesglm.BayesGLM.from_formula("type ~ .", bayesglm.datasets.load("pima"), "binomial")
 first, fits = model.fit(), 1
@@ -137,7 +139,7 @@ while not compiles.buffer and fits < 1000:
 print(fits, abs(last.inclusion_probs - first.inclusion_probs).max())
 """
     fits, gap = run(COUNTING + code).stdout.split()
-    assert 10 < int(fits) < 200 and float(gap) < 1e-10
+    assert 10 < 4 * int(fits) < 200 and float(gap) < 1e-10
 
 
 def test_with_numbas_compiler_switched_off():

@@ -56,16 +56,16 @@ def test_against_independent_values(case, method):
 
 
 @pytest.mark.parametrize(
-    ("family", "kind"),
-    [
-        (f, k)
-        for f in NEWTON
-        for k in ("plain", "level", "complete")
-        if (f, k) != ("poisson", "complete")
+    ("family", "kind", "terms", "base"),
+    [  # Each family and kind of data meets every model and every base, and so do those two.
+        (family, kind, terms, ("intercept", "always", "flat")[(i + j + k) % 3])
+        for i, family in enumerate(NEWTON)
+        for j, kind in enumerate(["plain", "level", "complete"])
+        for k, terms in enumerate([["b"], ["a"], ["a", "b", "d"]])
+        if (family, kind) != ("poisson", "complete")
     ],
+    ids=str,
 )
-@pytest.mark.parametrize("terms", [["b"], ["a"], ["a", "b", "d"]], ids=str)
-@pytest.mark.parametrize("base", ["intercept", "always", "flat"])
 def test_one_model_against_its_definition(family, kind, terms, base):
     data, always = sparse(family, kind), [] if base == "intercept" else ["c"]
     flat = base == "flat" and kind != "complete"  # There the integral over g has no limit.

@@ -101,7 +101,8 @@ def test_ctrl_c_stops_every_thread():
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading", "sequential"])
 def test_each_backend_of_joblib_with_a_design_that_it_would_map_read_only(backend):
-    model = BayesGLM.from_formula("y ~ a * b + f + c", simulated("poisson", 25_000), "poisson")
+    rows = 25_000 if backend in ("loky", "multiprocessing") else 80  # Only those two map arrays.
+    model = BayesGLM.from_formula("y ~ a * b + f + c", simulated("poisson", rows), "poisson")
     for options in ({"method": "enumerate"}, {"method": "mcmc", "maxiter": 256}):
         with joblib.parallel_config(backend=backend):
             res = model.fit(seed=0, n_jobs=2, **options)
