@@ -5,11 +5,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import helpers
 import numba
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from helpers import run
 
 import bayesglm
 from bayesglm._compile import announce_compiling
@@ -25,11 +25,6 @@ with announce_compiling():
     stats = problem.regression.fitter.fit(problem.terms.model_named(["x1", "x2"], ""), False).stats
 print(f"{1 - stats[0, RSS] / problem.setting.tss:.4f}", bayesglm.__file__)
 """
-
-
-def run(code, **options):
-    """Run unoptimised, as these tests compile much and run little. None uses the suite's cache."""
-    return helpers.run(code, NUMBA_OPT=0, **options)
 
 
 def compiles(prelude="", **options):
@@ -100,7 +95,8 @@ def test_a_numba_without_some_internals(tmp_path):
         res = bayesglm.select("Claims ~ Age", data, "poisson", prior="bic", exposure="Holders")
         print(callbacks.calls_by_address(), res.log_bf(["Age"]))
     """
-    by_address, log_bf = run(code, NUMBA_CACHE_DIR=tmp_path).stdout.split()
+    # Unoptimised, as this compiles much and runs little.
+    by_address, log_bf = run(code, NUMBA_CACHE_DIR=tmp_path, NUMBA_OPT=0).stdout.split()
     data, poisson = bayesglm.datasets.load("insurance"), sm.families.Poisson()
     want = sm.GLM.from_formula("Claims ~ Age", data, family=poisson, exposure=data.Holders).fit()
     assert by_address == "False"
