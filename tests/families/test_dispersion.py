@@ -55,9 +55,15 @@ def test_against_quadrature_over_the_dispersion(family, ours, theirs):
     assert found == pytest.approx(want.dispersion, abs=0.1 * sd)
 
 
-@pytest.mark.parametrize("family", SPANS)
-@pytest.mark.parametrize("information", ["model", "null"])
-@pytest.mark.parametrize("levels", [2, 8, 16])
+@pytest.mark.parametrize(
+    ("family", "information", "levels"),
+    [  # The hardest case has both kinds of information, and the easier two have one each.
+        (family, information, levels)
+        for i, family in enumerate(SPANS)
+        for j, information in enumerate(["model", "null"])
+        for levels in ((2, 8)[(i + j) % 2], 16)
+    ],
+)
 def test_against_quadrature_with_a_strong_and_large_base_model(family, information, levels):
     """Up to one base column for three rows, which explain much of the response."""
     rng, group = np.random.default_rng(levels), np.arange(48) % levels

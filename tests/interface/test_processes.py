@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import joblib
 import pytest
@@ -23,16 +24,19 @@ def job(number):
     return select(FORMULA, simulated(family, seed=number), family, method=method, seed=1)
 
 
+alone = cache(job)
+
+
 def test_concurrent_calls():
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(job, range(8)))
-    assert all(res.params.equals(job(number).params) for number, res in enumerate(found))
+    assert all(res.params.equals(alone(number).params) for number, res in enumerate(found))
 
 
 @posix
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_child():
-    want = [job(number) for number in range(4)]
+    want = [alone(number) for number in range(4)]
     with multiprocessing.get_context("fork").Pool(2) as pool:
         found = pool.map_async(job, range(4)).get(120)
     assert all(
@@ -110,7 +114,7 @@ def test_each_backend_of_joblib_with_a_design_that_it_would_map_read_only(backen
 
 
 def test_results_whose_arrays_arrive_read_only(tmp_path):
-    joblib.dump(want := job(1), tmp_path / "dumped")
+    joblib.dump(want := alone(1), tmp_path / "dumped")
     res = joblib.load(tmp_path / "dumped", mmap_mode="r")
     assert res.summary_frame(conditional=True).equals(want.summary_frame(conditional=True))
 
@@ -122,8 +126,8 @@ def test_progress_with_no_standard_error(monkeypatch, capsys):
 
 def test_saving_in_a_reproducible_build(monkeypatch, tmp_path):
     monkeypatch.setenv("SOURCE_DATE_EPOCH", "0")
-    job(0).save(tmp_path / "saved")
-    assert load(tmp_path / "saved").params.equals(job(0).params)
+    alone(0).save(tmp_path / "saved")
+    assert load(tmp_path / "saved").params.equals(alone(0).params)
 
 
 class DieOnce(WorkerPlugin):

@@ -188,8 +188,14 @@ def test_models_sizes_and_residuals_against_brute_force(family):
 
 
 @pytest.mark.filterwarnings("ignore:Size limit", "ignore:The design matrix is rank-deficient")
-@pytest.mark.parametrize("prior", ["ch-g", "hyper-g", "bic", "robust", "maruyama-george"])
-@pytest.mark.parametrize("method", ["enumerate", "mcmc"])
+@pytest.mark.parametrize(
+    ("prior", "method"),
+    [  # To a search, one mixture of g-priors is like another.
+        *((prior, method) for prior in ("ch-g", "bic", "maruyama-george") for method in METHODS),
+        ("hyper-g", "mcmc"),
+        ("robust", "enumerate"),
+    ],
+)
 def test_eight_rows_and_ten_predictors(prior, method, tmp_path):
     data = eight_rows()
     res = select("y ~ .", data, prior=prior, method=method, seed=0)

@@ -91,7 +91,7 @@ def notes(results):
 def run(code, cwd=None, **environment):
     """Run some code in a new process, with more environment variables."""
     done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(code)],
+        [sys.executable, "-c", "import gc; gc.set_threshold(50_000)\n" + textwrap.dedent(code)],
         capture_output=True,
         text=True,
         timeout=600,

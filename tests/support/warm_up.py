@@ -10,7 +10,7 @@ LATER_HALF = """
 import warnings, numpy as np, pandas as pd
 warnings.simplefilter("ignore")
 data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 120))).add_prefix("x")
-few, slab = data.iloc[:, :9], bayesglm.priors.SpikeSlab(1, intercept_sd=1, sigma0=1, nu=1)
+few, slab = data.iloc[:, :10], bayesglm.priors.SpikeSlab(1, intercept_sd=1, sigma0=1, nu=1)
 for frame, formula, options in [
     (few, "x0 ~ .", {}),
     (few, "x0 ~ .", {"prior": "lori"}),
@@ -18,6 +18,7 @@ for frame, formula, options in [
     (few, "x0 ~ .", {"prior": "maruyama-george"}),
     (few, "x0 ~ (.)^2", {"model_prior": "uniform"}),
     (data, "x0 ~ .", {}),
+    (few, "Surv(abs(x0), x1 > 0) ~ x2", {"family": "cox", "information": "null"}),
 ]:
     bayesglm.select(formula, frame, method="mcmc", maxiter=256, seed=0, progress=False, **options)
 """
