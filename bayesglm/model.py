@@ -14,6 +14,7 @@ from ._messages import callers_variables, check_boolean, did_you_mean, warn
 from .design.build import build_design
 from .design.data.arrays import as_formula
 from .design.gather import gather
+from .design.spare_groupings import spare_groupings
 from .families import check_exposure
 from .problem import Choices, build_problem
 from .results.analysis import Analysis
@@ -78,7 +79,7 @@ class BayesGLM:
         model's maximum-likelihood fit, as in Li, "Bayesian Hierarchical Models for Model Choice";
         ``"null"`` at the intercept-only fit. ``"auto"`` uses ``"model"``, but switches to
         ``"null"`` with a warning under separation or a rare outcome. For the Gaussian family they
-        are the same.
+        are the same. With random effects it is always ``"null"``.
     intercept : bool, default True
         False omits the intercept, as ``0 +`` does in a formula. Cox's model never has one.
     **unknown
@@ -121,8 +122,8 @@ class BayesGLM:
         Parameters
         ----------
         formula : str
-            As in patsy, with R's ``.``, ``^`` and backticks. It is run as Python code, so it
-            must not come from an untrusted source.
+            As in patsy, with R's ``.``, ``^`` and backticks, and lme4's random terms such as
+            ``(1 | group)``. It is run as Python code, so it must not come from an untrusted source.
         data : DataFrame
             Also accepts a polars frame, an Arrow table or a dict of columns. It is not modified.
         family : str or statsmodels family, default "gaussian"
@@ -150,9 +151,10 @@ class BayesGLM:
         if vectors["exposure"] is not None:
             check_exposure(choices.family)
         scope = callers_variables()
-        source, parsed = gather(formula, data, vectors, missing, scope, array_columns)
+        source, parsed, spare = gather(formula, data, vectors, missing, scope, array_columns)
         parsed = replace(parsed, intercept=parsed.intercept and intercept)
-        self._problem = build_problem(build_design(source, choices.family, parsed), choices)
+        design = build_design(source, choices.family, parsed)
+        self._problem, self._spare = build_problem(design, choices), spare_groupings(design, spare)
         warn(self._problem.notices)
 
     def fit(
@@ -202,7 +204,7 @@ class BayesGLM:
         options = Options.checked(method, mcse_tol, maxiter, seed, keep, n_jobs, progress)
         with options.schedule() as schedule:
             posterior = search(self._problem, options, schedule)
-        found = findings(self._problem, posterior, options)
+        found = findings(self._problem, posterior, options, self._spare)
         warn(found.notices)
         return results_of(Analysis(self._problem, posterior, options, found), self)
 
@@ -215,8 +217,8 @@ def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -
     Parameters
     ----------
     formula : str
-        As in patsy, with R's ``.``, ``^`` and backticks. It is run as Python code, so it must
-        not come from an untrusted source.
+        As in patsy, with R's ``.``, ``^`` and backticks, and lme4's random terms such as
+        ``(1 | group)``. It is run as Python code, so it must not come from an untrusted source.
     data : DataFrame
         Also accepts a polars frame, an Arrow table or a dict of columns. It is not modified.
     family : str or statsmodels family, default "gaussian"
@@ -264,7 +266,7 @@ def load(
     BayesGLMResults
     """
     analysis, model = files.load(path, namespace), BayesGLM.__new__(BayesGLM)
-    model._problem = analysis.problem
+    model._problem, model._spare = analysis.problem, []
     return results_of(analysis, model)
 
 

@@ -30,6 +30,7 @@ def precompile() -> None:
     data = pd.DataFrame(rng.normal(size=(60, 8)), columns=list("abcdefgh"))
     # The terms include one for always=, one that is aliased, and one that causes separation.
     data["y"] = (rng.random(60) < 0.5) * (data.b > 0.0) + 0.0
+    data["group"] = np.arange(60) % 6
     data["amount"], terms = rng.exponential(size=60), "a + I(b > 0) + c + I(2 * c)"
 
     def run(formula: str, **options: Any) -> None:
@@ -44,10 +45,12 @@ def precompile() -> None:
             for information in ("model", "null"):
                 run(f"{response} ~ {terms}", family=family, always=["a"], information=information)
         run(f"amount ~ {terms}", family="gamma", method="mcmc")
+        for name, random in ("gaussian", "1"), ("binomial", "1"), ("binomial", "a"):
+            run(f"y ~ c + ({random} | group)", family=name)
         for prior in ("maruyama-george", "lori", SpikeSlab(1, intercept_sd=1, sigma0=1, nu=1)):
             run(f"y ~ {terms}", prior=prior)
         # With this many terms, the sampler also looks for correlated and nearly dependent columns.
         wide = data.join(pd.DataFrame(rng.normal(size=(60, MANY_TERMS))).add_prefix("x"))
         select("y ~ .", wide, seed=0, maxiter=256, progress=False)
         # Too many models to enumerate, so the model prior must be sampled too.
-        run("y ~ (.)^2", model_prior="uniform", method="mcmc")
+        run("y ~ (. - group)^2", model_prior="uniform", method="mcmc")

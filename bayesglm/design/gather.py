@@ -44,8 +44,8 @@ def gather(
     missing: str,
     scope: Mapping[str, Any],
     array_columns: tuple[str, ...],
-) -> tuple[Source, Formula]:
-    """Parse `formula` and read its columns from `data`.
+) -> tuple[Source, Formula, pd.DataFrame]:
+    """Parse `formula` and read its columns from `data`. Also give the columns that it leaves.
 
     `given` has the offset, exposure and weights, by argument name. `scope` has the caller's
     variables.
@@ -120,6 +120,7 @@ def gather(
         full_columns={name: columns[name] for name in columns_of(need_all_rows)},
         gaps={name: gaps[name] for name in columns_of(need_all_rows) if name in gaps},
         used=np.arange(len(frame)) if need_all_rows else None,
+        positions=np.arange(len(frame)),
     )
     if not complete.all():
         source = source.rows(complete)
@@ -130,7 +131,8 @@ def gather(
             has_weight &= vector > 0
     notices += [notice for _, _, column_notices, _ in found.values() for notice in column_notices]
     parsed = replace(parsed, notices=(*parsed.notices, *notices))
-    return source.without_weightless(has_weight), parsed
+    spare = frame.loc[:, ~frame.columns.isin([*columns, *named.values()])]
+    return source.without_weightless(has_weight), parsed, spare
 
 
 def _column_names_in(formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> set[str]:

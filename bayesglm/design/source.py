@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,7 @@ class Source:
     full_columns: dict[str, Column] = field(default_factory=dict)
     gaps: dict[str, Array] = field(default_factory=dict)
     used: Array | None = None
+    positions: Array | None = None  # Of the rows, in the user's table. They are not saved.
 
     def parse(self) -> Formula:
         """Parse as before there were random terms, which is how format 1 must be read."""
@@ -82,6 +83,7 @@ class Source:
             vectors={role: values[keep] for role, values in self.vectors.items()},
             index=self.index[keep],
             used=None if self.used is None else self.used[keep],
+            positions=None if self.positions is None else self.positions[keep],
         )
 
     def without_weightless(self, keep: Array) -> Source:

@@ -181,8 +181,9 @@ class Family:
     counts_zeros: ClassVar[bool] = False  # Whether the number of zeros can be checked against it.
     takes_exposure: ClassVar[bool] = False
     predicts_observations: ClassVar[bool] = False  # If so, it has `observation_interval`.
-    #: The advice for overdispersed data, if the family fixes their variance.
-    if_overdispersed: ClassVar[str | None] = None
+    #: The advice for overdispersed data, without random effects and with them, if the family fixes
+    #: their variance.
+    if_overdispersed: ClassVar[tuple[str, ...]] = ()
     #: Why it cannot have random effects, and what to do instead; or None if it can.
     without_random_effects: ClassVar[str | None] = "they have not been checked with it"
 
@@ -303,7 +304,7 @@ class Family:
         """Give each row's excess kurtosis, if the family has `if_overdispersed`."""
         raise NotImplementedError
 
-    def about_dispersion(self, fit: Fit) -> list[Notice]:
+    def about_dispersion(self, fit: Fit, is_mixed: bool) -> list[Notice]:
         """Warn if the best model's Pearson statistic shows overdispersion."""
         dispersion = fit.pearson / fit.dof
         # Small means make the statistic far more variable than a chi-square. Match its variance.
@@ -314,7 +315,7 @@ class Family:
         text = (
             f"The counts are overdispersed: the best model's Pearson dispersion is "
             f"{dispersion:.3g}, where the {self.name} family assumes 1. The evidence for terms is "
-            f"overstated. {self.if_overdispersed}."
+            f"overstated. {self.if_overdispersed[is_mixed]}."
         )
         return [Notice(text, SpecificationWarning)]
 

@@ -30,6 +30,7 @@ MATCHED_SETS = (
     "For matched sets with one case each, write 'Surv(1, case) ~ ... + strata(set)' with "
     "family='cox', which is conditional logistic regression"
 )
+_ROW_EFFECT = "a random effect for each row, (1 | row), where the column row numbers the rows"
 _INFLATED = 0.05  # A relative bias in a probability worth correcting. Ten cases give about this.
 _MAX_LOG_RATE = 200.0  # Far past where a mean rounds to 1, and far short of overflow.
 _TINY = 1e-6  # A predicted probability is good to 1e-10, so a smaller one loses digits.
@@ -166,7 +167,10 @@ class Binomial(Family):
         CLOGLOG: RowLikelihood(_cloglog_rows, _cloglog_firth, canonical=False, nanoseconds=30),
     }
     intercept_c, classifies = 4.0, True
-    if_overdispersed: ClassVar[str | None] = "Use family='quasibinomial' (the same as scale='X2')"
+    if_overdispersed: ClassVar[tuple[str, ...]] = (
+        "Use family='quasibinomial' (the same as scale='X2')",
+        f"Add {_ROW_EFFECT}",
+    )
     without_random_effects: ClassVar[str | None] = None
 
     def scaled(self) -> Family:
@@ -272,11 +276,8 @@ class Binomial(Family):
 
 
 class QuasiBinomial(Binomial):
-    name, has_scale, is_quasi, if_overdispersed = "quasibinomial", True, True, None
-    without_random_effects = (
-        f"{NO_LIKELIHOOD}. Use family='binomial', and for overdispersion add (1 | row), where the "
-        "column row numbers the rows"
-    )
+    name, has_scale, is_quasi, if_overdispersed = "quasibinomial", True, True, ()
+    without_random_effects = f"{NO_LIKELIHOOD}. Use family='binomial', with {_ROW_EFFECT}"
 
 
 def _is_binary(y: Array) -> bool:

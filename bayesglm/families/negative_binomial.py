@@ -110,7 +110,7 @@ class NegativeBinomial(CountFamily):
     }
     dispersion_name, predicts_observations, counts_zeros = "alpha", True, True
     without_random_effects = None
-    if_overdispersed = "To estimate alpha, pass the string family='negative-binomial'"
+    if_overdispersed = ("To estimate alpha, pass the string family='negative-binomial'",) * 2
 
     def __post_init__(self) -> None:
         super().__post_init__()

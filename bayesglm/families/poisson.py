@@ -117,7 +117,10 @@ class QuasiPoisson(CountFamily):
 
 class Poisson(QuasiPoisson):
     name, has_scale, is_quasi, predicts_observations = "poisson", False, False, True
-    if_overdispersed = "Use family='negative-binomial', or 'quasipoisson' (the same as scale='X2')"
+    if_overdispersed = (
+        "Use family='negative-binomial', or 'quasipoisson' (the same as scale='X2')",
+        "Use family='negative-binomial'",
+    )
     counts_zeros, without_random_effects = True, None
 
     def scaled(self) -> Family:

@@ -83,6 +83,10 @@ class Traits(NamedTuple):
     resolution: float = 0.0
     note: str | None = None  # For the summary.
 
+    @property
+    def takes_random_effects(self) -> bool:
+        return self.takes_null_information or self.is_criterion
+
 
 @dataclass(frozen=True)
 class Prior:

@@ -145,7 +145,7 @@ def check_random_effects(design: Design, choices: Choices) -> None:
     """Refuse the choices that cannot apply to a design with random effects."""
     if not design.random:
         return
-    if not (choices.traits.takes_null_information or choices.traits.is_criterion):
+    if not choices.traits.takes_random_effects:
         raise ValueError(
             f"The prior {choices.prior!r} is not defined with random effects. Use a fixed g such as "
             "'unit-information', a proper mixture of g-priors such as 'ch-g', or 'aic' or 'bic'."

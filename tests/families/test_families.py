@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bayesglm
 from bayesglm._compile import Array
-from bayesglm._compile.lanes import each, summed
+from bayesglm._compile.lanes import each, kept
 from bayesglm.families import FAMILIES
 from bayesglm.families.base import ROWS, Family, RowLikelihood
 from bayesglm.families.binomial import Binomial
@@ -24,12 +24,12 @@ class Times(NamedTuple):
 
 
 @ROWS.implementation()
-def exponential_rows(box, start, expected, dispersion, eta, weight, score):
+def exponential_rows(box, start, expected, dispersion, eta, weight, score, loglik):
     y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
         ratio = y[i] * exp(-eta[i])
         score[i], weight[i] = w[i] * (ratio - 1.0), w[i] * (1.0 if expected else ratio)
-        total -= summed(w[i] * (ratio + eta[i]))
+        total += kept(-w[i] * (ratio + eta[i]), loglik, i)
     return total
 
 
@@ -94,7 +94,7 @@ def test_a_link_that_a_family_lacks_is_refused():
 
 
 @ROWS.implementation()
-def failing_rows(box, start, expected, dispersion, eta, weight, score):
+def failing_rows(box, start, expected, dispersion, eta, weight, score, loglik):
     raise MemoryError("No room.")
 
 

@@ -16,7 +16,7 @@ from bayesglm.search.run import Options
 
 #: By section of the file: its record, its class, and the fields that are left out on purpose.
 SECTIONS = {
-    "source": (schema.SOURCE, Source, set()),
+    "source": (schema.SOURCE, Source, {"positions"}),
     "choices": (schema.CHOICES, Choices, set()),
     "options": (schema.OPTIONS, Options, set()),
     "posterior": (schema.POSTERIOR, Posterior, {"may_miss_modes"}),

@@ -32,6 +32,8 @@ _FIRST_SD = 0.3  # A guess at each coordinate's posterior sd, before any model i
 #: The full model gives the starting values while it has this many rows for each column, and is
 #: cheap up to this many columns.
 _ROWS_PER_COLUMN, _MAX_FULL_COLUMNS = 5, 100
+#: These kernels take so many times as long to compile as most, so interpreting is worth it longer.
+_COMPILING = 4
 _STENCILS = 3  # The usual number in a fit, for predicting its time.
 
 
@@ -294,9 +296,8 @@ class MixedFitter(Fitter):
     def interpreted_seconds(self, columns: float) -> float:
         structure, k = self.structure, columns + self.layout.n_base
         loops = len(structure.link_rest) * (k + 4) * 1e-6 + envelope_size(structure) * 3e-6
-        return self._points_per_fit() * self._interpreted_per_point(k, loops) + self.seconds(
-            columns
-        )
+        python = self._points_per_fit() * self._interpreted_per_point(k, loops)
+        return (python + self.seconds(columns)) / _COMPILING
 
     def _interpreted_per_point(self, k: float, loops: float) -> float:
         """`loops` is the time of the Python loops in one factorisation and its solves."""

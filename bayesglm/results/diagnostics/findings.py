@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from ..._messages import Notice, listing
+from ...design.spare_groupings import SpareGrouping
 from ...families.response import are_whole
 from ...fitting.batch import count_columns
 from ...fitting.statistics import EXACT, RANK, RSS, STATUS
@@ -22,6 +23,7 @@ from ...problem import Problem
 from ...search.mcmc.errors import group_means
 from ...search.run import Options
 from ...space.rules import log_priors
+from .clustering import about_groups
 from .exclusion import excluded_terms
 from .offsets import about_offset
 from .separation import null_remedy, separation
@@ -40,7 +42,9 @@ class Findings(NamedTuple):
     dispersion: float | None
 
 
-def findings(problem: Problem, posterior: Posterior, options: Options) -> Findings:
+def findings(
+    problem: Problem, posterior: Posterior, options: Options, spare: Sequence[SpareGrouping] = ()
+) -> Findings:
     notices = [*_about_sampling(problem, posterior, options), *_about_exact_fit(problem, posterior)]
     if posterior.method != "single":
         notices += _about_space(problem, posterior)
@@ -49,6 +53,7 @@ def findings(problem: Problem, posterior: Posterior, options: Options) -> Findin
     if problem.choices.scale == "X2":
         notices += _about_scale(problem)
     notices += about_offset(problem, posterior.top[:1])
+    notices += about_groups(problem, posterior.top[:1], spare)
     about, dispersion = _about_distribution(problem, posterior)
     return Findings(notices + about, separated, dispersion)
 
@@ -64,7 +69,7 @@ def _about_distribution(
         return [], None
     if (fit := problem.regression.maximum(posterior.top[:1])).dof <= 0:
         return [], None
-    found = family.about_dispersion(fit) if has_variance else []
+    found = family.about_dispersion(fit, bool(problem.design.random)) if has_variance else []
     found += family.about_zeros(fit) if has_zeros else []
     # Either fault tends to cause the other, so they share a warning.
     notices = [found[0]._replace(text=" ".join(notice.text for notice in found))] if found else []

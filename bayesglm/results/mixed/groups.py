@@ -77,9 +77,7 @@ class GroupMixture(Mixture):
 
     def draw(self, size: int, rng: np.random.Generator, columns: Array) -> tuple[Array, GroupDraws]:
         coefficients, groups = self._parts.draw(size, rng, len(self.mean))
-        shift = self.mean - self._parts.means(len(self.mean))[0]
-        groups.effects[:] += self.effects - self._parts.effects_given(0 * shift)
-        return (coefficients + shift)[:, columns], groups
+        return coefficients[:, columns], groups
 
 
 class GroupComponents:

@@ -8,7 +8,7 @@ as a spline's knots, is recomputed from the stored data.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -29,6 +29,8 @@ from ...design.expressions.evaluate import Expression
 from ...design.expressions.size_guard import refuse_huge
 from ...design.formula.tokens import Factor
 from ...design.functions import legacy
+from ...design.random_effects import Grouping, RandomColumn, RandomPart
+from ...design.random_terms import check_columns
 from ...design.source import Source, check_vector
 from ...design.variables import Variable, learn
 from ...families import Family
@@ -42,7 +44,6 @@ _TOLERANCE = 1e-9  # Of a column's largest value. Versions of NumPy round differ
 
 def record_of(design: Design) -> dict[str, Any]:
     variables = [*design.variables.values(), *design.offsets, *design.strata]
-    number = {factor: i for i, factor in enumerate(design.variables)}
     return {
         "response": RESPONSE.write(design.response),
         "factors": [_factor_record(variable) for variable in variables],
@@ -50,15 +51,32 @@ def record_of(design: Design) -> dict[str, Any]:
         "n_offsets": len(design.offsets),
         "n_strata": len(design.strata),
         "intercept": design.intercept,
-        "products": [
-            [[[number[part.factor], part.contrasts] for part in parts] for parts in term]
-            for term in design.encoding.products
-        ],
+        "products": _products_record(design.encoding, design.variables),
+        "random": design.random and _random_record(design.random),
         "names": design.names,
         "labels": design.labels,
         "parents": [list(parents) for parents in design.parents],
         "left_out": design.left_out,
         "notices": [notice.text for notice in design.notices],
+    }
+
+
+def _products_record(encoding: Encoding, factors: Iterable[Factor]) -> list[Any]:
+    number = {factor: i for i, factor in enumerate(factors)}
+    return [
+        [[[number[part.factor], part.contrasts] for part in parts] for parts in term]
+        for term in encoding.products
+    ]
+
+
+def _random_record(random: RandomPart) -> dict[str, Any]:
+    return {
+        "factors": [_factor_record(variable) for variable in random.variables.values()],
+        "groupings": [
+            {"factors": list(map(_factor_record, each.variables))} for each in random.groupings
+        ],
+        "products": _products_record(random.encoding, random.variables),
+        "columns": [list(column) for column in random.columns],
     }
 
 
@@ -83,6 +101,13 @@ def factors_of(record: Mapping[str, Any], key: str = "factors") -> list[Factor]:
     # patsy joins lines, and would then run something other than what was checked.
     require(all({"\n", "\r"}.isdisjoint(f.code) for f in factors), "its code has a line break")
     return factors
+
+
+def every_factor(record: Mapping[str, Any]) -> list[Factor]:
+    """Give the expressions on the right of the formula. Before format 7 none were in random terms."""
+    random = record.get("random")
+    parts = [record, random, *random["groupings"]] if random else [record]
+    return [factor for part in parts for factor in factors_of(part)]
 
 
 def check_source(source: Source) -> None:
@@ -122,11 +147,23 @@ def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design
         check_array(f"the response's {name}", getattr(response, name), (rows,), above=0)
     if family.reads_times or response.times is not None:
         check_array("the times", response.times, (rows,), at_least=0)
-    variables, notes = [], list(record["notices"])
-    for factor, stored in zip(factors_of(record), record["factors"], strict=True):
-        variable, is_misread = as_fitted(partial(_variable, factor, response, *stored[3:]), source)
-        variables.append(variable)
-        notes += [legacy.NOTE.format(repr(factor.label))] * is_misread
+    notes = list(record["notices"])
+
+    def variables_of(part: Mapping[str, Any]) -> list[Variable]:
+        found = []
+        for factor, stored in zip(factors_of(part), part["factors"], strict=True):
+            variable, is_misread = as_fitted(
+                partial(_variable, factor, response, *stored[3:]), source
+            )
+            found.append(variable)
+            notes.extend([legacy.NOTE.format(repr(factor.label))] * is_misread)
+        return found
+
+    variables, random = variables_of(record), None
+    if saved := record.get("random"):
+        require(not family.without_random_effects, "its design is another family's")
+        groupings = [Grouping(tuple(variables_of(each))) for each in saved["groupings"]]
+        random = _random_part(saved, groupings, variables_of(saved), response)
     # Before format 4, every design had an intercept and no strata.
     intercept, end = record.get("intercept", True), len(variables) - record.get("n_strata", 0)
     count = end - record["n_offsets"]
@@ -159,9 +196,32 @@ def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design
         record["left_out"],
         [Notice(text) for text in dict.fromkeys(notes)],
         ResponseCode(),
+        random,
     )
     check_names(design)
     return design
+
+
+def _random_part(
+    saved: Mapping[str, Any], groupings: list[Grouping], slopes: list[Variable], response: Response
+) -> RandomPart:
+    require(all(v.levels for each in groupings for v in each.variables), "a grouping has no levels")
+    products = [[list(_parts(parts, slopes)) for parts in term] for term in saved["products"]]
+    encoding, columns = (
+        Encoding(products, len(response.y)),
+        [RandomColumn(*c) for c in saved["columns"]],
+    )
+    names = [column.slope for column in columns if column.slope is not None]
+    check_texts("the random slopes", names)
+    owners = [column.grouping for column in columns]
+    is_valid = len(names) == sum(encoding.widths) and owners == sorted(owners)
+    is_valid &= set(owners) == set(range(len(groupings))) and len(groupings) > 0
+    for at, (_, owner, first) in enumerate(columns):
+        is_valid &= first == at or (at > 0 and columns[at - 1][1:] == (owner, first))
+    require(is_valid, "its random terms do not match their columns")
+    variables = {variable.factor: variable for variable in slopes}
+    check_columns(random := RandomPart(groupings, columns, variables, encoding, response.counts))
+    return random
 
 
 def response_code(factors: Sequence[Factor], design: Design) -> ResponseCode:

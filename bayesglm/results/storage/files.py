@@ -28,7 +28,7 @@ from . import archive, design_record, format1, schema
 from .checks import check_method, check_posterior
 from .values import is_storable
 
-FORMAT = 6
+FORMAT = 7
 #: Formats 1 and 2 do not record a method, as there was only this one.
 _FIRST_METHOD: dict[str, Any] = {"information": "model", "corrects_skew": False}
 
@@ -73,7 +73,7 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     variables, built = design.source.variables, design_record.record_of(design)
     constants = {name: value for name, value in variables.items() if is_storable(value)}
     functions = [name for name in variables if name not in constants]
-    used = external_names(design_record.factors_of(built), constants, functions)
+    used = external_names(design_record.every_factor(built), constants, functions)
     namespace = {name: look_up(name, {"np": np, **variables}) for name in used}
     family, chosen, model_prior = design.family, problem.choices, problem.choices.model_prior
     model_prior = model_prior and without_functions(model_prior, problem.space)
@@ -197,7 +197,7 @@ def _design(
     source, names = Source(**schema.SOURCE.read(stored["source"])), stored["functions"]
     design_record.check_source(source)
     formula = source.parse() if stored["format"] == 1 else None
-    factors = formula.evaluated if formula else design_record.factors_of(saved)
+    factors = formula.evaluated if formula else design_record.every_factor(saved)
     functions, lost = trusted(external_names(factors, source.variables, names), namespace), None
     try:  # Only log_score needs the response's code, so the file opens without it.
         left = design_record.left_of(saved, source)
