@@ -25,6 +25,7 @@ _SOURCES = {
         *_MASS,
     ),
     "seizures": ("Thall and Vail (1990)", *_MASS),
+    "sleepstudy": ("Belenky et al. (2003)", "the R package lme4", "GPL-2 or later"),
     "uscrime": ("Ehrlich (1973), corrected by Vandaele (1978)", *_MASS),
 }
 
@@ -51,6 +52,8 @@ def load(name: str) -> _pd.DataFrame:
           Digestive and Kidney Diseases; Smith et al. (1988).
         - ``"seizures"``: 59 patients with epilepsy; response ``y``, the total number of
           seizures over four visits. Thall and Vail (1990).
+        - ``"sleepstudy"``: 18 people on 10 days of restricted sleep; response ``Reaction``, grouped
+          by ``Subject``. Belenky et al. (2003).
         - ``"uscrime"``: 47 US states; response ``y``, the crime rate. Ehrlich (1973), corrected
           by Vandaele (1978). Published analyses take the log of every column but ``So``.
 

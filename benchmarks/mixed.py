@@ -1,0 +1,93 @@
+"""Time models with random effects, beside lme4 fitting the same ones.
+
+python -m benchmarks.mixed DATA FORMULA FAMILY times one analysis in this process.
+"""
+
+import itertools
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayesglm
+
+from .children import HERE, child, has_package
+from .measure import timed
+from .start_up import BUNDLED, SUMMARY, report
+
+#: Each has ten terms, and so 1,024 models: the file, response, terms, random part and family.
+PROBLEMS = {
+    "Exam": (
+        "normexam",
+        "standLRT sex schgend schavg vr intake I(standLRT^2) standLRT:schavg sex:standLRT z1",
+        "(1 | school)",
+        "gaussian",
+    ),
+    "Contraception": (
+        "use",
+        "age urban factor(livch) I(age^2/100) I(age^3/1000) age:urban z1 z2 z3 z4",
+        "(1 | district)",
+        "binomial",
+    ),
+}
+_SAMPLED = 64  # lme4 fits so many of the models, evenly spaced, and its rate is taken from those.
+
+
+def _formula(response, terms, random):
+    return f"{response} ~ {' + '.join([*terms, random])}"
+
+
+def lme4(path, formulas, family):
+    with tempfile.NamedTemporaryFile("w") as file:
+        print(*formulas, sep="\n", file=file, flush=True)
+        return child(["Rscript", HERE / "lme4.R", path, file.name, family])
+
+
+def ours(path, formula, family):
+    return child([sys.executable, "-m", "benchmarks.mixed", path, formula, family])
+
+
+def random_effects(external):
+    sleep = BUNDLED.format("sleepstudy", "Reaction ~ Days + I(Days > 4) + (Days | Subject)", "gaussian")
+    report("sleepstudy with random slopes, summary", sleep + SUMMARY)
+    if not has_package("lme4"):
+        print("The rest needs R's lme4.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        for name, (response, terms, random, family) in PROBLEMS.items() if external else ():
+            data = pd.read_csv(Path(external) / f"{name}.csv")
+            noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 4)), columns=["z1", "z2", "z3", "z4"])
+            data.join(noise).to_csv(path, index=False)
+            terms = terms.split()
+            every = [list(itertools.compress(terms, m)) for m in itertools.product((0, 1), repeat=10)]
+            some = [every[at] for at in np.arange(_SAMPLED) * 633 % len(every)]
+            theirs = lme4(path, [_formula(response, model, random) for model in some], family)
+            found = ours(path, _formula(response, terms, random), family)
+            assert found["models"] == len(every)
+            rates = len(every) / found["seconds"], _SAMPLED / theirs["seconds"]
+            print(f"{name}: {rates[0]:,.0f} models a second; lme4 {rates[1]:.2f}; ratio {rates[0] / rates[1]:.0f}", flush=True)
+        subprocess.run(["Rscript", HERE / "lme4.R", path], check=True)
+        terms, random = ["service", "factor(studage)", "factor(lectage)", "factor(dept)"], "(1 | s) + (1 | d)"
+        theirs = lme4(path, [_formula("y", terms[:size], random) for size in range(1, 5)], "gaussian")
+        found = ours(path, _formula("y", terms, random), "gaussian")
+        print(
+            f"InstEval: 16 models take {found['seconds']:.1f} s and {found['MB']:.0f} MB; four fits of "
+            f"lmer take {theirs['seconds']:.1f} s and {theirs['MB']:.0f} MB"
+        )
+
+
+def main(path, formula, family):
+    data, options = pd.read_csv(path), {"heredity": "none", "progress": False}
+    small = data.sample(300, random_state=0)  # Sampling compiles, so that is not in the timing.
+    bayesglm.select(formula, small, family, method="mcmc", maxiter=64, seed=0, **options)
+    seconds, res = timed(lambda _: bayesglm.select(formula, data, family, **options), patience=10.0)
+    print(json.dumps({"seconds": seconds, "models": res.n_models}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
