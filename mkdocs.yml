@@ -6,6 +6,7 @@ nav:
   - glossary.md
   - families.md
   - formulas.md
+  - random-effects.md
   - priors.md
   - search.md
   - results.md

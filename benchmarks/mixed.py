@@ -52,7 +52,9 @@ def ours(path, formula, family):
 
 
 def random_effects(external):
-    sleep = BUNDLED.format("sleepstudy", "Reaction ~ Days + I(Days > 4) + (Days | Subject)", "gaussian")
+    sleep = BUNDLED.format(
+        "sleepstudy", "Reaction ~ Days + I(Days > 4) + (Days | Subject)", "gaussian"
+    )
     report("sleepstudy with random slopes, summary", sleep + SUMMARY)
     if not has_package("lme4"):
         print("The rest needs R's lme4.")
@@ -61,23 +63,37 @@ def random_effects(external):
         path = Path(folder) / "data.csv"
         for name, (response, terms, random, family) in PROBLEMS.items() if external else ():
             data = pd.read_csv(Path(external) / f"{name}.csv")
-            noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 4)), columns=["z1", "z2", "z3", "z4"])
+            noise = pd.DataFrame(
+                np.random.default_rng(0).normal(size=(len(data), 4)),
+                columns=["z1", "z2", "z3", "z4"],
+            )
             data.join(noise).to_csv(path, index=False)
             terms = terms.split()
-            every = [list(itertools.compress(terms, m)) for m in itertools.product((0, 1), repeat=10)]
+            every = [
+                list(itertools.compress(terms, m)) for m in itertools.product((0, 1), repeat=10)
+            ]
             some = [every[at] for at in np.arange(_SAMPLED) * 633 % len(every)]
             theirs = lme4(path, [_formula(response, model, random) for model in some], family)
             found = ours(path, _formula(response, terms, random), family)
             assert found["models"] == len(every)
             rates = len(every) / found["seconds"], _SAMPLED / theirs["seconds"]
-            print(f"{name}: {rates[0]:,.0f} models a second; lme4 {rates[1]:.2f}; ratio {rates[0] / rates[1]:.0f}", flush=True)
+            print(
+                f"{name}: {rates[0]:,.0f} models a second; lme4 {rates[1]:.2f}; ratio "
+                f"{rates[0] / rates[1]:.0f}",
+                flush=True,
+            )
         subprocess.run(["Rscript", HERE / "lme4.R", path], check=True)
-        terms, random = ["service", "factor(studage)", "factor(lectage)", "factor(dept)"], "(1 | s) + (1 | d)"
-        theirs = lme4(path, [_formula("y", terms[:size], random) for size in range(1, 5)], "gaussian")
+        terms, random = (
+            ["service", "factor(studage)", "factor(lectage)", "factor(dept)"],
+            "(1 | s) + (1 | d)",
+        )
+        theirs = lme4(
+            path, [_formula("y", terms[:size], random) for size in range(1, 5)], "gaussian"
+        )
         found = ours(path, _formula("y", terms, random), "gaussian")
         print(
-            f"InstEval: 16 models take {found['seconds']:.1f} s and {found['MB']:.0f} MB; four fits of "
-            f"lmer take {theirs['seconds']:.1f} s and {theirs['MB']:.0f} MB"
+            f"InstEval: 16 models take {found['seconds']:.1f} s and {found['MB']:.0f} MB; four "
+            f"fits of lmer take {theirs['seconds']:.1f} s and {theirs['MB']:.0f} MB"
         )
 
 

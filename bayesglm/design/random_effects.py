@@ -140,7 +140,7 @@ class RandomPart:
         return matrix
 
     def standardised(self, slopes: Array, intercept: float = 1.0) -> Array:
-        """Give Z, as (q, rows), from the slopes' values. For their derivatives, `intercept` is 0."""
+        """Give Z, as (q, rows), from the slopes' values. For derivatives, `intercept` is 0."""
         columns = np.full((len(self.columns), slopes.shape[1]), intercept)
         columns[self.is_slope] = slopes
         return self.scaling @ columns

@@ -60,8 +60,8 @@ def check_columns(random: RandomPart) -> None:
     names = [random.name_of(at) for at in range(len(random.columns))]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(
-            f"The random effect ({repeated[0]}) is in two terms. A term such as (x | g) includes an "
-            "intercept. For a slope that is not correlated with it, write (x || g) alone."
+            f"The random effect ({repeated[0]}) is in two terms. A term such as (x | g) includes "
+            "an intercept. For a slope that is not correlated with it, write (x || g) alone."
         )
     count = sum(at + 1 - column.first for at, column in enumerate(random.columns))
     if count > MAX_VARIANCE_PARAMETERS:
@@ -73,7 +73,8 @@ def check_columns(random: RandomPart) -> None:
     for at, values in zip(np.flatnonzero(random.is_slope), random.slopes, strict=True):
         if not np.isfinite(values).all() or np.ptp(values) <= 4e-16 * np.abs(values).max():
             raise ValueError(
-                f"The random slope ({names[at]}) is constant or infinite in the rows used. Remove it."
+                f"The random slope ({names[at]}) is constant or infinite in the rows used. Remove "
+                "it."
             )
 
 
@@ -93,15 +94,15 @@ def about_random_part(design: Design) -> Iterator[Notice]:
             yield Notice(
                 f"The random slope ({random.name_of(at)}) cannot be estimated within groups, as "
                 f"its variable is constant in each {grouping.label!r}. It only lets the variance "
-                f"between groups depend on that variable. Write (1 | {grouping.label}) instead, and "
-                "keep the variable as a fixed term.",
+                f"between groups depend on that variable. Write (1 | {grouping.label}) instead, "
+                "and keep the variable as a fixed term.",
                 SpecificationWarning,
             )
     for a, b in combinations(random.groupings, 2):
         if a.size == b.size and is_constant_within(a.groups, b.groups):
             yield Notice(
-                f"{a.label!r} and {b.label!r} divide the rows into the same groups, so only the sum "
-                "of their variances can be estimated. Remove one of them.",
+                f"{a.label!r} and {b.label!r} divide the rows into the same groups, so only the "
+                "sum of their variances can be estimated. Remove one of them.",
                 SpecificationWarning,
             )
 
@@ -121,9 +122,9 @@ def _about_labels(grouping: Grouping, rows: int) -> Iterator[Notice]:
             name = backticked(variable.label) if variable.factor.is_column else variable.label
             text = (
                 f"{variable.label!r} comes after | as a grouping, but it looks continuous: it has "
-                f"{variable.size:,} values, such as {fractions[0]:g}. For a slope of it that varies "
-                f"between groups, write ({name} | group). If its values do label groups, write "
-                f"C({name})."
+                f"{variable.size:,} values, such as {fractions[0]:g}. For a slope of it that "
+                f"varies between groups, write ({name} | group). If its values do label groups, "
+                f"write C({name})."
             )
             if rows < _REPEATED * variable.size:
                 raise ValueError(text)

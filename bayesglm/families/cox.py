@@ -34,8 +34,8 @@ class Cox(Family):
 
     name, statsmodels_name = "cox", "PHReg"
     without_random_effects = (
-        "its partial likelihood is not a sum over groups, so there are no frailty models. For terms "
-        "that vary within groups, strata(group) gives each group its own baseline hazard"
+        "its partial likelihood is not a sum over groups, so there are no frailty models. For "
+        "terms that vary within groups, strata(group) gives each group its own baseline hazard"
     )
     likelihoods = {LOG_RATIO: None}
     parameters = Parameters(

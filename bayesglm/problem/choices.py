@@ -147,8 +147,8 @@ def check_random_effects(design: Design, choices: Choices) -> None:
         return
     if not choices.traits.takes_random_effects:
         raise ValueError(
-            f"The prior {choices.prior!r} is not defined with random effects. Use a fixed g such as "
-            "'unit-information', a proper mixture of g-priors such as 'ch-g', or 'aic' or 'bic'."
+            f"The prior {choices.prior!r} is not defined with random effects. Use a fixed g such "
+            "as 'unit-information', a proper mixture of g-priors such as 'ch-g', or 'aic' or 'bic'."
         )
     if choices.information == "model" and choices.traits.is_g_prior:
         raise ValueError(

@@ -1,7 +1,8 @@
 """Average marginal effects: how the mean response changes with each variable, over some rows.
 
 Under the identity link an effect is linear in the coefficients, and its posterior follows from
-theirs. Otherwise, or if it involves the fitted groups' random slopes, it is computed from posterior draws, which are the same on every call.
+theirs. Otherwise, or if it involves the fitted groups' random slopes, it is computed from posterior
+draws, which are the same on every call.
 """
 
 from __future__ import annotations

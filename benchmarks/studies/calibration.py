@@ -13,6 +13,7 @@ from ..problems import chain_correlated, problem, simulated
 from .common import FAMILIES, mean, replicate, table
 
 P = 6
+_KINDS = "mean", "observation", "coefficient"
 MEAN_RESPONSE = {"binomial": 0.5, "poisson": np.e}
 
 
@@ -88,7 +89,7 @@ def compare_with_truth(res, beta, x, centre, y):
     return [res.inclusion_probs, beta != 0, covered]
 
 
-def report(count, settings, information="model", draw=_from_the_prior):
+def report(count, settings, information="model", draw=_from_the_prior, size="n", kinds=_KINDS):
     edges, reliability, coverage = [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1.001], [], []
     for family, n in settings:
         runs = replicate(draw, count, family, n, information)
@@ -109,15 +110,11 @@ def report(count, settings, information="model", draw=_from_the_prior):
     bins = [f"{low:g} to {min(high, 1):g}" for low, high in itertools.pairwise(edges)]
     table(
         f"Mean inclusion probability: share of those terms truly present, {count} runs",
-        ["family", "n", *bins],
+        ["family", size, *bins],
         reliability,
     )
-    kinds = [
-        f"{kind}, {percent}%"
-        for percent in (50, 95)
-        for kind in ("mean", "observation", "coefficient")
-    ]
-    table("Coverage of intervals, %", ["family", "n", *kinds], coverage)
+    columns = [f"{kind}, {percent}%" for percent in (50, 95) for kind in kinds]
+    table("Coverage of intervals, %", ["family", size, *columns], coverage)
 
 
 def gaussian_calibration(given):

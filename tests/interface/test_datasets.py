@@ -1,5 +1,7 @@
 """The bundled data sets are whole, and credited."""
 
+import re
+
 import bayesglm
 
 
@@ -12,9 +14,9 @@ def test_datasets():
         "happy": 39,
         "insurance": 64,
         "birthwt": 189,
+        "sleepstudy": 180,
     }
     for name, count in rows.items():
-        assert (
-            len(bayesglm.datasets.load(name)) == count
-            and "(19" in bayesglm.datasets.load(name).attrs["credit"]
+        assert len(bayesglm.datasets.load(name)) == count and re.search(
+            r"\(\d{4}\)", bayesglm.datasets.load(name).attrs["credit"]
         )

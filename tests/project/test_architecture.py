@@ -19,7 +19,8 @@ ORDER = {
     "bayesglm.search": """schedule cost moments tally exact mcmc independent empirical_bayes
         prior_mass run""",
     "bayesglm.design": """limits data functions formula expressions source missing gather variables
-        encoding random_effects design random_terms spare_groupings build correlation precision newdata""",
+        encoding random_effects design random_terms spare_groupings build correlation precision
+        newdata""",
     "bayesglm.fitting": """statistics batch squares aliasing objective nodes skew base gaussian
         newton cox dispersion posterior_mode mixed by_name regression quasi""",
     "bayesglm.scoring": "integration scorer",

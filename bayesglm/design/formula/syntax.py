@@ -1,7 +1,7 @@
 """Expand a formula into terms, by patsy's rules plus R's dot and `^`, and lme4's random terms.
 
-patsy's parser supports none of these, and recurses once for each term. This one loops over chains of
-operators, and refuses an expansion that is too large before making it.
+patsy's parser supports none of these, and recurses once for each term. This one loops over chains
+of operators, and refuses an expansion that is too large before making it.
 """
 
 from __future__ import annotations
@@ -224,8 +224,8 @@ class _Parser:
         )
         if left.random or right.random or "." in values or any(is_special):
             raise self.fail(
-                "A random term cannot contain a dot, an offset, strata or another random term. Name "
-                "its slopes and its grouping, as in (1 + x | g)."
+                "A random term cannot contain a dot, an offset, strata or another random term. "
+                "Name its slopes and its grouping, as in (1 + x | g)."
             )
         if right.intercept is not None or not right.terms:
             raise self.fail("The grouping comes after the |, as in (1 | g). Name its column there.")

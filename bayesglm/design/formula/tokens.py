@@ -111,8 +111,8 @@ def bar_message(after: str) -> str:
     group = after if re.fullmatch(r"[^\W\d][\w.]*|`.+`", after) else "group"
     return (
         f"A | must be in brackets, as in (1 | {group}), which gives a random intercept as in lme4. "
-        "There is no zero-inflation part (as in pscl). For the fixed effects of a grouping variable "
-        f"(as in fixest), add C({group}) to the formula and pass always=['C({group})']."
+        "There is no zero-inflation part (as in pscl). For the fixed effects of a grouping "
+        f"variable (as in fixest), add C({group}) to the formula and pass always=['C({group})']."
     )
 
 

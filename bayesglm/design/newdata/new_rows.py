@@ -184,8 +184,8 @@ class NewRows:
             )
         if self._groupings or (self.design.random and self.design.random.variables):
             raise ValueError(
-                "With transform=False, exog has no groups or random slopes. Pass the data's columns, "
-                "or for a model with only random intercepts pass random=False."
+                "With transform=False, exog has no groups or random slopes. Pass the data's "
+                "columns, or for a model with only random intercepts pass random=False."
             )
         self.matrix = matrix[lead:]
         self.complete = ~np.isnan(matrix).any(axis=0)

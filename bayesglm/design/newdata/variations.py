@@ -74,7 +74,7 @@ class Variation:
             total = np.zeros((sum(encoding.widths), count))
             for factor, slope in moved.items():
                 has_factor = [any(p.factor == factor for p in term[-1]) for term in products]
-                affected = np.repeat(has_factor, encoding.widths)
+                affected = np.repeat(np.array(has_factor, bool), encoding.widths)
                 total[affected] += encoding.columns({**values, factor: slope}, count)[affected]
             yield total
 

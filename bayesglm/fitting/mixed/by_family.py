@@ -61,7 +61,8 @@ class GaussianMixedFitter(MixedFitter):
             given.weights,
         )
         assert random is not None
-        # The weights have been divided by a known scale, which is the unit of the effects' variances.
+        # The weights have been divided by a known scale, which is the unit of the effects'
+        # variances.
         self._known_sd = math.sqrt(design.response.weights[0] / given.weights[0])
         Z, self._y = random.standardised(random.slopes), design.response.y - design.offset
         self.structure = structure_of(Z, random.groups, random.owners)

@@ -161,8 +161,8 @@ class MixedFitter(Fitter):
             pilot = self.points(set_of([], count))
         if pilot.stats[LOGLIK] == -np.inf:
             raise ValueError(
-                "The base model (the intercept, the terms in always= and the random terms) could not "
-                "be fitted. Check for extreme values, or use fewer random terms."
+                "The base model (the intercept, the terms in always= and the random terms) could "
+                "not be fitted. Check for extreme values, or use fewer random terms."
             )
         self._is_narrow = len(pilot.weights) <= len(plan.stencil.weights)
         self._use(plan._replace(centre=pilot.weights @ pilot.x, root=pilot.root))
@@ -264,7 +264,7 @@ class MixedFitter(Fitter):
         return times_effects(rows, effects), float(dof)
 
     def effects_response(self, joint: Joint, change: Array) -> Array:
-        """Give the change in the effects' means from one in all the coefficients, on the user's scale."""
+        """Give the change in the effects' means when all the user's coefficients change so."""
         linear = standardised(self.layout, change[self.layout.position]) @ self.X
         sums = (joint.weight * linear) @ as_sparse(self.structure, self.structure.rows)
         return -joint.covariance.effects.solve(sums[None])[0]

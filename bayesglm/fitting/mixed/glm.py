@@ -67,10 +67,11 @@ def _maximise(
     found = find_mode(data.marginal, basis, mode, unit / g, -math.inf)
     loglik = point[-1] + 0.5 * dot(mode.at.H[-1], mode.step, size) + 0.0 * found
     set_node(average, mode, True)
-    variance = 0.0
-    for a in range(len(mode.base), size):
-        variance += dot(average.root[a], average.root[a], size)
-    if variance * unit / g > _SEPARATED_SHARE:
+    share = 0.0
+    for a in range(size):
+        prior = mode.base[a, a] if a < len(mode.base) else unit / g
+        share += prior * dot(average.root[a], average.root[a], size)
+    if share > _SEPARATED_SHARE:
         g = data.n
         loglik += 0.0 * find_mode(data.marginal, basis, mode, unit / g, -math.inf)
         set_node(average, mode, True)

@@ -1,7 +1,7 @@
 """The joint posterior of the coefficients and the random effects, at given variance parameters.
 
-It is a normal in which the effects are eliminated first: given the coefficients, their covariance is
-the inverse of H, and their mean moves linearly with the coefficients.
+It is a normal in which the effects are eliminated first: given the coefficients, their covariance
+is the inverse of H, and their mean moves linearly with the coefficients.
 """
 
 from __future__ import annotations

@@ -41,8 +41,8 @@ def about_groups(problem: Problem, best: Array, spare: Sequence[SpareGrouping]) 
         remedy += ", with a prior such as 'ch-g'"
     others = [test[2].name for test in tests if test[2].name != name]
     yield Notice(
-        f"The rows do not seem to be independent: the residuals are correlated within the groups of "
-        f"{name!r}, whose totals vary {ratio:.1f} times as much as expected. So the evidence is "
+        "The rows do not seem to be independent: the residuals are correlated within the groups "
+        f"of {name!r}, whose totals vary {ratio:.1f} times as much as expected. So the evidence is "
         "overstated for the terms that are constant within those groups: "
         f"{listing(design.labels[term] for term in terms if term in free)}. {remedy}."
         + f" The same holds for {listing(others, 3)}, which may need a term too."

@@ -45,7 +45,8 @@ class Findings(NamedTuple):
 def findings(
     problem: Problem, posterior: Posterior, options: Options, spare: Sequence[SpareGrouping] = ()
 ) -> Findings:
-    notices = [*_about_sampling(problem, posterior, options), *_about_exact_fit(problem, posterior)]
+    exact = list(_about_exact_fit(problem, posterior))
+    notices = [*_about_sampling(problem, posterior, options), *exact]
     if posterior.method != "single":
         notices += _about_space(problem, posterior)
     about, separated = separation(problem, posterior)
@@ -53,7 +54,7 @@ def findings(
     if problem.choices.scale == "X2":
         notices += _about_scale(problem)
     notices += about_offset(problem, posterior.top[:1])
-    notices += about_groups(problem, posterior.top[:1], spare)
+    notices += about_groups(problem, posterior.top[:1], () if exact else spare)
     about, dispersion = _about_distribution(problem, posterior)
     return Findings(notices + about, separated, dispersion)
 

@@ -22,8 +22,8 @@ class RandomEffectMembers:
     def _mixed(self, member: str) -> MixedPosterior:
         if not isinstance(posterior := self._analysis.coefficients, MixedPosterior):
             raise NoRandomEffects(
-                f"{member} needs a model with random effects. Add a term such as (1 | group) to the "
-                "formula."
+                f"{member} needs a model with random effects. Add a term such as (1 | group) to "
+                "the formula."
             )
         return posterior
 

@@ -1,4 +1,4 @@
-"""The joint posterior of coefficients and random effects, as a mixture over models and variances."""
+"""The posterior of coefficients and random effects, as a mixture over models and variances."""
 
 from __future__ import annotations
 
@@ -142,7 +142,7 @@ class GroupComponents:
         return rows_at(self.structure, chunk.Z, chunk.groups)
 
     def project(self, chunk: Chunk) -> Array:
-        """Give each row's mean, variance and variance between new groups, as (3, rows, components)."""
+        """Give each row's mean, variance, and variance between groups: (3, rows, components)."""
         rows, new = self.rows(chunk), chunk.Z * (chunk.groups < 0)[self.structure.owners]
         out = np.empty((3, len(self.weights), len(chunk.positions)))
         for c, (points, joint, root, _, _) in enumerate(self._components):

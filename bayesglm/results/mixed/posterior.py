@@ -70,7 +70,7 @@ class MixedPosterior(CoefficientPosterior):
         return self.for_linear.linear(chunk) if (chunk.groups >= 0).any() else super().linear(chunk)
 
     def effects_table(self, column: int, tail: float | None = None) -> Array:
-        """Give each group's mean of one random effect and, with a `tail`, its interval: (1 or 3, groups)."""
+        """Give one effect's mean and, with a `tail`, its interval, as (1 or 3, groups)."""
         random, mixture, owner = self.random, self.for_linear, self.random.columns[column].grouping
         count = random.groupings[owner].size
         # The effect is the linear predictor of a row that has nothing else.

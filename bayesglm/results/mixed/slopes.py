@@ -34,7 +34,7 @@ class GroupedRowDraws:
         return np.einsum("cqn,cqn->nc", left, right)[:, self._draws.component[active]]
 
     def mean(self, change: Any, Z: Array | None, active: Any) -> Array:
-        """Give the means in the `active` draws after a change in the fixed part, and at another Z."""
+        """Give the means in the `active` draws, after a change in the fixed part and in Z."""
         Z = self._chunk.Z if Z is None else Z
         eta = self._fixed[:, active] + change + self._known(Z, active)
         if not self._is_new.any():

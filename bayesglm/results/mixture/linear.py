@@ -30,9 +30,9 @@ class Mixture:
     @property
     def notices(self) -> list[Notice]:
         text = (
-            f"The correction for skew did not converge in models that hold {self.failed_weight:.0%} "
-            "of the posterior, so these predictions are rough. Check the data for extreme values, "
-            "or use which='linear'."
+            "The correction for skew did not converge in models that hold "
+            f"{self.failed_weight:.0%} of the posterior, so these predictions are rough. Check the "
+            "data for extreme values, or use which='linear'."
         )
         is_rough = self.is_corrected and self.failed_weight > _FAILED_WEIGHT
         return [Notice(text, ConvergenceWarning)] * is_rough

@@ -104,7 +104,7 @@ def factors_of(record: Mapping[str, Any], key: str = "factors") -> list[Factor]:
 
 
 def every_factor(record: Mapping[str, Any]) -> list[Factor]:
-    """Give the expressions on the right of the formula. Before format 7 none were in random terms."""
+    """Give the expressions on the right of the formula. Random terms came with format 7."""
     random = record.get("random")
     parts = [record, random, *random["groupings"]] if random else [record]
     return [factor for part in parts for factor in factors_of(part)]
