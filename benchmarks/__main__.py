@@ -22,7 +22,7 @@ import bayesglm
 from . import mixing
 from .children import HERE, child, cost, has_package, ours
 from .measure import timed
-from .mixed import random_effects
+from .mixed import agreement_with_lme4, random_effects
 from .problems import in_family, overdispersed, ozone35, problem, true_columns
 from .real import against_susie, cancelling_columns, real_data
 from .start_up import start_up
@@ -256,6 +256,7 @@ SECTIONS = [
     families,
     probit,
     random_effects,
+    agreement_with_lme4,
     against_susie,
     real_data,
     cancelling_columns,

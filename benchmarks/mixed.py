@@ -8,6 +8,7 @@ import json
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -95,6 +96,33 @@ def random_effects(external):
             f"InstEval: 16 models take {found['seconds']:.1f} s and {found['MB']:.0f} MB; four "
             f"fits of lmer take {theirs['seconds']:.1f} s and {theirs['MB']:.0f} MB"
         )
+
+
+def agreement_with_lme4(external):
+    """Compare single fits under AIC. This needs R's lme4, mlmRev and jsonlite."""
+    if not all(map(has_package, ("lme4", "mlmRev", "jsonlite"))):
+        print("Skipped: needs R's lme4, mlmRev and jsonlite.")
+        return
+    print(
+        "Largest differences: log-likelihood ratio; estimates, in errors; errors; sds, correlations"
+    )
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The counts")
+        subprocess.run(["Rscript", HERE / "lme4_fits.R", folder], check=True)
+        for case in json.loads((Path(folder) / "fits.json").read_text()):
+            data, bse = pd.read_csv(Path(folder) / f"{case['data']}.csv"), np.array(case["bse"])
+            res = bayesglm.select(case["formula"], data, case["family"], prior="aic")
+            one = res.submodel(terms := list(res.inclusion_probs.index))
+            sds = np.sort(one.variance_components()["mean"]) - np.sort(case["sds"])
+            gain = res.log_bf(terms) + len(bse) - 1 - case["gain"]
+            gaps = (
+                gain,
+                (one.params - case["params"]) / bse,
+                one.bse / bse - 1,
+                sds / max(case["sds"]),
+            )
+            cells = "".join(f"{np.abs(gap).max():8.4f}" for gap in gaps)
+            print(f"{case['data']:14}{case['family']:18}{cells}", flush=True)
 
 
 def main(path, formula, family):

@@ -120,9 +120,9 @@ class Predictor:
         if len(rows):
             parts.append(
                 f"The log mean of {len(rows):,} row(s), first at index {listing(index[rows[:1]])}, "
-                "is extremely uncertain in some models, as happens far outside the data. Its "
-                "standard deviation was capped to compute a mean. Use which='linear' for those "
-                "rows."
+                "is extremely uncertain in some models, as happens far outside the data, or in a "
+                "new group when groups differ greatly. Its standard deviation was capped to "
+                "compute a mean. Use which='linear' for those rows."
             )
         if parts:
             yield Notice(" ".join(parts), EstimationWarning)

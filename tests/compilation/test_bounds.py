@@ -71,6 +71,15 @@ def test_more_terms_than_rows(family):
     use(res, data)
 
 
+@pytest.mark.parametrize(
+    ("family", "random"),
+    [("gaussian", "(a || g) + (1 | h)"), ("poisson", "(1 | g)"), ("binomial", "(1 | g/h)")],
+)
+def test_random_effects(family, random):
+    data = awkward(family, 60).assign(g=np.arange(60) // 5, h=np.arange(60) % 3)
+    use(fit(f"a + c + twin + f + {random}", data, family, always=["a"], prior="bric"), data)
+
+
 @pytest.mark.parametrize("rows", [6, 40])
 @pytest.mark.parametrize(
     "prior", [SLAB, priors.SpikeSlab(1, lower={"a": 0}, intercept_sd=5, sigma0=1, nu=1), "lori"]

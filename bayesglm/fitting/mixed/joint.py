@@ -85,7 +85,7 @@ class EffectsPrecision:
 
 def times_effects(rows: Rows, effects: Array) -> Array:
     """Multiply vectors of effects, along the last axis, by Z."""
-    return sum(values * effects[..., effect] for values, effect in zip(*rows, strict=True))  # type: ignore[return-value]
+    return np.einsum("qn,...qn->...n", rows.values, effects[..., rows.effect])
 
 
 class JointCovariance(NamedTuple):

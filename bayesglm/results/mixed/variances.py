@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._compile import Array
 from ...design.random_effects import RandomPart
@@ -28,14 +29,22 @@ class VariancePosterior:
         self, random: RandomPart, fitter: MixedFitter, refits: Refits, residual: float | None
     ) -> None:
         self._random, self._fitter, self._residual = random, fitter, residual
-        rng = np.random.default_rng(0)
+        self._has_unknown_variance, rng = (
+            residual is not None and np.isnan(residual),
+            np.random.default_rng(0),
+        )
         counts = np.bincount(systematic(refits.shares, _PAIRS), minlength=len(refits.models))
         drawn = [self._smoothed(*pair, rng) for pair in zip(refits.models, counts, strict=True)]
         self._draws = self._values(*map(np.concatenate, zip(*drawn, strict=True)))
-        self._mean = self._draws.mean()
-        if fitter.parameters.maximises:
-            x, dispersion = zip(*((p.x, p.dispersion) for p in refits.models), strict=True)
-            self._mean = refits.shares @ self._values(np.vstack(x), np.concatenate(dispersion))
+        x, dispersion = (
+            np.concatenate([getattr(p, name) for p in refits.models])
+            for name in ("x", "dispersion")
+        )
+        if self._has_unknown_variance and not fitter.parameters.maximises:
+            dof = fitter.base_dof  # The square of its root's mean is a little below its mean.
+            dispersion = dispersion * (dof - 2) / 2 / special.poch((dof - 1) / 2, 0.5) ** 2
+        weights = [share * p.weights for share, p in zip(refits.shares, refits.models, strict=True)]
+        self._mean = np.concatenate(weights) @ self._values(x, dispersion)
 
     def _smoothed(
         self, points: ModelPoints, pairs: int, rng: np.random.Generator
@@ -51,7 +60,7 @@ class VariancePosterior:
         noise = rng.normal(size=(pairs, root.shape[1])) @ root.T
         moves = np.vstack([noise, -noise]) - pull * gaps[which]
         dispersion = points.dispersion[which] * np.exp(moves @ points.log_dispersion_slope)
-        if self._residual is not None and np.isnan(self._residual):
+        if self._has_unknown_variance:
             dof = self._fitter.base_dof
             dispersion *= (dof - 2) / rng.chisquare(dof, 2 * pairs)
         return points.x[which] + moves, dispersion
