@@ -28,6 +28,10 @@ _WEIGHTS = (
     "and changes n. var_weights is a row's precision, or the trials behind a binomial proportion, "
     "as weights= is in R's glm. Survey weights are neither."
 )
+_GROUPS = " For rows that come in groups, add a random term such as (1 | group) to the formula."
+_HINTS = dict.fromkeys(("weights", "weight", "sample_weight"), _WEIGHTS) | dict.fromkeys(
+    ("groups", "group", "random", "re_formula", "cluster"), _GROUPS
+)
 
 
 class BayesGLM:
@@ -282,8 +286,7 @@ def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
             owner = "fit()" if name in _FIT_KEYWORDS else "the model"
             elsewhere = name in _FIT_KEYWORDS or name in _MODEL_KEYWORDS
             hint = f" It belongs to {owner}." if elsewhere else did_you_mean(name, known)
-            if name in ("weights", "weight", "sample_weight"):
-                hint = _WEIGHTS
+            hint = _HINTS.get(name, hint)
             choices = ", ".join(known)
             raise TypeError(f"Unexpected keyword {name!r}.{hint} The choices are {choices}.")
 

@@ -177,10 +177,8 @@ def families(external):
         )
     if has_package("BAS"):
         gamma = in_family(ozone, "gamma")
-        theirs, (one, every) = (
-            bas(gamma, 2**15),
-            (timed(lambda _, j=j: seconds(gamma, j))[0] for j in (1, -1)),
-        )
+        theirs = bas(gamma, 2**15)
+        one, every = (timed(lambda _, j=j: seconds(gamma, j))[0] for j in (1, -1))
         print(f"Gamma: BAS {cost(theirs)}; ours {one:.2f} s, and {every:.2f} s on all threads")
 
 

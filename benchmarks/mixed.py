@@ -84,10 +84,8 @@ def random_effects(external):
                 flush=True,
             )
         subprocess.run(["Rscript", HERE / "lme4.R", path], check=True)
-        terms, random = (
-            ["service", "factor(studage)", "factor(lectage)", "factor(dept)"],
-            "(1 | s) + (1 | d)",
-        )
+        terms = ["service", "factor(studage)", "factor(lectage)", "factor(dept)"]
+        random = "(1 | s) + (1 | d)"
         theirs = lme4(
             path, [_formula("y", terms[:size], random) for size in range(1, 5)], "gaussian"
         )

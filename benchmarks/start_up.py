@@ -65,10 +65,8 @@ def report(label, code, cache=None, runs=3):
 
 
 def start_up(external):
-    hald, headline = (
-        BUNDLED.format("hald", "y ~ .", "gaussian"),
-        BUNDLED.format("ozone", "ozone ~ (.)^2", "poisson"),
-    )
+    hald = BUNDLED.format("hald", "y ~ .", "gaussian")
+    headline = BUNDLED.format("ozone", "ozone ~ (.)^2", "poisson")
     report("Hald, summary", hald + SUMMARY)
     report("Hald, summary, predictions and two plots", hald + USE.format(rows=13))
     for family in ("gaussian", "binomial", "probit", "poisson"):

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._compile import Array
+from .._messages import Notice
 from .data.declared import unwrap
 from .encoding import Encoding
 from .formula.tokens import Factor
@@ -69,21 +71,42 @@ def _codes(variable: Variable, value: Any) -> Array:
     A label that is not matched is silently a new group, so its type must not decide that.
     """
     found, levels = pd.Categorical(unwrap(value)), variable.levels or ()
-    places = positions_among(found.categories, levels)
-    if None in places:
-        fitted, given = (
-            pd.to_numeric(pd.Series(list(x), dtype=object), errors="coerce")
-            for x in (levels, found.categories)
-        )
-        by_number = {
-            number: at for at, number in fitted.dropna().drop_duplicates(keep=False).items()
-        }
-        is_text = isinstance(levels[0], str)
+    places, is_text = positions_among(found.categories, levels), isinstance(levels[0], str)
+    for convert in (_as_numbers, _as_dates) if None in places else ():
+        fitted, given = (convert(pd.Series([*x], dtype=object)) for x in (levels, found.categories))
+        position = {key: at for at, key in fitted.dropna().drop_duplicates(keep=False).items()}
         places = [
-            by_number.get(number) if at is None and isinstance(label, str) != is_text else at
-            for at, label, number in zip(places, found.categories, given, strict=True)
+            position.get(key) if at is None and isinstance(label, str) != is_text else at
+            for at, label, key in zip(places, found.categories, given, strict=True)
         ]
     return np.array([NEW if at is None else at for at in places])[found.codes]
+
+
+def _as_numbers(labels: pd.Series) -> pd.Series:
+    return pd.to_numeric(labels.astype(str), errors="coerce")
+
+
+def _as_dates(labels: pd.Series) -> pd.Series:
+    return pd.to_datetime(labels.astype(str), errors="coerce", format="ISO8601", utc=True)
+
+
+def about_new_labels(variable: Variable, value: Any) -> list[Notice]:
+    """Warn of a label that makes a new group, but differs from a fitted one only in case."""
+    fitted = {level for level in variable.levels or () if isinstance(level, str)}
+    folded = {level.casefold(): level for level in fitted}
+    new = [
+        x for x in pd.unique(np.asarray(unwrap(value))) if isinstance(x, str) and x not in fitted
+    ]
+    return [
+        Notice(
+            f"The {variable.label!r} {label!r} is predicted as a new group, but differs only in "
+            f"case from the fitted {folded[label.casefold()]!r}. If they are one group, respell "
+            "it.",
+            ValueWarning,
+        )
+        for label in new
+        if label.casefold() in folded
+    ][:1]
 
 
 class RandomColumn(NamedTuple):

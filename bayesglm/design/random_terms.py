@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array
 from .._messages import Notice, backticked
+from .data.text import suspect_labels
 from .design import Design
 from .encoding import Encoding, Part, encode_terms
 from .formula.syntax import RandomTerm
@@ -116,9 +117,11 @@ def is_constant_within(values: Array, groups: Array) -> bool:
 
 def _about_labels(grouping: Grouping, rows: int) -> Iterator[Notice]:
     for variable in grouping.variables:
+        is_declared = any(map(variable.factor.calls, ("C", "factor", "as__factor")))
+        yield from suspect_labels(variable.levels or (), variable.label, is_declared)
         # Whole numbers have become integers, so a float level has a fraction.
         fractions = [level for level in variable.levels or () if isinstance(level, float)]
-        if fractions and not any(map(variable.factor.calls, ("C", "factor", "as__factor"))):
+        if fractions and not is_declared:
             name = backticked(variable.label) if variable.factor.is_column else variable.label
             text = (
                 f"{variable.label!r} comes after | as a grouping, but it looks continuous: it has "

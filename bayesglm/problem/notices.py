@@ -5,20 +5,15 @@ from __future__ import annotations
 from statsmodels.tools.sm_exceptions import CollinearityWarning, SpecificationWarning
 
 from .._messages import Notice, listing
-from ..design.design import Design
 from ..fitting.regression import Regression
 from .choices import Choices
 from .terms import Terms
-
-_USUAL_WEIGHT = 10.0  # Within this factor of 1, the prior's scale is within about 3 of the usual.
 
 
 def notices_of(terms: Terms, choices: Choices, regression: Regression) -> list[Notice]:
     design = terms.design
     notices = [*design.notices, *regression.notices, *_about_intercept(terms)]
     notices += design.family.about_base(design.response, regression.n_base)
-    if design.random and choices.family.is_conjugate and not choices.traits.is_criterion:
-        notices += _about_weights(design)
     if design.strata:
         notices += design.family.about_strata(design.response, design.cells[1])
     if terms.inestimable:
@@ -32,16 +27,6 @@ def notices_of(terms: Terms, choices: Choices, regression: Regression) -> list[N
     if (argument := choices.traits.intercept_argument) and not design.intercept:
         notices.append(Notice(f"With no intercept, {argument} is not used."))
     return notices
-
-
-def _about_weights(design: Design) -> list[Notice]:
-    """Note that the unit of the weights sets that of the random effects' prior."""
-    mean = design.response.weights.sum() / design.response.nobs
-    text = (
-        "The prior on a random effect's sd is in units of the residual sd at a weight of 1, but "
-        f"var_weights average {mean:.3g}. If their unit is arbitrary, divide them by their mean."
-    )
-    return [] if 1 / _USUAL_WEIGHT < mean < _USUAL_WEIGHT else [Notice(text)]
 
 
 def _about_intercept(terms: Terms) -> list[Notice]:

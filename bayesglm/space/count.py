@@ -105,10 +105,8 @@ def _completed(space: Space, models: _Population, is_parent: Array) -> float:
     shape, ones = (len(is_parent), len(is_parent)), np.ones(len(space.parents), np.int32)
     links = sparse.csr_array((ones, space.parents, space.parent_start), shape)
     links = links[np.flatnonzero(~is_parent)][:, np.flatnonzero(is_parent)]
-    parents_needed, widths = (
-        space.parents_needed[~is_parent, None],
-        np.diff(space.starts)[~is_parent, None],
-    )
+    parents_needed = space.parents_needed[~is_parent, None]
+    widths = np.diff(space.starts)[~is_parent, None]
     total, step = 0.0, max(_BLOCK_CELLS // len(is_parent), 1)
     for start in range(0, len(models.weights), step):
         included, sizes, columns, weights = (part[start : start + step] for part in models)

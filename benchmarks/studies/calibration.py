@@ -59,10 +59,8 @@ def _from_the_prior(rng, family, n, information):
         y = centre + rng.normal(size=n + 1)
     else:
         glm_family, average, prior = FAMILIES[family], MEAN_RESPONSE[family], "unit-information"
-        intercept, beta = (
-            glm_family.link(average),
-            draw_slopes(rng, X[:n], n, glm_family.variance(np.array(average))),
-        )
+        intercept = glm_family.link(average)
+        beta = draw_slopes(rng, X[:n], n, glm_family.variance(np.array(average)))
         if information == "null":
             intercept, beta, fitted = _with_total(rng, family, X[:n], average)
         centre = glm_family.link.inverse(intercept + X @ beta)

@@ -22,10 +22,8 @@ def _nott_kohn(rng):
     y, found = 4 + X[:, TRUE] @ [2, -1, 1.5, 1, 0.5] + 2.5 * rng.normal(size=50), []
     for prior in PAPER:
         res = bayesglm.BayesGLM(y, X, prior=prior, model_prior="uniform").fit(keep=2**15, n_jobs=1)
-        true_log_bf, chosen = (
-            res.log_bf([f"x{j + 1}" for j in TRUE]),
-            res.inclusion_probs.to_numpy() > 0.5,
-        )
+        true_log_bf = res.log_bf([f"x{j + 1}" for j in TRUE])
+        chosen = res.inclusion_probs.to_numpy() > 0.5
         rank = 1 + (res.top_models(2**15).log_bf > true_log_bf + 1e-7).sum()
         found.append([rank, chosen[TRUE].sum(), (~np.delete(chosen, TRUE)).sum()])
     return found

@@ -52,10 +52,8 @@ def squared_error(given):
 def _split(rng, names):
     data = bayesglm.datasets.load("ozone").sample(frac=1, random_state=rng)
     formula = "ozone ~ (.)^2 + " + " + ".join(f"I({name}^2)" for name in data.columns[1:])
-    options, found = (
-        {"heredity": "none", "model_prior": "uniform", "n_jobs": 1, "mcse_tol": 0.03},
-        [],
-    )
+    options = {"heredity": "none", "model_prior": "uniform", "n_jobs": 1, "mcse_tol": 0.03}
+    found = []
     for name in names:
         best = bayesglm.select(
             formula, data[:165], prior=PRIORS[name][0], seed=rng, **options

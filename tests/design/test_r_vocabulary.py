@@ -179,13 +179,6 @@ def test_an_error_names_the_real_cause(term, message):
     assert "_column_" not in str(caught.value) and "log or root" not in str(caught.value)
 
 
-@pytest.mark.parametrize("right", ["x + (1 | g)", "x | g", "x + (1 + x | g)", "(x || g)"])
-def test_random_effects_are_refused_with_a_way_out(right):
-    with pytest.raises(ValueError, match=r"no random effects.*always=\['C\(g\)'\]"):
-        select("y ~ " + right, table())
-    assert select("y ~ x + C(g)", table(), always=["C(g)"]).inclusion_probs["C(g)"] == 1
-
-
 def test_text_compared_by_its_alphabet_warns():
     with pytest.warns(SpecificationWarning, match="alphabetical"):
         select("y ~ I(o >= 'low') + I(o >= 'mid')", table().astype({"o": str}))

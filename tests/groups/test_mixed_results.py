@@ -214,3 +214,47 @@ def test_format_7_against_independent_values():
     assert res.log_bf(["Days"]) == pytest.approx(9.15207, abs=0.05)
     # lmer gives these, and the prior moves them a little.
     assert_allclose(res.predict({"Days": 9, "Subject": [308, 309]}), [430.7, 227.6], atol=3)
+
+
+def test_the_unit_of_the_weights_does_not_matter():
+    data = grouped()
+    fits = [select("y ~ x + z + (1 | g)", data, var_weights=data.t * c) for c in (1, 1e-5)]
+    assert_allclose(*(fit.inclusion_probs for fit in fits), atol=1e-6)
+    assert_allclose(*(fit.variance_components().iloc[0] for fit in fits), rtol=1e-3)
+
+
+def test_intervals_about_a_singular_maximum_are_those_of_the_posterior():
+    data = grouped()
+    data["y"] = data.x + np.random.default_rng(0).normal(size=len(data))
+    data["y"] -= data.groupby("g").y.transform("mean") - data.groupby("g").x.transform("mean")
+    maximum, posterior = (
+        select("y ~ x + (1 | g)", data, prior=prior).submodel(["x"]).variance_components().iloc[0]
+        for prior in ("aic", "unit-information")
+    )
+    assert maximum.ci_lower <= maximum["mean"] < 0.01
+    assert maximum.ci_upper == pytest.approx(posterior.ci_upper, rel=0.02)
+
+
+def test_dates_read_back_as_text_are_the_same_groups():
+    data = grouped()
+    data["g"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.g, "D")
+    res = select("y ~ x + (1 | g)", data)
+    assert_allclose(res.predict(data.assign(g=data.g.dt.strftime("%Y-%m-%d"))), res.predict(data))
+
+
+def test_labels_that_look_misread_warn():
+    data = grouped().assign(g=lambda d: "Q" + d.g.astype(str))
+    with pytest.warns(UserWarning, match="'q1' is predicted as a new group"):
+        select("y ~ x + (1 | g)", data).predict({"x": 0, "g": "q1"})
+    for label, message in [("q1", "differ only in case"), ("?", "looks like a missing value")]:
+        with pytest.warns(UserWarning, match=message):
+            select("y ~ x + (1 | g)", data.assign(g=data.g.mask(data.index < 2, label)))
+
+
+def test_small_binary_groups_under_laplaces_method_warn():
+    rng, pair = np.random.default_rng(0), np.arange(300) // 2
+    data = pd.DataFrame({"x": rng.normal(size=300), "pair": pair, "other": np.arange(300) % 7})
+    data["y"] = rng.random(300) < expit(data.x + 3 * rng.normal(size=150)[pair])
+    select("y ~ x + (1 | pair)", data, "binomial", prior="bic")
+    with pytest.warns(UserWarning, match=r"2.0 binary outcomes.*\(1 \| pair\) alone"):
+        select("y ~ x + (1 | pair) + (1 | other)", data, "binomial", prior="bic")

@@ -43,7 +43,7 @@ class GaussianReference:
             log_dets = np.linalg.slogdet(prior[1:, 1:])[1] + np.linalg.slogdet(covariance)[1]
             fit = left / scale if scale else (n - 1) * np.log(left)
             noise = scale or left / (n - 3)
-            height = (log_dets - fit) / 2 + _half_cauchy(log_sd).sum()
+            height = (log_dets - fit) / 2 + _half_cauchy(log_sd + np.log(w.mean()) / 2).sum()
             self.points.append((height, mean, noise * covariance, noise, noise * variances))
         heights, self.means, self.covariances, self.noise, self.variances = map(
             np.array, zip(*self.points, strict=True)

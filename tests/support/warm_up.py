@@ -18,6 +18,8 @@ for frame, formula, options in [
     (few, "x0 ~ .", {"prior": "maruyama-george"}),
     (few, "x0 ~ (.)^2", {"model_prior": "uniform"}),
     (data, "x0 ~ .", {}),
+    (few.assign(g=np.arange(60) // 6), "x0 ~ x1 + (1 | g)", {}),
+    (few.assign(g=np.arange(60) // 6), "I(x0 > 0) ~ x1 + (1 | g)", {"family": "binomial"}),
     (few, "Surv(abs(x0), x1 > 0) ~ x2", {"family": "cox", "information": "null"}),
 ]:
     bayesglm.select(formula, frame, method="mcmc", maxiter=256, seed=0, progress=False, **options)

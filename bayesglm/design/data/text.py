@@ -128,7 +128,26 @@ def about_labelled_numbers(values: pd.Categorical, label: str) -> Iterator[Notic
 def suspect_levels(
     levels: Sequence[Any], counts: Array, label: str, declared: bool
 ) -> Iterator[Notice]:
-    """Warn of levels that look like typos, or like mistakes in reading a file."""
+    """Warn of a factor's levels that look like typos, or like mistakes in reading a file."""
+    yield from suspect_labels(levels, label, declared)
+    if pairs := likely_typos(levels, counts):
+        found = ", ".join(f"{rare!r} beside {common!r}" for rare, common in pairs[:_TYPOS_SHOWN])
+        yield Notice(
+            f"{label!r} has a level that occurs in only one row and nearly matches another: "
+            f"{found}. If that is a typo, apply .replace({pairs[0][0]!r}, {pairs[0][1]!r}) to the "
+            "column.",
+            ValueWarning,
+        )
+    if len(levels) > _MANY_LEVELS and not declared:
+        yield Notice(
+            f"The text column {label!r} became a factor of {len(levels):,} levels. Write "
+            f"C({backticked(label)}) if that is meant, or leave it out.",
+            ValueWarning,
+        )
+
+
+def suspect_labels(levels: Sequence[Any], label: str, declared: bool) -> Iterator[Notice]:
+    """Warn of levels, or labels of groups, that differ only in case or look like missing values."""
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
@@ -139,24 +158,10 @@ def suspect_levels(
             f"{listing(alike)}. To merge them, apply .str.strip().str.lower() to the column.",
             ValueWarning,
         )
-    if pairs := likely_typos(levels, counts):
-        found = ", ".join(f"{rare!r} beside {common!r}" for rare, common in pairs[:_TYPOS_SHOWN])
-        yield Notice(
-            f"{label!r} has a level that occurs in only one row and nearly matches another: "
-            f"{found}. If that is a typo, apply .replace({pairs[0][0]!r}, {pairs[0][1]!r}) to the "
-            "column.",
-            ValueWarning,
-        )
     codes = [level for key in spellings if key in _MISSING_CODES for level in spellings[key]]
     if codes and not declared:
         yield Notice(
             f"{label!r} has the level {listing(codes)}, which looks like a missing value. If it "
             f"is, use pandas.read_csv(..., na_values=); if not, write C({backticked(label)}).",
-            ValueWarning,
-        )
-    if len(levels) > _MANY_LEVELS and not declared:
-        yield Notice(
-            f"The text column {label!r} became a factor of {len(levels):,} levels. Write "
-            f"C({backticked(label)}) if that is meant, or leave it out.",
             ValueWarning,
         )

@@ -22,7 +22,7 @@ from ..design import Design, total_offset
 from ..expressions.evaluate import Result
 from ..expressions.steps import Kind
 from ..formula.syntax import columns_of
-from ..random_effects import POPULATION
+from ..random_effects import NEW, POPULATION, Grouping, about_new_labels
 from ..source import check_vector, read_vector
 from ..variables import UnseenLevel, Variable
 from .conform import conformed, needs_known_levels, respelled, without_unseen
@@ -101,10 +101,8 @@ class NewRows:
         factors = [*self.design.predictors.values(), *self._strata]
         labels = [variable for grouping in self._groupings for variable in grouping.variables]
         variables = [*factors, *self.design.offsets, *self._left]
-        needed, variables = (
-            columns_of(variable.factor for variable in variables),
-            variables + labels,
-        )
+        needed = columns_of(variable.factor for variable in variables)
+        variables = variables + labels
         names = columns_of(variable.factor for variable in variables)
         others = [*source.named.values(), *(v for v in given.values() if isinstance(v, str))]
         frame = renamed(unpadded(new_frame(exog, source.array_columns)), [*names, *others])
@@ -259,10 +257,15 @@ class NewRows:
             return Z, np.full((len(random.groupings), len(part)), POPULATION)
         if self.fitted:
             return Z, random.groups[:, part]
-        labels = ([self._value(v, part) for v in each.variables] for each in self._groupings)
-        return Z, np.array(
-            [each.groups_of(v) for each, v in zip(self._groupings, labels, strict=True)]
-        )
+        return Z, np.array([self._groups(grouping, part) for grouping in self._groupings])
+
+    def _groups(self, grouping: Grouping, part: Array) -> Array:
+        labels = [self._value(variable, part) for variable in grouping.variables]
+        groups = grouping.groups_of(labels)
+        for variable, value in zip(grouping.variables, labels, strict=True):
+            if (groups == NEW).any() and not self._notices.get(variable.factor):
+                self._notices[variable.factor] = about_new_labels(variable, value)
+        return groups
 
     def _stratum(self, part: Array) -> Array:
         if not self._strata:

@@ -33,12 +33,10 @@ from .structure import as_sparse, structure_of
 _ROUNDING = 1e-22  # Of the total sum of squares. A smaller residual has no direction.
 #: The choices for the number of Gauss-Hermite points. The least is taken whose error in the
 #: log-likelihood is below a fixed amount plus an amount for each group, which models largely share.
-_HERMITE_POINTS, _FIRST_HERMITE, _ERROR, _ERROR_PER_GROUP = (
-    (5, 7, 11, 15, 21, 31, 45, 61),
-    15,
-    2e-3,
-    2e-5,
-)
+_HERMITE_POINTS = (5, 7, 11, 15, 21, 31, 45, 61)
+_FIRST_HERMITE = 15
+_ERROR = 2e-3
+_ERROR_PER_GROUP = 2e-5
 _WIDER = 1.3  # That error is measured at this multiple of the estimated standard deviation.
 #: For predicting the time of a variational fit: its steps, and the time to average one row.
 _VARIATIONAL_STEPS, _SMOOTHING_NANOSECONDS = 6, 150
@@ -54,15 +52,12 @@ class GaussianMixedFitter(MixedFitter):
 
     def __init__(self, given: Standardised, independent: Fitter, null_intercept: float) -> None:
         self._set_up(given, independent)
-        design, random, self.X, self._weights = (
-            given.design,
-            given.design.random,
-            given.X,
-            given.weights,
-        )
+        design = given.design
+        random = given.design.random
+        self.X = given.X
+        self._weights = given.weights
         assert random is not None
-        # The weights have been divided by a known scale, which is the unit of the effects'
-        # variances.
+        # The weights have been divided by any known scale, the unit of the effects' variances.
         self._known_sd = math.sqrt(design.response.weights[0] / given.weights[0])
         Z, self._y = random.standardised(random.slopes), design.response.y - design.offset
         self.structure = structure_of(Z, random.groups, random.owners)
@@ -70,8 +65,11 @@ class GaussianMixedFitter(MixedFitter):
             rows=self.structure.rows._replace(values=Z * self._known_sd)
         )
         information = design.response.weights
-        self.parameters = self._parameters(given, Z, information, _fixed_dispersion(1.0))
         self._products, self._mean_weight = new_blocks(self.structure), information.sum() / self._n
+        typical_sd = self._mean_weight**-0.5  # So the unit of var_weights does not matter.
+        self.parameters = self._parameters(
+            given, Z, information, _fixed_dispersion(1.0), typical_sd
+        )
         cross_products(self._relative, self._weights, np.empty(design.rows), self._products)
         weighted = np.vstack([self.X, self._y]) * self._weights
         self._sums = np.ascontiguousarray(weighted @ as_sparse(self.structure, self._relative.rows))
@@ -131,25 +129,19 @@ class GLMMixedFitter(MixedFitter):
         self._set_up(given, independent)
         plain, random, self._family = self._independent, given.design.random, given.design.family
         assert random is not None
-        self.X, self._weights, self._null_intercept = (
-            plain.data.X,
-            plain.data.weights,
-            null_intercept,
-        )
-        self.has_extreme_rows, self.base_is_separated = (
-            plain.has_extreme_rows,
-            plain.base_is_separated,
-        )
-        Z, padding = (
-            random.standardised(random.slopes),
-            [(0, 0), (0, -len(plain.kept) % SIMD_BLOCK)],
-        )
+        self.X = plain.data.X
+        self._weights = plain.data.weights
+        self._null_intercept = null_intercept
+        self.has_extreme_rows = plain.has_extreme_rows
+        self.base_is_separated = plain.base_is_separated
+        Z = random.standardised(random.slopes)
+        padding = [(0, 0), (0, -len(plain.kept) % SIMD_BLOCK)]
         groups = np.pad(random.groups[:, plain.kept], padding, mode="edge")
         self.structure = structure_of(np.pad(Z[:, plain.kept], padding), groups, random.owners)
         self._dispersion, axis = plain.given.dispersion, _fixed_dispersion(plain.given.dispersion)
         if isinstance(plain, DispersionFitter):
             axis = DispersionAxis(*(getattr(plain.axis, name) for name in DispersionAxis._fields))
-        self.parameters = self._parameters(given, Z, plain.information_at_base(), axis)
+        self.parameters = self._parameters(given, Z, plain.information_at_base(), axis, 1.0)
         self._guess = plain.data.quadratic, plain.data.gain
         self._modes, self._hermite = np.zeros(len(self.structure.places)), _FIRST_HERMITE
         pilot = self._start()

@@ -71,15 +71,14 @@ class MixedFitter(Fitter):
     structure: Structure
     parameters: Parameters
     _weights: Array  # (rows,)
+    _nodes: Nodes = tabulated([np.zeros((2, 1))])  # Unused by a fitter that maximises.
 
     def _set_up(self, given: Standardised, independent: Fitter) -> None:
         random = given.design.random
         assert random is not None
-        self.layout, self._independent, self.base_dof = (
-            given.layout,
-            independent,
-            independent.base_dof,
-        )
+        self.layout = given.layout
+        self._independent = independent
+        self.base_dof = independent.base_dof
         self.estimates_dispersion = independent.integrates_dispersion or self.base_dof < np.inf
         self.integrates_dispersion, self._n = self.estimates_dispersion, given.design.response.nobs
         self._tolerance, self._max_rank = given.squares.tolerance, independent.squares.max_rank
@@ -88,7 +87,7 @@ class MixedFitter(Fitter):
                 raise single_rows(grouping.label, "the rows, which this family estimates too")
 
     def _parameters(
-        self, given: Standardised, Z: Array, information: Array, axis: DispersionAxis
+        self, given: Standardised, Z: Array, information: Array, axis: DispersionAxis, scale: float
     ) -> Parameters:
         """Z is (q, the design's rows), and `information` has a rough value for each of our rows."""
         assert given.design.random is not None
@@ -98,7 +97,8 @@ class MixedFitter(Fitter):
             self.structure.rows.values**2 @ information / np.diff(self.structure.place_start)
         )
         moments = (Z * given.design.response.counts) @ Z.T / self._n
-        return Parameters(True, first, last, np.maximum(per_group, 1) ** -0.5, moments, axis)
+        unit = np.maximum(per_group, scale**-2) ** -0.5
+        return Parameters(True, first, last, scale, unit, moments, axis)
 
     def _bind(self, plan: Plan) -> Bound:
         """Give the implementation of POINTS."""
@@ -173,14 +173,14 @@ class MixedFitter(Fitter):
             return self
         other = copy.copy(self)
         other._independent = self._independent.with_priors(normal, None)
-        other.parameters, other._nodes = (
-            self.parameters._replace(maximises=False),
-            tabulated(nodes()),
-        )
+        other.parameters = self.parameters._replace(maximises=False)
+        other._nodes = tabulated(nodes())
         other._start()
         return other
 
-    _nodes: Nodes = tabulated([np.zeros((2, 1))])
+    def with_unit_information(self: F) -> F:
+        """Give a fitter that integrates, under the g-prior with g = n."""
+        return self.with_priors(self.base_is_separated, lambda: [np.log([[self._n], [1.0]])])
 
     def points(self, model: Array) -> ModelPoints:
         """Fit one model, and keep the points that have weight."""
@@ -190,7 +190,6 @@ class MixedFitter(Fitter):
         points = new_points(self._fit.plan, k)
         r, search = fill_points(self._fit, free, stats, points), points.search
         used = np.flatnonzero(search.values[: search.state[USED]] > 0)
-        tried = np.arange(search.state[USED]) if self.parameters.maximises and len(used) else used
         basis, position, directions = np.zeros((k, k)), np.empty(k, np.int64), np.empty(k * k)
         scatter_inverse(points.T, r, points.kept, basis)
         store(self.layout, free, basis.copy(), position, directions)
@@ -209,7 +208,7 @@ class MixedFitter(Fitter):
             points.mean[used, :r],
             lower + np.tril(lower, -1).swapaxes(1, 2),
             np.tril(search.root),
-            _slope(search.x.T[tried], np.log(points.dispersion[tried])),
+            _slope(search.x.T[used], np.log(points.dispersion[used])),
         )
 
     def roots(self, x: Array, dispersion: Array) -> Array:
@@ -282,10 +281,8 @@ class MixedFitter(Fitter):
 
     def _factor_nanoseconds(self) -> float:
         structure = self.structure
-        links, lengths = (
-            np.diff(structure.link_start),
-            np.arange(len(structure.first)) - structure.first,
-        )
+        links = np.diff(structure.link_start)
+        lengths = np.arange(len(structure.first)) - structure.first
         first = structure.groups * structure.width**2 * (3 + structure.width)
         return float(first + structure.width * (links @ links) / 2 + lengths @ lengths / 10)
 

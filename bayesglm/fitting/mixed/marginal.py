@@ -69,13 +69,11 @@ def _find_modes(
     data: GroupedRows, X: Array, columns: Array, beta: Array, at: Nuisance, work: Array, last: float
 ) -> _Modes:
     (likelihood, offset), structure, effects = data.rows, data.structure, at.modes
-    eta, weight, score, n, size = (
-        work[ETA],
-        work[INFORMATION],
-        work[SCORE],
-        len(offset),
-        len(effects),
-    )
+    eta = work[ETA]
+    weight = work[INFORMATION]
+    score = work[SCORE]
+    n = len(offset)
+    size = len(effects)
     fixed, move, pull, step = np.empty(n), np.empty(n), np.empty(size), np.zeros(size)
     L, best = new_blocks(structure), -math.inf
     copy(fixed, offset, n)
@@ -136,13 +134,11 @@ def by_laplace(
     """The score is exact. The information leaves out the second derivative of log det H."""
     data, structure = box[0], box[0].structure
     value, log_det, L, spare, move = _find_modes(data, X, columns, beta, at, work, _LAST_STEP)
-    eta, weight, score, n, size = (
-        work[ETA],
-        work[INFORMATION],
-        work[SCORE],
-        len(move),
-        len(at.modes),
-    )
+    eta = work[ETA]
+    weight = work[INFORMATION]
+    score = work[SCORE]
+    n = len(move)
+    size = len(at.modes)
     inverse, slope, shift = new_blocks(structure), np.empty(n), np.empty(size)
     for i in each(n):
         eta[i] += _DIFFERENCE

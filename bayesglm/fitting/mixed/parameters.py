@@ -43,7 +43,8 @@ class Parameters(NamedTuple):
     maximises: bool
     first: Array  # (q,) See `RandomColumn`.
     last: Array  # (q,) The last column with which each is correlated.
-    unit: Array  # (q,) The standard error of one group's effect, or 1 if that is less.
+    scale: float  # Of the half-Cauchy prior on each standard deviation.
+    unit: Array  # (q,) The standard error of one group's effect, or `scale` if that is less.
     moments: Array  # (q, q) The mean of z z' over the observations.
     dispersion: DispersionAxis
 
@@ -86,7 +87,7 @@ def roots_at(parameters: Parameters, x: Array, roots: Array, log_prior: Array) -
                 angle = minimum(MAX_ANGLE, _angle(z))
                 left[j] = unit * np.sinh(angle)
                 variance[j] = left[j] ** 2
-                half_cauchy = np.log(np.cosh(angle) / (1.0 + variance[j]))
+                half_cauchy = np.log(np.cosh(angle) / (parameters.scale**2 + variance[j]))
                 log_prior[j] += half_cauchy + angle - 0.5 * z * z
             # Under a uniform correlation matrix, the partial correlations are independent betas
             # (Lewandowski, Kurowicka and Joe).

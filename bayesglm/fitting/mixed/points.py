@@ -95,11 +95,9 @@ def _integrate(data: MixedFit, free: Array, stats: Array, points: Points) -> int
     start_search(data.plan, search)
     report(stats, Given(1.0, -math.inf, math.nan), 0, 0.0, 0.0, 0.0, CONVERGED)
     rank = int(call_points(data.model, (free, stats, points)))
-    stats[RANK], stats[TABLE_RANK], stats[LOGLIK] = (
-        rank,
-        rank * data.plan.maximises,
-        search.best[-1],
-    )
+    stats[RANK] = rank
+    stats[TABLE_RANK] = rank * data.plan.maximises
+    stats[LOGLIK] = search.best[-1]
     if math.isnan(stats[LOGLIK]):
         stats[LOGLIK], stats[STATUS] = -math.inf, FAILED
     mean = square = 0.0

@@ -1,4 +1,4 @@
-"""Warn if the residuals are correlated within groups that the formula does not declare."""
+"""Warn of groups that the formula does not declare, or that are too small for Laplace's method."""
 
 from __future__ import annotations
 
@@ -6,17 +6,21 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 from ..._compile import Array
 from ..._messages import Notice, backticked, listing
 from ...design.spare_groupings import SpareGrouping
+from ...fitting.mixed.fitter import MixedFitter
 from ...problem import Problem
 
 _P_VALUE = 1e-3  # For all the columns together.
 #: The least ratio of the variance of a group's total to that of independent rows. The log Bayes
 #: factor of a term that is constant within groups is too large by about this ratio.
 _DESIGN_EFFECT = 1.3
+#: With fewer trials than this in a group, on average, and a standard deviation above this,
+#: Laplace's method understates that standard deviation by about a tenth or more.
+_FEW_TRIALS, _LARGE_SD = 4.0, 0.7
 
 
 def about_groups(problem: Problem, best: Array, spare: Sequence[SpareGrouping]) -> Iterator[Notice]:
@@ -67,3 +71,27 @@ def _correlation(residuals: Array, frequency: Array, groups: Array) -> tuple[flo
     dof = (shared**2).sum() ** 3 / (shared**3).sum() ** 2  # A chi-square with the same skewness.
     statistic = dof + (found - expected) * np.sqrt(2 * dof / variance)
     return float(special.chdtrc(dof, max(statistic, 0))), float(found / expected)
+
+
+def about_small_groups(problem: Problem, best: Array) -> Iterator[Notice]:
+    random, response = problem.design.random, problem.design.response
+    if not (random and problem.design.family.classifies and len(random.columns) > 1):
+        return
+    fitter = problem.scorer().fitter
+    assert isinstance(fitter, MixedFitter)
+    for number, grouping in enumerate(random.groupings):
+        if (trials := response.weights.sum() / grouping.size) >= _FEW_TRIALS:
+            continue
+        points = fitter.points(best)
+        roots = fitter.roots(points.x, points.dispersion)[:, random.owners == number]
+        if (sd := points.weights @ np.linalg.norm(roots, axis=(1, 2))) > _LARGE_SD:
+            yield Notice(
+                f"The groups of {grouping.label!r} have only {trials:.1f} binary outcomes each, "
+                f"and differ widely (sd {sd:.1f}). With several random effects, they are "
+                "integrated out by Laplace's method, as in lme4, which then understates their "
+                "variance and the size of the coefficients, often by a quarter or more. Compare "
+                f"the results with those for (1 | {grouping.label}) alone, which is integrated "
+                "accurately.",
+                EstimationWarning,
+            )
+            return

@@ -31,8 +31,9 @@ class RandomEffectMembers:
         """Tabulate the standard deviations and correlations of the random effects.
 
         They are averaged over the stored models, and are in the units of your variables. Under AIC
-        or BIC, ``mean`` is the average of the models' maximum-likelihood estimates, and the other
-        columns come from a normal approximation.
+        or BIC, ``mean`` is the average of the models' maximum-likelihood estimates. The other
+        columns then describe the posterior under the g-prior with g = n, and an interval is widened
+        if necessary to hold that average.
 
         Parameters
         ----------

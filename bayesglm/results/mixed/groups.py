@@ -154,10 +154,8 @@ class GroupComponents:
 
     def draw(self, size: int, rng: np.random.Generator, width: int) -> tuple[Array, GroupDraws]:
         which = np.sort(rng.choice(len(self.weights), size, p=self.weights))
-        coefficients, effects = (
-            np.zeros((size, width)),
-            np.empty((size, len(self.structure.places))),
-        )
+        coefficients = np.zeros((size, width))
+        effects = np.empty((size, len(self.structure.places)))
         for c, (points, joint, _, _, _) in enumerate(self._components):
             some = slice(*np.searchsorted(which, [c, c + 1]))
             root, slopes, precision = joint.covariance

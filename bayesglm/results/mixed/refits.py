@@ -24,6 +24,7 @@ _HEAVY, _RANGES = 0.01, np.array([0, 0.2, 0.6, 0.87, 0.97, 1])
 
 class Refits(NamedTuple):
     coefficients: ModelComponents
+    sets: Array  # (models, words) The terms of the models that keep their points.
     models: list[ModelPoints]
     shares: Array  # (models,) Of the whole posterior, so they add up to 1.
 
@@ -43,7 +44,8 @@ def refit(scorer: Scorer, models: Array, weights: Array, schedule: Schedule) -> 
         batches = (models[rest[batch]] for batch in batches_of(scorer, models[rest]))
         parts += schedule.map(fitter.fit, batches, fitter.is_compiled)
     every = np.concatenate([*part_weights, weights[rest]])
-    return Refits(ModelComponents(scorer, joined(parts), every, detailed=False), detailed, shares)
+    coefficients = ModelComponents(scorer, joined(parts), every, detailed=False)
+    return Refits(coefficients, models[chosen], detailed, shares)
 
 
 def cumulative_by_variance(fitter: MixedFitter, points: ModelPoints) -> Array:
@@ -63,10 +65,8 @@ def _by_variance(fitter: MixedFitter, points: ModelPoints) -> Array:
 
 def _normals(points: ModelPoints, weights: Array) -> Fits:
     """Match a normal to each of some weightings of the points, which are (normals, points)."""
-    (k, rank), fits = (
-        points.directions.shape,
-        empty_fits(np.full(len(weights), len(points.position))),
-    )
+    k, rank = points.directions.shape
+    fits = empty_fits(np.full(len(weights), len(points.position)))
     fits.stats[:] = points.stats
     for i, shares in enumerate(weights):
         mean, dispersion = shares @ points.mean, shares @ points.dispersion

@@ -34,7 +34,7 @@ class Mixture:
             f"{self.failed_weight:.0%} of the posterior, so these predictions are rough. Check the "
             "data for extreme values, or use which='linear'."
         )
-        is_rough = self.is_corrected and self.failed_weight > _FAILED_WEIGHT
+        is_rough = bool(self.is_corrected and self.failed_weight > _FAILED_WEIGHT)
         return [Notice(text, ConvergenceWarning)] * is_rough
 
     def linear(self, chunk: Chunk) -> Array:

@@ -207,10 +207,8 @@ def _random_part(
 ) -> RandomPart:
     require(all(v.levels for each in groupings for v in each.variables), "a grouping has no levels")
     products = [[list(_parts(parts, slopes)) for parts in term] for term in saved["products"]]
-    encoding, columns = (
-        Encoding(products, len(response.y)),
-        [RandomColumn(*c) for c in saved["columns"]],
-    )
+    encoding = Encoding(products, len(response.y))
+    columns = [RandomColumn(*c) for c in saved["columns"]]
     names = [column.slope for column in columns if column.slope is not None]
     check_texts("the random slopes", names)
     owners = [column.grouping for column in columns]
