@@ -39,11 +39,17 @@ class _Estimator(BaseEstimator):
 
     formula: str | None
     family: Any
+    missing: str
     unseen: str
     random_state: Any
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "results_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags
 
     def _forget(self) -> None:
         """Delete the fitted attributes, so that a fit which fails leaves nothing of the last."""
@@ -84,12 +90,15 @@ class _Estimator(BaseEstimator):
             frame = as_frame(X, "X")
             validate_data(self, X, reset=reset, skip_check_array=True)
         else:
-            frame = pd.DataFrame(validate_data(self, X, reset=reset, ensure_min_samples=1 + reset))
+            finite = "allow-nan" if self.missing == "impute" else True
+            checks = {"ensure_min_samples": 1 + reset, "ensure_all_finite": finite}
+            frame = pd.DataFrame(validate_data(self, X, reset=reset, **checks))
         return frame.set_axis(self._feature_names(), axis=1)
 
     def _fit(self, frame: pd.DataFrame, y: Array) -> None:
         check_consistent_length(frame, y)
         check_choice("unseen", self.unseen, UNSEEN)
+        check_choice("missing", self.missing, ("raise", "impute"))
         keywords, response = self.get_params(deep=False), "y"
         while response in map(str.casefold, frame.columns):
             response += "_"
@@ -105,9 +114,7 @@ class _Estimator(BaseEstimator):
             seed = int(check_random_state(seed).randint(2**31))
         data = pd.concat([frame, pd.DataFrame({response: y}, frame.index)], axis=1)
         formula = f"{response} ~ {self._right_side(frame.columns)}"
-        self.results_ = select(
-            formula, data, seed=seed, missing="raise", progress=False, **keywords
-        )
+        self.results_ = select(formula, data, seed=seed, progress=False, **keywords)
 
         analysis, params = self.results_._analysis, self.results_.params.to_numpy()
         self.intercept_ = float(params[: int(analysis.design.intercept)].sum())
@@ -147,7 +154,7 @@ class _Estimator(BaseEstimator):
         if self.unseen != "nan" and np.isnan(mean).any():
             raise ValueError(
                 f"X has a missing value (NaN) at index {listing(frame.index[np.isnan(mean)], 3)}. "
-                "Impute it earlier in the pipeline, or drop such rows."
+                "Drop such rows, or for a predictor fit with missing='impute'."
             )
         return mean
 
@@ -183,6 +190,10 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
     offset, exposure, var_weights, freq_weights : str, optional
         Names of columns of X, so that each fold gets the values of its rows. There is no
         ``sample_weight``, as the two kinds of weight give different probabilities.
+    missing : {"raise", "impute"}, default "raise"
+        Whether NaN in a predictor is an error, or is imputed, both in `fit` and in `predict`.
+    auxiliary : list of str, optional
+        Columns of X that only help to impute.
     method, mcse_tol, maxiter, keep
         As for `BayesGLM.fit`.
     unseen : {"commonest", "raise", "nan"}, default "commonest"
@@ -225,6 +236,8 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         exposure: str | None = None,
         var_weights: str | None = None,
         freq_weights: str | None = None,
+        missing: str = "raise",
+        auxiliary: Any = None,
         method: str = "auto",
         mcse_tol: float = 0.01,
         maxiter: int | None = None,
@@ -241,7 +254,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         Parameters
         ----------
         X : DataFrame or array_like
-            The predictors, with no missing values.
+            The predictors. They may have missing values only under ``missing="impute"``.
         y : array_like
             The response, matched to the rows by position.
 
@@ -286,7 +299,9 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         Or ``"probit"`` or ``"cloglog"``.
     prior, model_prior, intercept_prior, always, heredity, max_terms, information, intercept
         As for `BayesGLMRegressor`.
-    offset, freq_weights, method, mcse_tol, maxiter, keep, unseen, random_state, n_jobs
+    offset, freq_weights, missing, auxiliary, method, mcse_tol, maxiter, keep
+        Likewise.
+    unseen, random_state, n_jobs
         Likewise. Under ``unseen="nan"``, `predict` refuses a row that has no probability.
 
     Attributes
@@ -312,6 +327,8 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         intercept: bool = True,
         offset: str | None = None,
         freq_weights: str | None = None,
+        missing: str = "raise",
+        auxiliary: Any = None,
         method: str = "auto",
         mcse_tol: float = 0.01,
         maxiter: int | None = None,

@@ -76,8 +76,13 @@ class BayesGLM:
         The dispersion, such as the Gaussian error variance, if it is known. For a binomial, Poisson
         or Tweedie model, setting it gives a quasi-likelihood. ``"X2"`` estimates it by Pearson's
         statistic in the model with every term.
-    missing : {"drop", "raise"}, default "drop"
-        What to do with incomplete rows. Every model is fitted to the same rows.
+    missing : {"drop", "raise", "impute"}, default "drop"
+        What to do with incomplete rows. Every model is fitted to the same rows. ``"impute"``
+        samples missing predictors together with the models, assuming that they are missing at
+        random. It still drops a row that lacks the response, a weight, an offset, a stratum or a
+        group.
+    auxiliary : list of str, optional
+        Columns that help to impute the predictors, but are not terms. The dot leaves them out.
     information : {"auto", "model", "null"}, default "auto"
         Which Fisher information sets the covariance of a g-prior. ``"model"`` evaluates it at each
         model's maximum-likelihood fit, as in Li, "Bayesian Hierarchical Models for Model Choice";
@@ -108,6 +113,7 @@ class BayesGLM:
         var_weights: Any = None,
         scale: float | str | None = None,
         missing: str = "drop",
+        auxiliary: Any = None,
         information: str = "auto",
         intercept: bool = True,
         **unknown: Any,
@@ -128,8 +134,9 @@ class BayesGLM:
         formula : str
             As in patsy, with R's ``.``, ``^`` and backticks, and lme4's random terms such as
             ``(1 | group)``. It is run as Python code, so it must not come from an untrusted source.
-        data : DataFrame
+        data : DataFrame or list of DataFrame
             Also accepts a polars frame, an Arrow table or a dict of columns. It is not modified.
+            A list holds completed copies of one data set, from multiple imputation, to be pooled.
         family : str or statsmodels family, default "gaussian"
             As for `BayesGLM`.
         **keywords
@@ -149,13 +156,15 @@ class BayesGLM:
     ) -> None:
         roles = "offset", "exposure", "freq_weights", "var_weights"
         vectors = {role: keywords.pop(role) for role in roles}
-        missing = keywords.pop("missing")
+        missing, auxiliary = keywords.pop("missing"), keywords.pop("auxiliary")
         intercept = check_boolean("intercept", keywords.pop("intercept"))
         choices = Choices.checked(**keywords)
         if vectors["exposure"] is not None:
             check_exposure(choices.family)
         scope = callers_variables()
-        source, parsed, spare = gather(formula, data, vectors, missing, scope, array_columns)
+        source, parsed, spare = gather(
+            formula, data, vectors, missing, auxiliary, scope, array_columns
+        )
         parsed = replace(parsed, intercept=parsed.intercept and intercept)
         design = build_design(source, choices.family, parsed)
         self._problem, self._spare = build_problem(design, choices), spare_groupings(design, spare)
@@ -208,9 +217,12 @@ class BayesGLM:
         options = Options.checked(method, mcse_tol, maxiter, seed, keep, n_jobs, progress)
         with options.schedule() as schedule:
             posterior = search(self._problem, options, schedule)
-        found = findings(self._problem, posterior, options, self._spare)
+        problem = self._problem
+        if completions := posterior.completions:  # Its first completion was arbitrary.
+            problem = problem.completed(completions.cells[completions.of_stored[0]])
+        found = findings(problem, posterior, options, self._spare)
         warn(found.notices)
-        return results_of(Analysis(self._problem, posterior, options, found), self)
+        return results_of(Analysis(problem, posterior, options, found), self)
 
 
 def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -> BayesGLMResults:
@@ -223,8 +235,9 @@ def select(formula: str, data: Any, family: Any = "gaussian", **keywords: Any) -
     formula : str
         As in patsy, with R's ``.``, ``^`` and backticks, and lme4's random terms such as
         ``(1 | group)``. It is run as Python code, so it must not come from an untrusted source.
-    data : DataFrame
+    data : DataFrame or list of DataFrame
         Also accepts a polars frame, an Arrow table or a dict of columns. It is not modified.
+        A list holds completed copies of one data set, from multiple imputation, to be pooled.
     family : str or statsmodels family, default "gaussian"
         As for `BayesGLM`.
     **keywords

@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ._compile import Array
+
+
+@dataclass(frozen=True)
+class Completions:
+    """The values of the missing predictors that go with the stored models."""
+
+    cells: Array  # (completions, imputed cells) See `design.imputation.cells`.
+    of_stored: Array  # (stored models,) Each one's completion.
+    # The rest are for completed frames that the user gave.
+    log_shares: Array | None = None  # (completions,) The weights of their Bayes factors.
+    effective_count: float | None = None
+    is_weighted: bool = True  # False if the full model has no Bayes factor.
 
 
 @dataclass(frozen=True)
@@ -48,6 +60,7 @@ class Posterior:
     coefficients: Array | None = None
     variances: Array | None = None
     groups: Array | None = None
+    completions: Completions | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _with_writable_arrays, tuple(getattr(self, item.name) for item in fields(self))
@@ -56,6 +69,25 @@ class Posterior:
     def all_converged(self) -> bool:
         """Whether both the chains and the estimation of hyperparameters converged."""
         return self.converged and self.estimates_converged
+
+    @property
+    def completion_weights(self) -> Array:
+        completions = self.completions
+        assert completions is not None
+        return np.bincount(completions.of_stored, self.stored_weights, len(completions.cells))
+
+    def with_stored(self, models: Array, weights: Array, completions: Completions) -> Posterior:
+        """Store models that go with completions, the heaviest first."""
+        order = np.argsort(-weights, kind="stable")
+        completions = replace(completions, of_stored=completions.of_stored[order])
+        weights = weights[order] / weights.sum()
+        return replace(self, stored=models[order], stored_weights=weights, completions=completions)
+
+    def as_single(self) -> Posterior:
+        """Mark the result of sampling within one model, whose terms have no Monte Carlo error."""
+        inside = np.rint(self.inclusion)
+        exact: dict[str, Any] = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
+        return replace(self, method="single", top_is_all=True, chain_inclusion=None, **exact)
 
 
 def _with_writable_arrays(*values: Any) -> Posterior:

@@ -19,6 +19,7 @@ from .data.frames import check_finite
 from .data.spelling import key_of
 from .encoding import Encoding, Part
 from .expressions.evaluate import Expression
+from .expressions.steps import Kind
 from .formula.tokens import Factor
 from .random_effects import RandomPart
 from .source import Source
@@ -99,6 +100,13 @@ class Design:
     def predictors(self) -> Mapping[Factor, Variable]:
         """The expressions of the terms, and then any others in random slopes."""
         return {**self.variables, **self.random.variables} if self.random else self.variables
+
+    @cached_property
+    def imputable(self) -> list[Variable]:
+        """The terms' expressions that can take an imputed value in a new row."""
+        whole, simple = self.source.read_every_row, {Kind.ROW, Kind.STATEFUL, Kind.CHOICE}
+        variables = self.variables.values()
+        return [v for v in variables if v.label not in whole or v.expression.kinds <= simple]
 
     @cached_property
     def cells(self) -> tuple[Array, Array]:

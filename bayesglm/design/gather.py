@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._compile import Array
-from .._messages import Notice, check_choice
+from .._messages import Notice, check_choice, listing
+from .data.arrays import is_labelled
+from .data.copies import as_copies, differences, in_copies
 from .data.frames import (
     Column,
     aligned,
@@ -32,6 +34,7 @@ from .expressions.scope import capture, free_names
 from .formula.syntax import Formula, columns_of, parse
 from .formula.tokens import Factor, pieces, scan
 from .functions.transforms import BUILT_IN
+from .incomplete import check_slopes, checked_auxiliary, completed
 from .limits import check_size
 from .missing import find_complete_rows
 from .source import Source, check_vector, read_vector
@@ -42,6 +45,7 @@ def gather(
     data: Any,
     given: Mapping[str, Any],
     missing: str,
+    auxiliary: Any,
     scope: Mapping[str, Any],
     array_columns: tuple[str, ...],
 ) -> tuple[Source, Formula, pd.DataFrame]:
@@ -52,16 +56,19 @@ def gather(
     """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string like 'y ~ a + b'; got {type(formula).__name__}.")
-    check_choice("missing", missing, ("drop", "raise"))
-    frame = unpadded(as_frame(data))
+    check_choice("missing", missing, ("drop", "raise", "impute"))
+    is_list = isinstance(data, (list, tuple)) and all(map(is_labelled, data))
+    frames = as_copies(data) if is_list else [unpadded(as_frame(data))]
+    frame, auxiliary = frames[0], checked_auxiliary(auxiliary, missing, is_list)
     given = {role: value for role, value in given.items() if value is not None}
     for role, value in given.items():
         if np.ndim(value) == 0 and not isinstance(value, str) and str(value) in frame.columns:
             given[role] = str(value)
     named = {role: value for role, value in given.items() if isinstance(value, str)}
     caller_arrays = _row_variables(formula, frame, scope)
-    wanted = {*_column_names_in(formula, frame, scope), *named.values()}
-    frame = renamed(frame, wanted.difference(caller_arrays))
+    wanted = {*_column_names_in(formula, frame, scope), *named.values(), *auxiliary}
+    frames = [renamed(each, wanted.difference(caller_arrays)) for each in frames]
+    frame = frames[0]
     vectors = {role: read_vector(role, value, frame) for role, value in given.items()}
     known = {*frame.columns, *caller_arrays}
 
@@ -85,7 +92,7 @@ def gather(
         rows = Rows({name: read(name)[0] for name in factor.columns}, {}, frame.index)
         return bool(Expression(factor, capture([factor], scope, frame.columns), Fitted(rows)))
 
-    dot = _dot_columns(frame, given, vectors)
+    dot = [name for name in _dot_columns(frame, given, vectors) if name not in auxiliary]
     parsed = parse(formula, known, dot, respell, callable(scope.get("strata")), is_logical)
     for name in columns_of(parsed.mentioned):
         if name not in known:
@@ -97,14 +104,29 @@ def gather(
         raise ValueError("The data has no rows. Check how it was read or filtered.")
 
     used = columns_of(factors)
+    if both := [name for name in auxiliary if name in used or name in named.values()]:
+        raise ValueError(f"auxiliary has {listing(both)}, which the model uses. Remove it there.")
+    used += auxiliary
     numbers = read_numbers(frame, used)
     found = {name: read(name) for name in used if name not in numbers}
     columns = {name: (numbers.get(name) or found[name])[0] for name in used}
     gaps = {name: mask for name, (_, mask, _, _) in found.items() if mask.any()}
     computed = columns_of(factor for factor in factors if not factor.is_column)
     integers = tuple(name for name in computed if (numbers.get(name) or found[name])[-1])
+    imputable = gaps if missing == "impute" else {}
+    if is_list:
+        imputable = differences(frames, [n for n in [*used, *named.values()] if n in frame.columns])
+        for role in (role for role, name in named.items() if name in imputable):
+            vectors[role][imputable[named[role]]] = np.nan
+        imputable = {name: mask for name, mask in imputable.items() if name in columns}
+        gaps = gaps | {name: gaps.get(name, False) | mask for name, mask in imputable.items()}
+    check_slopes(parsed, imputable)
     rows = Rows(columns, gaps, frame.index.copy())
-    complete, need_all_rows, notices = find_complete_rows(parsed, rows, vectors, variables, missing)
+    usable = find_complete_rows(parsed, rows, vectors, variables, missing, imputable)
+    complete, need_all_rows, imputed, notices = usable
+    imputed |= {name: gaps[name] for name in auxiliary if name in gaps}
+    if missing == "impute" or is_list:  # Completed frames are to have the user's order of columns.
+        columns = {name: columns[name] for name in [*frame.columns, *columns] if name in columns}
     source = Source(
         formula,
         tuple(name for name in parsed.dot if name in columns),
@@ -121,6 +143,14 @@ def gather(
         gaps={name: gaps[name] for name in columns_of(need_all_rows) if name in gaps},
         used=np.arange(len(frame)) if need_all_rows else None,
         positions=np.arange(len(frame)),
+        imputes=missing == "impute",
+        auxiliary=tuple(auxiliary),
+        imputed=imputed,
+        copies={
+            name: in_copies(frames, name, imputed[name], columns[name])
+            for name in imputed
+            if is_list
+        },
     )
     if not complete.all():
         source = source.rows(complete)
@@ -129,10 +159,12 @@ def gather(
         check_vector(role, vector, source.index)
         if role.endswith("weights"):
             has_weight &= vector > 0
+    source, about = completed(source.without_weightless(has_weight), parsed, len(frames) * is_list)
+    notices += about
     notices += [notice for _, _, column_notices, _ in found.values() for notice in column_notices]
     parsed = replace(parsed, notices=(*parsed.notices, *notices))
     spare = frame.loc[:, ~frame.columns.isin([*columns, *named.values()])]
-    return source.without_weightless(has_weight), parsed, spare
+    return source, parsed, spare
 
 
 def _column_names_in(formula: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> set[str]:

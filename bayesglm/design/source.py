@@ -43,6 +43,12 @@ class Source:
     gaps: dict[str, Array] = field(default_factory=dict)
     used: Array | None = None
     positions: Array | None = None  # Of the rows, in the user's table. They are not saved.
+    imputes: bool = False  # Whether it was asked to impute, which it then does for new rows too.
+    auxiliary: tuple[str, ...] = ()  # Columns that only help to impute.
+    #: For each incomplete column, the cells that were not observed. `columns` has one completion.
+    imputed: dict[str, Array] = field(default_factory=dict)
+    #: If the user gave completed copies: those cells' values, for one copy after another.
+    copies: dict[str, Column] = field(default_factory=dict)
 
     def parse(self) -> Formula:
         """Parse as before there were random terms, which is how format 1 must be read."""
@@ -63,13 +69,19 @@ class Source:
             return self._every_column
         if factor.label not in self.read_every_row or self.used is None:
             rows = Rows(self.columns, {}, self.index).only(factor.columns)
-            return Fitted(rows, None, repeats, self.integers)
+            imputed = {name: self.imputed[name] for name in rows.columns if name in self.imputed}
+            return Fitted(rows, None, repeats, self.integers, imputed)
         count = len(self.full_columns[factor.columns[0]])
         # A dropped row is never named, so it can borrow a label.
         labels = self.index[np.searchsorted(self.used, np.arange(count)) % len(self.used)]
         used = self.used if len(self.used) < count else None
         rows = Rows(self.full_columns, self.gaps, labels).only(factor.columns)
         return Fitted(rows, used, repeats, self.integers)
+
+    def recomputes(self, factor: Factor) -> bool:
+        """Say whether an expression's values change with the imputed cells."""
+        reads_imputed = any(name in self.imputed for name in factor.columns)
+        return reads_imputed and factor.label not in self.read_every_row
 
     @cached_property
     def _every_column(self) -> Fitted:
@@ -82,6 +94,12 @@ class Source:
             columns={name: values[keep] for name, values in self.columns.items()},
             vectors={role: values[keep] for role, values in self.vectors.items()},
             index=self.index[keep],
+            imputed={name: gaps[keep] for name, gaps in self.imputed.items() if gaps[keep].any()},
+            copies={
+                name: values[np.resize(keep[self.imputed[name]], len(values))]
+                for name, values in self.copies.items()
+                if self.imputed[name][keep].any()
+            },
             used=None if self.used is None else self.used[keep],
             positions=None if self.positions is None else self.positions[keep],
         )

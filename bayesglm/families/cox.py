@@ -60,6 +60,10 @@ class Cox(Family):
     def fitter(self, scale: float | None) -> str:
         return "cox"
 
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        """Give it up to a constant. `eta` is the log of the row's cumulative hazard."""
+        return precision * (y * eta - np.exp(eta))
+
     def read(self, left: Left) -> Response:
         values = left.numbers(self.name, most_columns=2)
         if values.shape[1] < 2:

@@ -39,6 +39,10 @@ class Gaussian(Family):
         sd = _observation_sd(eta, precision)
         return [quantile(eta.loc, sd, eta.weights, eta.dof, tail, upper) for upper in (False, True)]
 
+    def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
+        variance = dispersion / precision
+        return -0.5 * ((y - eta) ** 2 / variance + np.log(2 * np.pi * variance))
+
     def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
         each = log_densities(y[:, None] - eta.loc, _observation_sd(eta, precision), eta.dof)
         return special.logsumexp(each, axis=1, b=eta.weights)

@@ -119,6 +119,21 @@ class Fitter:
         """
         return self
 
+    def with_columns(self, columns: Array, values: Array) -> Fitter:
+        """Give the fitter for other values of some standardised columns, as (columns, rows).
+
+        It needs a design with imputed cells. Starting values, and any surrogate that is not exact,
+        stay as they are.
+        """
+        raise NotImplementedError
+
+    def baseline(self, eta: Array) -> Array | float:
+        """Give what the parameters that are not coefficients add to the rows' linear predictors.
+
+        The family's `log_likelihood` of the sum is then each row's.
+        """
+        return 0.0
+
     def near(self, coefficients: Array, best: Array) -> Fitter:
         """Give the fitter whose surrogate suits these coefficients, or else the `best` model.
 

@@ -118,6 +118,13 @@ def taken(fits: Fits, chosen: Array) -> Fits:
     return Fits(fits.stats[chosen], out.start, out.root_start, *parts)
 
 
+def joined(parts: list[Fits]) -> Fits:
+    fits = Fits(*map(np.concatenate, zip(*parts, strict=True)))
+    sizes = np.concatenate([np.diff(part.start) for part in parts])
+    start, root_start = np.append(0, sizes.cumsum()), np.append(0, (sizes**2).cumsum())
+    return fits._replace(start=start, root_start=root_start)
+
+
 def for_each_model(given: Given, count: int, **varying: Array) -> Array:
     """Repeat a fit's inputs as (count, fields). A keyword gives one field a value by model."""
     inputs = np.tile(given, (count, 1))

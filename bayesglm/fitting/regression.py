@@ -62,7 +62,7 @@ class Regression:
         position = np.append(np.arange(lead), columns + lead)
         self.layout = Layout(self.n_base, starts, position, centre * lead, length)
         geometry = kind.geometry(design, X, weights)
-        overwrite = kind.is_exact and not design.random
+        overwrite = kind.is_exact and not (design.random or design.source.imputed)
         squares = reduce(*geometry, self.n_base, design.intercept, overwrite)
         self._squares = squares = squares._replace(tolerance=self._free_tolerance(squares))
         given = Standardised(design, self.layout, X, weights, squares, scale is not None)
@@ -99,6 +99,14 @@ class Regression:
             found = aliasing.tolerances(whole, self._precision.only(places), max_rank)
             self.tolerance[places[n_base:]] = found[n_base:]
         return self.tolerance[places[n_base:]]
+
+    def standardised(self, columns: Array, values: Array) -> tuple[Array, Array]:
+        """Give the places and standardised values of those of the design's columns that it has."""
+        layout, places = self.layout, np.full(self.n_columns, -1)
+        places[layout.position] = np.arange(len(layout.position))
+        places = places[columns + self._design.intercept]
+        values, places = values[places >= 0], places[places >= 0]
+        return places, (values - layout.centre[places, None]) / layout.length[places, None]
 
     @cached_property
     def columns(self) -> Array:

@@ -110,3 +110,14 @@ def draw_between(
             log_acceptance = -0.5 * (step - excess) ** 2
         if not step > width and not rng.random() > math.exp(log_acceptance):
             return edge + direction * step
+
+
+def draw_each_between(
+    rng: np.random.Generator, mean: Array, sd: float, low: Array, high: Array
+) -> Array:
+    """Draw many truncated normals at once, by inverting their distribution functions."""
+    sign = np.where(low > mean, -sd, sd)  # The lower tail keeps its digits.
+    a, b = (low - mean) / sign, (high - mean) / sign
+    below, share = special.ndtr(a), rng.random(len(mean))
+    z = special.ndtri(np.clip(below + share * (special.ndtr(b) - below), 1e-300, 1 - 1e-16))
+    return np.clip(mean + sign * z, low, high)

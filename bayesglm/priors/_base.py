@@ -87,6 +87,11 @@ class Traits(NamedTuple):
     def takes_random_effects(self) -> bool:
         return self.takes_null_information or self.is_criterion
 
+    @property
+    def takes_imputation(self) -> bool:
+        """Whether a model's Bayes factor needs nothing of the data but that model's statistics."""
+        return not (self.sampler or self.fitter or self.estimates_g or self.needs_full_model)
+
 
 @dataclass(frozen=True)
 class Prior:

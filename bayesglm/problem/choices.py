@@ -141,10 +141,29 @@ class Choices:
         return self.allows_normal_intercept and self.intercept_prior != "flat"
 
 
-def check_random_effects(design: Design, choices: Choices) -> None:
-    """Refuse the choices that cannot apply to a design with random effects."""
-    if not design.random:
-        return
+def check_design(design: Design, choices: Choices) -> None:
+    """Refuse the choices that cannot apply with random effects or with imputed values."""
+    if design.random:
+        _check_random_effects(choices)
+    if design.source.imputed:
+        _check_imputation(choices, bool(design.source.copies))
+
+
+def _check_imputation(choices: Choices, has_copies: bool) -> None:
+    if not choices.traits.takes_imputation:
+        raise ValueError(
+            f"The prior {choices.prior!r} cannot be used with imputed values. Use a fixed g such "
+            "as 'unit-information', a mixture of g-priors such as 'ch-g', or 'aic' or 'bic'."
+        )
+    if choices.family.is_quasi and not has_copies:
+        raise ValueError(
+            f"missing='impute' needs a likelihood, which family={name_of(choices.family)!r} does "
+            "not give. Use a family such as 'negative-binomial' or 'gamma', or impute elsewhere "
+            "and pass the completed frames as data=[...]."
+        )
+
+
+def _check_random_effects(choices: Choices) -> None:
     if not choices.traits.takes_random_effects:
         raise ValueError(
             f"The prior {choices.prior!r} is not defined with random effects. Use a fixed g such "

@@ -13,6 +13,7 @@ import numpy as np
 from .._compile import Array
 from .._messages import Notice
 from ..design.design import Design
+from ..design.imputation.cells import Cells
 from ..fitting.quasi import pearson_scale
 from ..fitting.regression import Regression
 from ..fitting.statistics import SIGNAL
@@ -23,7 +24,7 @@ from ..priors._interface import PriorOnG, term_values
 from ..scoring.integration import AT_POSTERIOR_MODE, BY_TABLE, WITH_VARIANCES, Integration
 from ..scoring.scorer import Scorer
 from ..space.rules import Space
-from .choices import Choices, check_random_effects
+from .choices import Choices, check_design
 from .models import family_limit, model_space
 from .notices import notices_of
 from .terms import Terms, candidates
@@ -99,8 +100,24 @@ class Problem:
         normal = self.choices.normal_intercept
         return Scorer(self.regression, self.space, prior, self.integration, normal)
 
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.design)
+
+    def scorer_with(self, X: Array) -> Scorer:
+        """Give the scorer for other values of the design's columns that have imputed cells."""
+        changed = self.regression.standardised(self.cells.design_columns, X)
+        return self.scorer().with_columns(*changed)
+
+    def scorer_at(self, completion: Array) -> Scorer:
+        return self.scorer_with(self.cells.X(completion))
+
+    def completed(self, completion: Array) -> Problem:
+        """Give the same problem, with its design at another completion."""
+        return build_problem(self.cells.completed(completion), self.choices, self.decisions)
+
     def with_prior(self, prior: Prior) -> Problem:
-        check_random_effects(self.design, choices := self.choices.with_prior(prior))
+        check_design(self.design, choices := self.choices.with_prior(prior))
         return _assembled(self.terms, choices, self.regression, None)
 
     def family_limit(self, information: str) -> float:
@@ -112,7 +129,7 @@ class Problem:
 
 
 def build_problem(design: Design, choices: Choices, decided: Decisions | None = None) -> Problem:
-    check_random_effects(design, choices)
+    check_design(design, choices)
     always = design.find_all(choices.always, "always")
     others = candidates(design, always, choices.heredity)
     if choices.intercept_prior and not (design.intercept or always):

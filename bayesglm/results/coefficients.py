@@ -20,6 +20,9 @@ from .mixture.components import Components, DrawComponents, ModelComponents, com
 from .mixture.linear import Mixture
 from .mixture.marginals import Marginal
 from .mixture.skew import SkewedComponents
+from .mixture.weighted import WeightedModels
+
+_CORRECTED_COMPLETIONS = 128  # The correction for skew has a fixed cost in each.
 
 
 @dataclass(eq=False)
@@ -43,12 +46,17 @@ class CoefficientPosterior:
         return self._problem.scorer(self._posterior.estimates["g"] if traits.estimates_g else None)
 
     @cached_property
-    def mixture(self) -> Components:
-        posterior = self._posterior
-        if self.scorer is None:
-            return DrawComponents(posterior)
+    def stored(self) -> WeightedModels:
+        assert self.scorer is not None
+        return WeightedModels.stored(self._problem, self.scorer, self._posterior)
+
+    def _components(self, models: WeightedModels) -> ModelComponents:
         with self._options.local_schedule() as schedule:
-            return components_of(self.scorer, posterior.stored, posterior.stored_weights, schedule)
+            return components_of(models, schedule)
+
+    @cached_property
+    def mixture(self) -> Components:
+        return self._components(self.stored) if self.scorer else DrawComponents(self._posterior)
 
     def marginal(self, column: int) -> Marginal:
         return Marginal.of(*self.mixture.marginal(column), self._inclusion[column])
@@ -68,9 +76,8 @@ class CoefficientPosterior:
     def corrected(self, plain: ModelComponents) -> ModelComponents:
         if not (self._corrects_skew and self.is_skewed):
             return plain
-        assert self.scorer is not None
         with self._options.local_schedule() as schedule:
-            return SkewedComponents(self.scorer, plain, schedule)
+            return SkewedComponents(plain, schedule)
 
     def linear(self, chunk: Chunk) -> Array:
         """Give the posterior mean of some rows' linear predictors."""
@@ -84,11 +91,13 @@ class CoefficientPosterior:
     @cached_property
     def for_means(self) -> Mixture:
         """The mixture behind predictions of the mean."""
-        plain = self.mixture
         if not (self._corrects_skew and self.is_skewed):
             return self.for_linear
+        fewer = self.stored.with_completions(_CORRECTED_COMPLETIONS)
+        plain = self.mixture if fewer is self.stored else self._components(fewer)
         assert isinstance(plain, ModelComponents)
-        skewed, is_comparable = self.corrected(plain), self._problem.integration.reproduces_means
+        skewed = self.corrected(plain)
+        is_comparable = self._problem.integration.reproduces_means or fewer is not self.stored
         # Add back the part of the mean over all models that the stored models miss.
         missed = self._posterior.mean - plain.mean() if is_comparable else 0
         return Mixture(skewed, skewed.mean() + missed)

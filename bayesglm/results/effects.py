@@ -33,6 +33,7 @@ _LEAST_GROUPED_DRAWS = 400  # With so many random effects, their average is well
 #: A mean averaged over new groups costs so many plain ones, and each takes this long uncompiled.
 _AVERAGING_COST, _MEAN_SECONDS = 20, 1e-8
 _CELLS = 2**22  # Rows times draws at a time. Each piece builds every variable's columns anew.
+_COMPLETIONS = 8  # Of an incomplete row. Few suffice, as the rows are averaged.
 _CANCELLATION = 1e-8  # A variance below this share of its summands has lost too many digits.
 _INVOLVED = 1e-6  # A smaller weight of a column in a linear relation is only rounding error.
 
@@ -190,6 +191,13 @@ def _pieces(chunk: Chunk, draws: _Draws | None, link: Link) -> Iterator[tuple[Ch
         yield piece, GroupedRowDraws(link, eta, piece, groups) if groups else _RowDraws(link, eta)
 
 
+def _completed_chunks(rows: NewRows) -> Iterator[tuple[NewRows, Chunk, float]]:
+    """Give each complete row once, and an imputed one several times, each with its share."""
+    yield from ((rows, chunk, 1.0) for chunk in rows.chunks(~rows.is_imputed))
+    for variant in rows.variants(_COMPLETIONS) if rows.is_imputed.any() else ():
+        yield from ((variant, chunk, 1 / _COMPLETIONS) for chunk in variant.chunks(rows.is_imputed))
+
+
 def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     design, is_live = analysis.design, analysis.posterior.variance > 0
     if not rows.complete.any():
@@ -205,7 +213,8 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     notices = [*variations.notices, *_warnings(_about_averaging(rows))]
     by_draws = [not link.averages_linear or (v.in_random_slope and rows.has_groups) for v in moving]
     if any(by_draws):
-        means = rows.complete.sum() * sum(len(v.settings) for v in moving)
+        count = rows.complete.sum() + (_COMPLETIONS - 1) * rows.is_imputed.sum()
+        means = count * sum(len(v.settings) for v in moving)
         means *= 1 if (rows.fitted and rows.has_groups) or not design.random else _AVERAGING_COST
         expect(means * _LEAST_DRAWS * _MEAN_SECONDS * bool(design.random))
         draws = _draws(analysis, np.flatnonzero(is_live), means)
@@ -214,12 +223,12 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
         _EffectSums(v, draws if drawn else None) for v, drawn in zip(moving, by_draws, strict=True)
     ]
     with np.errstate(over="ignore", invalid="ignore"):
-        for chunk in rows.chunks():
+        for variant, chunk, share in _completed_chunks(rows):
             for total in sums:
-                total.check(rows, chunk, analysis.predictions.relations)
+                total.check(variant, chunk, analysis.predictions.relations)
             for piece, drawn in _pieces(chunk, draws, link):
                 for total in sums:
-                    total.add(rows, piece, shares[piece.positions], drawn)
+                    total.add(variant, piece, share * shares[piece.positions], drawn)
         found = {id(total.variation): list(total.effects(analysis)) for total in sums}
     labels = [label for v in variations.found for label in v.labels]
     effects = [e for v in variations.found for e in found.get(id(v), [_NO_EFFECT] * len(v.labels))]

@@ -12,12 +12,14 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import check_boolean, check_choice
+from ..design.imputation.filling import Filler
 from ..design.newdata.estimable import Relations, near_relations, relations_among
 from ..design.newdata.new_rows import UNSEEN, NewRows
 from ..posterior import Posterior
 from ..problem import Problem
 from ..search.run import Options
 from .coefficients import CoefficientPosterior
+from .imputed_rows import ImputedRows
 from .prediction import Predictor
 from .survival import Curves
 
@@ -68,6 +70,15 @@ class MeanPredictions:
         count = np.count_nonzero(effect > _VAGUE_EFFECT * unit)
         return varying[np.argsort(-effect, kind="stable")[:count]]
 
+    @cached_property
+    def _filler(self) -> Filler | None:
+        problem, posterior = self._problem, self._posterior
+        if posterior.completions:
+            return Filler(problem.cells, posterior.completions.cells, posterior.completion_weights)
+        # Even if no fitted row had a gap, a new one may.
+        has_none = np.zeros((1, 0), np.int64), np.ones(1)
+        return Filler(problem.cells, *has_none) if problem.design.source.imputes else None
+
     def rows(self, exog: Any, vectors: dict[str, Any], unseen: str, **options: Any) -> NewRows:
         check_choice("unseen", unseen, UNSEEN)
         if not (
@@ -78,12 +89,15 @@ class MeanPredictions:
                 "(1 | group). Remove it."
             )
         options["relations"] = () if exog is None else self.relations
-        return NewRows(self._problem.design, exog, vectors, unseen=unseen, **options)
+        return NewRows(
+            self._problem.design, exog, vectors, unseen=unseen, filler=self._filler, **options
+        )
 
     def predictor(self, rows: NewRows, which: str = "mean") -> Predictor:
         coefficients = self._coefficients
         return Predictor(
             rows,
+            ImputedRows(rows, self._posterior),
             self._problem.design.family,
             which,
             coefficients.linear,
@@ -101,7 +115,7 @@ class MeanPredictions:
 
     @cached_property
     def fitted(self) -> Array:
-        return self.predictor(NewRows(self._problem.design, None, {})).mean()
+        return self.predictor(NewRows(self._problem.design, None, {}, filler=self._filler)).mean()
 
     @cached_property
     def without_groups(self) -> Array:
@@ -143,9 +157,7 @@ class SurvivalPredictions(MeanPredictions):
         return mean @ design.X - mean @ design.reference
 
     def _curves(self) -> Curves:
-        scorer = self._coefficients.scorer
-        assert scorer is not None
-        return Curves(self._problem.design, scorer, self._posterior, self._options)
+        return Curves(self._coefficients.stored, self._filler, self._options)
 
     def survival(self, exog: Any, times: Any, offset: Any, unseen: str) -> pd.DataFrame:
         rows = self.rows(exog, {"offset": offset}, unseen, stratified=True)

@@ -24,6 +24,7 @@ from ..families.links import IDENTITY, Link
 from ..numerics.mixtures import quantile
 from ..numerics.skewed import Skewed, skewed_quantile
 from ..search.run import Options
+from .imputed_rows import ImputedRows
 from .mixture.linear import Mixture
 
 _CELLS = 2**19  # Rows times components in one piece of work: 4 MB for each matrix.
@@ -49,6 +50,7 @@ class Predictor:
     """Predicts for some rows. `mixture` is lazy, as the linear predictor's mean may need none."""
 
     rows: NewRows
+    imputed: ImputedRows  # The same rows, with any gaps filled.
     family: Family
     which: str
     linear: Callable[[Chunk], Array]  # Gives the posterior mean of the linear predictor.
@@ -72,7 +74,7 @@ class Predictor:
         if not self.link.averages_linear:
             return self.moments(with_sd=False)[0]
         out, offset = np.full((2, len(self.rows.index)), np.nan)
-        for chunk in self.rows.chunks():
+        for chunk in self.imputed.chunks():
             out[chunk.positions] = self.link.mean(self.linear(chunk))
             offset[chunk.positions] = chunk.offset
         warn([*self.rows.notices, *self._about_extrapolation(out, offset, 0 * out)])
@@ -130,19 +132,25 @@ class Predictor:
     def by_row(self, measure: Measure, count: int, with_skew: bool) -> Array:
         """Give the `count` values that `measure` finds for each row, as (count, rows)."""
         out, mixture = np.full((count, len(self.rows.index)), np.nan), self.mixture()
-        size = mixture.size
+        size = self.imputed.size(mixture.size)
         expect(out.shape[1] * size * CELL_SECONDS)
-        task = partial(_measure_chunk, mixture, self.dispersion, with_skew, measure)
+        task = partial(_measure_chunk, mixture, self.imputed, self.dispersion, with_skew, measure)
         with self.options.local_schedule() as schedule:
-            for positions, values in schedule.map(task, split(self.rows.chunks(), size)):
+            for positions, values in schedule.map(task, split(self.imputed.chunks(), size)):
                 out[:, positions] = values
         return out
 
 
 def _measure_chunk(
-    mixture: Mixture, dispersion: float, with_skew: bool, measure: Measure, chunk: Chunk
+    mixture: Mixture,
+    imputed: ImputedRows,
+    dispersion: float,
+    with_skew: bool,
+    measure: Measure,
+    chunk: Chunk,
 ) -> tuple[Array, list[Array]]:
-    return chunk.positions, measure(mixture.predictive(chunk, dispersion, with_skew), chunk)
+    eta = imputed.widened(mixture.predictive(chunk, dispersion, with_skew), chunk)
+    return chunk.positions, measure(eta, chunk)
 
 
 def _moments(link: Link, top: float, with_sd: bool, eta: Predictive, chunk: Chunk) -> list[Array]:

@@ -21,6 +21,7 @@ from .diagnostics.separation import about_other_priors
 from .estimates import View
 from .members.coefficients import CoefficientMembers
 from .members.figures import Figures
+from .members.imputations import ImputationMembers
 from .members.predictions import PredictionMembers
 from .members.random_effects import RandomEffectMembers
 from .statsmodels_fit import as_statsmodels
@@ -28,7 +29,9 @@ from .storage import files
 from .summary.summary import summarise
 
 
-class BayesGLMResults(CoefficientMembers, PredictionMembers, RandomEffectMembers, Figures):
+class BayesGLMResults(
+    CoefficientMembers, PredictionMembers, RandomEffectMembers, ImputationMembers, Figures
+):
     """The posterior over models and coefficients, returned by `select`, ``fit`` and `load`.
 
     A value that is *averaged over all models* is exact after enumeration, and uses every draw after
@@ -82,7 +85,8 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, RandomEffectMembers
         DataFrame
             ``terms``, ``n_terms``, ``log_bf`` and ``post_prob``. Probabilities are normalised over
             all models, not only those listed; after MCMC the normalising constant is an estimate.
-            ``log_bf`` is against the base model, and is NaN under `SpikeSlab` and `LoRI`.
+            ``log_bf`` is against the base model, and is NaN under `SpikeSlab` and `LoRI`, or if
+            ``missing="impute"`` imputed any value.
         """
         posterior, keep = self._analysis.posterior, self._analysis.options.keep
         if check_count("n", n, 0) > keep and not posterior.top_is_all:
@@ -105,15 +109,8 @@ class BayesGLMResults(CoefficientMembers, PredictionMembers, RandomEffectMembers
         -------
         float
         """
-        problem, scorer = self._analysis.problem, self._analysis.coefficients.scorer
-        if scorer is None:
-            raise ValueError(
-                f"Under {problem.traits.title} a model's Bayes factor has no closed form. "
-                "Compare post_prob in top_models() instead."
-            )
-        model = problem.terms.model_named(terms, "log_bf")
-        stats = scorer.fit(model, shapes=False).stats
-        return scorer.log_bf_of(stats, problem.terms.labels_of(model[0]))
+        model = self._analysis.problem.terms.model_named(terms, "log_bf")
+        return single.log_bf(self._analysis, model)
 
     def submodel(self, which: Any) -> SubmodelResults:
         """Give the results conditional on a single model, with no model averaging.

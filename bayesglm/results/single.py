@@ -12,10 +12,12 @@ from .._compile import Array, expect
 from .._messages import did_you_mean
 from ..design.newdata.new_rows import NewRows
 from ..numerics.bits import distinct, pack
+from ..search.imputation.pooling import pooled_log_bf
 from ..search.run import single
 from .analysis import Analysis
 from .diagnostics.findings import findings
 from .mixture.components import components_of
+from .mixture.weighted import WeightedModels
 from .prediction import CELL_SECONDS, split
 
 _RULES = ("best", "median", "predictive")
@@ -46,7 +48,8 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
     else:
         models = distinct(np.concatenate([posterior.top[:1000], posterior.stored]))[0]
         with analysis.options.local_schedule() as schedule:
-            plain = components_of(scorer, models, np.ones(len(models)), schedule, detailed=False)
+            each_once = WeightedModels.plain(analysis.problem, scorer, models, np.ones(len(models)))
+            plain = components_of(each_once, schedule, detailed=False)
         each = analysis.coefficients.corrected(plain)
     distance, link = np.zeros(len(models)), analysis.family.link
     expect(design.rows * len(models) * CELL_SECONDS)
@@ -58,6 +61,22 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
         gap = fitted - analysis.predictions.without_groups[chunk.positions, None]
         distance += design.response.weights[chunk.positions] @ gap**2
     return models[[np.nanargmin(distance)]]
+
+
+def log_bf(analysis: Analysis, model: Array) -> float:
+    problem, completions = analysis.problem, analysis.posterior.completions
+    scorer, terms = analysis.coefficients.scorer, problem.terms.labels_of(model[0])
+    if scorer is None or (completions and completions.log_shares is None):
+        why = "With imputed values" if completions else f"Under {problem.traits.title}"
+        raise ValueError(
+            f"{why} a model's Bayes factor has no closed form. Compare post_prob in top_models() "
+            "instead."
+        )
+    scorers = map(problem.scorer_at, completions.cells) if completions else [scorer]
+    each = np.array([[s.log_bf_of(s.fit(model, shapes=False).stats, terms)] for s in scorers])
+    if completions and completions.log_shares is not None:
+        return float(pooled_log_bf(completions.log_shares, each)[0])
+    return float(each[0, 0])
 
 
 def within(analysis: Analysis, model: Array) -> Analysis:

@@ -26,6 +26,11 @@ from .mixed.statsmodels_fit import as_mixed_lm, check_mixed_lm
 
 def as_statsmodels(analysis: Analysis) -> Any:
     problem = analysis.problem
+    if analysis.posterior.completions:
+        raise ValueError(
+            "A statsmodels fit would treat the imputed values as observed. Fit each of "
+            "imputations() instead, and pool the estimates by Rubin's rules."
+        )
     present = unpack(analysis.posterior.top, len(problem.terms.free))[0]
     terms = sorted([*problem.terms.always, *np.array(problem.terms.free, int)[present]])
     design = problem.design.only(terms)

@@ -12,50 +12,66 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from .._compile import Array
 from .._messages import Notice, listing, warn
 from ..design.design import Design
+from ..design.imputation.filling import Filler
 from ..design.newdata.new_rows import Chunk, NewRows
 from ..fitting.cox.risk_sets import Baseline, Timeline
+from ..numerics.mixtures import thinned
 from ..numerics.rounding import as_observed
 from ..numerics.slices import slices
-from ..posterior import Posterior
-from ..scoring.scorer import Scorer
 from ..search.run import Options
 from .mixture.components import components_of
+from .mixture.weighted import WeightedModels
 from .prediction import split
 
 _CELLS = 2**21  # Rows times models at a time: 16 MB.
+#: With missing predictors, each completion needs its own baseline hazards in each model.
+_COMPLETIONS, _MODELS_IN_EACH = 64, 128
 _ROUNDING = 1e-5  # A time may exceed the longest follow-up by this share without a warning.
 
 
 class Curves:
-    def __init__(
-        self, design: Design, scorer: Scorer, posterior: Posterior, options: Options
-    ) -> None:
-        self._design, self._scorer, self._posterior = design, scorer, posterior
+    def __init__(self, stored: WeightedModels, filler: Filler | None, options: Options) -> None:
+        self._design, self._stored, self._filler = (design := stored.problem.design), stored, filler
         self._options, self._timeline = options, Timeline(design)
         assert design.response.times is not None
         self._times = design.response.times
 
-    def _pieces(self, rows: NewRows, width: int) -> Iterator[tuple[Chunk, Array, Baseline, Array]]:
+    def _completions(self, rows: NewRows) -> Iterator[tuple[WeightedModels, Design, NewRows]]:
+        """Give the models of each of some completions, its design, and the rows completed too."""
+        stored, filler = self._stored, self._filler
+        if filler is None or (stored.cells is None and not rows.is_imputed.any()):
+            yield stored, self._design, rows
+            return
+        each = (
+            filler.chosen(_COMPLETIONS),
+            filler.designs(_COMPLETIONS),
+            rows.variants(_COMPLETIONS),
+        )
+        for completion, design, variant in zip(*each, strict=True):
+            models = stored.take(stored.completion == completion)
+            chosen, weights = thinned(models.weights / models.weights.sum(), _MODELS_IN_EACH)
+            yield models.take(chosen, weights / _COMPLETIONS), design, variant
+
+    def _pieces(self, given: NewRows, width: int) -> Iterator[tuple[Chunk, Array, Baseline, Array]]:
         """Yield rows, their linear predictors in a batch of models, the baselines and weights."""
-        models, weights = self._posterior.stored, self._posterior.stored_weights
-        design = self._design
-        size, X = max(1, _CELLS // design.rows), design.X - design.reference[:, None]
-        for batch in slices(len(models), size):
-            with self._options.local_schedule() as schedule:
-                parts = components_of(self._scorer, models[batch], weights[batch], schedule, False)
-            baselines = self._timeline.baseline(parts.project(X)[0] + design.offset[:, None])
-            for chunk in split(rows.chunks(), len(parts.weights) * width):
-                eta = parts.project(chunk.X)[0] + chunk.offset[:, None]
-                yield chunk, eta, baselines, parts.weights
+        for models, design, rows in self._completions(given):
+            X = design.X - self._design.reference[:, None]
+            for batch in slices(len(models.weights), max(1, _CELLS // design.rows)):
+                with self._options.local_schedule() as schedule:
+                    parts = components_of(models.take(batch), schedule, False)
+                baselines = self._timeline.baseline(parts.project(X)[0] + design.offset[:, None])
+                for chunk in split(rows.chunks(), len(parts.weights) * width):
+                    eta = parts.project(chunk.X)[0] + chunk.offset[:, None]
+                    yield chunk, eta, baselines, parts.weights
 
     def cumulative_hazards(self) -> Array:
         """Give each fitted row's cumulative hazard at its observed time."""
-        out, rows = np.zeros(self._design.rows), NewRows(self._design, None, {}, stratified=True)
+        out = np.zeros(self._design.rows)
+        rows = NewRows(self._design, None, {}, stratified=True, filler=self._filler)
         for chunk, eta, baselines, weights in self._pieces(rows, 1):
-            at = self._timeline.place(chunk.stratum, self._times[chunk.positions])
-            tie_correction = np.exp(eta + baselines.tie_correction[chunk.positions])
-            hazards = np.exp(eta + baselines.cumulative[at]) - tie_correction
-            out[chunk.positions] += hazards @ weights
+            out[chunk.positions] += (
+                self._timeline.accumulated(baselines, chunk.positions, eta) @ weights
+            )
         return out
 
     def survival(self, rows: NewRows, given: Any) -> pd.DataFrame:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._compile import Array, inline
-from ..fitting.batch import Fits
+from ..fitting.batch import Fits, shape_of
 from ..fitting.regression import Regression
 from ..fitting.statistics import (
     DISPERSION,
     FAILED,
     FLAT_PART,
+    INVERSE_DOF,
     LOGLIK,
     NO_PART,
     NORMAL_PART,
@@ -39,6 +41,9 @@ from .integration import Integration
 #: The columns of a model's shrinkage, for u = 1/(1+g) and the error variance s2: the u that shrinks
 #: its estimates, Var[u], E[s2] and E[s2 u].
 U, VAR_U, S2, S2_U = range(4)
+#: Degrees of freedom are rounded to this many values for each doubling, and above this limit a t is
+#: treated as normal. The variance is kept, so either moves a 95% interval by under 0.5%.
+_DOF_STEPS, _NORMAL_DOF = 4, 200
 
 
 class BaseModelScore(NamedTuple):
@@ -77,6 +82,25 @@ def dispersions(stats: Array, shrinkage: Array) -> Array:
     return np.where(stats[:, DISPERSION] > 0, stats[:, DISPERSION], shrinkage[:, S2])
 
 
+def rounded_dof(inverse: Array) -> Array:
+    """Give degrees of freedom from their inverses, rounded as each distinct value needs a table."""
+    with np.errstate(divide="ignore"):
+        dof = 2 ** (np.rint(-_DOF_STEPS * np.log2(inverse)) / _DOF_STEPS)
+    return np.where(dof < _NORMAL_DOF, dof, np.inf)
+
+
+def draw_coefficients(
+    fits: Fits, i: int, shrinkage: Array, dof: float, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw from fit i, as (count, its columns). Also give each draw's scale, over its mean."""
+    _, cov_root, theta, share = shape_of(fits, i)
+    noise = rng.normal(size=(count, len(theta))) * np.sqrt(shrinkage[S2] - share * shrinkage[S2_U])
+    stretch = max(dof - 2, 1) / rng.chisquare(dof, count) if dof < np.inf else np.ones(count)
+    u = rng.normal(shrinkage[U], np.sqrt(shrinkage[VAR_U]), (count, 1))
+    drawn = theta * (1 - share * u) + noise * np.sqrt(stretch)[:, None]
+    return drawn @ cov_root.reshape(len(theta), len(theta)).T, stretch
+
+
 class Scorer:
     """All that a search needs to weigh a model. It can be sent to another process."""
 
@@ -98,8 +122,19 @@ class Scorer:
         is_read = space.column_bound > space.max_rank
         self.columns = regression.columns if is_read else np.empty((0, 1))
         part = (NORMAL_PART if normal else FLAT_PART) if prior.traits.is_g_prior else NO_PART
+        self.base = self._base_score(part)
+
+    def _base_score(self, part: int) -> BaseModelScore:
         base = self.fit(set_of([], self.n_terms), shapes=False).stats[0]
-        self.base = BaseModelScore(part, float(log_ratio(BaseModelScore(part, 0.0), base)))
+        return BaseModelScore(part, float(log_ratio(BaseModelScore(part, 0.0), base)))
+
+    def with_columns(self, columns: Array, values: Array) -> Scorer:
+        """See `Fitter.with_columns`. The prior's table is shared."""
+        other = copy.copy(self)
+        other.fitter = self.fitter.with_columns(columns, values)
+        if (columns < self.layout.n_base).any():
+            other.base = other._base_score(self.base.part)
+        return other
 
     def fit(self, models: Array, shapes: bool = True) -> Fits:
         return self.fitter.fit(models, shapes)
@@ -125,6 +160,11 @@ class Scorer:
         ranks = np.minimum(fits.stats[:, TABLE_RANK], self.setting.rank)
         curves = self.table(ranks, fits.stats[:, SHRINK_SIGNAL])
         return shrinkage_given(self.noise, fits.stats, explained_by(fits), curves)
+
+    def dof(self, stats: Array) -> Array:
+        """Give the degrees of freedom of the t distribution of each fit's coefficients."""
+        exact = self.noise.dof - self.noise.per_rank * stats[:, RANK]
+        return np.minimum(exact, rounded_dof(stats[:, INVERSE_DOF]))
 
     def log_bf_of(self, stats: Array, terms: tuple[str, ...]) -> float:
         """Score a model that the user named, admissible or not, or say why it has no score."""

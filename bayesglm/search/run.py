@@ -19,6 +19,8 @@ from ..space.count import count_models
 from ..space.sizes import skips_sizes
 from .empirical_bayes import estimate_g
 from .exact.enumeration import enumerate_for_all, enumerate_models, enumeration_seconds
+from .imputation.pooling import pool
+from .imputation.sampling import sample_with_gaps, sample_within
 from .independent import SAMPLERS
 from .mcmc.chains import Sampling
 from .mcmc.sampling import sample_models
@@ -103,14 +105,15 @@ def _count_if_enumerated(problem: Problem, method: str) -> float | None:
         return count
     if count <= _ALWAYS_ENUMERATED and finished:
         return count
-    searches = _SEARCHES_FOR_G if problem.traits.estimates_g else 1
     if not finished or count > _MAX_AUTO:
         return None
+    searches = _SEARCHES_FOR_G if problem.traits.estimates_g else 1
     seconds, _ = enumeration_seconds(problem.scorer(1.0 if searches > 1 else None), count)
     return count if searches * seconds <= _AUTO_SECONDS else None
 
 
 def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
+    source = problem.design.source
     count = _count_if_enumerated(problem, options.method)
     if count is None and skips_sizes(problem.space):
         raise ValueError(
@@ -120,10 +123,14 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
         )
     if problem.traits.sampler:
         return _sample_independent(problem, options, schedule)
+    if source.imputed and not source.copies:
+        method = "enumerate" if skips_sizes(problem.space) else options.method
+        return sample_with_gaps(problem, method, options.sampling, options.keep, schedule)
 
-    def search_with(scorer: Scorer) -> Posterior:
+    def search_with(scorer: Scorer, copy: int = 0) -> Posterior:
         if count is None:
-            return sample_models(scorer, options.sampling, options.keep, schedule)
+            sampling = replace(options.sampling, seed=options.seed + copy)
+            return sample_models(scorer, sampling, options.keep, schedule)
         tally = enumerate_models(scorer, count, options.keep, schedule)
         return tally.posterior(scorer, "enumerate")
 
@@ -132,6 +139,8 @@ def search(problem: Problem, options: Options, schedule: Schedule) -> Posterior:
 
     if problem.traits.estimates_g:
         return estimate_g(problem, search_with, None if count is None else exact_totals)
+    if source.copies:
+        return pool(problem, search_with, options.keep, options.mcse_tol)
     return search_with(problem.scorer())
 
 
@@ -144,13 +153,21 @@ def _sample_independent(
 
 def single(problem: Problem, scorer: Scorer | None, model: Array, options: Options) -> Posterior:
     """Return the posterior within one model. `scorer` is None for SpikeSlab and LoRI."""
+    source, unlimited = problem.design.source, replace(options, maxiter=None)
     if scorer is None:
         with options.schedule() as schedule:
-            unlimited = replace(options, maxiter=None)
-            posterior = _sample_independent(problem, unlimited, schedule, model)
-        inside = np.rint(posterior.inclusion)
-        exact: dict[str, Any] = {"inclusion": inside, "exclusion": 1 - inside, "mcse": 0 * inside}
-        return replace(posterior, method="single", top_is_all=True, chain_inclusion=None, **exact)
+            return _sample_independent(problem, unlimited, schedule, model).as_single()
+    if source.copies:
+        pooled = pool(problem, lambda each, _: _fit_one(problem, each, model), 1, options.mcse_tol)
+        return pooled.as_single()
+    posterior = _fit_one(problem, scorer, model)  # This also refuses a model that has no score.
+    if not source.imputed:
+        return posterior
+    with options.schedule() as schedule:
+        return sample_within(problem, model, replace(unlimited.sampling, mcse_tol=1.0), schedule)
+
+
+def _fit_one(problem: Problem, scorer: Scorer, model: Array) -> Posterior:
     scorer.fitter.expect(1, scorer.fitter.widths(model)[0])
     fits = scorer.fit(model)
     log_bf = scorer.log_bf_of(fits.stats, problem.terms.labels_of(model[0]))
@@ -169,7 +186,9 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
     methods = ["auto" if problem.traits.sampler else options.method for problem in problems]
     counts = list(map(_count_if_enumerated, problems, methods))
     enumerated = (
-        i for i, count in enumerate(counts) if count and not problems[i].traits.estimates_g
+        i
+        for i, count in enumerate(counts)
+        if count and not (problems[i].traits.estimates_g or problems[i].design.source.imputed)
     )
     together = {i: scorer for i in enumerated if (scorer := problems[i].scorer()).shares_fits}
     with options.schedule() as schedule:

@@ -16,18 +16,18 @@ ORDER = {
     "bayesglm": """_messages _compile _records datasets numerics families design fitting priors
         model_priors space scoring problem posterior search results model estimators
         precompilation""",
-    "bayesglm.search": """schedule cost moments tally exact mcmc independent empirical_bayes
-        prior_mass run""",
-    "bayesglm.design": """limits data functions formula expressions source missing gather variables
-        encoding random_effects design random_terms spare_groupings build correlation precision
-        newdata""",
+    "bayesglm.search": """schedule cost moments tally exact mcmc independent imputation
+        empirical_bayes prior_mass run""",
+    "bayesglm.design": """limits data functions formula expressions source incomplete missing gather
+        variables encoding random_effects design random_terms spare_groupings build correlation
+        precision imputation newdata""",
     "bayesglm.fitting": """statistics batch squares aliasing objective nodes skew base gaussian
         newton cox dispersion posterior_mode mixed by_name regression quasi""",
     "bayesglm.scoring": "integration scorer",
     "bayesglm.problem": "choices terms models notices problem",
-    "bayesglm.results": """diagnostics mixture prediction survival terms coefficients mixed fitted
-        analysis conditional credible effects estimates pairs single statsmodels_fit summary plots
-        storage members results""",
+    "bayesglm.results": """diagnostics mixture imputed_rows prediction survival terms coefficients
+        mixed fitted analysis conditional credible effects estimates pairs single statsmodels_fit
+        summary plots storage members results""",
 }
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path.read_text(encoding="utf-8")

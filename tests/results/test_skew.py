@@ -124,7 +124,7 @@ def test_quantiles_of_a_mixture_of_log_gammas(shape, sign):
 
 
 def test_a_correction_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(variational, "_MAX_STEPS", 2)
+    monkeypatch.setattr(variational, "_MAX_STEPS", 1)
     res = select("y ~ site", sites(), "poisson", prior=priors.FixedG(0.1), information="model")
     with pytest.warns(ConvergenceWarning, match="correction for skew"):
         res.predict()

@@ -34,6 +34,11 @@ class Fitted(NamedTuple):
     used: Array | None = None  # The positions of those that the model uses, if not all.
     repeats: Array | None = None  # The number of observations that each used row stands for.
     integers: Collection[str] = ()  # The columns that were given as integers.
+    imputed: Mapping[str, Array] = {}  # Marks the cells of `rows` that were not observed.
+
+    @property
+    def observed(self) -> Rows:
+        return self.rows._replace(gaps={**self.rows.gaps, **self.imputed})
 
 
 class Result(NamedTuple):
@@ -60,7 +65,7 @@ class Expression:
         if factor.is_column:
             return
         self.scope = scope_of(variables)
-        rows, used, repeats, _ = fitted
+        rows, used, repeats = fitted.observed, fitted.used, fitted.repeats
         can_repeat_rows = Kind.STATEFUL in self.kinds and Kind.ORDERED not in self.kinds
         if repeats is not None and used is None and can_repeat_rows:
             # Learn on rows repeated by their frequencies, to get the expanded data's knots.
@@ -68,6 +73,8 @@ class Expression:
             _Evaluation(self, rows.at(expanded), guard, learning=True).result()
             self.summaries.clear()
         self._first = _Evaluation(self, rows, guard, True, used, repeats).result()
+        if fitted.imputed:
+            self._first = self(fitted.rows, used)._replace(notices=self._first.notices)
 
     def __reduce__(self) -> tuple[Any, ...]:  # patsy's state cannot be pickled.
         return Expression, (self.factor, self._variables, self.fitted)

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,14 +23,15 @@ from ..data.gaps import Rows, take
 from ..data.spelling import renamed, unpadded
 from ..design import Design, total_offset
 from ..expressions.evaluate import Result
+from ..expressions.row_dependence import on_new_rows
 from ..expressions.steps import Kind
 from ..formula.syntax import columns_of
+from ..imputation.filling import Filler
 from ..random_effects import NEW, POPULATION, Grouping, about_new_labels
 from ..source import check_vector, read_vector
 from ..variables import UnseenLevel, Variable
 from .conform import conformed, needs_known_levels, respelled, without_unseen
 from .estimable import Relations
-from .row_dependence import on_new_rows
 
 _CHUNK_CELLS = 2**20
 UNSEEN = ("raise", "nan", "commonest")
@@ -54,6 +58,9 @@ class NewRows:
     has a baseline hazard, the design is centred on the average fitted row. `left` has the
     response's variables, if those must be read too. `unseen` says what to do with new levels, and
     is None where the user has no such option. Groups are read only if `random`.
+
+    With a `filler`, rows that lack predictors are `is_imputed`, and each of the `variants` has one
+    completion of them.
     """
 
     def __init__(
@@ -68,10 +75,15 @@ class NewRows:
         unseen: str | None = None,
         left: Sequence[Variable] = (),
         random: bool = True,
+        filler: Filler | None = None,
     ) -> None:
+        self._filler, self._reference = (
+            filler,
+            design.reference if relative and design.family.predictions.is_relative else None,
+        )
+        self._incomplete: Rows | None = None  # The covariates of new rows, if any is imputed.
         self._unseen, self._left, self._accepts_unseen = unseen, left, unseen in UNSEEN[1:]
         self._replaced: dict[str, Array] = {}  # By label: the rows that have a new level.
-        self._relative = relative and design.family.predictions.is_relative
         self._strata = design.strata if stratified else []
         self._groupings = design.random.groupings if design.random and random else []
         self.design, self.fitted, self._relations = design, exog is None, relations
@@ -90,6 +102,31 @@ class NewRows:
         self.index, self._undetermined = frame.index, np.zeros(len(frame), bool)
         for role, value in given.items():
             self._read_vector(role, value, frame)
+
+    @cached_property
+    def is_imputed(self) -> Array:
+        if self.fitted and self._filler:
+            return self._filler.cells.is_imputed & self.complete
+        gaps = self._incomplete.gaps if self._incomplete else {}
+        names = columns_of(v.factor for v in self.design.imputable) if gaps else []
+        masks = [np.zeros(len(self.index), bool), *(gaps[n] for n in names if n in gaps)]
+        return np.any(masks, axis=0) & self.complete
+
+    def variants(self, count: int) -> Iterator[NewRows]:
+        """Give the rows `count` times, each with a completion of equal weight."""
+        if not (self._filler and self.is_imputed.any()):
+            yield from repeat(self, count)
+        elif self._incomplete is None:
+            for design in self._filler.designs(count):
+                other = copy.copy(self)
+                other.design, other.matrix = design, design.X
+                yield other
+        else:
+            for columns in self._filler.filled(self._incomplete, count):
+                other = copy.copy(self)
+                other._inputs, other._results = dict(self._inputs), dict(self._results)
+                other._evaluate(self.design.imputable, columns, {})
+                yield other
 
     @property
     def has_groups(self) -> bool:
@@ -114,8 +151,46 @@ class NewRows:
             values, gaps[name] = read_column(frame, name)
             fitted = source.full_columns.get(name, source.columns[name])
             columns[name] = respelled(values, gaps[name], fitted, name)
-        self.complete, need_all_rows = np.ones(len(frame), dtype=bool), []
-        for expression in (variable.expression for variable in variables if len(frame)):
+        self.index, self.complete = frame.index, np.ones(len(frame), dtype=bool)
+        if filled := self._first_completion(frame, columns, gaps):
+            imputable = {variable.factor for variable in self.design.imputable}
+            self._evaluate([v for v in variables if v.factor not in imputable], columns, gaps)
+            slopes = [v for v in variables[len(self.design.variables) :] if v.factor in imputable]
+            self._evaluate(slopes, columns, gaps)  # A random slope, say, must still be observed.
+            self._evaluate(self.design.imputable, filled, {})
+        else:
+            self._evaluate(variables, columns, gaps)
+        if self._accepts_unseen:
+            self._find_unseen([*factors, *self._left] if self._unseen == "nan" else factors)
+        return frame
+
+    def _first_completion(
+        self, frame: pd.DataFrame, columns: Mapping[str, Column], gaps: Mapping[str, Array]
+    ) -> Mapping[str, Column] | None:
+        """Impute the gaps once, if there are any and the model imputes."""
+        source = self.design.source
+        names = columns_of(variable.factor for variable in self.design.imputable)
+        if not (self._filler and source.imputes and any(gaps[name].any() for name in names)):
+            return None
+        columns, gaps = dict(columns), dict(gaps)
+        for name in source.auxiliary:  # These are optional.
+            absent = np.zeros(len(frame)), np.ones(len(frame), bool)
+            values, gaps[name] = read_column(frame, name) if name in frame.columns else absent
+            columns[name] = respelled(values, gaps[name], source.columns[name], name)
+        known = self._filler.covariates.scores
+        columns |= {n: conformed(columns[n], source.columns[n], n, False) for n in known}
+        self._incomplete = Rows(columns, {name: gaps[name] for name in known}, frame.index)
+        return next(self._filler.filled(self._incomplete, 1))
+
+    def _evaluate(
+        self,
+        variables: Sequence[Variable],
+        columns: Mapping[str, Column],
+        gaps: Mapping[str, Array],
+    ) -> None:
+        """Keep the inputs of some expressions, and find the rows in which they are missing."""
+        need_all_rows, source = [], self.design.source
+        for expression in (variable.expression for variable in variables if len(self.index)):
             factor = expression.factor
             inputs = {name: columns[name] for name in factor.columns}
             if not factor.is_column:
@@ -124,21 +199,17 @@ class NewRows:
                     for s in expression.steps
                 )
                 inputs = {name: self._conformed(v, name, uses_codes) for name, v in inputs.items()}
-            self._inputs[factor] = Rows(inputs, {n: gaps[n] for n in inputs}, frame.index)
+            self._inputs[factor] = Rows(inputs, gaps, self.index).only(factor.columns)
             is_row_wise = expression.kinds <= {Kind.ROW, Kind.STATEFUL}
             if not (is_row_wise and inputs) or factor.label in source.read_every_row:
                 need_all_rows.append(expression)
             else:  # Evaluate it later, a chunk at a time.
-                self.complete &= ~np.any([gaps[name] for name in inputs], axis=0)
+                self.complete &= ~np.any([self._inputs[factor].gaps_in(n) for n in inputs], axis=0)
         for expression in need_all_rows:
             wanted, factor = np.flatnonzero(self.complete), expression.factor
             self._results[factor] = result = on_new_rows(expression, self._inputs[factor], wanted)
             self._notices[factor] = result.notices
             self.complete &= ~result.gaps
-        self.index = frame.index
-        if self._accepts_unseen:
-            self._find_unseen([*factors, *self._left] if self._unseen == "nan" else factors)
-        return frame
 
     def _find_unseen(self, variables: Sequence[Variable]) -> None:
         for variable in variables:
@@ -224,8 +295,9 @@ class NewRows:
         if role != "var_weights":
             self.complete &= present
 
-    def chunks(self) -> Iterator[Chunk]:
-        design, rows = self.design, np.flatnonzero(self.complete)
+    def chunks(self, among: Array | bool = True) -> Iterator[Chunk]:
+        """Give the complete rows, or those of them that are marked."""
+        design, rows = self.design, np.flatnonzero(self.complete & among)
         size = max(1, _CHUNK_CELLS // (1 + len(design.X)))
         for start in range(0, len(rows), size):
             part = rows[start : start + size]
@@ -241,8 +313,8 @@ class NewRows:
             for relations in self._relations:
                 self._undetermined[part] |= relations.broken_by(X)
             weights = vectors.get("var_weights", np.ones(len(part)))
-            if self._relative:
-                X = X - design.reference[:, None]
+            if self._reference is not None:
+                X = X - self._reference[:, None]
             offset = total_offset(offsets, vectors, len(part))
             fixed = design.with_intercept(X), offset, weights, self._stratum(part)
             yield Chunk(part, *fixed, *self._random(part))
@@ -287,13 +359,13 @@ class NewRows:
         """Give the data columns that an expression reads, at the row positions `part`."""
         if not self.fitted:
             return self._inputs[variable.factor].at(part)
-        rows, used = variable.expression.fitted[:2]
+        rows, used = self.design.source.fitted(variable.factor)[:2]
         return rows.only(variable.factor.columns).at(part if used is None else used[part])
 
     def encoded(self, variable: Variable, part: Array) -> Array:
         """Give an expression's encoded values at `part`, the positions of some complete rows."""
         if self.fitted:
-            return variable.values[part]
+            return self.design.variables.get(variable.factor, variable).values[part]
         replaces = variable.levels and variable.label in self._replaced
         commonest = np.bincount(variable.values).argmax() if replaces else None
         with self._with_unseen_advice():

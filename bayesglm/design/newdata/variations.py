@@ -25,11 +25,11 @@ from ..data.frames import Column
 from ..data.gaps import Rows
 from ..design import Design
 from ..encoding import Encoding
+from ..expressions.row_dependence import is_row_by_row
 from ..formula.tokens import Factor
 from ..variables import Variable, level_of
 from .derivative import derivative
 from .new_rows import NewRows
-from .row_dependence import is_row_by_row
 
 _TRIED_ROWS = 2000  # Rows used to check that a transform has a derivative, besides the extremes.
 

@@ -179,7 +179,7 @@ class CoxFitter(NewtonFitter):
         return columns[:, :count], working[:count], weight[:count]  # Ties add no rank.
 
     def _prepare(self, given: Standardised) -> Prepared:
-        timeline = Timeline(given.design)
+        self._timeline = timeline = Timeline(given.design)
         self._sets, self._n_rows = timeline.sets, _contrasts_in(timeline)
         X = _arranged(timeline, given.X)
         weights = np.pad(self._sets.weights, (0, len(self._sets.ties.first)))
@@ -189,6 +189,16 @@ class CoxFitter(NewtonFitter):
 
     def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
         return _expansion(self._sets, X, linear)
+
+    def _in_our_rows(self, values: Array) -> Array:
+        return _arranged(self._timeline, values)
+
+    def baseline(self, eta: Array) -> Array:
+        """Give the log of the baseline hazard that each row accumulates."""
+        hazards = self._timeline.accumulated(
+            self._timeline.baseline(eta[:, None]), slice(None), 0.0
+        )
+        return np.log(np.maximum(hazards[:, 0], 1e-300))
 
     def _firth_fit(self, data: Likelihood) -> Bound | None:
         return Bound(fit_firth_by_differences, data)

@@ -75,6 +75,7 @@ class Timeline:
         counts = np.add.reduceat(np.maximum(np.rint(response.counts[order]), 1) * is_event, first)
         ties = _ties(first[counts > 1], last[counts > 1], counts[counts > 1], events, hazard)
         self.sets = RiskSets(design.offset[order], weights, events, hazard, 1.0 * goes_on, ties)
+        self._exits = self.place(stratum, times)
 
     def baseline(self, eta: Array) -> Baseline:
         """Estimate the baseline hazard with Efron's rule for ties, as R's survfit does.
@@ -104,6 +105,11 @@ class Timeline:
         for rows in strata:
             cumulative[rows] = np.logaddexp.accumulate(jumps[rows][::-1])[::-1]
         return Baseline(cumulative, log_correction)
+
+    def accumulated(self, baseline: Baseline, rows: Array | slice, eta: Array | float) -> Array:
+        """Give the cumulative hazards of the design's `rows` at their times, as (rows, models)."""
+        total = np.exp(eta + baseline.cumulative[self._exits[rows]])
+        return total - np.exp(eta + baseline.tie_correction[rows])
 
     def place(self, stratum: Array, times: Array) -> Array:
         """Give the rows of `Baseline.cumulative` at some times. The arguments broadcast."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy as shallow_copy
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..._compile import Array, Bound, Box
 from ...numerics.linalg import scatter_inverse
 from ...numerics.vector import copy, dot, fill
 from ..base import NANOSECOND, Fitter, Standardised, nothing_left
-from ..squares import Squares, regress
+from ..squares import Squares, reduce, regress
 from ..statistics import CONVERGED, EXACT, FIT, Given, report, signal_and_loglik
 
 
@@ -52,7 +53,18 @@ class LeastSquaresFitter(Fitter):
         self.layout = given.layout
         self.squares = given.squares if given.known_scale else _with_unknown_variance(given)
         self.fit_one = Bound(fit_least_squares, self.squares)
-        self.base_dof = self.squares.m
+        self.base_dof, design = self.squares.m, given.design
+        if design.source.imputed:
+            self._rows = *self.geometry(design, given.X, given.weights), design.intercept
+
+    def with_columns(self, columns: Array, values: Array) -> LeastSquaresFitter:
+        other, (X, y, weights, intercept) = shallow_copy(self), self._rows
+        X = X.copy()
+        X[columns] = values
+        new = reduce(X, y, weights, self.layout.n_base, intercept)
+        other.squares = self.squares._replace(columns=new.columns, base=new.base, cross=new.cross)
+        other.fit_one = Bound(fit_least_squares, other.squares)
+        return other
 
     def seconds(self, columns: float) -> float:
         return least_squares_seconds(self.squares, columns)

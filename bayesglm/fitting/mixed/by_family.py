@@ -71,8 +71,8 @@ class GaussianMixedFitter(MixedFitter):
             given, Z, information, _fixed_dispersion(1.0), typical_sd
         )
         cross_products(self._relative, self._weights, np.empty(design.rows), self._products)
-        weighted = np.vstack([self.X, self._y]) * self._weights
-        self._sums = np.ascontiguousarray(weighted @ as_sparse(self.structure, self._relative.rows))
+        self._Z = as_sparse(self.structure, self._relative.rows)
+        self._sums = np.ascontiguousarray((np.vstack([self.X, self._y]) * self._weights) @ self._Z)
         pilot = self._start()
         self.squares, _ = self._surrogate(pilot, self.joint(pilot, 0))
 
@@ -82,8 +82,12 @@ class GaussianMixedFitter(MixedFitter):
             squares.floor, _ROUNDING * float(squares.columns[-1] @ squares.columns[-1]), 1e-300
         )
         shared = squares._replace(floor=floor), self.structure, self._products, self._sums
-        about = self._mean_weight, self._n, self.parameters, plan, self._nodes
+        about = self._mean_weight, self._n, self.parameters, plan, self._prior_on_g
         return Bound(gaussian_points, GaussianMixed._make((*shared, *about)))
+
+    def _take_columns(self, columns: Array, values: Array) -> None:
+        self.X, self._sums = self.X.copy(), self._sums.copy()
+        self.X[columns], self._sums[columns] = values, (values * self._weights) @ self._Z
 
     def effects_scale(self, dispersion: Array) -> Array:
         return np.sqrt(dispersion) * self._known_sd
@@ -153,6 +157,9 @@ class GLMMixedFitter(MixedFitter):
             self._hermite = max(self._hermite_points(p) for p in (pilot, base) if len(p.weights))
         self._use(self._fit.plan)
 
+    def _take_columns(self, columns: Array, values: Array) -> None:
+        self.X = self._independent.data.X
+
     def _marginal(self, count: int) -> Bound:
         z, weights = np.polynomial.hermite_e.hermegauss(count)
         rule = np.array([z, weights / weights.sum() * np.exp(z * z / 2)])[
@@ -193,7 +200,7 @@ class GLMMixedFitter(MixedFitter):
         plain, (quadratic, gain) = self._independent, self._guess
         likelihood = plain.data._replace(quadratic=quadratic, gain=gain)
         prior = null_information(plain, self._null_intercept)
-        rows = ModeProblem(likelihood, prior, self._nodes, math.log(CEILING * self._n))
+        rows = ModeProblem(likelihood, prior, self._prior_on_g, math.log(CEILING * self._n))
         starts = self.structure.place_start, self._modes, self._dispersion
         about = self._n, float(self._weights.sum() / self._n), self.parameters, plan
         return Bound(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -57,6 +57,14 @@ class ModelPoints:
     log_dispersion_slope: Array  # (coordinates,) Its regression on x, over all the points tried.
 
 
+class MixedDraw(NamedTuple):
+    position: Array  # (k,) In the design.
+    coefficients: Array  # (k,) On the user's scale.
+    effects: Array
+    precision: Array  # (q, q) Of the effects' prior.
+    dispersion: float
+
+
 class MixedFitter(Fitter):
     """It maximises over the variance parameters, until `with_priors` supplies a prior on g.
 
@@ -71,7 +79,7 @@ class MixedFitter(Fitter):
     structure: Structure
     parameters: Parameters
     _weights: Array  # (rows,)
-    _nodes: Nodes = tabulated([np.zeros((2, 1))])  # Unused by a fitter that maximises.
+    _prior_on_g: Nodes = tabulated([np.zeros((2, 1))])  # Unused by a fitter that maximises.
 
     def _set_up(self, given: Standardised, independent: Fitter) -> None:
         random = given.design.random
@@ -174,9 +182,35 @@ class MixedFitter(Fitter):
         other = copy.copy(self)
         other._independent = self._independent.with_priors(normal, None)
         other.parameters = self.parameters._replace(maximises=False)
-        other._nodes = tabulated(nodes())
+        other._prior_on_g = tabulated(nodes())
         other._start()
         return other
+
+    def with_columns(self: F, columns: Array, values: Array) -> F:
+        other = copy.copy(self)
+        other._independent = self._independent.with_columns(columns, values)
+        other._take_columns(columns, values)
+        other._use(self._fit.plan)
+        return other
+
+    def _take_columns(self, columns: Array, values: Array) -> None:
+        """Replace, without changing them in place, the arrays that depend on these columns."""
+        raise NotImplementedError
+
+    def draw(self, model: Array, rng: np.random.Generator) -> MixedDraw:
+        """Draw one model's parameters and random effects from their posterior."""
+        points = self.points(model)
+        j = rng.choice(len(points.weights), p=points.weights / points.weights.sum())
+        joint, dof = (
+            self.joint(points, j),
+            self.base_dof if not self.parameters.maximises else np.inf,
+        )
+        coefficients, effects = joint.draw(1, rng)
+        # Only a Gaussian error variance has been integrated out at a point.
+        is_averaged = dof < np.inf and not self.parameters.dispersion.saturated.size
+        stretch = (dof - 2) / rng.chisquare(dof) if is_averaged else 1.0
+        about = self._precision_at(points, j), points.dispersion[j] * stretch
+        return MixedDraw(points.position, points.directions @ coefficients[0], effects[0], *about)
 
     def with_unit_information(self: F) -> F:
         """Give a fitter that integrates, under the g-prior with g = n."""

@@ -109,6 +109,12 @@ class Joint(NamedTuple):
     score: Array  # (rows,) Its mean.
     failed: bool
 
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the coefficients and the effects, each as (count, any)."""
+        root, slopes, precision = self.covariance
+        gaps = rng.normal(size=(count, len(root))) @ root
+        return self.coefficients + gaps, self.effects - gaps @ slopes + precision.draw(count, rng)
+
 
 class _Factorised(NamedTuple):
     covariance: JointCovariance

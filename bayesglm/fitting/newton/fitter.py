@@ -11,6 +11,7 @@ import numpy as np
 from ..._compile import NEVER, Array, Bound, expect
 from ...numerics.bits import set_of
 from ...numerics.linalg import lower_factor
+from ...numerics.vector import aligned_zeros
 from ..base import NANOSECOND, Fitter, NodesByRank, Standardised
 from ..batch import Fits, empty_fits, estimates, fit_each, for_each_model, standardised
 from ..gaussian.least_squares import least_squares_seconds
@@ -77,6 +78,10 @@ class NewtonFitter(Fitter):
 
     def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
         """Give the columns, working response and weights of Newton's step from a predictor."""
+        raise NotImplementedError
+
+    def _in_our_rows(self, values: Array) -> Array:
+        """Arrange some columns, as (columns, the design's rows), like those of `data.X`."""
         raise NotImplementedError
 
     def _firth_fit(self, data: Likelihood) -> Bound | None:
@@ -156,6 +161,13 @@ class NewtonFitter(Fitter):
     def with_priors(self: F, normal: bool, nodes: NodesByRank | None) -> F:
         prior = self._base_prior(self.data.base_prior.intercept_variance, normal)
         return self._with(self.data._replace(base_prior=prior))
+
+    def with_columns(self: F, columns: Array, values: Array) -> F:
+        X, peak = aligned_zeros(self.data.X.shape), self.data.peak.copy()
+        X[:] = self.data.X
+        X[columns] = arranged = self._in_our_rows(values)
+        peak[columns] = np.abs(arranged).max(axis=1)
+        return self._with(self.data._replace(X=X, peak=peak))
 
     def near(self, coefficients: Array, best: Array) -> Fitter:
         return self._with(self._moved_to(self._linear(coefficients)))

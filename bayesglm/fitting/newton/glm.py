@@ -35,6 +35,9 @@ class GLMFitter(NewtonFitter):
         y, w, offset, random = design.response.y, given.weights, design.offset, design.random
         shared = [*given.X, *[y] * (not self._pools_responses)]
         shared += [*random.groups, *random.slopes] if random else []
+        shared += [np.arange(len(y))] * bool(
+            design.source.imputed
+        )  # Equal rows may come to differ.
         #: For each of our rows, a row of the design that it stands for.
         self.kept, y, w = _merge_repeats(shared, y, w, offset)
         X, offset = given.X if len(y) == design.rows else given.X[:, self.kept], offset[self.kept]
@@ -56,6 +59,9 @@ class GLMFitter(NewtonFitter):
         kind = Kind(spec.canonical, spec.concave, self._penalty is not None, contrasts=False)
         objective = Bound(sum_over_rows, self.rows)
         return Prepared(objective, kind, X, w, intercept, guess)
+
+    def _in_our_rows(self, values: Array) -> Array:
+        return _padded(values)
 
     def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
         offset, n = self.rows.offset, self._n_rows

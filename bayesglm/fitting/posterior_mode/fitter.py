@@ -48,9 +48,20 @@ class PosteriorModeFitter(Fitter):
         self._newton, self.layout, self.squares = newton, newton.layout, newton.squares
         self.given, self.base_dof = newton.given, newton.base_dof
         self.integrates_dispersion = newton.integrates_dispersion
-        self._problem = ModeProblem(newton.data, precision, tabulated(nodes), math.log(CEILING * n))
-        self._at_dispersion = Bound(fit_over_g, self._problem)
-        self.fit_one = newton.over_dispersion(ConditionalFit(self._at_dispersion, NO_PART))
+        self._use(ModeProblem(newton.data, precision, tabulated(nodes), math.log(CEILING * n)))
+
+    def _use(self, problem: ModeProblem) -> None:
+        self._problem, self._at_dispersion = problem, Bound(fit_over_g, problem)
+        self.fit_one = self._newton.over_dispersion(ConditionalFit(self._at_dispersion, NO_PART))
+
+    def with_columns(self, columns: Array, values: Array) -> Fitter:
+        other = copy.copy(self)
+        other._newton = self._newton.with_columns(columns, values)
+        other._use(self._problem._replace(likelihood=other._newton.data))
+        return other
+
+    def baseline(self, eta: Array) -> Array | float:
+        return self._newton.baseline(eta)
 
     def fit_at(self, models: Array, quantiles: Array) -> Fits:
         fits, varying = empty_fits(self.widths(models)), {"quantile": quantiles}

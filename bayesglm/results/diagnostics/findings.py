@@ -92,8 +92,32 @@ def _about_chains(problem: Problem, posterior: Posterior, options: Options) -> s
     )
 
 
+def _about_pooling(posterior: Posterior, options: Options) -> Iterator[Notice]:
+    completions, worst = posterior.completions, posterior.mcse.max(initial=0)
+    if completions is None or completions.effective_count is None:
+        return
+    count, effective = len(completions.cells), completions.effective_count
+    if not completions.is_weighted:
+        yield Notice(
+            "The model with every term has no Bayes factor, so the completed data sets have equal "
+            "weights. That overstates the evidence for incomplete terms. missing='impute' does not."
+        )
+    text = f"The {count} completed data sets count as {effective:.1f}, given their weights."
+    if worst < options.mcse_tol:
+        yield from [Notice(text)] * completions.is_weighted
+        return
+    needed = float(f"{1.2 * count * (worst / options.mcse_tol) ** 2:.2g}")
+    yield Notice(
+        f"{text} That is too few for mcse_tol={options.mcse_tol:g}: the largest Monte Carlo error "
+        f"is {worst:.2g}. Give about {needed:,.0f} of them, or pass the incomplete data with "
+        "missing='impute'.",
+        ConvergenceWarning,
+    )
+
+
 def _about_sampling(problem: Problem, posterior: Posterior, options: Options) -> Iterator[Notice]:
-    if not posterior.converged:
+    yield from (pooling := list(_about_pooling(posterior, options)))
+    if not posterior.converged and not any(notice.category for notice in pooling):
         remedy = "Raise maxiter, or consider fewer models."
         if posterior.may_miss_modes:
             remedy = (

@@ -16,10 +16,10 @@ from ...fitting.mixed.joint import Joint, times_effects
 from ...fitting.mixed.structure import Rows, Structure, rows_at
 from ...fitting.statistics import DISPERSION, INVERSE_DOF
 from ...numerics.mixtures import thinned
+from ...scoring.scorer import rounded_dof
 from ...search.schedule import Schedule
-from ..mixture.components import rounded_dof
 from ..mixture.linear import Mixture
-from .refits import Refits, cumulative_by_variance
+from .refits import Refits, cumulative_by_variance, fitter_of
 
 #: The components are as many as these limits on their time and on their stored numbers allow.
 _SECONDS, _CELLS, _LEAST_COMPONENTS, _MOST_COMPONENTS = 4.0, 2**25, 16, 256
@@ -92,9 +92,11 @@ class GroupComponents:
                 w - np.clip(top - (1 - _TRIMMED), 0, w) for w, top in zip(each, tops, strict=True)
             ]
         weights = np.concatenate(
-            [share * w / w.sum() for share, w in zip(refits.shares, each, strict=True)]
+            [share * w / w.sum() for share, w in zip(refits.detailed.weights, each, strict=True)]
         )
-        pairs = [(points, j) for points in refits.models for j in range(len(points.weights))]
+        pairs = [
+            (i, j) for i, points in enumerate(refits.models) for j in range(len(points.weights))
+        ]
         k = max(len(points.position) for points in refits.models)
         cells = (
             (k + 3) * len(structure.places) + 2 * envelope_size(structure) + 2 * fitter.X.shape[1]
@@ -106,11 +108,13 @@ class GroupComponents:
         expect(len(chosen) * fitter.interpreted_seconds(k) / 10)
 
         def component(at: int) -> _Component:
-            points, j = pairs[at]
-            (root,) = fitter.roots(points.x[[j]], points.dispersion[[j]])
-            return _Component(
-                points, fitter.joint(points, j), root, points.mean[j], points.dispersion[j]
+            i, j = pairs[at]
+            points, joint = (
+                refits.models[i],
+                fitter_of(refits.detailed, i).joint(refits.models[i], j),
             )
+            (root,) = fitter.roots(points.x[[j]], points.dispersion[[j]])
+            return _Component(points, joint, root, points.mean[j], points.dispersion[j])
 
         self._components = parts = list(schedule.map(component, chosen, fitter.is_compiled))
         stats = np.array([part.points.stats for part in parts])
@@ -158,10 +162,8 @@ class GroupComponents:
         effects = np.empty((size, len(self.structure.places)))
         for c, (points, joint, _, _, _) in enumerate(self._components):
             some = slice(*np.searchsorted(which, [c, c + 1]))
-            root, slopes, precision = joint.covariance
-            gaps = rng.normal(size=(some.stop - some.start, len(root))) @ root
-            coefficients[some, points.position] = (joint.coefficients + gaps) @ points.directions.T
-            effects[some] = joint.effects - gaps @ slopes + precision.draw(len(gaps), rng)
+            drawn, effects[some] = joint.draw(some.stop - some.start, rng)
+            coefficients[some, points.position] = drawn @ points.directions.T
         return coefficients, GroupDraws(
             self.structure, effects, np.array([c.root for c in self._components]), which
         )

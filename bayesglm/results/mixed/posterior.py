@@ -36,9 +36,8 @@ class MixedPosterior(CoefficientPosterior):
 
     @cached_property
     def _refits(self) -> Refits:
-        stored = self._posterior.stored, self._posterior.stored_weights
         with self._options.local_schedule() as schedule:
-            return refit(self._problem.scorer(), *stored, schedule)
+            return refit(self.stored, schedule)
 
     @cached_property
     def mixture(self) -> Components:

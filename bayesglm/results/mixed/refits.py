@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compile import Array
-from ...fitting.batch import Fits, empty_fits, shape_of
+from ...fitting.batch import Fits, empty_fits, joined, shape_of
 from ...fitting.mixed.fitter import MixedFitter, ModelPoints
 from ...fitting.statistics import DISPERSION, DISPERSION_VARIANCE
 from ...numerics.mixtures import thinned
-from ...scoring.scorer import Scorer
-from ...search.cost import batches_of
 from ...search.schedule import Schedule
-from ..mixture.components import ModelComponents, joined
+from ..mixture.components import ModelComponents
+from ..mixture.weighted import WeightedModels
 
 _DETAILED_MODELS = 256  # So many keep their points, and stand for the rest.
 #: With few groups, a coefficient's posterior has heavy tails. So a model with this much weight gets
@@ -24,28 +23,39 @@ _HEAVY, _RANGES = 0.01, np.array([0, 0.2, 0.6, 0.87, 0.97, 1])
 
 class Refits(NamedTuple):
     coefficients: ModelComponents
-    sets: Array  # (models, words) The terms of the models that keep their points.
+    detailed: WeightedModels  # Those that keep their points. Their weights add up to 1.
     models: list[ModelPoints]
-    shares: Array  # (models,) Of the whole posterior, so they add up to 1.
 
 
-def refit(scorer: Scorer, models: Array, weights: Array, schedule: Schedule) -> Refits:
-    fitter = scorer.fitter
+def fitter_of(models: WeightedModels, i: int) -> MixedFitter:
+    """Give the fitter of model i's completion."""
+    fitter = models.scorer_at(models.completion[i]).fitter
+    assert isinstance(fitter, MixedFitter)
+    return fitter
+
+
+def refit(stored: WeightedModels, schedule: Schedule) -> Refits:
+    fitter, weights = stored.scorer.fitter, stored.weights
     assert isinstance(fitter, MixedFitter)
     chosen, shares = thinned(weights, _DETAILED_MODELS)
-    fitter.expect(len(models), float(fitter.widths(models).mean()))
-    detailed = list(schedule.map(fitter.points, models[chosen, None], fitter.is_compiled))
-    parts, part_weights = [], []
-    for points, weight in zip(detailed, weights[chosen], strict=True):
-        split = _by_variance(fitter, points) if weight > _HEAVY else points.weights[None]
+    fitter.expect(len(weights), float(fitter.widths(stored.models).mean()))
+
+    def points_of(i: int) -> ModelPoints:
+        return fitter_of(stored, i).points(stored.models[[i]])
+
+    detailed = list(schedule.map(points_of, chosen, fitter.is_compiled))
+    parts, owners, part_weights = [], list[int](), []
+    for i, points in zip(chosen, detailed, strict=True):
+        split = _by_variance(fitter, points) if weights[i] > _HEAVY else points.weights[None]
         parts.append(_normals(points, split / split.sum(axis=1, keepdims=True)))
-        part_weights.append(weight * split.sum(axis=1))
-    if len(rest := np.setdiff1d(np.arange(len(models)), chosen)):
-        batches = (models[rest[batch]] for batch in batches_of(scorer, models[rest]))
-        parts += schedule.map(fitter.fit, batches, fitter.is_compiled)
-    every = np.concatenate([*part_weights, weights[rest]])
-    coefficients = ModelComponents(scorer, joined(parts), every, detailed=False)
-    return Refits(coefficients, models[chosen], detailed, shares)
+        owners += [i] * len(split)
+        part_weights.append(weights[i] * split.sum(axis=1))
+    if len(rest := np.setdiff1d(np.arange(len(weights)), chosen)):
+        parts.append(stored.take(rest).fit_at(np.full(len(rest), np.nan), schedule))
+    every = stored.take(np.append(owners, rest), np.concatenate([*part_weights, weights[rest]]))
+    return Refits(
+        ModelComponents(every, joined(parts), False), stored.take(chosen, shares), detailed
+    )
 
 
 def cumulative_by_variance(fitter: MixedFitter, points: ModelPoints) -> Array:

@@ -35,10 +35,10 @@ class VariancePosterior:
         self._random, self._residual, self._dof = random, residual, fitter.base_dof
         self._has_unknown_variance = residual is not None and np.isnan(residual)
         self._mean, self._is_maximum = self._mean_of(fitter, refits), fitter.parameters.maximises
-        models, shares = refits.models, refits.shares
+        models, shares = refits.models, refits.detailed.weights
         if self._is_maximum:
             fitter, (chosen, shares) = fitter.with_unit_information(), thinned(shares, _INTEGRATED)
-            models = [fitter.points(model) for model in refits.sets[chosen, None]]
+            models = [fitter.points(model) for model in refits.detailed.models[chosen, None]]
         counts, rng = np.bincount(systematic(shares, _PAIRS)), np.random.default_rng(0)
         drawn = [self._smoothed(models[i], counts[i], rng) for i in np.flatnonzero(counts)]
         self._draws = self._values(fitter, *map(np.concatenate, zip(*drawn, strict=True)))
@@ -49,7 +49,10 @@ class VariancePosterior:
         if self._has_unknown_variance and not fitter.parameters.maximises:
             # The square of the mean of a standard deviation is a little below the variance's mean.
             dispersion = dispersion * (dof - 2) / 2 / special.poch((dof - 1) / 2, 0.5) ** 2
-        weights = [share * p.weights for share, p in zip(refits.shares, refits.models, strict=True)]
+        weights = [
+            share * p.weights
+            for share, p in zip(refits.detailed.weights, refits.models, strict=True)
+        ]
         return np.concatenate(weights) @ self._values(fitter, x, dispersion)
 
     def _smoothed(

@@ -16,20 +16,26 @@ import numpy as np
 from ..._compile import Array, inline, loop
 from ..._compile.lanes import across, blocks, each, maximum
 from ...fitting.batch import Fits, shape_of, stacks, taken
-from ...fitting.statistics import DISPERSION_VARIANCE, INVERSE_DOF, RANK, SHRINK_SIGNAL
+from ...fitting.statistics import DISPERSION_VARIANCE, RANK, SHRINK_SIGNAL
 from ...numerics.mixtures import CACHE_CELLS
 from ...posterior import Posterior
 from ...scoring.integration import is_heavy
-from ...scoring.scorer import S2, S2_U, VAR_U, Scorer, U, dispersions, explained_by, shrinkage_given
-from ...search.cost import batches_of
+from ...scoring.scorer import (
+    S2,
+    S2_U,
+    VAR_U,
+    U,
+    dispersions,
+    draw_coefficients,
+    explained_by,
+    shrinkage_given,
+)
 from ...search.moments import moments
 from ...search.schedule import Schedule
 from ...search.tally import MAX_STORED
+from .weighted import WeightedModels
 
 _STACK_COLUMNS = 512  # Of the models projected at a time, which keeps them in cache.
-#: Degrees of freedom are rounded to this many values for each doubling, and above this limit a t is
-#: treated as normal. The variance is kept, so either moves a 95% interval by under 0.5%.
-_DOF_STEPS, _NORMAL_DOF = 4, 200
 
 
 class Components(Protocol):
@@ -99,38 +105,21 @@ def _fill(
             loc[c, i], sd[c, i] = _mean_and_sd(shrinkage, c, sums, owners[at], i)
 
 
-def joined(parts: list[Fits]) -> Fits:
-    fits = Fits(*map(np.concatenate, zip(*parts, strict=True)))
-    sizes = np.concatenate([np.diff(part.start) for part in parts])
-    start, root_start = np.append(0, sizes.cumsum()), np.append(0, (sizes**2).cumsum())
-    return fits._replace(start=start, root_start=root_start)
-
-
-def rounded_dof(inverse: Array) -> Array:
-    """Give degrees of freedom from their inverses, rounded as each distinct value needs a table."""
-    with np.errstate(divide="ignore"):
-        dof = 2 ** (np.rint(-_DOF_STEPS * np.log2(inverse)) / _DOF_STEPS)
-    return np.where(dof < _NORMAL_DOF, dof, np.inf)
-
-
 def components_of(
-    scorer: Scorer, models: Array, weights: Array, schedule: Schedule, detailed: bool = True
+    given: WeightedModels, schedule: Schedule, detailed: bool = True
 ) -> ModelComponents:
     """Refit some weighted models. Unless `detailed`, each gets one component, in order."""
-    fitter, mixes_g = scorer.fitter, scorer.prior.traits.mixes_g
-    owners, quantiles, weights = scorer.integration.points(weights, detailed and mixes_g)
-    models = models[owners]
-
-    def fit(batch: slice) -> Fits:
-        return fitter.fit_at(models[batch], quantiles[batch])
-
-    parts = list(schedule.map(fit, batches_of(scorer, models), fitter.is_compiled))
-    return ModelComponents(scorer, joined(parts), weights, detailed)
+    scorer = given.scorer
+    points = scorer.integration.points(given.weights, detailed and scorer.prior.traits.mixes_g)
+    owners, quantiles, weights = points
+    models = given.take(owners, weights)
+    return ModelComponents(models, models.fit_at(quantiles, schedule), detailed)
 
 
 class ModelComponents:
-    def __init__(self, scorer: Scorer, fits: Fits, weights: Array, detailed: bool) -> None:
-        self._scorer, self._fits, self._model_weights = scorer, fits, weights
+    def __init__(self, models: WeightedModels, fits: Fits, detailed: bool) -> None:
+        scorer, weights = models.scorer, models.weights
+        self._models, self._scorer, self._fits, self._model_weights = models, scorer, fits, weights
         plain, noise = scorer.shrinkage(fits), scorer.noise
         explained = explained_by(fits)
         # One component is enough if the uncertainty in g hardly affects a model's intervals.
@@ -147,16 +136,15 @@ class ModelComponents:
         self._shrinkage = np.concatenate(shrinkage)
         self.weights = weights[self._owner] * np.concatenate(shares)
         stats = fits.stats[self._owner]
-        self.dof = np.minimum(
-            noise.dof - noise.per_rank * stats[:, RANK], rounded_dof(stats[:, INVERSE_DOF])
-        )
+        self.dof = scorer.dof(stats)
         self.noise = dispersions(stats, self._shrinkage)
         self.noise_variance = stats[:, DISPERSION_VARIANCE]
 
-    def given_g(self, chosen: Array) -> tuple[Fits, Array]:
-        """Give a copy of some components' fits, and the g of each."""
+    def given_g(self, chosen: Array) -> tuple[WeightedModels, Fits, Array]:
+        """Give some components' models, a copy of their fits, and the g of each."""
+        models = self._models.take(self._owner[chosen], self.weights[chosen])
         fits = taken(self._fits, self._owner[chosen])
-        return fits, self._scorer.integration.g_of(fits.stats, self._shrinkage[chosen, U])
+        return models, fits, self._scorer.integration.g_of(fits.stats, self._shrinkage[chosen, U])
 
     def mean(self) -> Array:
         (columns, components), (loc, _) = self._entries
@@ -216,15 +204,9 @@ class ModelComponents:
         order = np.argsort(chosen, kind="stable")
         components, first = np.unique(chosen[order], return_index=True)
         for c, rows in zip(components, np.split(order, first[1:]), strict=False):
-            position, cov_root, theta, share = shape_of(self._fits, self._owner[c])
-            shrinkage, dof = self._shrinkage[c], self.dof[c]
-            sd = np.sqrt(shrinkage[S2] - share * shrinkage[S2_U])
-            noise = rng.normal(size=(len(rows), len(theta))) * sd
-            if dof < np.inf:
-                noise *= np.sqrt(max(dof - 2, 1) / rng.chisquare(dof, (len(rows), 1)))
-            u = rng.normal(shrinkage[U], np.sqrt(shrinkage[VAR_U]), (len(rows), 1))
-            square = cov_root.reshape(len(theta), len(theta))
-            out[np.ix_(rows, place[position])] = (theta * (1 - share * u) + noise) @ square.T
+            about = self._owner[c], self._shrinkage[c], self.dof[c]
+            drawn, _ = draw_coefficients(self._fits, *about, len(rows), rng)
+            out[np.ix_(rows, place[shape_of(self._fits, self._owner[c])[0]])] = drawn
         return out[:, :-1]
 
     def covariance(self, columns: Array) -> Array:

@@ -7,19 +7,21 @@ a few components, and extrapolated to the rest.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._compile import Array, expect
-from ...fitting.batch import Stack, put_back, shape_of, stacks
+from ...fitting.batch import Fits, Stack, put_back, shape_of, stacks, taken
 from ...fitting.objective import BLOCK
-from ...fitting.skew.correction import CELLS, Cubic
+from ...fitting.skew.correction import CELLS, Correction, Cubic
 from ...fitting.statistics import SEPARATED, STATUS
 from ...numerics.mixtures import systematic
-from ...scoring.scorer import Scorer
 from ...search.schedule import Schedule
 from .components import ModelComponents
+from .weighted import WeightedModels
 
 _NEGLIGIBLE = 1e-5  # Weight that is left out, being far below the correction's own error.
 _LEAST_G = 1e-30  # Replaces an estimate of g = 0.
@@ -29,30 +31,40 @@ _INTERPRETED_SECONDS = 2e-4  # For one component, and again for each block of ro
 _EXACT_SKEWS, _SKEW_CELLS = 24, 2**24
 
 
+def _pieces(models: WeightedModels, fits: Fits) -> Iterator[tuple[Correction, Stack]]:
+    for completion, places in models.by_completion():
+        correction = models.scorer_at(completion).fitter.correction
+        assert correction is not None
+        for stack in stacks(taken(fits, places), 1 + CELLS // correction.X.shape[1]):
+            if stack.theta.size:
+                yield correction, stack._replace(models=places[stack.models])
+
+
 class SkewedComponents(ModelComponents):
     """`failed_weight` is the weight of the components whose correction did not converge."""
 
-    def __init__(self, scorer: Scorer, plain: ModelComponents, schedule: Schedule) -> None:
+    def __init__(self, plain: ModelComponents, schedule: Schedule) -> None:
         lightest = np.argsort(plain.weights, kind="stable")
         kept = np.sort(lightest[np.cumsum(plain.weights[lightest]) > _NEGLIGIBLE])
         weights = plain.weights[kept] * (plain.weights.sum() / plain.weights[kept].sum())
-        (fits, g), correction = plain.given_g(kept), scorer.fitter.correction
+        models, fits, g = plain.given_g(kept)
+        scorer, correction = models.scorer, models.scorer.fitter.correction
         assert correction is not None
         self._correction, self.failed_weight = correction, 0.0
         if not scorer.prior.traits.is_g_prior:  # Without shrinkage, separation leaves no posterior.
             g[fits.stats[:, STATUS] == SEPARATED] = scorer.setting.n
         g = np.maximum(g, _LEAST_G)
         expect(len(g) * _INTERPRETED_SECONDS * (1 + correction.X.shape[1] / BLOCK))
-        pieces = stacks(fits, 1 + CELLS // correction.X.shape[1])
         self._dispersion = dispersion = correction.dispersions(fits.stats)
 
-        def corrected(stack: Stack) -> tuple[Stack, Array]:
+        def corrected(piece: tuple[Correction, Stack]) -> tuple[Stack, Array]:
+            correction, stack = piece
             return correction.corrected(stack, g[stack.models], dispersion[stack.models])
 
-        for stack, failed in schedule.map(corrected, (s for s in pieces if s.theta.size)):
+        for stack, failed in schedule.map(corrected, _pieces(models, fits)):
             put_back(fits, stack)
             self.failed_weight += weights[stack.models[failed]].sum()
-        super().__init__(scorer, fits, weights, detailed=False)
+        super().__init__(replace(models, weights=weights), fits, detailed=False)
 
     @cached_property
     def _cubics(self) -> tuple[Array, Array, list[Cubic]]:

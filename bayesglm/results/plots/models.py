@@ -11,6 +11,7 @@ from ..._compile import Array
 from ...numerics.bits import unpack
 from ..analysis import Analysis
 from ..mixture.components import ModelComponents
+from ..mixture.weighted import WeightedModels
 from .canvas import BLACK, BLUE, GREY, ORANGE, axes_for, legend, name_ticks, pyplot
 
 _MOST_TERMS = 50  # Rows that fit on a page.
@@ -73,7 +74,8 @@ def _signs(analysis: Analysis, models: Array, terms: Array) -> Array:
     if scorer is not None:
         selector = np.zeros((scorer.n_columns, len(terms)))
         selector[columns, np.arange(len(terms))] = 1
-        mixture = ModelComponents(scorer, scorer.fit(models), np.ones(len(models)), detailed=False)
+        each_once = WeightedModels.plain(problem, scorer, models, np.ones(len(models)))
+        mixture = ModelComponents(each_once, scorer.fit(models), detailed=False)
         means = mixture.project(selector)[0]
     else:
         assert posterior.coefficients is not None

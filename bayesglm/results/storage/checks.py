@@ -60,6 +60,25 @@ def check_posterior(posterior: Posterior, problem: Problem) -> None:
     if problem.traits.has_groups or posterior.groups is not None:
         groups = posterior.groups
         check_array("groups", groups, (n_stored, count), kind="i", at_least=0, below=count)
+    _check_completions(posterior, problem)
+
+
+def _check_completions(posterior: Posterior, problem: Problem) -> None:
+    completions, source = posterior.completions, problem.design.source
+    require(bool(completions) == bool(source.imputed), "its completions do not match its gaps")
+    if completions is None:
+        return
+    cells = completions.cells
+    check_array("the completions", cells, (None, problem.cells.count), kind="u")
+    for column in problem.cells.columns:
+        require(cells[:, column.span].max() < len(column.values), "an imputed value does not exist")
+    shape = (len(posterior.stored),)
+    check_array(
+        "their models", completions.of_stored, shape, kind="i", at_least=0, below=len(cells)
+    )
+    if source.copies:
+        check_array("their weights", completions.log_shares, (len(cells),), finite=False)
+        check_number("their effective number", completions.effective_count, above=0)
 
 
 def check_method(method: Mapping[str, Any], choices: Choices) -> None:

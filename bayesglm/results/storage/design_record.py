@@ -134,6 +134,13 @@ def check_source(source: Source) -> None:
             require(is_column, f"column {name!r} lacks some rows")
         for name, gaps in source.gaps.items():
             check_array(f"the gaps of {name!r}", gaps, (size,), kind="b")
+    require({*source.auxiliary, *source.imputed} <= {*source.columns}, "it imputes no such column")
+    for name, gaps in source.imputed.items():
+        check_array(f"the imputed cells of {name!r}", gaps, (rows,), kind="b")
+        require(gaps.any() and not gaps.all(), f"{name!r} has no imputed or no observed cell")
+    if source.copies:
+        counts = {len(source.copies[name]) / gaps.sum() for name, gaps in source.imputed.items()}
+        require(len(counts) == 1 and counts.pop() % 1 == 0, "its copies lack some cells")
     for count in (source.n_missing, source.n_weightless):
         require(isinstance(count, int) and count >= 0, "its count of dropped rows is wrong")
 

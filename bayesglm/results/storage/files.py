@@ -18,7 +18,7 @@ from ...design.expressions.allow_list import Untrusted, external_names, look_up,
 from ...design.source import Source
 from ...families import Family, family_from
 from ...numerics.linalg import ALIAS_TOLERANCE
-from ...posterior import Posterior
+from ...posterior import Completions, Posterior
 from ...problem import Choices, Decisions, build_problem
 from ...search.run import Options
 from ...space.model_prior import without_functions
@@ -28,7 +28,7 @@ from . import archive, design_record, format1, schema
 from .checks import check_method, check_posterior
 from .values import is_storable
 
-FORMAT = 7
+FORMAT = 8
 #: Formats 1 and 2 do not record a method, as there was only this one.
 _FIRST_METHOD: dict[str, Any] = {"information": "model", "corrects_skew": False}
 
@@ -75,6 +75,7 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
     functions = [name for name in variables if name not in constants]
     used = external_names(design_record.every_factor(built), constants, functions)
     namespace = {name: look_up(name, {"np": np, **variables}) for name in used}
+    completions = analysis.posterior.completions
     family, chosen, model_prior = design.family, problem.choices, problem.choices.model_prior
     model_prior = model_prior and without_functions(model_prior, problem.space)
     choices = schema.CHOICES.write(chosen) | {
@@ -96,7 +97,8 @@ def _state(analysis: Analysis) -> tuple[dict[str, Any], dict[str, Any]]:
             "inestimable": problem.terms.inestimable,
         },
         "options": schema.OPTIONS.write(analysis.options),
-        "posterior": schema.POSTERIOR.write(analysis.posterior),
+        "posterior": schema.POSTERIOR.write(analysis.posterior)
+        | {"completions": completions and schema.COMPLETIONS.write(completions)},
         "findings": schema.FINDINGS.write(found)
         | {"notices": [notice.text for notice in found.notices]},
     }, namespace
@@ -169,7 +171,7 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     if version == 1:
         found["separated"] = [format1.tidy(name) for name in found["separated"]]
     problem = build_problem(design, choices, _decisions(method, choices, design))
-    posterior = Posterior(**schema.POSTERIOR.read(stored["posterior"]))
+    posterior = _posterior(stored["posterior"])
     require(saved["free"] == problem.terms.free_labels, "its posterior does not match its terms")
     check_posterior(posterior, problem)
     findings = Findings(**found)._replace(notices=[Notice(text) for text in found["notices"]])
@@ -179,6 +181,13 @@ def _read(file: IO[bytes], namespace: Mapping[str, Any]) -> Analysis:
     if version > 1:
         stored.check_unchanged()
     return Analysis(problem, posterior, options, findings, method["corrects_skew"])
+
+
+def _posterior(saved: Mapping[str, Any]) -> Posterior:
+    kept = schema.POSTERIOR.read(saved)
+    if completions := kept.get("completions"):
+        kept["completions"] = Completions(**schema.COMPLETIONS.read(completions))
+    return Posterior(**kept)
 
 
 def _choices(saved: Mapping[str, Any], version: int, namespace: Mapping[str, Any]) -> Choices:

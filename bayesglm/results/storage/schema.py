@@ -30,7 +30,8 @@ class Record:
 
 SOURCE = Record(
     """formula dot columns vectors named variables index n_missing n_weightless array_columns
-    integers read_whole=read_every_row whole=full_columns gaps used"""
+    integers read_whole=read_every_row whole=full_columns gaps used imputes auxiliary
+    imputed copies"""
 )
 RESPONSE = Record("name y counts weights success times")
 CHOICES = Record(
@@ -41,8 +42,9 @@ POSTERIOR = Record(
     """method inclusion exclusion mcse sizes mean variance covariance scale top top_log_bf top_prob
     top_is_all sample=stored sample_weights=stored_weights n_models n_failed separated_mass
     estimates settled=estimates_converged converged iterations chain_inclusion rough_top_prob
-    coefficients variances groups"""
+    coefficients variances groups completions"""
 )
+COMPLETIONS = Record("cells of_stored log_shares effective_count is_weighted")
 FINDINGS = Record("notices separated dispersion")
 
 #: By the name in a file: the class, and its arguments.

@@ -78,7 +78,7 @@ def _header(analysis: Analysis) -> ReportTable:
     family, prior = choices.family, problem.traits
     normal = choices.normal_intercept or prior.intercept_argument
     dispersion, sampled = analysis.findings.dispersion, posterior.iterations > 0
-    converged = posterior.all_converged
+    converged, has_error = posterior.all_converged, sampled or bool(source.imputed)
     left = {
         "Dep. variable": response.name,
         "Success": response.success,
@@ -98,6 +98,7 @@ def _header(analysis: Analysis) -> ReportTable:
     right = {
         "Rows used": f"{design.rows:,}",
         "Rows dropped": f"{source.n_missing:,}",
+        "Rows imputed": f"{problem.cells.is_imputed.sum():,}" if source.imputed else None,
         "Rows of weight 0": f"{source.n_weightless:,}" if source.n_weightless else None,
         "Observations": f"{response.nobs:,.10g}" if response.nobs != design.rows else None,
         **({name: f"{problem.setting.n:,.10g}"} if (name := family.sample_size_name) else {}),
@@ -108,8 +109,8 @@ def _header(analysis: Analysis) -> ReportTable:
         "Method": methods[posterior.method],
         "Models scored": f"{posterior.n_models:,}",
         "Draws": f"{posterior.iterations:,}" if sampled else None,
-        "Max. MC error": f"{posterior.mcse.max(initial=0):.4f}" if sampled else "0 (exact)",
-        "Converged": ("yes" if converged else "NO") if sampled or not converged else None,
+        "Max. MC error": f"{posterior.mcse.max(initial=0):.4f}" if has_error else "0 (exact)",
+        "Converged": ("yes" if converged else "NO") if has_error or not converged else None,
         "Seed": str(options.seed) if sampled else None,
     }
     sides = [[[f"{k}:", v] for k, v in side.items() if v is not None] for side in (left, right)]

@@ -156,8 +156,10 @@ def _interleaved(chains: Sequence[Draws]) -> Draws:
 
 
 class _Chains(Generic[State]):
-    def __init__(self, groups: Sequence[Sampler[State]], seed: int, schedule: Schedule) -> None:
-        self.groups, self.schedule = groups, schedule
+    def __init__(
+        self, groups: Sequence[Sampler[State]], seed: int, schedule: Schedule, threads: bool
+    ) -> None:
+        self.groups, self.schedule, self._threads = groups, schedule, threads
         rngs = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(CHAINS))
         self.states = [group.start(i, next(rngs)) for group in groups for i in range(PER_GROUP)]
         # Compile in the main thread, where Ctrl-C works, and find the size of one draw.
@@ -171,7 +173,7 @@ class _Chains(Generic[State]):
         # Workers get what `advance` is bound to, which need not be the whole sampler.
         chains = [(self.groups[i // PER_GROUP].advance, s) for i, s in enumerate(self.states)]
         results = []
-        for result in self.schedule.map(task, chains):
+        for result in self.schedule.map(task, chains, self._threads):
             results.append(result)
             self.schedule.advance(blocks * length)
         self.states = [state for state, _, _ in results]
@@ -194,11 +196,14 @@ class _Chains(Generic[State]):
 
 
 def run_chains(
-    groups: Sequence[Sampler[State]], sampling: Sampling, schedule: Schedule
+    groups: Sequence[Sampler[State]], sampling: Sampling, schedule: Schedule, threads: bool = True
 ) -> Run[State]:
-    """Sample until convergence or maxiter. `groups` has a sampler for each group of chains."""
+    """Sample until convergence or maxiter. `groups` has a sampler for each group of chains.
+
+    `threads` is as in `Schedule.map`.
+    """
     compile_from_now()
-    chains, n_terms = _Chains(groups, sampling.seed, schedule), groups[0].n_terms
+    chains, n_terms = _Chains(groups, sampling.seed, schedule, threads), groups[0].n_terms
     least = min(groups[0].least_draws, max((sampling.maxiter or 2**62) // CHAINS, 2))
     schedule.begin("draws", CHAINS * least * (1 + sum(1 / divisor for divisor in _BURN_IN)))
     burn_in = chains.burn_in(least)

@@ -30,6 +30,10 @@ class State(NamedTuple):
     chain: Chain
     rng: np.random.Generator
 
+    def with_new_target(self, log_bf: float, rng: np.random.Generator) -> State:
+        """Forget every fit, as the data have changed. `log_bf` is now the current model's."""
+        return State(Chain(self.chain.walker, _new_memory(), np.array([log_bf])), rng)
+
 
 @dataclass
 class Stepper:

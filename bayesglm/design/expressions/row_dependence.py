@@ -14,8 +14,8 @@ import pandas as pd
 from ..._compile import Array
 from ..data.frames import Column
 from ..data.gaps import Rows, are_alike, is_rows, take
-from ..expressions.evaluate import Expression, Result
-from ..expressions.steps import Kind
+from .evaluate import Expression, Result
+from .steps import Kind
 
 _TRIED_ROWS = 100  # Enough that a rank or a mean among them differs from that among all.
 

@@ -1,0 +1,183 @@
+"""The regression of one incomplete column on the other predictors.
+
+A column's value is the observed one whose interval of normal scores holds a latent normal variable.
+So it is an ordered probit with known thresholds, much as in Hoff, "Extending the Rank Likelihood
+for Semiparametric Copula Estimation". An unordered factor has a binary probit for each level in
+turn, given that it has none of the earlier ones. All are sampled as in Albert and Chib, "Bayesian
+Analysis of Binary and Polychotomous Response Data".
+
+A *unit* is what has one value of the column: a row, or a group if it is constant within groups.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from ..._compile import Array
+from ...numerics.normal import draw_each_between
+from .scores import Scores
+
+_MOST_PREDICTORS, _UNITS_PER_PREDICTOR, _LEAST_PREDICTORS = 60, 4, 3
+#: A value with less than this share of the rows stands for the middle of its interval.
+_NARROW = 0.02
+#: Each coefficient has a standard normal prior. Each variance has one observation of this size.
+_PRIOR_VARIANCE = 0.1
+_BY_CHANCE = 0.01  # A column is constant within groups if its values would be so this rarely.
+
+
+class Parameters(NamedTuple):
+    coefficients: Array  # (predictors,)
+    sd: float
+    effects: tuple[Array, ...]  # (groups,) The random intercepts of each grouping.
+
+
+class Probit:
+    """`bins` gives each of the column's values an interval between `edges`, or -1 for none."""
+
+    def __init__(self, bins: Array, edges: Array, centres: Array) -> None:
+        self.bins, self.edges, self._centres = bins, edges, centres
+        self._is_binary, self._is_partial = len(edges) <= 3, bool((bins < 0).any())
+        self._is_wide = (np.diff(special.ndtr(edges)) > _NARROW) | self._is_binary
+
+    def draw(
+        self, X: Array, codes: Array, groups: Array, old: Parameters, rng: np.random.Generator
+    ) -> Parameters:
+        """Take a Gibbs step. X is (predictors, units), and `groups` is (groupings, units)."""
+        bins = self.bins[codes]
+        if self._is_partial:
+            X, groups, bins = X[:, bins >= 0], groups[:, bins >= 0], bins[bins >= 0]
+        random = random_part(old, groups)
+        latent, wide = self._centres[bins], np.flatnonzero(self._is_wide[bins])
+        if len(wide):
+            mean, ends = (old.coefficients @ X + random)[wide], self.edges[bins[wide] + [[0], [1]]]
+            latent[wide] = draw_each_between(rng, mean, old.sd, *ends)
+        precision = X @ X.T / old.sd**2 + np.eye(len(X))
+        noise = np.linalg.cholesky(precision) @ rng.normal(size=len(X))
+        coefficients = np.linalg.solve(precision, X @ (latent - random) / old.sd**2 + noise)
+        residual, effects = latent - random - coefficients @ X, []
+        for group, before in zip(groups, old.effects, strict=True):
+            residual += before[group]
+            sums, counts = (np.bincount(group, x, len(before)) for x in (residual, None))
+            variance = 1 / (counts / old.sd**2 + _draw_sd(before, rng) ** -2)
+            effects.append(rng.normal(variance * sums / old.sd**2, np.sqrt(variance)))
+            residual -= effects[-1][group]
+        return Parameters(
+            coefficients, 1.0 if self._is_binary else _draw_sd(residual, rng), (*effects,)
+        )
+
+
+def random_part(parameters: Parameters, groups: Array) -> Array | float:
+    return sum((u[group] for u, group in zip(parameters.effects, groups, strict=True)), 0.0)
+
+
+def _draw_sd(values: Array, rng: np.random.Generator) -> float:
+    return float(np.sqrt((values @ values + _PRIOR_VARIANCE) / rng.chisquare(len(values) + 1)))
+
+
+def _probits(scores: Scores) -> list[Probit]:
+    count = len(scores.values)
+    if scores.is_ordered:
+        edges = special.ndtri(np.r_[0, scores.shares.cumsum()[:-1], 1])
+        return [Probit(np.arange(count), edges, scores.table[0])]
+    rank = np.argsort(np.argsort(-scores.shares, kind="stable"))
+    edges = np.array([-np.inf, 0, np.inf])
+    return [
+        Probit(np.select([rank == j, rank > j], [1, 0], -1), edges, np.zeros(2))
+        for j in range(count - 1)
+    ]
+
+
+class Units(NamedTuple):
+    grouping: int | None  # None if the units are rows.
+    of_row: Array  # (rows,)
+    example: Array  # (units,) A row of each, which is an observed one if it has any.
+    missing: Array  # The units with no observed row.
+
+
+def units_of(codes: Array, gaps: Array, groups: Array, shares: Array) -> Units:
+    """Take the coarsest of the (groupings, rows) within which a column is constant, if any."""
+    observed, agreement = np.flatnonzero(~gaps), shares @ shares
+    for grouping in np.argsort(groups.max(axis=1, initial=0), kind="stable").tolist():
+        group = groups[grouping]
+        example = np.empty(group.max() + 1, np.int64)
+        example[group] = np.arange(len(group))
+        example[group[observed]] = observed
+        repeats = len(observed) - np.count_nonzero(~gaps[example])
+        if (codes == codes[example[group]])[observed].all() and agreement**repeats < _BY_CHANCE:
+            return Units(grouping, group, example, np.flatnonzero(gaps[example]))
+    return Units(None, np.arange(len(gaps)), np.arange(len(gaps)), np.flatnonzero(gaps))
+
+
+class Conditional:
+    """One column's distribution given the others. Its parameters are a list, one for each probit.
+
+    `features` is (features, rows), with a constant first. Those in `excluded` are the column's own.
+    """
+
+    def __init__(
+        self,
+        scores: Scores,
+        codes: Array,
+        gaps: Array,
+        features: Array,
+        excluded: slice,
+        groups: Array,
+    ) -> None:
+        self.units = units = units_of(codes, gaps, groups, scores.shares)
+        self._probits, count = _probits(scores), len(units.example)
+        self._average = None
+        if units.grouping is not None:
+            weights = 1 / np.bincount(units.of_row)[units.of_row]
+            self._average = sparse.csr_array((weights, (np.arange(len(codes)), units.of_row)))
+        # Only a grouping into fewer groups, which keeps each unit whole, can have an intercept.
+        of_units = groups[:, units.example]
+        is_coarser = (of_units[:, units.of_row] == groups).all(axis=1)
+        self._groups = of_units[is_coarser & (groups.max(axis=1, initial=0) + 1 < count)]
+        known = self._of_units(features)[:, ~gaps[units.example]]
+        own = scores.table[:, codes[units.example][~gaps[units.example]]]
+        self.predictors = _most_correlated(own, known, excluded)
+
+    def _of_units(self, features: Array) -> Array:
+        return features if self._average is None else features @ self._average
+
+    def start(self) -> list[Parameters]:
+        effects = tuple(np.zeros(group.max() + 1) for group in self._groups)
+        return [Parameters(np.zeros(len(self.predictors)), 1.0, effects)] * len(self._probits)
+
+    def draw(
+        self, features: Array, codes: Array, old: Sequence[Parameters], rng: np.random.Generator
+    ) -> tuple[list[Parameters], Array]:
+        """Update the parameters. Also give the latent means, as (probits, missing units)."""
+        X, missing = self._of_units(features[self.predictors]), self.units.missing
+        codes = codes if self._average is None else codes[self.units.example]
+        pairs = zip(self._probits, old, strict=True)
+        new = [probit.draw(X, codes, self._groups, before, rng) for probit, before in pairs]
+        X, groups = X[:, missing], self._groups[:, missing]
+        return new, np.array([each.coefficients @ X + random_part(each, groups) for each in new])
+
+    def codes(self, parameters: Sequence[Parameters], means: Array, normals: Array) -> Array:
+        """Turn standard normals, as (probits, ..., units), into the codes of values."""
+        if len(self._probits) == 1:
+            latent = means[0] + parameters[0].sd * normals[0]
+            return np.searchsorted(self._probits[0].edges[1:-1], latent)
+        codes = np.full(
+            np.broadcast(means[0], normals[0]).shape, self._probits[-1].bins.tolist().index(0)
+        )
+        for probit, mean, normal in reversed([*zip(self._probits, means, normals, strict=True)]):
+            codes[mean + normal > 0] = probit.bins.argmax()
+        return codes
+
+
+def _most_correlated(own: Array, features: Array, excluded: slice) -> Array:
+    """Choose the constant, and as many other features as the observed units can support."""
+    own, centred = (x - x.mean(axis=1, keepdims=True) for x in (own, features))
+    lengths = np.outer(*(np.linalg.norm(x, axis=1) for x in (own, centred)))
+    strength = (np.abs(own @ centred.T) / np.maximum(lengths, 1e-9)).max(axis=0)
+    strength[0], strength[excluded] = np.inf, -np.inf
+    most = np.clip(own.shape[1] // _UNITS_PER_PREDICTOR, _LEAST_PREDICTORS, _MOST_PREDICTORS)
+    chosen = np.argsort(-strength, kind="stable")[: 1 + most]
+    return np.sort(chosen[strength[chosen] >= 0])

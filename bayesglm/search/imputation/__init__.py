@@ -1,0 +1,1 @@
+"""Searches with missing predictors: `sampling` imputes them, and `pooling` takes the user's."""

@@ -1,0 +1,114 @@
+"""Update the missing values, given the response's distribution.
+
+This is the step of Bartlett, Seaman, White and Carpenter, "Multiple imputation of covariates by
+fully conditional specification: accommodating the substantive model". Each value competes with a
+few candidates from its column's regression, and one is chosen by the response's likelihood. Like
+their rejection sampler, that leaves the product of the two densities unchanged.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile import Array
+from ...design.imputation.cells import Cells, IncompleteColumn
+from ...design.imputation.covariates import Covariates
+from ...design.imputation.regressions import Conditional, Parameters
+from ...fitting.base import NANOSECOND
+from .outcome import Outcome
+
+_CANDIDATES = 4  # More cost more time than they save in mixing, unless R2 is near 1.
+#: For predicting times: NumPy's calls for one regression or update, and the work for one cell.
+_CALLS_SECONDS, _CELL_NANOSECONDS = 1e-4, 400
+
+
+class Imputation(NamedTuple):
+    """A chain's state. The rest of a `CompletedData` follows from it."""
+
+    completion: Array
+    parameters: list[list[Parameters]]  # Of each column's regression.
+
+
+class _Plan(NamedTuple):
+    column: IncompleteColumn
+    conditional: Conditional
+    rows: Array  # Those of the missing units, unit by unit.
+    owners: Array  # Each one's place among those units.
+
+
+class Imputer:
+    """What all the chains share."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self.covariates, self.plans = cells, Covariates(cells.design, True), []
+        self.seconds = 0.0  # Predicted, for one sweep.
+        for column in cells.columns:
+            conditional = self.covariates.conditional(column.name)
+            units = conditional.units
+            rows = np.flatnonzero(np.isin(units.of_row, units.missing))
+            rows = rows[np.argsort(units.of_row[rows], kind="stable")]
+            owners = np.searchsorted(units.missing, units.of_row[rows])
+            self.plans.append(_Plan(column, conditional, rows, owners))
+            regression = (
+                cells.design.rows * (50 + len(conditional.predictors) ** 2 / 4) * NANOSECOND
+            )
+            self.seconds += len(conditional.start()) * (_CALLS_SECONDS + regression)
+            self.seconds += _CALLS_SECONDS + len(rows) * _CELL_NANOSECONDS * NANOSECOND
+
+    def start(self) -> Imputation:
+        """Start from the design's completion, with one value for each unit."""
+        completion = np.empty(self.cells.count, self.cells.dtype)
+        for column, conditional, _, _ in self.plans:
+            codes, units = self.covariates.codes(column.name), conditional.units
+            completion[column.span] = codes[units.example[units.of_row[column.rows]]]
+        return Imputation(completion, [plan.conditional.start() for plan in self.plans])
+
+
+class CompletedData:
+    """The data at one completion, in each form that an update reads. `sweep` changes them all."""
+
+    def __init__(self, imputer: Imputer, state: Imputation) -> None:
+        self._imputer, cells, covariates = imputer, imputer.cells, imputer.covariates
+        self._parameters, completion = list(state.parameters), state.completion
+        self._data, self._values = cells.data(completion), cells.values(completion)
+        self._features, self._codes = covariates.completed(cells.columns, completion)
+        self.X = cells.design.X.copy()
+        self.X[cells.design_columns] = cells.X(completion)
+
+    @property
+    def state(self) -> Imputation:
+        cells = self._imputer.cells
+        each = [self._codes[column.name][column.rows] for column in cells.columns]
+        return Imputation(np.concatenate(each).astype(cells.dtype), list(self._parameters))
+
+    def sweep(self, outcome: Outcome, rng: np.random.Generator) -> None:
+        for at, plan in enumerate(self._imputer.plans):
+            if len(plan.rows):
+                self._parameters[at] = self._update(plan, self._parameters[at], outcome, rng)
+
+    def _update(
+        self, plan: _Plan, old: list[Parameters], outcome: Outcome, rng: np.random.Generator
+    ) -> list[Parameters]:
+        (column, conditional, rows, owners), imputer = plan, self._imputer
+        name, count = column.name, len(rows)
+        parameters, means = conditional.draw(self._features, self._codes[name], old, rng)
+        normals = rng.normal(size=(len(means), _CANDIDATES, means.shape[1]))
+        proposed = conditional.codes(parameters, means, normals)[:, owners]
+        codes = np.append(self._codes[name][rows], proposed)  # The first are the present ones.
+        every_row = np.tile(rows, 1 + _CANDIDATES)
+        tried = imputer.cells.candidates(column, every_row, codes, self._data, self._values)
+        parts = np.where(tried.is_usable, outcome.slopes[column.design_columns] @ tried.X, np.nan)
+        changes = parts.reshape(-1, count) - parts[:count]
+        chosen = outcome.choose(conditional.units, rows, owners, changes, rng)
+        taken = chosen[owners] * count + np.arange(count)
+        self._codes[name][rows] = new = codes[taken]
+        self._data[name][rows] = column.values[new]
+        self._features[imputer.covariates.spans[name], rows] = imputer.covariates.scores[
+            name
+        ].table[:, new]
+        self.X[column.design_columns[:, None], rows] = tried.X[:, taken]
+        for factor, values in tried.values.items():
+            self._values[factor][rows] = values[taken]
+        return parameters
