@@ -42,6 +42,7 @@ Box = tuple[T]
 
 #: Stands for a callback that will not be called, and so need not be compiled.
 NEVER: Any = (0, 0)
+_LAYOUT_FLAGS = 0x503  # NumPy's bits for C and Fortran order, alignment, and being writable.
 _BOX_BYTES = 4096  # Enough for a tuple of about fifty arrays.
 
 
@@ -148,6 +149,23 @@ def _boxable(value: Any) -> Any:
     return int(value) if isinstance(value, (bool, np.bool_)) else value
 
 
+_TYPES: dict[Any, Any] = {}
+
+
+def _type_of(data: Any) -> Any:
+    """Remember numba's types, as finding that of a long tuple takes longer than a small fit."""
+    if (key := _form_of(data)) not in _TYPES:
+        _TYPES[key] = numba.typeof(data)
+    return _TYPES[key]
+
+
+def _form_of(value: Any) -> Any:
+    """Describe all that decides a value's numba type."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS
+    return (type(value), *map(_form_of, value)) if isinstance(value, tuple) else type(value)
+
+
 class Bound(Lowerable):
     """An implementation with its data, a named tuple whose fields may be `Bound` too."""
 
@@ -167,7 +185,7 @@ class Bound(Lowerable):
         if not self._made:
             data, box = _boxable(lowered(self.data)), np.zeros(_BOX_BYTES // 8)
             with LOCK:
-                fill, address = _compiled_apart(self.function, numba.typeof(data))
+                fill, address = _compiled_apart(self.function, _type_of(data))
             fill(box, data)
             # If two threads get here, one box wins, and is never freed while in use.
             self._made.setdefault("addresses", ((address, box.ctypes.data), box))

@@ -126,6 +126,12 @@ class Scorer:
 
     def _base_score(self, part: int) -> BaseModelScore:
         base = self.fit(set_of([], self.n_terms), shapes=False).stats[0]
+        if base[STATUS] == FAILED:
+            raise ValueError(
+                "The base model (the intercept, the terms in always= and any random terms) could "
+                "not be fitted, so no model has a Bayes factor. Check for extreme values, or for "
+                "groups that nearly all have the same response in every row."
+            )
         return BaseModelScore(part, float(log_ratio(BaseModelScore(part, 0.0), base)))
 
     def with_columns(self, columns: Array, values: Array) -> Scorer:

@@ -23,7 +23,7 @@ from .scores import Scores
 
 _MOST_PREDICTORS, _UNITS_PER_PREDICTOR, _LEAST_PREDICTORS = 60, 4, 3
 #: A value with less than this share of the rows stands for the middle of its interval.
-_NARROW = 0.02
+_NARROW = 0.05
 #: Each coefficient has a standard normal prior. Each variance has one observation of this size.
 _PRIOR_VARIANCE = 0.1
 _BY_CHANCE = 0.01  # A column is constant within groups if its values would be so this rarely.

@@ -37,7 +37,7 @@ from .cholesky import (
     new_blocks,
     row_variances,
 )
-from .structure import Structure, add_effects, sum_by_effect, times_precision
+from .structure import Rows, Structure, add_effects, sum_by_effect, times_precision
 
 #: Changes in the linear predictor. Laplace's method corrects for its last step to first order, and
 #: quadrature needs only a rough centre.
@@ -168,6 +168,24 @@ def by_laplace(
     return value
 
 
+@helper
+def _follow_modes(rows: Rows, X: Array, columns: Array, weight: Array, root: Array) -> tuple[Array, Array]:
+    """Give each mode's fall for a unit of each coefficient, and the columns net of that.
+
+    They are (k, groups) and (k, rows). `root` has the square root of each mode's precision.
+    """
+    k, n, z, group = len(columns), len(weight), rows.values[0], rows.effect[0]
+    slopes, within, weighted = np.zeros((k, len(root))), np.empty((k, n)), np.empty(n)
+    for i in each(n):
+        weighted[i] = weight[i] * z[i] / root[group[i]] ** 2
+    for j in range(k):
+        column, slope = X[columns[j]], slopes[j]
+        scatter_add(slope, group, column, weighted)
+        for i in each(n):
+            within[j, i] = column[i] - z[i] * slope[group[i]]
+    return slopes, within
+
+
 @OBJECTIVE.implementation(allocates=True)
 def by_quadrature(
     box: Box[GroupedRows],
@@ -179,7 +197,11 @@ def by_quadrature(
     work: Array,
     H: Array,
 ) -> float:
-    """By Louis's identity, the information is its posterior mean less the score's variance."""
+    """By Louis's identity, the information is its posterior mean less the score's variance.
+
+    The derivatives are taken with the nodes following the modes. At fixed nodes they would be mostly
+    error where a group has no events and the variance is large.
+    """
     data, rows, count = box[0], box[0].structure.rows, len(at.modes)
     value, log_det, L, fixed, loglik = _find_modes(
         data, X, columns, beta, at, work, _LAST_ROUGH_STEP
@@ -190,12 +212,14 @@ def by_quadrature(
     effects, central, total = np.empty(count), np.empty(count), np.zeros(count)
     weight, ones = np.empty(n), np.empty(n)
     fill(ones, 1.0)
+    slopes, within = _follow_modes(rows, X, columns, mean_weight, L.diagonal[0])
+    precision = at.precision[0, 0]
     fill(mean_weight, 0.0)
     for node in range(nodes):
         share = shares[node * count : (node + 1) * count]
         for g in each(count):
             effects[g] = at.modes[g] + data.rule[0, node] / L.diagonal[0, g]
-            share[g] = -0.5 * at.precision[0, 0] * effects[g] ** 2
+            share[g] = -0.5 * precision * effects[g] ** 2
         copy(eta, fixed, n)
         add_effects(rows, effects, eta)
         call_rows(data.rows.likelihood, (0, False, at.dispersion, eta, weight, score, loglik))
@@ -207,7 +231,10 @@ def by_quadrature(
         for i in each(n):
             mean_weight[i] += share[group[i]] * weight[i]
         for j in range(k):
-            scatter_add(scores[j, node * count : (node + 1) * count], group, X[columns[j]], score)
+            at_node = scores[j, node * count : (node + 1) * count]
+            for g in each(count):
+                at_node[g] = slopes[j, g] * precision * effects[g]
+            scatter_add(at_node, group, within[j], score)
 
     means = np.zeros((k, count))
     for node in range(nodes):
@@ -225,7 +252,9 @@ def by_quadrature(
         mean_weight[i] /= total[group[i]]
     fill(score, 0.0)
     clear(H)
-    add_products(X, columns, 0, mean_weight, score, H)
+    add_products(within, np.arange(k), 0, mean_weight, score, H)
+    fill(effects, precision)
+    add_products(slopes, np.arange(k), 0, effects, np.zeros(count), H)
     _subtract_products(scores, shares, np.zeros(len(shares)), H)
     for g in each(count):
         central[g] += log(total[g])

@@ -24,7 +24,7 @@ from ..schedule import Schedule
 from ..tally import normalised
 
 MODELS_PER_DRAW = 8  # They are cheap beside a completion, and describe the posterior given it.
-_LEAST_STEPS, _STEPS_PER_TERM = 4, 6  # Bounds on the Metropolis steps for each completion.
+_LEAST_STEPS, _STEPS_PER_TERM = 4, 3  # Bounds on the Metropolis steps for each completion.
 _SCANS_PER_STEP = 4  # Conditional probabilities may take this many fits for each such step.
 
 

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._compile import Array, compile_from_now
+from ...fitting.batch import joined
 from ...numerics.bits import distinct, unpack
 from ...numerics.lists import stacked
+from ...numerics.slices import slices
 from ...posterior import Completions, Posterior
 from ...problem import Problem
 from ...space.count import count_models
@@ -31,12 +33,13 @@ from .outcome import outcome_for
 from .values import CompletedData, Imputation, Imputer
 
 #: For each chain. The coefficients need them, even if the probabilities have converged.
-_LEAST_DRAWS = 256
+_LEAST_DRAWS = 128
 _ALWAYS_ENUMERATED, _MOST_ENUMERATED = 8, 4096  # Models, for each completion.
 _OVERHEAD_SECONDS = 6e-4  # Python's share of an iteration, apart from the imputer's.
 _THREADED_SECONDS = 5e-3  # Shorter iterations mostly hold the GIL, and threads would slow them.
 #: The completions that are kept are as many as these limits on their refits and size allow.
 _REFIT_SECONDS, _KEPT_BYTES, _LEAST_KEPT, _MOST_KEPT = 4.0, 2**25, 64, 512
+_BATCH = 16  # Completions refitted at a time.
 _RARE = 16  # Fewer visits than this give a model a probability with an error of over a quarter.
 
 
@@ -156,10 +159,11 @@ def _sample(
     )
 
 
-def _tally(problem: Problem, draw: tuple[Array, Array, Array]) -> Tally:
-    completion, models, counts = draw
-    scorer = problem.scorer_at(completion)
-    return tally_of(scorer, models, scorer.fit(models), np.log(counts), 1, 0)
+def _tally(problem: Problem, draws: list[tuple[Array, Array, Array]]) -> Tally:
+    """Each draw has a completion, its distinct models, and their counts."""
+    fits = joined([problem.scorer_at(completion).fit(models) for completion, models, _ in draws])
+    models, counts = (np.concatenate([draw[i] for draw in draws]) for i in (1, 2))
+    return tally_of(problem.scorer(), models, fits, np.log(counts), 1, 0)
 
 
 def _refitted(problem: Problem, run: Run[_State], schedule: Schedule) -> Posterior:
@@ -171,7 +175,8 @@ def _refitted(problem: Problem, run: Run[_State], schedule: Schedule) -> Posteri
         models, _, which = distinct(_models_in(run.draws["models"][[at]]))
         draws.append((cells[at], models, np.bincount(which)))
     with schedule.local() as threads:
-        tallies = threads.map(partial(_tally, problem), draws, seconds > _THREADED_SECONDS)
+        batches = (draws[cut] for cut in slices(len(draws), _BATCH))
+        tallies = threads.map(partial(_tally, problem), batches, seconds > _THREADED_SECONDS)
         posterior = merged(tallies, 1).posterior(problem.scorer(), "mcmc")
     _, models, counts = zip(*draws, strict=True)
     owners = np.repeat(np.arange(len(kept)), [len(each) for each in models])
