@@ -7,6 +7,7 @@ nav:
   - families.md
   - formulas.md
   - random-effects.md
+  - missing-values.md
   - priors.md
   - search.md
   - results.md

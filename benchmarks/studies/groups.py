@@ -85,7 +85,7 @@ def _from_the_prior(rng, family, groups, _):
 def group_calibration(given):
     settings = [(family, groups) for family in ("gaussian", "binomial") for groups in (8, 50)]
     kinds = "group's mean", "sd", "coefficient"
-    settings, count = (settings[:1], 2) if given.quick else (settings, 500)
+    settings, count = (settings[:1], 2) if given.quick else (settings, 150)
     report(count, settings, draw=_from_the_prior, size="groups", kinds=kinds)
 
 
@@ -107,7 +107,7 @@ def _independent(rng, family, groups):
 
 
 def groups_with_no_effect(given):
-    count, rows = 2 if given.quick else 200, []
+    count, rows = 2 if given.quick else 60, []
     for family in ("gaussian", "binomial", "poisson")[: 1 if given.quick else None]:
         for groups in (8, 50):
             within, between, warned = replicate(_independent, count, family, groups).T

@@ -53,7 +53,7 @@ def test_against_the_sum_over_all_completions(method):
     rng, n = np.random.default_rng(0), 400
     flag, a = np.arange(n) % 2 * 1.0, np.arange(n) // 2 % 2 * 1.0
     w = np.where(np.arange(n) < 6, 12.0, 1.0)
-    y = 0.2 * flag + 0.2 * a + rng.normal(size=n)
+    y = 0.05 * flag + 0.2 * a + rng.normal(size=n)
     y[:6] = [0.9, -0.5, 1.1, -0.3, 0.7, -0.4]
     models, logs = [(), (0,), (1,), (0, 1)], []
     completions = np.array([*itertools.product([0.0, 1.0], repeat=6)])

@@ -63,7 +63,8 @@ def test_too_few_completions_warn_and_the_error_falls_with_more(tmp_path):
     few.save(tmp_path / "fit")
     again = bayesglm.load(tmp_path / "fit")
     assert_allclose(again.conf_int(), few.conf_int())
-    assert any(again.imputations(1)[0].x.equals(frame.x) for frame in copies())
+    (drawn,) = again.imputations(1)
+    assert any(drawn.x.equals(frame.x) for frame in copies())
 
 
 def test_without_a_full_model_the_weights_are_equal():
