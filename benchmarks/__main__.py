@@ -21,6 +21,7 @@ import bayesglm
 
 from . import mixing
 from .children import HERE, child, cost, has_package, ours
+from .imputation import missing_values
 from .measure import timed
 from .mixed import agreement_with_lme4, random_effects
 from .problems import in_family, overdispersed, ozone35, problem, true_columns
@@ -254,6 +255,7 @@ SECTIONS = [
     families,
     probit,
     random_effects,
+    missing_values,
     agreement_with_lme4,
     against_susie,
     real_data,

@@ -13,6 +13,7 @@ from . import (
     li,
     liang,
     maruyama,
+    missing,
     separable,
 )
 
@@ -37,6 +38,8 @@ STUDIES = [
     groups.noise_in_groups,
     groups.group_calibration,
     groups.groups_with_no_effect,
+    missing.missing_predictors,
+    missing.imputation_errors,
     laplace.laplace_error,
     separable.breast_cancer,
     calibration.monte_carlo_error,

@@ -71,7 +71,9 @@ def _gaussian(rng, share):
     frames = list(_completions(rng, data, 40))
     fits = [_fit("y ~ .", rows) for rows in (full, data, frames)]
     fits.append(_fit("y ~ .", data, missing="impute", **_SHORT))
-    rows = [[*_scores(f.inclusion_probs, _REAL, _NOISE), _covered(f, _REAL[1:], _EFFECT)] for f in fits]
+    rows = [
+        [*_scores(f.inclusion_probs, _REAL, _NOISE), _covered(f, _REAL[1:], _EFFECT)] for f in fits
+    ]
     averaged = sum(_fit("y ~ .", frame).inclusion_probs for frame in frames) / len(frames)
     return [*rows, [*_scores(averaged, _REAL, _NOISE), np.nan]]
 
@@ -79,7 +81,9 @@ def _gaussian(rng, share):
 def _other(rng, family):
     """A factor and an interaction matter. Which values are missing depends on the outcome."""
     full = _predictors(rng, 400).drop(columns=["x7", "x8"])
-    full["f"] = pd.cut(full.pop("x3") + rng.normal(size=400), [-np.inf, -0.6, 0.6, np.inf], labels=False).map(dict(enumerate("bac")))
+    full["f"] = pd.cut(
+        full.pop("x3") + rng.normal(size=400), [-np.inf, -0.6, 0.6, np.inf], labels=False
+    ).map(dict(enumerate("bac")))
     size = 0.55 if family == "binomial" else 0.3
     eta = size * (full.x1 + full.x2 + full.x1 * full.x2 + 1.5 * (full.f == "c"))
     if family == "binomial":
@@ -88,7 +92,9 @@ def _other(rng, family):
         times, ends = rng.exponential(np.exp(-eta)), rng.exponential(1.5, 400)
         left, full["time"], full["y"] = "Surv(time, y)", np.minimum(times, ends), 1 * (times < ends)
     data = _with_gaps(rng, full, ["x2", "f", "x5", "x6"], np.where(full.y, 0.4, 0.2))
-    formula, real, noise = f"{left} ~ x1 * x2 + f + x4 + x5 + x6", ["x2", "x1:x2", "f"], ["x5", "x6"]
+    formula = f"{left} ~ x1 * x2 + f + x4 + x5 + x6"
+    real = ["x2", "x1:x2", "f"]
+    noise = ["x5", "x6"]
     runs = (full, {}), (data, {}), (data, {"missing": "impute", **_SHORT})
     fits = (_fit(formula, rows, family, **options) for rows, options in runs)
     return [[*_scores(f.inclusion_probs, real, noise), _covered(f, real[:2], size)] for f in fits]
@@ -96,7 +102,10 @@ def _other(rng, family):
 
 def _rows(setting, methods, runs):
     for method, values in zip(methods, runs.swapaxes(0, 1), strict=True):
-        cells = (mean(x, d) if np.isfinite(x).all() else "" for x, d in zip(values.T, (2, 2, 0, 0), strict=True))
+        cells = (
+            mean(x, d) if np.isfinite(x).all() else ""
+            for x, d in zip(values.T, (2, 2, 0, 0), strict=True)
+        )
         yield [setting, method, *cells]
 
 
@@ -114,12 +123,17 @@ def missing_predictors(given):
 
 def _repeat(rng, data, options):
     seed = int(rng.integers(2**31))
-    fits = _fit("y ~ .", data, missing="impute", seed=seed, **options), _fit("y ~ .", list(_completions(rng, data, 100)))
+    fits = (
+        _fit("y ~ .", data, missing="impute", seed=seed, **options),
+        _fit("y ~ .", list(_completions(rng, data, 100))),
+    )
     return [[fit.inclusion_probs, fit.inclusion_mcse] for fit in fits]
 
 
 def imputation_errors(given):
-    count, (_, data), rows = 2 if given.quick else 20, _gaussian_data(np.random.default_rng(0), 0.3), []
+    count = 2 if given.quick else 20
+    _, data = _gaussian_data(np.random.default_rng(0), 0.3)
+    rows = []
     runs = replicate(_repeat, count, data, _SHORT if given.quick else {}).transpose(1, 2, 0, 3)
     for method, (probs, errors) in zip(("Sampled together", "100 completions"), runs, strict=True):
         gaps = (probs - probs.mean(axis=0)) * np.sqrt(count / (count - 1))

@@ -148,7 +148,9 @@ def test_a_file_of_format_8_opens():
         ("Surv(time, time < 3)", "cox", {}),
     ],
 )
-def test_each_family_recovers_the_slope_that_imputing_without_it_would_shrink(response, family, options):
+def test_each_family_recovers_the_slope_that_imputing_without_it_would_shrink(
+    response, family, options
+):
     full = table(600)
     fits = [
         select(f"{response} ~ a + x", data, family, **QUICK, **options)

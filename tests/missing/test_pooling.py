@@ -19,7 +19,9 @@ def copies(count=6, n=80):
     data = pd.DataFrame({"a": rng.normal(size=n), "x": rng.lognormal(size=n)})
     data["y"] = 0.3 * data.a + 0.3 * np.log(data.x) + rng.normal(size=n)
     data = data.assign(case=data.y > 0, time=np.exp(-data.y))
-    return [data.assign(x=data.x.mask(data.index < 20, rng.lognormal(size=n))) for _ in range(count)]
+    return [
+        data.assign(x=data.x.mask(data.index < 20, rng.lognormal(size=n))) for _ in range(count)
+    ]
 
 
 @pytest.mark.parametrize(

@@ -84,5 +84,7 @@ class Filler:
                 columns[name] = columns[name].copy()
                 columns[name][rows] = np.asarray(donors[name][codes[name]])
             expressions = (v.expression for v in self.cells.design.imputable)
-            redraw_undefined(expressions, Rows(columns, {n: new.gaps[n] for n in gaps}, new.labels), donors)
+            redraw_undefined(
+                expressions, Rows(columns, {n: new.gaps[n] for n in gaps}, new.labels), donors
+            )
             yield columns

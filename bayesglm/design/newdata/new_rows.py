@@ -31,6 +31,7 @@ from ..random_effects import NEW, POPULATION, Grouping, about_new_labels
 from ..source import check_vector, read_vector
 from ..variables import UnseenLevel, Variable
 from .conform import conformed, needs_known_levels, respelled, without_unseen
+from .covariates import covariates_in
 from .estimable import Relations
 
 _CHUNK_CELLS = 2**20
@@ -77,10 +78,8 @@ class NewRows:
         random: bool = True,
         filler: Filler | None = None,
     ) -> None:
-        self._filler, self._reference = (
-            filler,
-            design.reference if relative and design.family.predictions.is_relative else None,
-        )
+        relative &= design.family.predictions.is_relative
+        self._filler, self._reference = filler, design.reference if relative else None
         self._incomplete: Rows | None = None  # The covariates of new rows, if any is imputed.
         self._unseen, self._left, self._accepts_unseen = unseen, left, unseen in UNSEEN[1:]
         self._replaced: dict[str, Array] = {}  # By label: the rows that have a new level.
@@ -139,7 +138,7 @@ class NewRows:
         labels = [variable for grouping in self._groupings for variable in grouping.variables]
         variables = [*factors, *self.design.offsets, *self._left]
         needed = columns_of(variable.factor for variable in variables)
-        variables = variables + labels
+        variables += labels
         names = columns_of(variable.factor for variable in variables)
         others = [*source.named.values(), *(v for v in given.values() if isinstance(v, str))]
         frame = renamed(unpadded(new_frame(exog, source.array_columns)), [*names, *others])
@@ -152,35 +151,20 @@ class NewRows:
             fitted = source.full_columns.get(name, source.columns[name])
             columns[name] = respelled(values, gaps[name], fitted, name)
         self.index, self.complete = frame.index, np.ones(len(frame), dtype=bool)
-        if filled := self._first_completion(frame, columns, gaps):
+        self._incomplete = self._filler and covariates_in(frame, columns, gaps, self._filler)
+        if self._filler and self._incomplete:
             imputable = {variable.factor for variable in self.design.imputable}
             self._evaluate([v for v in variables if v.factor not in imputable], columns, gaps)
             slopes = [v for v in variables[len(self.design.variables) :] if v.factor in imputable]
             self._evaluate(slopes, columns, gaps)  # A random slope, say, must still be observed.
-            self._evaluate(self.design.imputable, filled, {})
+            self._evaluate(
+                self.design.imputable, next(self._filler.filled(self._incomplete, 1)), {}
+            )
         else:
             self._evaluate(variables, columns, gaps)
         if self._accepts_unseen:
             self._find_unseen([*factors, *self._left] if self._unseen == "nan" else factors)
         return frame
-
-    def _first_completion(
-        self, frame: pd.DataFrame, columns: Mapping[str, Column], gaps: Mapping[str, Array]
-    ) -> Mapping[str, Column] | None:
-        """Impute the gaps once, if there are any and the model imputes."""
-        source = self.design.source
-        names = columns_of(variable.factor for variable in self.design.imputable)
-        if not (self._filler and source.imputes and any(gaps[name].any() for name in names)):
-            return None
-        columns, gaps = dict(columns), dict(gaps)
-        for name in source.auxiliary:  # These are optional.
-            absent = np.zeros(len(frame)), np.ones(len(frame), bool)
-            values, gaps[name] = read_column(frame, name) if name in frame.columns else absent
-            columns[name] = respelled(values, gaps[name], source.columns[name], name)
-        known = self._filler.covariates.scores
-        columns |= {n: conformed(columns[n], source.columns[n], n, False) for n in known}
-        self._incomplete = Rows(columns, {name: gaps[name] for name in known}, frame.index)
-        return next(self._filler.filled(self._incomplete, 1))
 
     def _evaluate(
         self,

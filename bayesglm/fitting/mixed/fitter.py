@@ -201,10 +201,8 @@ class MixedFitter(Fitter):
         """Draw one model's parameters and random effects from their posterior."""
         points = self.points(model)
         j = rng.choice(len(points.weights), p=points.weights / points.weights.sum())
-        joint, dof = (
-            self.joint(points, j),
-            self.base_dof if not self.parameters.maximises else np.inf,
-        )
+        joint = self.joint(points, j)
+        dof = self.base_dof if not self.parameters.maximises else np.inf
         coefficients, effects = joint.draw(1, rng)
         # Only a Gaussian error variance has been integrated out at a point.
         is_averaged = dof < np.inf and not self.parameters.dispersion.saturated.size

@@ -169,7 +169,9 @@ def by_laplace(
 
 
 @helper
-def _follow_modes(rows: Rows, X: Array, columns: Array, weight: Array, root: Array) -> tuple[Array, Array]:
+def _follow_modes(
+    rows: Rows, X: Array, columns: Array, weight: Array, root: Array
+) -> tuple[Array, Array]:
     """Give each mode's fall for a unit of each coefficient, and the columns net of that.
 
     They are (k, groups) and (k, rows). `root` has the square root of each mode's precision.
@@ -199,8 +201,8 @@ def by_quadrature(
 ) -> float:
     """By Louis's identity, the information is its posterior mean less the score's variance.
 
-    The derivatives are taken with the nodes following the modes. At fixed nodes they would be mostly
-    error where a group has no events and the variance is large.
+    The derivatives are taken with the nodes following the modes. At fixed nodes they would be
+    mostly error where a group has no events and the variance is large.
     """
     data, rows, count = box[0], box[0].structure.rows, len(at.modes)
     value, log_det, L, fixed, loglik = _find_modes(

@@ -109,10 +109,8 @@ class GroupComponents:
 
         def component(at: int) -> _Component:
             i, j = pairs[at]
-            points, joint = (
-                refits.models[i],
-                fitter_of(refits.detailed, i).joint(refits.models[i], j),
-            )
+            points = refits.models[i]
+            joint = fitter_of(refits.detailed, i).joint(refits.models[i], j)
             (root,) = fitter.roots(points.x[[j]], points.dispersion[[j]])
             return _Component(points, joint, root, points.mean[j], points.dispersion[j])
 

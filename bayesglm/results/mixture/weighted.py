@@ -31,11 +31,9 @@ class WeightedModels:
 
     @classmethod
     def stored(cls, problem: Problem, scorer: Scorer, posterior: Posterior) -> WeightedModels:
-        models, weights, completions = (
-            posterior.stored,
-            posterior.stored_weights,
-            posterior.completions,
-        )
+        models = posterior.stored
+        weights = posterior.stored_weights
+        completions = posterior.completions
         if completions is None:
             return cls.plain(problem, scorer, models, weights)
         return cls(problem, scorer, models, weights, completions.of_stored, completions.cells)

@@ -135,10 +135,8 @@ def _sample(
     keep: int,
     schedule: Schedule,
 ) -> Posterior:
-    samplers, n_terms = (
-        [_Sampler(problem, imputer, step) for step in steps],
-        len(problem.terms.free),
-    )
+    samplers = [_Sampler(problem, imputer, step) for step in steps]
+    n_terms = len(problem.terms.free)
     run = run_chains(samplers, sampling, schedule, samplers[0].seconds > _THREADED_SECONDS)
     drawn = _models_in(run.draws["models"])
     models, probs = steps[0].probabilities(run.draws, drawn)

@@ -62,7 +62,8 @@ class Imputer:
         completion = np.empty(self.cells.count, self.cells.dtype)
         for column, conditional, _, _ in self.plans:
             codes, units = self.covariates.codes(column.name), conditional.units
-            completion[column.span] = codes[units.example[units.of_row[column.rows]]]
+            # A starting level may have been in no row but one that had no trials.
+            completion[column.span] = codes[units.example[units.of_row[column.rows]]].clip(0)
         return Imputation(completion, [plan.conditional.start() for plan in self.plans])
 
 
