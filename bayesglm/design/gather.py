@@ -14,7 +14,7 @@ import pandas as pd
 from .._compile import Array
 from .._messages import Notice, check_choice, listing
 from .data.arrays import is_labelled
-from .data.copies import as_copies, differences, in_copies
+from .data.copies import about_differing, about_stacking, as_copies, differences, in_copies
 from .data.frames import (
     Column,
     aligned,
@@ -160,7 +160,8 @@ def gather(
         if role.endswith("weights"):
             has_weight &= vector > 0
     source, about = completed(source.without_weightless(has_weight), parsed, len(frames) * is_list)
-    notices += about
+    notices += [*about, *about_stacking(frame)]
+    notices += about_differing(imputable, columns_of(parsed.response)) * is_list
     notices += [notice for _, _, column_notices, _ in found.values() for notice in column_notices]
     parsed = replace(parsed, notices=(*parsed.notices, *notices))
     spare = frame.loc[:, ~frame.columns.isin([*columns, *named.values()])]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ from .source import Source
 
 _REDRAWS = 200  # Enough to find a usable value if one observed value in twenty is.
 _LEAST_OBSERVED = 5  # Fewer values say nothing of a column's distribution.
+_COPY = (
+    0.95  # A rank correlation with the response that no real auxiliary column is likely to have.
+)
 _MOSTLY_MISSING = 0.8  # Beyond this share, the results rest on the imputation model.
 
 
@@ -167,4 +171,17 @@ def completed(source: Source, formula: Formula, copies: int) -> tuple[Source, li
             "data.loc[data.index.repeat(counts)]."
         )
     source = source if copies else _with_starting_values(source, formula.factors)
-    return source, _about_imputed(source, copies)
+    return source, [*_about_imputed(source, copies), *_about_auxiliary(source, formula)]
+
+
+def _about_auxiliary(source: Source, formula: Formula) -> Iterator[Notice]:
+    for name, response in product(source.auxiliary, columns_of(formula.response)):
+        seen = ~source.imputed.get(name, np.zeros(len(source.index), bool))
+        codes = (pd.factorize(source.columns[n][seen], sort=True)[0] for n in (name, response))
+        ranks = [x - x.mean() for x in (pd.Series(each).rank() for each in codes)]
+        if (ranks[0] @ ranks[1]) ** 2 > _COPY**2 * (ranks[0] @ ranks[0]) * (ranks[1] @ ranks[1]):
+            yield Notice(
+                f"The auxiliary column {name!r} is nearly a copy of the response {response!r}, "
+                "which then counts twice in the imputation. Remove it from auxiliary.",
+                ValueWarning,
+            )

@@ -90,7 +90,7 @@ def find_complete_rows(
             "missing='drop' to drop those rows, or missing='impute' to impute predictors."
         )
     notice = _about_dropped(
-        causes, complete, rows, columns_of(formula.factors) * (missing == "drop")
+        causes, complete, rows, columns_of(formula.factors) * (missing == "drop" and not imputable)
     )
     if unlabelled := [name for name in columns_of(formula.groupings) if np.any(causes.get(name))]:
         text = f" A row with no {listing(unlabelled)} is in no group. To keep it, fill that in."

@@ -241,3 +241,39 @@ def test_an_estimator_accepts_nan_when_asked_to_impute():
         BayesGLMClassifier().fit(X, DATA.case)
     model = BayesGLMClassifier(missing="impute", maxiter=256, mcse_tol=0.3, random_state=0)
     assert model.fit(X, DATA.case).score(X, DATA.case) > 0.6 and model.get_support()[1]
+
+
+def test_one_gap_hardly_changes_the_groups_effects():
+    data = bayesglm.datasets.load("sleepstudy")
+    data.loc[0, "Days"], formula = np.nan, "Reaction ~ Days + (1 | Subject)"
+    fits = select(formula, data), select(formula, data, **QUICK)
+    rows = pd.DataFrame({"Days": 5, "Subject": [309, 999]})
+    assert_allclose(*(fit.get_prediction(rows).summary_frame() for fit in fits), rtol=0.03)
+
+
+def test_a_curved_relation_between_predictors_is_learnt():
+    """Height levels off with age. A linear imputation model halves its coefficient."""
+    rng = np.random.default_rng(0)
+    age = 21 * rng.beta(0.7, 0.9, 600)
+    height = (50 + 135 * np.sin(np.minimum(age, 17) / 17 * np.pi / 2) ** 0.7) * rng.lognormal(
+        0, 0.04, 600
+    )
+    full = pd.DataFrame(
+        {"age": age, "height": height, "y": 0.016 * height + rng.normal(0, 0.1, 600)}
+    )
+    res = select(
+        "y ~ bs(age, df=5) + height",
+        with_gaps(full, ["height"], 0.4),
+        always=["bs(age, df=5)"],
+        **QUICK,
+    )
+    assert abs(res.params["height"] - 0.016) < 3 * res.bse["height"] < 0.004
+
+
+def test_a_new_level_beside_a_gap_and_a_copy_of_the_response(fitted):
+    rows = FULL[:2].assign(grade=["new", "low"], x=[0, np.nan])
+    assert list(fitted.predict(rows, unseen="nan").isna()) == [True, False]
+    with pytest.warns(ValueWarning, match="copy of the response"):
+        bayesglm.BayesGLM.from_formula(
+            "y ~ x", DATA.assign(z=-DATA.y), missing="impute", auxiliary="z"
+        )

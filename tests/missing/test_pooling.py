@@ -81,10 +81,17 @@ def test_without_a_full_model_the_weights_are_equal():
 def test_rows_are_matched_by_their_labels_and_an_imputed_response_is_dropped():
     frames = copies(3)
     frames[1].loc[:2, "y"] = 0.0
-    res = select("y ~ a + x", [frames[0], frames[1][::-1], frames[2]], mcse_tol=0.5)
+    with pytest.warns(ValueWarning, match="'y' differs between the frames in 3"):
+        res = select("y ~ a + x", [frames[0], frames[1][::-1], frames[2]], mcse_tol=0.5)
     want = select("y ~ a + x", [frame[3:] for frame in frames], mcse_tol=0.5)
     assert res.nobs == 77
     assert_allclose(res.params, want.params)
+
+
+def test_stacked_imputations_warn():
+    stacked = pd.concat(copies(2), keys=[1, 2], names=[".imp"]).reset_index(0)
+    with pytest.warns(ValueWarning, match="stacked"):
+        select("y ~ a + x", stacked)
 
 
 def test_frames_that_do_not_differ_warn():

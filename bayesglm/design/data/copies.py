@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._compile import Array
-from ..._messages import listing
+from ..._messages import Notice, listing
 from .frames import Column, as_frame, plain, read_column, series_of
 from .spelling import known_spellings, recoded, texts_of, unpadded
 
 _MOST_DIFFERING = 0.6  # Of the cells. Copies that differ in more have had their rows reordered.
+#: The columns that number the imputations in the long tables of mice, Stata, SAS and SPSS.
+_NUMBERS = ".imp", "_mi_m", "_Imputation_", "Imputation_"
 _ADVICE = "The frames in data= must be completed copies of one data set, with the same rows."
 
 
@@ -55,7 +58,10 @@ def differences(frames: Sequence[pd.DataFrame], names: Sequence[str]) -> dict[st
                 )
             differs |= ~gaps & ~_are_equal(np.asarray(first), np.asarray(values))
         if differs.all():
-            raise ValueError(f"{name!r} differs between the frames in every row. {_ADVICE}")
+            raise ValueError(
+                f"{name!r} differs between the frames in every row. {_ADVICE} "
+                "To standardise a column, write scale() in the formula."
+            )
         if differs.any():
             found[name] = differs
     cells = sum(differs.sum() for differs in found.values()) / (len(names) * len(frames[0]))
@@ -85,3 +91,30 @@ def in_copies(frames: list[pd.DataFrame], name: str, cells: Array, first: Column
     if not is_category and values.dtype != first.dtype:
         raise ValueError(f"{name!r} has different types in the frames of data=. Convert it.")
     return pd.Categorical(values, dtype=first.dtype) if is_category else values
+
+
+def about_stacking(frame: pd.DataFrame) -> list[Notice]:
+    """Warn of a table that holds several completed copies, one under another."""
+    return [
+        Notice(
+            f"The column {name!r} suggests that the data are several imputations, stacked. Each "
+            "row then counts several times, and the evidence is far overstated. Pass them as a "
+            f"list, as in [d for m, d in data.groupby({name!r}) if m > 0].",
+            ValueWarning,
+        )
+        for name in _NUMBERS
+        if name in frame.columns and np.max(frame[name].nunique()) > 1
+    ]
+
+
+def about_differing(differing: Mapping[str, Array], responses: Sequence[str]) -> list[Notice]:
+    return [
+        Notice(
+            f"The response {name!r} differs between the frames in {differing[name].sum():,} "
+            "row(s). They are taken to have lacked it, and are dropped. If none did, the frames' "
+            "rows are not in the same order, and the results are wrong.",
+            ValueWarning,
+        )
+        for name in responses
+        if name in differing
+    ]

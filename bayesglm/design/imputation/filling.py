@@ -74,7 +74,7 @@ class Filler:
             for sweep in range(_SWEEPS):
                 for name, rows in gaps.items():
                     conditional, draws = self._regression(name, count)
-                    X = features[np.ix_(conditional.predictors, rows)]
+                    X = conditional.regressors.of(features[:, rows])
                     means = np.array([each.coefficients @ X for each in draws[at]])
                     codes[name] = conditional.codes(draws[at], means, normals[name][sweep, :, at])
                     table = covariates.scores[name].table

@@ -1,6 +1,6 @@
 """The regression of one incomplete column on the other predictors.
 
-A column's value is the observed one whose interval of normal scores holds a latent normal variable.
+A column's value is the observed one whose interval, on some scale, holds a latent normal variable.
 So it is an ordered probit with known thresholds, much as in Hoff, "Extending the Rank Likelihood
 for Semiparametric Copula Estimation". An unordered factor has a binary probit for each level in
 turn, given that it has none of the earlier ones. All are sampled as in Albert and Chib, "Bayesian
@@ -19,11 +19,9 @@ from scipy import sparse, special
 
 from ..._compile import Array
 from ...numerics.normal import draw_each_between
-from .scores import Scores
+from .scores import NARROW, Scores
+from .selection import chosen_form
 
-_MOST_PREDICTORS, _UNITS_PER_PREDICTOR, _LEAST_PREDICTORS = 60, 4, 3
-#: A value with less than this share of the rows stands for the middle of its interval.
-_NARROW = 0.05
 #: Each coefficient has a standard normal prior. Each variance has one observation of this size.
 _PRIOR_VARIANCE = 0.1
 _BY_CHANCE = 0.01  # A column is constant within groups if its values would be so this rarely.
@@ -38,10 +36,10 @@ class Parameters(NamedTuple):
 class Probit:
     """`bins` gives each of the column's values an interval between `edges`, or -1 for none."""
 
-    def __init__(self, bins: Array, edges: Array, centres: Array) -> None:
+    def __init__(self, bins: Array, edges: Array, centres: Array, is_wide: Array) -> None:
         self.bins, self.edges, self._centres = bins, edges, centres
         self._is_binary, self._is_partial = len(edges) <= 3, bool((bins < 0).any())
-        self._is_wide = (np.diff(special.ndtr(edges)) > _NARROW) | self._is_binary
+        self._is_wide = is_wide  # In the other intervals, the centre stands for the latent value.
 
     def draw(
         self, X: Array, codes: Array, groups: Array, old: Parameters, rng: np.random.Generator
@@ -78,15 +76,19 @@ def _draw_sd(values: Array, rng: np.random.Generator) -> float:
     return float(np.sqrt((values @ values + _PRIOR_VARIANCE) / rng.chisquare(len(values) + 1)))
 
 
-def _probits(scores: Scores) -> list[Probit]:
+def _probits(scores: Scores, scale: Array) -> list[Probit]:
+    """`scale` has each value's place, if they are ordered."""
     count = len(scores.values)
     if scores.is_ordered:
-        edges = special.ndtri(np.r_[0, scores.shares.cumsum()[:-1], 1])
-        return [Probit(np.arange(count), edges, scores.table[0])]
+        inner = (scale[1:] + scale[:-1]) / 2
+        if (scale == scores.table[0]).all():
+            inner = special.ndtri(scores.shares.cumsum()[:-1])
+        is_wide = (scores.shares > NARROW) | (count <= 2)
+        return [Probit(np.arange(count), np.r_[-np.inf, inner, np.inf], scale, is_wide)]
     rank = np.argsort(np.argsort(-scores.shares, kind="stable"))
     edges = np.array([-np.inf, 0, np.inf])
     return [
-        Probit(np.select([rank == j, rank > j], [1, 0], -1), edges, np.zeros(2))
+        Probit(np.select([rank == j, rank > j], [1, 0], -1), edges, np.zeros(2), np.ones(2, bool))
         for j in range(count - 1)
     ]
 
@@ -128,7 +130,7 @@ class Conditional:
         groups: Array,
     ) -> None:
         self.units = units = units_of(codes, gaps, groups, scores.shares)
-        self._probits, count = _probits(scores), len(units.example)
+        count = len(units.example)
         self._average = None
         if units.grouping is not None:
             weights = 1 / np.bincount(units.of_row)[units.of_row]
@@ -137,22 +139,24 @@ class Conditional:
         of_units = groups[:, units.example]
         is_coarser = (of_units[:, units.of_row] == groups).all(axis=1)
         self._groups = of_units[is_coarser & (groups.max(axis=1, initial=0) + 1 < count)]
-        known = self._of_units(features)[:, ~gaps[units.example]]
-        own = scores.table[:, codes[units.example][~gaps[units.example]]]
-        self.predictors = _most_correlated(own, known, excluded)
+        is_known = ~gaps[units.example]
+        known = codes[units.example][is_known], self._of_units(features)[:, is_known]
+        self.regressors, scale = chosen_form(scores, *known, excluded)
+        self._probits = _probits(scores, scale)
+        self.size = len(self.regressors.features) + len(self.regressors.bent)
 
     def _of_units(self, features: Array) -> Array:
         return features if self._average is None else features @ self._average
 
     def start(self) -> list[Parameters]:
         effects = tuple(np.zeros(group.max() + 1) for group in self._groups)
-        return [Parameters(np.zeros(len(self.predictors)), 1.0, effects)] * len(self._probits)
+        return [Parameters(np.zeros(self.size), 1.0, effects)] * len(self._probits)
 
     def draw(
         self, features: Array, codes: Array, old: Sequence[Parameters], rng: np.random.Generator
     ) -> tuple[list[Parameters], Array]:
         """Update the parameters. Also give the latent means, as (probits, missing units)."""
-        X, missing = self._of_units(features[self.predictors]), self.units.missing
+        X, missing = self.regressors.of(self._of_units(features)), self.units.missing
         codes = codes if self._average is None else codes[self.units.example]
         pairs = zip(self._probits, old, strict=True)
         new = [probit.draw(X, codes, self._groups, before, rng) for probit, before in pairs]
@@ -170,14 +174,3 @@ class Conditional:
         for probit, mean, normal in reversed([*zip(self._probits, means, normals, strict=True)]):
             codes[mean + normal > 0] = probit.bins.argmax()
         return codes
-
-
-def _most_correlated(own: Array, features: Array, excluded: slice) -> Array:
-    """Choose the constant, and as many other features as the observed units can support."""
-    own, centred = (x - x.mean(axis=1, keepdims=True) for x in (own, features))
-    lengths = np.outer(*(np.linalg.norm(x, axis=1) for x in (own, centred)))
-    strength = (np.abs(own @ centred.T) / np.maximum(lengths, 1e-9)).max(axis=0)
-    strength[0], strength[excluded] = np.inf, -np.inf
-    most = np.clip(own.shape[1] // _UNITS_PER_PREDICTOR, _LEAST_PREDICTORS, _MOST_PREDICTORS)
-    chosen = np.argsort(-strength, kind="stable")[: 1 + most]
-    return np.sort(chosen[strength[chosen] >= 0])

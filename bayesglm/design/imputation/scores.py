@@ -1,4 +1,4 @@
-"""A column of the data on the scale on which it is imputed, and on which it predicts others."""
+"""A column of the data on the scales on which it is imputed, and on which it predicts others."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from ..._compile import Array
 from ..data.frames import Column
 from ..variables import positions_among
 
+#: A value with no more than this share of the rows stands for the middle of its interval.
+NARROW = 0.05
 _MOST_DUMMIES = 30  # A factor predicts through its commonest levels.
 _DUMMY = 2.0  # About the gap between the normal scores of a flag, so that one prior suits both.
 
@@ -28,6 +30,14 @@ class Scores:
         if not self.is_ordered:
             common = np.argsort(-self.shares, kind="stable")[1 : 1 + _MOST_DUMMIES, None]
             self.table = _DUMMY * ((common == np.arange(len(self.values))) - self.shares[common])
+
+    def scales(self) -> list[Array]:
+        """Give the normal scores and, if it is nearly continuous, its values and their logs."""
+        if not (self._is_numeric and self.values.dtype == float and self.shares.max() <= NARROW):
+            return [self.table[0]]
+        raw = [self.values, *([np.log(self.values)] if self.values[0] > 0 else [])]
+        centred = [(x - self.shares @ x) / np.ptp(x) for x in raw]
+        return [self.table[0], *(x / np.sqrt(self.shares @ x**2) for x in centred)]
 
     def codes(self, column: Column) -> Array:
         """Give each value's position in `values`, the next one's if it is new, or else -1."""

@@ -29,5 +29,8 @@ def covariates_in(
         values, gaps[name] = read_column(frame, name) if name in frame.columns else absent
         columns[name] = respelled(values, gaps[name], source.columns[name], name)
     known = filler.covariates.scores
-    columns |= {name: conformed(columns[name], source.columns[name], name, False) for name in known}
+    for name in known:  # A new level is kept, for `unseen` to deal with.
+        fitted = source.columns[name]
+        fitted = fitted.as_unordered() if isinstance(fitted, pd.Categorical) else fitted
+        columns[name] = conformed(columns[name], fitted, name, False)
     return Rows(columns, {name: gaps[name] for name in known}, frame.index)

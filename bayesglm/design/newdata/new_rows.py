@@ -151,7 +151,8 @@ class NewRows:
             fitted = source.full_columns.get(name, source.columns[name])
             columns[name] = respelled(values, gaps[name], fitted, name)
         self.index, self.complete = frame.index, np.ones(len(frame), dtype=bool)
-        self._incomplete = self._filler and covariates_in(frame, columns, gaps, self._filler)
+        if self._filler:
+            self._incomplete = covariates_in(frame, columns, gaps, self._filler)
         if self._filler and self._incomplete:
             imputable = {variable.factor for variable in self.design.imputable}
             self._evaluate([v for v in variables if v.factor not in imputable], columns, gaps)

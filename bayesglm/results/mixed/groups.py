@@ -86,8 +86,8 @@ class GroupComponents:
     ) -> None:
         self._fitter, self.structure = fitter, (structure := fitter.structure)
         each = [p.weights for p in refits.models]
+        tops = [cumulative_by_variance(fitter, points) for points in refits.models]
         if trims and not fitter.parameters.maximises:
-            tops = (cumulative_by_variance(fitter, points) for points in refits.models)
             each = [
                 w - np.clip(top - (1 - _TRIMMED), 0, w) for w, top in zip(each, tops, strict=True)
             ]
@@ -97,6 +97,9 @@ class GroupComponents:
         pairs = [
             (i, j) for i, points in enumerate(refits.models) for j in range(len(points.weights))
         ]
+        # In order of model, an even sample could take the same point from each of them.
+        order = np.argsort(np.concatenate(tops), kind="stable")
+        weights, pairs = weights[order], [pairs[at] for at in order]
         k = max(len(points.position) for points in refits.models)
         cells = (
             (k + 3) * len(structure.places) + 2 * envelope_size(structure) + 2 * fitter.X.shape[1]

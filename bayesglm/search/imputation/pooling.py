@@ -67,7 +67,9 @@ def pool(
     every = np.concatenate(
         [w * part.stored_weights for w, part in zip(weights, parts, strict=True)]
     )
-    chosen, shares = thinned(every, MAX_STORED)
+    order = np.random.default_rng(0).permutation(len(every))  # Or each would yield the same ranks.
+    chosen, shares = thinned(every[order], MAX_STORED)
+    chosen = order[chosen]
     owners = np.repeat(np.arange(len(parts)), [len(part.stored) for part in parts])[chosen]
     completions = Completions(
         cells, owners, log_shares, float(1 / (weights @ weights)), is_weighted

@@ -169,14 +169,16 @@ def _refitted(problem: Problem, run: Run[_State], schedule: Schedule) -> Posteri
     cells, seconds = run.draws["cells"], MODELS_PER_DRAW * _fit_seconds(problem)
     most = min(_REFIT_SECONDS / seconds, _KEPT_BYTES / cells[0].nbytes)
     kept, draws = evenly(len(cells), int(np.clip(most, _LEAST_KEPT, _MOST_KEPT))), []
-    for at in kept:
+    for at in np.random.default_rng(0).permutation(kept):  # So that any subset has every chain.
         models, _, which = distinct(_models_in(run.draws["models"][[at]]))
         draws.append((cells[at], models, np.bincount(which)))
     with schedule.local() as threads:
         batches = (draws[cut] for cut in slices(len(draws), _BATCH))
         tallies = threads.map(partial(_tally, problem), batches, seconds > _THREADED_SECONDS)
         posterior = merged(tallies, 1).posterior(problem.scorer(), "mcmc")
-    _, models, counts = zip(*draws, strict=True)
-    owners = np.repeat(np.arange(len(kept)), [len(each) for each in models])
+    completions, drawn, counts = zip(*draws, strict=True)
+    owners = np.repeat(np.arange(len(kept)), [len(each) for each in drawn])
     weights = np.concatenate(counts) / (MODELS_PER_DRAW * len(kept))
-    return posterior.with_stored(np.concatenate(models), weights, Completions(cells[kept], owners))
+    return posterior.with_stored(
+        np.concatenate(drawn), weights, Completions(np.array(completions), owners)
+    )

@@ -51,9 +51,7 @@ class Imputer:
             rows = rows[np.argsort(units.of_row[rows], kind="stable")]
             owners = np.searchsorted(units.missing, units.of_row[rows])
             self.plans.append(_Plan(column, conditional, rows, owners))
-            regression = (
-                cells.design.rows * (50 + len(conditional.predictors) ** 2 / 4) * NANOSECOND
-            )
+            regression = cells.design.rows * (50 + conditional.size**2 / 4) * NANOSECOND
             self.seconds += len(conditional.start()) * (_CALLS_SECONDS + regression)
             self.seconds += _CALLS_SECONDS + len(rows) * _CELL_NANOSECONDS * NANOSECOND
 
