@@ -46,7 +46,7 @@ class Covariates:
             scores = self.scores[name] = Scores(observed, is_factor)
             self.spans[name] = slice(self._count, self._count + len(scores.table))
             self._count += len(scores.table)
-        self._columns = source.columns
+        self._columns, self._codes = source.columns, dict[str, Array]()
         self._groups = np.zeros((0, design.rows), np.int64)
         if design.random and is_full:
             self._groups = design.random.groups
@@ -73,7 +73,9 @@ class Covariates:
         return features, codes
 
     def codes(self, name: str) -> Array:
-        return self.scores[name].codes(self._columns[name])
+        if name not in self._codes:
+            self._codes[name] = self.scores[name].codes(self._columns[name])
+        return self._codes[name].copy()
 
     def conditional(self, name: str) -> Conditional:
         about = self.scores[name], self.codes(name), self._gaps[name]

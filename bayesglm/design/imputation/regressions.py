@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
+from scipy.linalg import lapack
 
 from ..._compile import Array
 from ...numerics.normal import draw_each_between
@@ -54,8 +55,9 @@ class Probit:
             mean, ends = (old.coefficients @ X + random)[wide], self.edges[bins[wide] + [[0], [1]]]
             latent[wide] = draw_each_between(rng, mean, old.sd, *ends)
         precision = X @ X.T / old.sd**2 + np.eye(len(X))
-        noise = np.linalg.cholesky(precision) @ rng.normal(size=len(X))
-        coefficients = np.linalg.solve(precision, X @ (latent - random) / old.sd**2 + noise)
+        root, _ = lapack.dpotrf(precision, lower=True)  # SciPy's checks would take longer than it.
+        score = X @ (latent - random) / old.sd**2 + root @ rng.normal(size=len(X))
+        coefficients, _ = lapack.dpotrs(root, score, lower=True)
         residual, effects = latent - random - coefficients @ X, []
         for group, before in zip(groups, old.effects, strict=True):
             residual += before[group]

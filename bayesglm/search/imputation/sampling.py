@@ -36,7 +36,9 @@ from .values import CompletedData, Imputation, Imputer
 _LEAST_DRAWS = 128
 _ALWAYS_ENUMERATED, _MOST_ENUMERATED = 8, 4096  # Models, for each completion.
 _OVERHEAD_SECONDS = 6e-4  # Python's share of an iteration, apart from the imputer's.
-_THREADED_SECONDS = 5e-3  # Shorter iterations mostly hold the GIL, and threads would slow them.
+_THREADED_SECONDS = (
+    5e-3  # With less time in fits, the GIL is mostly held, and threads only slow it.
+)
 #: The completions that are kept are as many as these limits on their refits and size allow.
 _REFIT_SECONDS, _KEPT_BYTES, _LEAST_KEPT, _MOST_KEPT = 4.0, 2**25, 64, 512
 _BATCH = 16  # Completions refitted at a time.
@@ -137,7 +139,9 @@ def _sample(
 ) -> Posterior:
     samplers = [_Sampler(problem, imputer, step) for step in steps]
     n_terms = len(problem.terms.free)
-    run = run_chains(samplers, sampling, schedule, samplers[0].seconds > _THREADED_SECONDS)
+    run = run_chains(
+        samplers, sampling, schedule, steps[0].fits * _fit_seconds(problem) > _THREADED_SECONDS
+    )
     drawn = _models_in(run.draws["models"])
     models, probs = steps[0].probabilities(run.draws, drawn)
     with np.errstate(divide="ignore"):

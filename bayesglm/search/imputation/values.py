@@ -20,6 +20,9 @@ from ...fitting.base import NANOSECOND
 from .outcome import Outcome
 
 _CANDIDATES = 4  # More cost more time than they save in mixing, unless R2 is near 1.
+#: A column that lacks less than this share of its values adds little to the Monte Carlo error. So
+#: it is updated less often, down to this share of the sweeps.
+_MANY, _LEAST_FREQUENCY = 0.15, 0.2
 #: For predicting times: NumPy's calls for one regression or update, and the work for one cell.
 _CALLS_SECONDS, _CELL_NANOSECONDS = 1e-4, 400
 
@@ -36,6 +39,7 @@ class _Plan(NamedTuple):
     conditional: Conditional
     rows: Array  # Those of the missing units, unit by unit.
     owners: Array  # Each one's place among those units.
+    frequency: float  # The share of the sweeps that update it.
 
 
 class Imputer:
@@ -50,7 +54,8 @@ class Imputer:
             rows = np.flatnonzero(np.isin(units.of_row, units.missing))
             rows = rows[np.argsort(units.of_row[rows], kind="stable")]
             owners = np.searchsorted(units.missing, units.of_row[rows])
-            self.plans.append(_Plan(column, conditional, rows, owners))
+            frequency = float(np.clip(len(rows) / (_MANY * cells.design.rows), _LEAST_FREQUENCY, 1))
+            self.plans.append(_Plan(column, conditional, rows, owners, frequency))
             regression = cells.design.rows * (50 + conditional.size**2 / 4) * NANOSECOND
             self.seconds += len(conditional.start()) * (_CALLS_SECONDS + regression)
             self.seconds += _CALLS_SECONDS + len(rows) * _CELL_NANOSECONDS * NANOSECOND
@@ -58,7 +63,7 @@ class Imputer:
     def start(self) -> Imputation:
         """Start from the design's completion, with one value for each unit."""
         completion = np.empty(self.cells.count, self.cells.dtype)
-        for column, conditional, _, _ in self.plans:
+        for column, conditional, *_ in self.plans:
             codes, units = self.covariates.codes(column.name), conditional.units
             # A starting level may have been in no row but one that had no trials.
             completion[column.span] = codes[units.example[units.of_row[column.rows]]].clip(0)
@@ -84,13 +89,13 @@ class CompletedData:
 
     def sweep(self, outcome: Outcome, rng: np.random.Generator) -> None:
         for at, plan in enumerate(self._imputer.plans):
-            if len(plan.rows):
+            if len(plan.rows) and rng.random() < plan.frequency:
                 self._parameters[at] = self._update(plan, self._parameters[at], outcome, rng)
 
     def _update(
         self, plan: _Plan, old: list[Parameters], outcome: Outcome, rng: np.random.Generator
     ) -> list[Parameters]:
-        (column, conditional, rows, owners), imputer = plan, self._imputer
+        (column, conditional, rows, owners, _), imputer = plan, self._imputer
         name, count = column.name, len(rows)
         parameters, means = conditional.draw(self._features, self._codes[name], old, rng)
         normals = rng.normal(size=(len(means), _CANDIDATES, means.shape[1]))
@@ -103,7 +108,8 @@ class CompletedData:
         chosen = outcome.choose(conditional.units, rows, owners, changes, rng)
         taken = chosen[owners] * count + np.arange(count)
         self._codes[name][rows] = new = codes[taken]
-        self._data[name][rows] = column.values[new]
+        if any(len(variable.factor.columns) > 1 for variable in column.readers):
+            self._data[name][rows] = column.values[new]  # Nothing else reads it.
         self._features[imputer.covariates.spans[name], rows] = imputer.covariates.scores[
             name
         ].table[:, new]
