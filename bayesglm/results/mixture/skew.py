@@ -75,7 +75,7 @@ class SkewedComponents(ModelComponents):
         order = np.argsort(-self.weights, kind="stable")
         picked = order[systematic(self.weights[order], count)]
         chosen, cubics = np.union1d(order[:count], picked), []
-        for c in chosen:
+        for c in chosen.tolist():
             position, cov_root, theta, _ = shape_of(self._fits, c)
             square = cov_root.reshape(len(theta), len(theta))
             cubics.append(self._correction.cubic(position, square, theta, self._dispersion[c]))
