@@ -66,7 +66,7 @@ def test_in_a_pipeline_a_search_and_a_selector():
     assert list(selector.fit(X, data.y).get_feature_names_out()) == ["a", "b"]
     with pytest.raises(ValueError, match="missing"):
         BayesGLMRegressor().fit(gappy, data.y)
-    with pytest.raises(ValueError, match=r"missing value.*Impute"):
+    with pytest.raises(ValueError, match=r"missing value.*impute"):
         BayesGLMRegressor().fit(X, data.y).predict(gappy)
 
 

@@ -67,6 +67,7 @@ def test_against_the_sum_over_all_completions(method):
     exact = softmax(np.array(logs) / 2).reshape(64, 4)
     data = pd.DataFrame({"y": y, "flag": np.where(w > 1, np.nan, flag), "a": a, "w": w})
     options = {"prior": "unit-information", "model_prior": "uniform", "var_weights": "w"}
+    options["mcse_tol"] = 0.02
     res = select("y ~ flag + a", data, missing="impute", method=method, seed=0, **options)
     want = exact.sum(axis=0) @ [[0, 0], [1, 0], [0, 1], [1, 1]]
     assert 0.1 < want.min() and want.max() < 0.95
