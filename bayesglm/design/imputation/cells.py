@@ -41,10 +41,6 @@ class Candidates(NamedTuple):
     is_usable: Array  # (candidates,)
 
 
-def distinct_values(column: Column) -> Column:
-    return pd.factorize(column, sort=True)[1]
-
-
 class Cells:
     def __init__(self, design: Design) -> None:
         self.design, source, by_factor = design, design.source, design.terms_by_factor
@@ -53,8 +49,9 @@ class Cells:
         self._tables: dict[Factor, Array] = {}  # Of the expressions that read just one column.
         self.count, every_term = 0, set[int]()
         for name, gaps in source.imputed.items():
-            rows, given = np.flatnonzero(gaps), source.copies.get(name)
-            values = distinct_values(source.columns[name][~gaps]) if given is None else given
+            rows, values = np.flatnonzero(gaps), source.copies.get(name)
+            if values is None:  # In the order of `Scores.values`, whose codes the sampler stores.
+                _, values = pd.factorize(source.columns[name][~gaps], sort=True)
             readers = [v for v in self._readers if name in v.factor.columns]
             terms = sorted({term for v in readers for term in by_factor[v.factor]})
             span, self.count = slice(self.count, self.count + len(rows)), self.count + len(rows)

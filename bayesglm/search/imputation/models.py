@@ -100,7 +100,8 @@ class ByMetropolis:
         if len(neighbours) == 1 or log_bf[0] == -np.inf:
             inclusion = unpack(models, scorer.n_terms).mean(axis=0)
         else:
-            gains = (log_bf + log_prior)[1:] - (log_bf + log_prior)[0]
+            log_weights = log_bf + log_prior
+            gains = log_weights[1:] - log_weights[0]
             inclusion = expit(np.where(unpack(current, scorer.n_terms)[0], -gains, gains))
         return state, {"inclusion": inclusion, "models": models}
 
