@@ -1,6 +1,7 @@
 """Check the calibration of inclusion probabilities, intervals and Monte Carlo standard errors."""
 
 import itertools
+import sys
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,7 @@ def report(count, settings, information="model", draw=_from_the_prior, size="n",
     edges, reliability, coverage = [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1.001], [], []
     for family, n in settings:
         runs = replicate(draw, count, family, n, information)
+        print(f"{family}, {size} {n}: done", file=sys.stderr)
         probabilities, present, covered = runs.transpose(1, 0, 2)
         reliability.append([family, n])
         for low, high in itertools.pairwise(edges):

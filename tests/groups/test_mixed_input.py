@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import assert_same, notes
 from mixed_reference import grouped
-from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning, ValueWarning
 
 import bayesglm
 from bayesglm import BayesGLM, select
@@ -181,3 +181,12 @@ def test_noise_between_subjects_is_found_only_if_they_are_ignored():
             for res in (plain, select("Reaction ~ . + (1 | Subject)", data))
         ]
     assert passed[0] >= 9 and passed[1] <= 4  # Three sds from 75% and 5%.
+
+
+def test_groups_that_almost_determine_a_binary_response_give_a_finite_answer_and_a_warning():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(np.arange(30), 8), "x": rng.normal(size=240)})
+    data["y"] = np.where(np.arange(240) == 0, 1, data.g % 2)
+    with pytest.warns(EstimationWarning, match="determine the response almost exactly"):
+        res = select("y ~ x + (1 | g)", data, "binomial", prior="unit-information")
+    assert 0 < res.inclusion_probs["x"] < 0.6 and np.isfinite(res.params).all()

@@ -28,13 +28,14 @@ from .joint import EffectsPrecision, GroupedNormals, Joint, JointCovariance, tim
 from .marginal import GroupedRows, by_laplace, by_quadrature
 from .parameters import DispersionAxis
 from .quadrature import Plan
+from .rules import effect_rule
 from .structure import as_sparse, structure_of
 
 _ROUNDING = 1e-22  # Of the total sum of squares. A smaller residual has no direction.
-#: The choices for the number of Gauss-Hermite points. The least is taken whose error in the
+#: The choices for the number of points for a group's effect. The least is taken whose error in the
 #: log-likelihood is below a fixed amount plus an amount for each group, which models largely share.
-_HERMITE_POINTS = (5, 7, 11, 15, 21, 31, 45, 61)
-_FIRST_HERMITE = 15
+_EFFECT_POINTS = (5, 7, 11, 15, 21, 31, 45, 61, 91)
+_FIRST_EFFECT_POINTS = 45
 _ERROR = 2e-3
 _ERROR_PER_GROUP = 2e-5
 _WIDER = 1.3  # That error is measured at this multiple of the estimated standard deviation.
@@ -147,28 +148,33 @@ class GLMMixedFitter(MixedFitter):
             axis = DispersionAxis(*(getattr(plain.axis, name) for name in DispersionAxis._fields))
         self.parameters = self._parameters(given, Z, plain.information_at_base(), axis, 1.0)
         self._guess = plain.data.quadratic, plain.data.gain
-        self._modes, self._hermite = np.zeros(len(self.structure.places)), _FIRST_HERMITE
+        self._modes = np.zeros(len(self.structure.places))
         pilot = self._start()
         joint = self.joint(pilot, 0)
         self._guess, self._modes = self._surrogate(pilot, joint), joint.effects
         self.squares, self._dispersion = self._guess[0], float(pilot.dispersion[0])
-        if len(random.columns) == 1:
-            base = self.points(set_of([], len(self.layout.starts) - 1))
-            self._hermite = max(self._hermite_points(p) for p in (pilot, base) if len(p.weights))
         self._use(self._fit.plan)
+
+    def _start(self) -> ModelPoints:
+        """Also choose the rule. The groups' variance is usually greatest in one of these models."""
+        self._effect_points = _FIRST_EFFECT_POINTS
+        pilot = super()._start()
+        if len(self.structure.owners) == 1:
+            base = self.points(set_of([], len(self.layout.starts) - 1))
+            self._effect_points = max(
+                self._points_needed(p) for p in (pilot, base) if len(p.weights)
+            )
+            self._use(self._fit.plan)
+        return pilot
 
     def _take_columns(self, columns: Array, values: Array) -> None:
         self.X = self._independent.data.X
 
     def _marginal(self, count: int) -> Bound:
-        z, weights = np.polynomial.hermite_e.hermegauss(count)
-        rule = np.array([z, weights / weights.sum() * np.exp(z * z / 2)])[
-            :, np.argsort(z * z, kind="stable")
-        ]
-        rows = GroupedRows(self._independent.rows, self.structure, np.ascontiguousarray(rule))
+        rows = GroupedRows(self._independent.rows, self.structure, effect_rule(count))
         return Bound(by_quadrature if len(self.structure.owners) == 1 else by_laplace, rows)
 
-    def _hermite_points(self, fit: ModelPoints) -> int:
+    def _points_needed(self, fit: ModelPoints) -> int:
         linear = (fit.basis @ fit.mean[0]) @ self.X[fit.columns]
         at = Nuisance(
             float(fit.dispersion[0]), self._precision_at(fit, 0) / _WIDER**2, self._modes.copy()
@@ -178,9 +184,9 @@ class GLMMixedFitter(MixedFitter):
             work = np.empty((3, len(linear))), np.empty((5, 3))
             return _evaluate(self._marginal(count), linear[None], np.zeros(1, np.int64), at, *work)
 
-        exact, allowed = loglik(_HERMITE_POINTS[-1]), _ERROR + _ERROR_PER_GROUP * len(self._modes)
-        count = _HERMITE_POINTS[-1]
-        for fewer in _HERMITE_POINTS[-2::-1]:  # Downwards, as an error can cross zero by chance.
+        exact, allowed = loglik(_EFFECT_POINTS[-1]), _ERROR + _ERROR_PER_GROUP * len(self._modes)
+        count = _EFFECT_POINTS[-1]
+        for fewer in _EFFECT_POINTS[-2::-1]:  # Downwards, as an error can cross zero by chance.
             if not abs(loglik(fewer) - exact) < allowed:
                 break
             count = fewer
@@ -204,7 +210,7 @@ class GLMMixedFitter(MixedFitter):
         starts = self.structure.place_start, self._modes, self._dispersion
         about = self._n, float(self._weights.sum() / self._n), self.parameters, plan
         return Bound(
-            glm_points, MixedGLM._make((rows, self._marginal(self._hermite), *starts, *about))
+            glm_points, MixedGLM._make((rows, self._marginal(self._effect_points), *starts, *about))
         )
 
     def joint(self, points: ModelPoints, j: int) -> Joint:
@@ -243,7 +249,7 @@ class GLMMixedFitter(MixedFitter):
         return _VARIATIONAL_STEPS * (super().joint_seconds(k) + rows * NANOSECOND)
 
     def _passes(self) -> float:
-        return 3 + (self._hermite if len(self.structure.owners) == 1 else 2)
+        return 3 + (self._effect_points if len(self.structure.owners) == 1 else 2)
 
     def _nanoseconds_per_point(self, k: float) -> float:
         q, row = len(self.structure.owners), self._family.likelihood.nanoseconds

@@ -1,6 +1,6 @@
 """The log-likelihood of the coefficients with the random effects integrated out, as an OBJECTIVE.
 
-One effect for each group is integrated by adaptive Gauss-Hermite quadrature, since Laplace's method
+One effect for each group is integrated by adaptive quadrature, since Laplace's method
 is biased in small groups of binary data. Anything else takes Laplace's method. Both leave out the
 normalising constant of the effects' prior.
 """
@@ -50,8 +50,7 @@ _MAX_LOG_RATIO = 300.0  # Far short of overflow.
 class GroupedRows(NamedTuple):
     rows: IndependentRows
     structure: Structure
-    #: (2, nodes) Gauss-Hermite points, the first of them 0, and their weights over the density.
-    rule: Array
+    rule: Array  # See `rules.effect_rule`.
 
 
 class _Modes(NamedTuple):
@@ -169,17 +168,22 @@ def by_laplace(
 
 
 @helper
-def _follow_modes(
-    rows: Rows, X: Array, columns: Array, weight: Array, root: Array
+def _follow_effects(
+    rows: Rows, X: Array, columns: Array, weight: Array, prior: Array
 ) -> tuple[Array, Array]:
-    """Give each mode's fall for a unit of each coefficient, and the columns net of that.
+    """Give each effect's fall for a unit of each coefficient, and the columns net of that.
 
-    They are (k, groups) and (k, rows). `root` has the square root of each mode's precision.
+    They are (k, groups) and (k, rows). `prior` has each effect's prior precision.
     """
     k, n, z, group = len(columns), len(weight), rows.values[0], rows.effect[0]
-    slopes, within, weighted = np.zeros((k, len(root))), np.empty((k, n)), np.empty(n)
+    slopes, within, weighted = np.zeros((k, len(prior))), np.empty((k, n)), np.empty(n)
+    precision = np.empty(len(prior))
+    copy(precision, prior, len(prior))
     for i in each(n):
-        weighted[i] = weight[i] * z[i] / root[group[i]] ** 2
+        weighted[i] = weight[i] * z[i]
+    scatter_add(precision, group, weighted, z)
+    for i in each(n):
+        weighted[i] /= precision[group[i]]
     for j in range(k):
         column, slope = X[columns[j]], slopes[j]
         scatter_add(slope, group, column, weighted)
@@ -201,8 +205,9 @@ def by_quadrature(
 ) -> float:
     """By Louis's identity, the information is its posterior mean less the score's variance.
 
-    The derivatives are taken with the nodes following the modes. At fixed nodes they would be
-    mostly error where a group has no events and the variance is large.
+    The derivatives are taken with the nodes following the effects, by their regression on the
+    coefficients under that mean information. At fixed nodes they would be mostly error where a
+    group has no events and the variance is large.
     """
     data, rows, count = box[0], box[0].structure.rows, len(at.modes)
     value, log_det, L, fixed, loglik = _find_modes(
@@ -212,16 +217,17 @@ def by_quadrature(
     k, nodes, group = len(columns), data.rule.shape[1], rows.effect[0]
     scores, shares = np.zeros((k, nodes * count)), np.zeros(nodes * count)
     effects, central, total = np.empty(count), np.empty(count), np.zeros(count)
-    weight, ones = np.empty(n), np.empty(n)
+    weight, ones, effect_scores = np.empty(n), np.empty(n), np.empty(nodes * count)
     fill(ones, 1.0)
-    slopes, within = _follow_modes(rows, X, columns, mean_weight, L.diagonal[0])
     precision = at.precision[0, 0]
     fill(mean_weight, 0.0)
     for node in range(nodes):
-        share = shares[node * count : (node + 1) * count]
+        block = slice(node * count, (node + 1) * count)
+        share, effect_score = shares[block], effect_scores[block]
         for g in each(count):
             effects[g] = at.modes[g] + data.rule[0, node] / L.diagonal[0, g]
             share[g] = -0.5 * precision * effects[g] ** 2
+            effect_score[g] = -precision * effects[g]
         copy(eta, fixed, n)
         add_effects(rows, effects, eta)
         call_rows(data.rows.likelihood, (0, False, at.dispersion, eta, weight, score, loglik))
@@ -232,30 +238,30 @@ def by_quadrature(
             total[g] += share[g]
         for i in each(n):
             mean_weight[i] += share[group[i]] * weight[i]
+        scatter_add(effect_score, group, rows.values[0], score)
         for j in range(k):
-            at_node = scores[j, node * count : (node + 1) * count]
-            for g in each(count):
-                at_node[g] = slopes[j, g] * precision * effects[g]
-            scatter_add(at_node, group, within[j], score)
+            scatter_add(scores[j, block], group, X[columns[j]], score)
 
+    for i in each(n):
+        mean_weight[i] /= total[group[i]]
+    fill(effects, precision)
+    slopes, within = _follow_effects(rows, X, columns, mean_weight, effects)
     means = np.zeros((k, count))
     for node in range(nodes):
-        share = shares[node * count :]
+        share, effect_score = shares[node * count :], effect_scores[node * count :]
         for g in each(count):
             share[g] /= total[g]
         for j in range(k):
             at_node = scores[j, node * count :]
             for g in each(count):
+                at_node[g] -= slopes[j, g] * effect_score[g]
                 means[j, g] += share[g] * at_node[g]
     for j in range(k):
         for node in range(nodes):
             add_multiple(scores[j, node * count :], -1.0, means[j], count)
-    for i in each(n):
-        mean_weight[i] /= total[group[i]]
     fill(score, 0.0)
     clear(H)
     add_products(within, np.arange(k), 0, mean_weight, score, H)
-    fill(effects, precision)
     add_products(slopes, np.arange(k), 0, effects, np.zeros(count), H)
     _subtract_products(scores, shares, np.zeros(len(shares)), H)
     for g in each(count):

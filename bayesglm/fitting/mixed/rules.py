@@ -1,4 +1,4 @@
-"""Points at which to evaluate a posterior of d variance parameters, once it is standardised."""
+"""Quadrature rules for a standardised density: of d variance parameters, or of a group's effect."""
 
 from __future__ import annotations
 
@@ -17,6 +17,9 @@ _FINE_RADIUS = 0.15  # In standard errors, to locate a maximum. Less would magni
 #: dimensions, such wide tails would leave too few points near the centre.
 _FEW_DIMENSIONS, _WIDE_T, _NARROWER_T = 3, (2.0, 1.4), (3.0, 1.1)
 _MOST_SORTED = 1021  # Sorting takes time in the square of the count.
+_MOST_HERMITE = 15  # If so many are too few, the density is too far from normal to gain from more.
+_REACH = 14.0  # Of the rules with more points, in standard deviations at the mode.
+_EVEN_POINTS = 20.0  # Those are evenly spaced up to about this, divided by the number of points.
 
 
 class Rule(NamedTuple):
@@ -72,3 +75,22 @@ def _short_path(points: Array) -> list[int]:
         order.append(int(np.argmin(((points - position) ** 2).sum(axis=1).round(9) + visited)))
         position, visited[order[-1]] = points[order[-1]], np.inf
     return order
+
+
+@cache
+def effect_rule(count: int) -> Array:
+    """Give (2, count) points, the first of them 0, and their weights over the normal density.
+
+    A few are Gauss-Hermite points. More are needed where a group has no events and the variance is
+    large. Its effect then has a steep edge near the mode and a long tail on the other side, which
+    suits the trapezoid rule on a sinh scale.
+    """
+    if count <= _MOST_HERMITE:
+        z, weights = np.polynomial.hermite_e.hermegauss(count)
+        weights *= np.exp(z * z / 2)
+    else:
+        scale = _EVEN_POINTS / count
+        t = np.linspace(-1, 1, count) * np.arcsinh(_REACH / scale)
+        z, weights = scale * np.sinh(t), scale * np.cosh(t) * (t[1] - t[0])
+    order = np.argsort(z * z, kind="stable")
+    return np.array([z[order], weights[order] / np.sqrt(2 * np.pi)])

@@ -25,6 +25,7 @@ _NEAR, _LONGEST_STEP = 0.5, 4.0  # In the linear predictor: the quadratic's rang
 _MAX_EXCESS = 10.0  # Caps `Mode.excess`. A probit's weights vanish before it gets this large.
 _LEAST_PIVOT = 1e-10  # Below it, rounding in the score moves a separated row's predictor.
 _MAX_STEPS, _MAX_HALVINGS = 200, 40  # Ten steps are usual, from the base model.
+_PATIENCE = 8  # After so many, the errors of an approximate likelihood may be all that moves it.
 
 
 class Expansion(NamedTuple):
@@ -124,7 +125,7 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold:
     """Give the log marginal likelihood, or NaN on failure. Below `threshold` it is rougher."""
     point, step, size = mode.at.point, mode.step, len(mode.step)
     value, error = 0.0, math.inf
-    for _ in range(_MAX_STEPS):
+    for steps in range(_MAX_STEPS):
         height, (decrement, log_det) = (_penalised(mode.base, tau, point), newton_step(mode, tau))
         if is_far := math.isnan(decrement) and not mode.concave:  # Use Fisher scoring.
             expand(objective, basis, mode.at, True)
@@ -143,6 +144,8 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold:
         is_near = reach * mode.excess[0] < _NEAR and not is_far
         if is_near and error * mode.excess[0] * matters < _TOLERANCE:
             return value
+        if steps > _PATIENCE and 0.5 * decrement < mode.noise:
+            return value
         length = min(1.0, _LONGEST_STEP / reach)
         least = height - mode.noise - ROUNDING * (1.0 + abs(height))
         add_multiple(point, length, step, size)
@@ -152,4 +155,6 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold:
                 break
             length *= 0.5
             add_multiple(point, -length, step, size)
+        else:
+            break
     return math.nan

@@ -1,4 +1,4 @@
-"""Warn of groups that the formula does not declare, or that are too small for Laplace's method."""
+"""Warn of groups that the formula does not declare, or whose effects are hard to integrate."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ _DESIGN_EFFECT = 1.3
 #: With fewer trials than this in a group, on average, and a standard deviation above this,
 #: Laplace's method understates that standard deviation by about a tenth or more.
 _FEW_TRIALS, _LARGE_SD = 4.0, 0.7
+_HUGE_SD = 10.0  # Beyond it, quadrature can err by 0.1 or more in a log Bayes factor.
 
 
 def about_groups(problem: Problem, best: Array, spare: Sequence[SpareGrouping]) -> Iterator[Notice]:
@@ -73,18 +74,27 @@ def _correlation(residuals: Array, frequency: Array, groups: Array) -> tuple[flo
     return float(special.chdtrc(dof, max(statistic, 0))), float(found / expected)
 
 
-def about_small_groups(problem: Problem, best: Array) -> Iterator[Notice]:
+def about_binary_groups(problem: Problem, best: Array) -> Iterator[Notice]:
     random, response = problem.design.random, problem.design.response
-    if not (random and problem.design.family.classifies and len(random.columns) > 1):
+    if not (random and problem.design.family.classifies):
         return
     fitter = problem.scorer().fitter
     assert isinstance(fitter, MixedFitter)
+    points = fitter.points(best)
+    roots = fitter.roots(points.x, points.dispersion)
     for number, grouping in enumerate(random.groupings):
-        if (trials := response.weights.sum() / grouping.size) >= _FEW_TRIALS:
-            continue
-        points = fitter.points(best)
-        roots = fitter.roots(points.x, points.dispersion)[:, random.owners == number]
-        if (sd := points.weights @ np.linalg.norm(roots, axis=(1, 2))) > _LARGE_SD:
+        sd = points.weights @ np.linalg.norm(roots[:, random.owners == number], axis=(1, 2))
+        trials = response.weights.sum() / grouping.size
+        if sd > _HUGE_SD:
+            yield Notice(
+                f"The groups of {grouping.label!r} and the predictors determine the response "
+                f"almost exactly (the groups' sd is {sd:.0f}). The data then set no upper limit on "
+                "that sd or on the coefficients, and the probabilities are rough. If the response "
+                "hardly varies within groups, analyse one row for each group.",
+                EstimationWarning,
+            )
+            return
+        if len(random.columns) > 1 and trials < _FEW_TRIALS and sd > _LARGE_SD:
             yield Notice(
                 f"The groups of {grouping.label!r} have only {trials:.1f} binary outcomes each, "
                 f"and differ widely (sd {sd:.1f}). With several random effects, they are "

@@ -23,7 +23,7 @@ from ...problem import Problem
 from ...search.mcmc.errors import group_means
 from ...search.run import Options
 from ...space.rules import log_priors
-from .clustering import about_groups, about_small_groups
+from .clustering import about_binary_groups, about_groups
 from .exclusion import excluded_terms
 from .offsets import about_offset
 from .separation import null_remedy, separation
@@ -55,7 +55,7 @@ def findings(
         notices += _about_scale(problem)
     notices += about_offset(problem, posterior.top[:1])
     notices += about_groups(problem, posterior.top[:1], () if exact else spare)
-    notices += about_small_groups(problem, posterior.top[:1])
+    notices += about_binary_groups(problem, posterior.top[:1])
     about, dispersion = _about_distribution(problem, posterior)
     return Findings(notices + about, separated, dispersion)
 
