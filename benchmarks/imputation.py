@@ -8,10 +8,12 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import bayesglm
 
@@ -49,7 +51,11 @@ def missing_values(external):
                 f"{name}: {ours['seconds']:.1f} s, {ours['MB']:.0f} MB; mice "
                 f"{theirs['seconds']:.1f} s"
             )
-            full = bayesglm.select(formula, data, family, missing="impute", always=terms, seed=0)
+            with warnings.catch_warnings():  # That model has few events for each coefficient.
+                warnings.simplefilter("ignore", SpecificationWarning)
+                full = bayesglm.select(
+                    formula, data, family, missing="impute", always=terms, seed=0
+                )
             gaps = (full.params - theirs["estimate"]) / theirs["error"]
             ratios = full.bse / theirs["error"]
             print(

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import joblib
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from helpers import run, simulated
@@ -158,6 +159,10 @@ def test_a_dask_cluster_gives_the_same_result_even_after_losing_a_worker(tmp_pat
     ):
         formula = f"{left} ~ (a + b + c + d)^2"
         cases.append((BayesGLM.from_formula(formula, simulated(family), family), method))
+    grouped = simulated("poisson").assign(g=np.arange(80) % 8)
+    cases.append((BayesGLM.from_formula("y ~ a + b + c + (1 | g)", grouped, "poisson"), "mcmc"))
+    gappy = simulated().assign(a=lambda frame: frame.a.where(frame.index % 5 > 0))
+    cases.append((BayesGLM.from_formula("y ~ a + b + c", gappy, missing="impute"), "auto"))
     options = {"seed": 2, "maxiter": 1024}
     want = [model.fit(method, n_jobs=1, **options) for model, method in cases]
     local = {

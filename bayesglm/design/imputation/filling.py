@@ -50,7 +50,7 @@ class Filler:
                 features, imputed = covariates.completed(self.cells.columns, completion)
                 codes = imputed[name] if name in imputed else covariates.codes(name)
                 for _ in range(_STEPS if draws else _BURN_IN):
-                    parameters, _ = conditional.draw(features, codes, parameters, rng)
+                    parameters = conditional.draw(features, codes, parameters, rng)
                 draws.append(parameters)
             self._draws[name, count] = conditional, draws
         return self._draws[name, count]

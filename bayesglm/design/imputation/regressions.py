@@ -156,14 +156,20 @@ class Conditional:
 
     def draw(
         self, features: Array, codes: Array, old: Sequence[Parameters], rng: np.random.Generator
-    ) -> tuple[list[Parameters], Array]:
-        """Update the parameters. Also give the latent means, as (probits, missing units)."""
-        X, missing = self.regressors.of(self._of_units(features)), self.units.missing
+    ) -> list[Parameters]:
+        X = self.regressors.of(self._of_units(features))
         codes = codes if self._average is None else codes[self.units.example]
         pairs = zip(self._probits, old, strict=True)
-        new = [probit.draw(X, codes, self._groups, before, rng) for probit, before in pairs]
-        X, groups = X[:, missing], self._groups[:, missing]
-        return new, np.array([each.coefficients @ X + random_part(each, groups) for each in new])
+        return [probit.draw(X, codes, self._groups, before, rng) for probit, before in pairs]
+
+    def means(self, features: Array, parameters: Sequence[Parameters]) -> Array:
+        """Give the latent means, as (probits, missing units)."""
+        missing = self.units.missing
+        X, groups = (
+            self.regressors.of(self._of_units(features)[:, missing]),
+            self._groups[:, missing],
+        )
+        return np.array([each.coefficients @ X + random_part(each, groups) for each in parameters])
 
     def codes(self, parameters: Sequence[Parameters], means: Array, normals: Array) -> Array:
         """Turn standard normals, as (probits, ..., units), into the codes of values."""

@@ -23,6 +23,9 @@ _CANDIDATES = 4  # More cost more time than they save in mixing, unless R2 is ne
 #: A column that lacks less than this share of its values adds little to the Monte Carlo error. So
 #: it is updated less often, down to this share of the sweeps.
 _MANY, _LEAST_FREQUENCY = 0.15, 0.2
+#: Unless a column lacks more than this share, its regression's parameters cause little of the
+#: variation in its values, so only some of its updates draw them.
+_VERY_MANY, _LEAST_REDRAWN = 0.4, 0.5
 #: For predicting times: NumPy's calls for one regression or update, and the work for one cell.
 _CALLS_SECONDS, _CELL_NANOSECONDS = 1e-4, 400
 
@@ -40,6 +43,7 @@ class _Plan(NamedTuple):
     rows: Array  # Those of the missing units, unit by unit.
     owners: Array  # Each one's place among those units.
     frequency: float  # The share of the sweeps that update it.
+    redrawn: float  # The share of its updates that draw its regression's parameters again.
 
 
 class Imputer:
@@ -55,7 +59,8 @@ class Imputer:
             rows = rows[np.argsort(units.of_row[rows], kind="stable")]
             owners = np.searchsorted(units.missing, units.of_row[rows])
             frequency = float(np.clip(len(rows) / (_MANY * cells.design.rows), _LEAST_FREQUENCY, 1))
-            self.plans.append(_Plan(column, conditional, rows, owners, frequency))
+            redrawn = 1.0 if len(rows) > _VERY_MANY * cells.design.rows else _LEAST_REDRAWN
+            self.plans.append(_Plan(column, conditional, rows, owners, frequency, redrawn))
             regression = cells.design.rows * (50 + conditional.size**2 / 4) * NANOSECOND
             self.seconds += len(conditional.start()) * (_CALLS_SECONDS + regression)
             self.seconds += _CALLS_SECONDS + len(rows) * _CELL_NANOSECONDS * NANOSECOND
@@ -93,20 +98,29 @@ class CompletedData:
                 self._parameters[at] = self._update(plan, self._parameters[at], outcome, rng)
 
     def _update(
-        self, plan: _Plan, old: list[Parameters], outcome: Outcome, rng: np.random.Generator
+        self, plan: _Plan, parameters: list[Parameters], outcome: Outcome, rng: np.random.Generator
     ) -> list[Parameters]:
-        (column, conditional, rows, owners, _), imputer = plan, self._imputer
+        (column, conditional, rows, owners, *_), imputer = plan, self._imputer
         name, count = column.name, len(rows)
-        parameters, means = conditional.draw(self._features, self._codes[name], old, rng)
-        normals = rng.normal(size=(len(means), _CANDIDATES, means.shape[1]))
+        if rng.random() < plan.redrawn:
+            parameters = conditional.draw(self._features, self._codes[name], parameters, rng)
+        means, slopes = (
+            conditional.means(self._features, parameters),
+            outcome.slopes[column.design_columns],
+        )
+        candidates = _CANDIDATES if slopes.any() else 1
+        normals = rng.normal(size=(len(means), candidates, means.shape[1]))
         proposed = conditional.codes(parameters, means, normals)[:, owners]
         codes = np.append(self._codes[name][rows], proposed)  # The first are the present ones.
-        every_row = np.tile(rows, 1 + _CANDIDATES)
+        every_row = np.tile(rows, 1 + candidates)
         tried = imputer.cells.candidates(column, every_row, codes, self._data, self._values)
-        parts = np.where(tried.is_usable, outcome.slopes[column.design_columns] @ tried.X, np.nan)
-        changes = parts.reshape(-1, count) - parts[:count]
-        chosen = outcome.choose(conditional.units, rows, owners, changes, rng)
-        taken = chosen[owners] * count + np.arange(count)
+        if not slopes.any() and tried.is_usable.all():  # The response says nothing about it.
+            taken = np.arange(count, 2 * count)
+        else:
+            parts = np.where(tried.is_usable, slopes @ tried.X, np.nan)
+            changes = parts.reshape(-1, count) - parts[:count]
+            chosen = outcome.choose(conditional.units, rows, owners, changes, rng)
+            taken = chosen[owners] * count + np.arange(count)
         self._codes[name][rows] = new = codes[taken]
         if any(len(variable.factor.columns) > 1 for variable in column.readers):
             self._data[name][rows] = column.values[new]  # Nothing else reads it.
