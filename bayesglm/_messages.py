@@ -23,6 +23,10 @@ _NOT_THE_USER = ("bayesglm", "functools", "sklearn", "joblib")
 _warnings_enabled = ContextVar("warnings_enabled", default=True)
 
 
+class Unavailable(ValueError, AttributeError):
+    """A member that this kind of model lacks. As an AttributeError, it lets `hasattr` work."""
+
+
 class Notice(NamedTuple):
     """A line for the summary's notes; also a warning, if it has a category."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -60,9 +61,9 @@ class _Estimator(BaseEstimator):
     def coef_(self) -> Array:
         check_is_fitted(self)
         design = self.results_._analysis.design
-        coefficients = self.results_.params.to_numpy()[int(design.intercept) :]
+        coefficients = self._by_column()[int(design.intercept) :]
         if not _is_selecting():
-            return coefficients
+            return coefficients.T
         # scikit-learn's selectors take coefficient j to be that of column j of X.
         columns = [design.columns_of(terms) for terms in self._terms_of_features()]
         widths = [len(column) for column in columns]
@@ -71,7 +72,14 @@ class _Estimator(BaseEstimator):
                 "This model has a factor, an interaction or a spline, so it has no one coefficient "
                 "for each column of X. Give the selector importance_getter='inclusion_probs_'."
             )
-        return np.array([coefficients[column].sum() for column in columns])
+        return np.array([coefficients[column].sum(axis=0) for column in columns]).T
+
+    def _by_column(self) -> Array:
+        """Give the coefficients of the design's columns, with an axis for any several classes."""
+        params, design = self.results_.params.to_numpy(), self.results_._analysis.design
+        if params.ndim == 2:  # As in scikit-learn, the reference class has a row too.
+            return np.pad(params, [(0, 0), (1, 0)])
+        return np.pad(params, (len(design.names) - len(params), 0))
 
     def _feature_names(self) -> list[str]:
         numbered = [f"x{i}" for i in range(self.n_features_in_)]
@@ -95,11 +103,11 @@ class _Estimator(BaseEstimator):
             frame = pd.DataFrame(validate_data(self, X, reset=reset, **checks))
         return frame.set_axis(self._feature_names(), axis=1)
 
-    def _fit(self, frame: pd.DataFrame, y: Array) -> None:
+    def _fit(self, frame: pd.DataFrame, y: Array, family: Any) -> None:
         check_consistent_length(frame, y)
         check_choice("unseen", self.unseen, UNSEEN)
         check_choice("missing", self.missing, ("raise", "impute"))
-        keywords, response = self.get_params(deep=False), "y"
+        keywords, response = self.get_params(deep=False) | {"family": family}, "y"
         while response in map(str.casefold, frame.columns):
             response += "_"
         for role in _VECTORS:
@@ -116,8 +124,9 @@ class _Estimator(BaseEstimator):
         formula = f"{response} ~ {self._right_side(frame.columns)}"
         self.results_ = select(formula, data, seed=seed, progress=False, **keywords)
 
-        analysis, params = self.results_._analysis, self.results_.params.to_numpy()
-        self.intercept_ = float(params[: int(analysis.design.intercept)].sum())
+        analysis = self.results_._analysis
+        intercept = self._by_column()[: int(analysis.design.intercept)].sum(axis=0)
+        self.intercept_ = intercept if intercept.ndim else float(intercept)
         probability_of_any = analysis.terms.probability_of_any
         self.inclusion_probs_ = np.array(list(map(probability_of_any, self._terms_of_features())))
 
@@ -151,9 +160,10 @@ class _Estimator(BaseEstimator):
         check_is_fitted(self)
         frame = self._frame(X, reset=False)
         mean = self.results_.predict(frame, unseen=self.unseen).to_numpy(copy=True)
-        if self.unseen != "nan" and np.isnan(mean).any():
+        is_missing = np.isnan(mean.reshape(len(mean), -1)).any(axis=1)
+        if self.unseen != "nan" and is_missing.any():
             raise ValueError(
-                f"X has a missing value (NaN) at index {listing(frame.index[np.isnan(mean)], 3)}. "
+                f"X has a missing value (NaN) at index {listing(frame.index[is_missing], 3)}. "
                 "Drop such rows, or for a predictor fit with missing='impute'."
             )
         return mean
@@ -184,7 +194,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         A formula's right side, such as ``"(a + b)^2 + log(c)"``. By default each column is a term,
         and in a frame text and categories are factors. An array's columns are ``x0``, ``x1``, ...
     family : str or statsmodels family, default "gaussian"
-        Any of `BayesGLM`'s but Cox's.
+        Any of `BayesGLM`'s but Cox's, and those for several classes.
     prior, model_prior, intercept_prior, always, heredity, max_terms, scale, information, intercept
         As for `BayesGLM`.
     offset, exposure, var_weights, freq_weights : str, optional
@@ -267,8 +277,10 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
             raise ValueError(
                 f"The {family.name} family has no mean to predict. Use bayesglm.select for it."
             )
+        if family.has_classes:
+            raise ValueError(f"The {family.name} family predicts classes. Use BayesGLMClassifier.")
         frame = self._frame(X, reset=True)
-        self._fit(frame, _target(self, y, "numeric"))
+        self._fit(frame, _target(self, y, "numeric"), self.family)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -287,16 +299,16 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
 
 
 class BayesGLMClassifier(ClassifierMixin, _Estimator):
-    """Predict one of two classes by Bayesian model averaging over subsets of the columns of X.
-
-    For more classes, wrap it in scikit-learn's ``OneVsRestClassifier``.
+    """Predict a class by Bayesian model averaging over subsets of the columns of X.
 
     Parameters
     ----------
     formula : str, optional
         As for `BayesGLMRegressor`.
     family : str or statsmodels family, default "binomial"
-        Or ``"probit"`` or ``"cloglog"``.
+        With more than two classes the default becomes ``"multinomial"``. ``"probit"`` and
+        ``"cloglog"`` are for two classes. ``"ordinal"`` and ``"ordinal-probit"`` need numbers or an
+        ordered categorical as labels.
     prior, model_prior, intercept_prior, always, heredity, max_terms, information, intercept
         As for `BayesGLMRegressor`.
     offset, freq_weights, missing, auxiliary, method, mcse_tol, maxiter, keep
@@ -307,7 +319,8 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
     Attributes
     ----------
     classes_ : ndarray
-        The two labels. The coefficients are for the second.
+        The labels, sorted. With two, the coefficients are for the second. A multinomial model has a
+        row of `coef_` for each class, with zeros for the first.
     results_, inclusion_probs_, coef_, intercept_, n_features_in_, feature_names_in_
         As for `BayesGLMRegressor`.
     """
@@ -339,11 +352,6 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
     ) -> None:
         _store(self, locals())
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
     def fit(self, X: Any, y: Any) -> BayesGLMClassifier:
         """Compute the posterior.
 
@@ -352,7 +360,7 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         X
             As for `BayesGLMRegressor.fit`.
         y : array_like
-            Labels of two classes.
+            Labels of two or more classes.
 
         Returns
         -------
@@ -361,21 +369,25 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         self._forget()
         if not (family := as_family(self.family)).classifies:
             raise ValueError(
-                f"A classifier needs family='binomial', 'probit' or 'cloglog'; got "
+                f"A classifier needs a family such as 'binomial' or 'multinomial'; got "
                 f"{name_of(family)!r}. For that, use BayesGLMRegressor."
             )
-        frame, y = self._frame(X, reset=True), _target(self, y, None)
-        check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
-        if len(classes) > 2:
-            raise ValueError(
-                f"Only binary classification is supported. y has the classes {listing(classes)}. "
-                "Merge them, or wrap this in sklearn.multiclass.OneVsRestClassifier."
-            )
+        frame, labels = self._frame(X, reset=True), _target(self, y, None)
+        check_classification_targets(labels)
+        classes, codes = np.unique(labels, return_inverse=True)
+        if len(classes) > 2 and not family.has_classes:
+            if family != as_family("binomial"):
+                raise ValueError(
+                    f"family={name_of(family)!r} is for two classes, but y has {listing(classes)}. "
+                    "Use family='multinomial' or 'ordinal'."
+                )
+            family = as_family("multinomial")
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {listing(classes)}. It needs rows of two.")
-        self._fit(frame, codes)
-        self.classes_ = classes
+        is_ordinal = family.parameters.implies_intercept
+        ranks = _ranks_of(classes, y) if is_ordinal else np.arange(len(classes))
+        self._fit(frame, ranks[codes], family)
+        self.classes_, self._ranks = classes, ranks
         return self
 
     def predict_proba(self, X: Any) -> Array:
@@ -389,10 +401,12 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         Returns
         -------
         ndarray
-            With two columns.
+            With a column for each class.
         """
         probability = self._mean(X)
-        return np.column_stack([1 - probability, probability])
+        if probability.ndim == 1:
+            return np.column_stack([1 - probability, probability])
+        return probability[:, self._ranks]
 
     def predict(self, X: Any) -> Array:
         """Give each row's more probable class.
@@ -406,13 +420,26 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         -------
         ndarray
         """
-        probability = self._mean(X)
+        probability = self.predict_proba(X)
         if np.isnan(probability).any():
             raise ValueError(
                 "Some rows have a new level or a missing value, and NaN is not a class. Use "
                 "predict_proba, or unseen='commonest'."
             )
-        return self.classes_[(probability > 0.5).astype(int)]
+        return self.classes_[probability.argmax(axis=1)]
+
+
+def _ranks_of(classes: Array, y: Any) -> Array:
+    """Give each of the sorted labels its place in the order that the user means."""
+    dtype = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        return dtype.categories.get_indexer(classes).argsort().argsort()
+    if len(classes) > 2 and not all(isinstance(label, numbers.Real) for label in classes):
+        raise ValueError(
+            f"An ordinal family needs an order for the classes {listing(classes)}. Code them as "
+            "numbers, or pass y as pandas.Categorical(y, categories=[...], ordered=True)."
+        )
+    return np.arange(len(classes))
 
 
 def _is_selecting(modules: tuple[str, ...] = ("sklearn.feature_selection.",)) -> bool:

@@ -15,7 +15,7 @@ from .design.build import build_design
 from .design.data.arrays import as_formula
 from .design.gather import gather
 from .design.spare_groupings import spare_groupings
-from .families import check_exposure
+from .families import STRATIFIED, check_exposure
 from .problem import Choices, build_problem
 from .results.analysis import Analysis
 from .results.diagnostics.findings import findings
@@ -166,6 +166,8 @@ class BayesGLM:
             formula, data, vectors, missing, auxiliary, scope, array_columns
         )
         parsed = replace(parsed, intercept=parsed.intercept and intercept)
+        if parsed.strata:
+            choices = replace(choices, family=STRATIFIED.get(choices.family, choices.family))
         design = build_design(source, choices.family, parsed)
         self._problem, self._spare = build_problem(design, choices), spare_groupings(design, spare)
         warn(self._problem.notices)

@@ -12,7 +12,6 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from .._compile import Array
 from .._messages import Notice, backticked, listing
 from ..families import Family
-from ..families.binomial import MATCHED_SETS
 from ..families.response import Left, Response, constant_response
 from .data.text import refuse_identifier, suspect_levels
 from .design import Design, ResponseCode
@@ -30,11 +29,7 @@ from .variables import Variable, learn, learn_groups
 
 
 def build_design(source: Source, family: Family, formula: Formula) -> Design:
-    _check_survival(source, family, formula)
-    if formula.random and family.without_random_effects:
-        raise ValueError(
-            f"The {family.name} family cannot have random effects: {family.without_random_effects}."
-        )
+    _check_family(source, family, formula)
     response, left, notices = _response(source, family, formula)
     if not response.weights.all():
         source = source.without_weightless(response.weights > 0)
@@ -50,7 +45,8 @@ def build_design(source: Source, family: Family, formula: Formula) -> Design:
     strata = _learn(formula.strata, source, notices)
     random = _random(source, formula, response, left, notices) if formula.random else None
 
-    intercept = formula.intercept and not family.parameters.replace_intercept
+    intercept = formula.intercept or family.parameters.implies_intercept
+    intercept = intercept and not family.parameters.replace_intercept
     has_constant = intercept or family.parameters.replace_intercept
     terms = _without_constant_factors(formula.terms, variables, has_constant)
     while True:
@@ -106,14 +102,35 @@ def _random(
     return random_part(formula.random, factors, slopes, response.counts)
 
 
-def _check_survival(source: Source, family: Family, formula: Formula) -> None:
+def _check_family(source: Source, family: Family, formula: Formula) -> None:
     timed = [f for f in formula.response if f.calls("Surv") and "Surv" not in source.variables]
-    has_stray_strata = formula.strata and not family.parameters.differ_by_stratum
-    if (timed and not family.reads_times) or has_stray_strata:
-        way = "" if timed or not family.classifies else f" {MATCHED_SETS}."
+    parameters = family.parameters
+    if timed and not family.reads_times:
         raise ValueError(
-            f"{(timed or formula.strata)[0].label!r} belongs to a survival model, but the family "
-            f"is {family.name}. For times to events pass family='cox'.{way}"
+            f"{timed[0].label!r} belongs to a survival model, but the family is {family.name}. For "
+            "times to events pass family='cox'."
+        )
+    if formula.strata and not parameters.differ_by_stratum:
+        raise ValueError(
+            f"{formula.strata[0].label!r} belongs to a survival model or to matched sets, but the "
+            f"family is {family.title}. For times to events pass family='cox', and for conditional "
+            "logistic regression family='binomial'."
+        )
+    if parameters.needs_strata and not formula.strata:
+        raise ValueError(f"The {family.name} family needs the matched sets. Add + strata(set).")
+    if parameters.needs_intercept and not formula.intercept:
+        raise ValueError(
+            f"The {family.name} family needs its intercepts, as its prior is centred on the shares "
+            "of the classes. Remove '0 +', '- 1' or intercept=False."
+        )
+    if parameters.without_offset and (formula.offsets or "offset" in source.vectors):
+        raise ValueError(
+            f"The {family.name} family takes no offset, as {parameters.without_offset}. Make it a "
+            "term, and put that in always=."
+        )
+    if formula.random and family.without_random_effects:
+        raise ValueError(
+            f"The {family.name} family cannot have random effects: {family.without_random_effects}."
         )
 
 
@@ -154,6 +171,7 @@ def _refuse_circular(left: Sequence[Variable], right: Sequence[Variable]) -> Non
     responses = sources if is_one_value else []
     if response[0].calls("Surv"):  # Its time and its event are each a response.
         arguments = left[0].expression.steps[-1].operands
+        arguments = arguments[left[0].size == 3 :]  # The start is known in advance.
         responses = [columns[0] for step in arguments if len(columns := _columns_in(step)) == 1]
     for expression in (variable.expression for variable in right):
         factor = expression.factor

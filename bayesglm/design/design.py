@@ -14,6 +14,7 @@ import numpy as np
 from .._compile import Array
 from .._messages import Notice, did_you_mean, listing
 from ..families import Family
+from ..families.coefficients import Coefficients
 from ..families.response import Response
 from .data.frames import check_finite
 from .data.spelling import key_of
@@ -67,7 +68,7 @@ class Design:
     strata: Sequence[Variable]
     intercept: bool
     encoding: Encoding
-    names: list[str]  # By coefficient: any intercept, and then the rows of X.
+    names: list[str]  # By column: any intercept, and then the rows of X.
     labels: list[str]  # By term.
     parents: list[tuple[int, ...]]  # By term.
     left_out: list[str]
@@ -85,6 +86,8 @@ class Design:
         #: The columns that add nothing: zeros, and any constant if the model already has one.
         self.idle = (high - low <= 4e-16 * np.abs(high)) & (self.has_constant | (high == 0))
         self.offset = total_offset([v.values for v in self.offsets], self.source.vectors, self.rows)
+        if self.strata:
+            self.response = replace(self.response, stratum=self.cells[1])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # pickle alone refuses the caller's lambdas.
@@ -95,6 +98,25 @@ class Design:
     def has_constant(self) -> bool:
         """Whether every model can add a constant to its linear predictor."""
         return self.intercept or self.family.parameters.replace_intercept
+
+    @property
+    def needs_null_information(self) -> bool:
+        """Whether a g-prior has no other choice."""
+        return bool(self.random) or self.family.has_classes
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return self.family.coefficients(self.response)
+
+    @cached_property
+    def coefficient_terms(self) -> Array:
+        """Each coefficient's term, or -1 for an intercept or a threshold."""
+        terms = np.full(self.coefficients.count(len(self.names)), -1)
+        every = np.arange(len(self.labels))
+        terms[self.places_of(every)] = every.repeat(
+            np.diff(self.starts) * self.coefficients.per_column
+        )
+        return terms
 
     @cached_property
     def predictors(self) -> Mapping[Factor, Variable]:
@@ -140,11 +162,12 @@ class Design:
     def only(self, terms: Sequence[int]) -> Design:
         """Keep some terms, with the columns that they have here."""
         encoding = Encoding([self.encoding.products[term] for term in terms], self.rows)
+        columns = *range(self.intercept), *self.intercept + self.columns_of(terms)
         return replace(
             self,
             variables={factor: self.variables[factor] for factor in encoding.factors},
             encoding=encoding,
-            names=[self.names[at] for at in (*range(self.intercept), *self.places_of(terms))],
+            names=[self.names[at] for at in columns],
             labels=[self.labels[term] for term in terms],
             parents=[()] * len(terms),
         )
@@ -187,8 +210,8 @@ class Design:
         return np.repeat(first - (widths.cumsum() - widths), widths) + np.arange(widths.sum())
 
     def places_of(self, terms: Iterable[int]) -> Array:
-        """List the places of some terms' coefficients among `names`."""
-        return self.intercept + self.columns_of(terms)
+        """List the places of some terms' coefficients among all of them."""
+        return self.coefficients.places(self.intercept + self.columns_of(terms))
 
     def without_labels(self, term: int, name: str) -> str:
         """Cut the name of a term's column down to its levels, as f[T.b] to [T.b]."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy.builtins import Poly
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array
@@ -31,10 +32,11 @@ class Variable:
     contrast: Any = None
     from_text: bool = False  # Plain text, which the user did not declare to be a factor.
     has_given_order: bool = False  # Whether the formula gives the levels, or the reference level.
+    is_ordered: bool = False  # As in `Observed`.
 
     def __reduce__(self) -> tuple[Any, ...]:
         # patsy's contrasts cannot be pickled, and the encoding already has their matrices.
-        origin = self.from_text, self.has_given_order
+        origin = self.from_text, self.has_given_order, self.is_ordered
         return Variable, (self.expression, self.values, self.levels, None, *origin)
 
     @property
@@ -54,7 +56,8 @@ class Variable:
         levels = self.levels or ()
         is_text = all(isinstance(level, str) for level in levels) and not self.has_given_order
         alphabetical = (sorted(levels, key=key) for key in (str, str.casefold))
-        return Observed(self.label, values, self.levels, is_text and list(levels) in alphabetical)
+        is_alphabetical = is_text and list(levels) in alphabetical
+        return Observed(self.label, values, self.levels, is_alphabetical, self.is_ordered)
 
     def encode(self, value: Any, index: pd.Index, unseen: int | None = None) -> Array:
         """Encode its value on new rows, in the same form as `values`.
@@ -106,7 +109,11 @@ def learn(
         notices = [*notices, *about_labelled_numbers(value, label)]
     is_given = bool(declared and (declared.levels is not None or declared.reference is not None))
     codes, contrast = _codes(found, tuple(levels), label), declared and declared.contrast
-    return Variable(expression, codes, tuple(levels), contrast, from_text, is_given), notices
+    is_ordered = bool(declared and declared.levels is not None) or (
+        isinstance(value, pd.Categorical) and (value.ordered or contrast is Poly)
+    )
+    origin = from_text, is_given, is_ordered and not (declared and declared.reference is not None)
+    return Variable(expression, codes, tuple(levels), contrast, *origin), notices
 
 
 def learn_groups(expression: Expression, index: pd.Index) -> Variable:

@@ -9,12 +9,15 @@ from typing import Any
 from .._messages import check_choice, listing
 from .base import Family
 from .binomial import Binomial, QuasiBinomial
+from .conditional_logit import ConditionalLogit
 from .cox import Cox
 from .gamma import Gamma
 from .gaussian import Gaussian
 from .inverse_gaussian import InverseGaussian
-from .links import CLOGLOG, IDENTITY, LOG, LOG_RATIO, LOGIT, PROBIT
+from .links import CLOGLOG, IDENTITY, LOG, LOG_ODDS, LOG_RATIO, LOGIT, PROBIT
+from .multinomial import Multinomial
 from .negative_binomial import NegativeBinomial
+from .ordinal import Ordinal
 from .poisson import Poisson, QuasiPoisson
 from .tweedie import Tweedie
 
@@ -30,12 +33,26 @@ FAMILIES: dict[str, Family] = {
     "poisson": Poisson(LOG),
     "negative-binomial": NegativeBinomial(LOG),
     "quasipoisson": QuasiPoisson(LOG),
+    "ordinal": Ordinal(LOGIT),
+    "ordinal-probit": Ordinal(PROBIT),
+    "multinomial": Multinomial(LOGIT),
     "cox": Cox(LOG_RATIO),
+    "conditional-logit": ConditionalLogit(LOG_ODDS),
 }
+#: What a family becomes when the formula has strata().
+STRATIFIED: dict[Family, Family] = {Binomial(LOGIT): ConditionalLogit(LOG_ODDS)}
 #: Families that can be given only as statsmodels objects, each with an example.
 _UNNAMED: dict[Family, str] = {Tweedie(LOG): "sm.families.Tweedie(var_power=1.5)"}
 
-__all__ = ["Family", "as_family", "check_exposure", "every_family", "family_from", "name_of"]
+__all__ = [
+    "STRATIFIED",
+    "Family",
+    "as_family",
+    "check_exposure",
+    "every_family",
+    "family_from",
+    "name_of",
+]
 
 
 def every_family() -> list[Family]:
@@ -98,7 +115,7 @@ def check_exposure(family: Family) -> None:
     if not family.takes_exposure:
         names = listing(name for name, known in FAMILIES.items() if known.takes_exposure)
         remedy = "Use offset= for a known part of the linear predictor, or weights"
-        if family.classifies:
+        if isinstance(family, Binomial):
             remedy = (
                 "For binomial trials use var_weights. For a time at risk use family='cloglog' with "
                 "offset(log(time))"

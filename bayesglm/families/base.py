@@ -17,6 +17,7 @@ from .._messages import Notice
 from ..numerics.averaged import log_mean
 from ..numerics.compound import ObservationModel, compound_interval
 from ..numerics.counts import pooled
+from .coefficients import Coefficients
 from .links import Link
 from .response import Left, Response
 
@@ -137,6 +138,11 @@ class Parameters(NamedTuple):
     #: Whether parameters that are not coefficients, such as a baseline hazard, absorb a constant.
     replace_intercept: bool = False
     differ_by_stratum: bool = False  # Whether those parameters may differ between strata.
+    needs_strata: bool = False
+    #: Whether the intercept stands for a threshold, and so stays whatever the formula says.
+    implies_intercept: bool = False
+    needs_intercept: bool = False  # Whether a formula without one is refused.
+    without_offset: str | None = None  # Why it cannot have one.
     note: str | None = None  # How to interpret the slopes, for the summary.
 
 
@@ -178,6 +184,9 @@ class Family:
     is_conjugate: ClassVar[bool] = False
     allows_zero: ClassVar[bool] = True  # As a response.
     classifies: ClassVar[bool] = False  # Whether its mean is the probability of a class.
+    #: Whether its response is one of several classes. One is often separated from the rest, so a
+    #: g-prior then always takes the null model's information, and g has a limit.
+    has_classes: ClassVar[bool] = False
     counts_zeros: ClassVar[bool] = False  # Whether the number of zeros can be checked against it.
     takes_exposure: ClassVar[bool] = False
     predicts_observations: ClassVar[bool] = False  # If so, it has `observation_interval`.
@@ -220,6 +229,17 @@ class Family:
     def scaled(self) -> Family:
         """Give the family to use when `scale=` is given, such as this one's quasi-likelihood."""
         return self
+
+    def coefficients(self, response: Response) -> Coefficients:
+        return Coefficients()
+
+    def without_imputation(self, response: Response) -> str | None:
+        """Say why missing predictors cannot be sampled with the models, or None if they can."""
+        return None
+
+    def about_response(self, response: Response) -> dict[str, str]:
+        """Give lines for the summary's header."""
+        return {} if response.success is None else {"Success": response.success}
 
     def fitter(self, scale: float | None) -> str:
         """Give a key of `fitting.by_name.FITTERS`."""
@@ -327,8 +347,8 @@ class Family:
         """Warn if a base model of so many columns biases the other coefficients."""
         return []
 
-    def about_strata(self, response: Response, stratum: Array) -> list[Notice]:
-        """Warn if the likelihood does not suit these strata. `stratum` has each row's."""
+    def about_strata(self, response: Response) -> list[Notice]:
+        """Warn if the likelihood does not suit the response's strata."""
         return []
 
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
@@ -338,6 +358,13 @@ class Family:
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
         """Give the full log density of y at weight `precision`. The arguments broadcast."""
         raise NotImplementedError
+
+    def likelihood_at(
+        self, response: Response, beta: Array, dispersion: float
+    ) -> Callable[[Array, Array], Array]:
+        """Give `log_likelihood` as a function of some rows and their (any, rows) predictors."""
+        y, weights, dispersions = response.y, response.weights, np.array(dispersion)
+        return lambda rows, eta: self.log_likelihood(y[rows], weights[rows], eta, dispersions)
 
     def log_predictive(self, y: Array, precision: Array, eta: Predictive) -> Array:
         """Give each row's log density, averaged over its linear predictor and the dispersion."""

@@ -26,10 +26,7 @@ _PLAIN_PAIRS = {
     tuple(pair.split("/"))
     for pair in "n/y f/t neg/pos negative/positive absent/present failure/success fail/pass".split()
 }
-MATCHED_SETS = (
-    "For matched sets with one case each, write 'Surv(1, case) ~ ... + strata(set)' with "
-    "family='cox', which is conditional logistic regression"
-)
+_MATCHED_SETS = "Use strata() for such a grouping, which gives conditional logistic regression"
 _ROW_EFFECT = "a random effect for each row, (1 | row), where the column row numbers the rows"
 _INFLATED = 0.05  # A relative bias in a probability worth correcting. Ten cases give about this.
 _MAX_LOG_RATE = 200.0  # Far past where a mean rounds to 1, and far short of overflow.
@@ -211,7 +208,7 @@ class Binomial(Family):
         return (1 / variance - 6) / fit.precision
 
     def about_base(self, response: Response, columns: int) -> list[Notice]:
-        return about_small_groups(response.nobs, "observations", columns, MATCHED_SETS)
+        return about_small_groups(response.nobs, "observations", columns, _MATCHED_SETS)
 
     def size_limit(self, response: Response, null: bool) -> tuple[float, str]:
         if null:
@@ -289,9 +286,16 @@ def _proportions(y: Array, name: str) -> Array:
         raise ValueError(
             f"The binomial response {name!r} must lie in [0, 1]; it reaches {y.max():g}. Write "
             f"I({backticked(name)} == ...) to choose the value that is a success, or "
-            "'successes + failures ~' for counts."
+            "'successes + failures ~' for counts. For several classes use family='ordinal' or "
+            "'multinomial'."
         )
     return y
+
+
+def has_plain_success(levels: tuple[Any, ...]) -> bool:
+    """Say whether there are two levels, such as no and yes, and the second is plainly higher."""
+    words = tuple(str(level).strip().casefold() for level in levels)
+    return words in {*_PLAIN_PAIRS, *_SUCCESS_FOR.items()}
 
 
 def _success(part: Observed, levels: tuple[Any, ...]) -> tuple[int, list[Notice]]:
@@ -303,7 +307,8 @@ def _success(part: Observed, levels: tuple[Any, ...]) -> tuple[int, list[Notice]
     if len(levels) > 2 or words[0] == words[1]:
         raise ValueError(
             f"A binomial response needs two distinct levels, but {name!r} has {listing(levels)}. "
-            f"Merge them, or pick the success with I({backticked(name)} == {levels[-1]!r})."
+            f"Merge them, pick the success with I({backticked(name)} == {levels[-1]!r}), or use "
+            "family='multinomial' or 'ordinal'."
         )
     for failure in (0, 1):
         if _SUCCESS_FOR.get(words[failure]) == words[1 - failure]:

@@ -1,4 +1,4 @@
-"""Cox's proportional hazards, for times that are censored on the right."""
+"""Cox's proportional hazards, for times that are censored on the right, and may start late."""
 
 from __future__ import annotations
 
@@ -17,11 +17,8 @@ from ..numerics.rounding import with_ties_restored
 from .base import Family, Maximum, Parameters, Predictions
 from .links import LOG_RATIO
 from .response import Left, Response, are_whole
-from .small_samples import CASES_PER_COLUMN, LEAST_LIMIT, about_small_groups
+from .small_samples import about_small_groups, limit_for_events
 
-#: Even the null information depends on the order of the events, and is least for the earliest. A
-#: model with a column for every event can use that to win on pure noise.
-_EVENTS_PER_COLUMN = 2
 #: A column such as CNSR or is_censored, standing alone in the place of the event.
 _CENSORING = re.compile(
     r"(?:, |event=|\+ )((?:\w*[_.])?(?:cnsr|cens(?:or(?:ed|ing)?)?)(?:[_.\d][\w.]*)?)(?:[,)]|$)",
@@ -65,14 +62,16 @@ class Cox(Family):
         return precision * (y * eta - np.exp(eta))
 
     def read(self, left: Left) -> Response:
-        values = left.numbers(self.name, most_columns=2)
+        values = left.numbers(self.name, most_columns=3)
         if values.shape[1] < 2:
             raise ValueError(
                 f"Cox's model needs a time and an event, but the response is {left.name!r}. Write "
                 "Surv(time, event) ~ ..., or give endog those two columns."
             )
-        (times, events), notices = np.ascontiguousarray(values.T), []
-        if left.parts[0].levels and not left.parts[-1].levels:  # As scikit-survival has them.
+        (*entries, times, events), notices = np.ascontiguousarray(values.T), []
+        if left.parts[0].levels and not (
+            left.parts[-1].levels or entries
+        ):  # As scikit-survival has them.
             times, events = events, times
         if named := _CENSORING.search(left.name):
             text = (
@@ -98,32 +97,44 @@ class Cox(Family):
                 f"The response {left.name!r} has no events: all {len(events):,} rows used, at "
                 f"index {listing(left.index, 5)}, are censored. Check that 1 marks an event."
             )
-        return replace(left.plain(events, notices), times=with_ties_restored(times))
+        response = left.plain(events, notices)
+        if not entries:
+            return replace(response, times=with_ties_restored(times))
+        starts = np.maximum(entries[0], 0)  # Earlier ones are earlier than every event.
+        starts, times = np.split(with_ties_restored(np.append(starts, times)), 2)
+        starts = np.where(entries[0] < 0, entries[0], starts)
+        remedy = (
+            "A row is at risk after its start, up to and including its stop. Correct or drop those "
+            "rows, or for an event on the day of entry move the start half a day earlier"
+        )
+        left.refuse(times <= starts, None, "a stop that is not after its start", self.name, remedy)
+        return replace(response, times=times, entries=starts)
 
     def sample_size(self, response: Response) -> float:
         """The events (Volinsky and Raftery)."""
         return float(response.counts @ response.y)
 
     def size_limit(self, response: Response, null: bool) -> tuple[float, str]:
-        each = _EVENTS_PER_COLUMN if null else CASES_PER_COLUMN
-        return max(LEAST_LIMIT, self.sample_size(response) / each), (
-            f"one for every {each} events, as larger models can fit even pure noise; max_terms "
-            "replaces this limit"
-        )
+        return limit_for_events(self.sample_size(response), "events", null)
+
+    def without_imputation(self, response: Response) -> str | None:
+        reason = "the rows of one subject would be imputed as if they were different subjects"
+        return None if response.entries is None else reason
 
     def about_base(self, response: Response, columns: int) -> list[Notice]:
         remedy = "Use strata() for such a grouping, which needs no coefficients"
         return about_small_groups(self.sample_size(response), "events", columns, remedy)
 
-    def about_strata(self, response: Response, stratum: Array) -> list[Notice]:
-        assert response.times is not None
-        events = np.bincount(stratum, response.counts * response.y)
+    def about_strata(self, response: Response) -> list[Notice]:
+        assert response.times is not None and response.stratum is not None
+        events = np.bincount(response.stratum, response.counts * response.y)
         if np.ptp(response.times) or not (count := np.sum(events >= 2)):
             return []
         text = (
             f"Every row has the same time, as for matched sets, but {count:,} set(s) have several "
             "cases. Efron's rule for ties then differs from the conditional likelihood, and biases "
-            "the coefficients towards zero. Use statsmodels' ConditionalLogit for such sets."
+            "the coefficients towards zero. For the exact likelihood, write "
+            "'case ~ ... + strata(set)' with family='binomial'."
         )
         return [Notice(text, SpecificationWarning)]
 
@@ -148,4 +159,6 @@ class Cox(Family):
         exog = exog.iloc[rows]
         times = pd.Series(response.times[rows], exog.index, name=response.name)
         given = {role: vectors[role][rows] for role in ("offset", "strata") if role in vectors}
+        if response.entries is not None:  # PHReg has a row at risk at its entry time too.
+            given["entry"] = np.maximum(np.nextafter(response.entries[rows], np.inf), 0)
         return PHReg(times, exog, response.y[rows], ties="efron", **given).fit()

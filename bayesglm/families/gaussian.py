@@ -10,10 +10,13 @@ import pandas as pd
 from scipy import special
 
 from .._compile import Array
+from .._messages import Notice, listing
 from ..numerics.mixtures import log_densities, quantile
 from .base import Family, Maximum, Predictive
 from .links import IDENTITY
 from .response import Left, Response
+
+_HIGHEST_RATING, _ROWS_PER_RATING = 10, 5  # A response within these limits may be a rating.
 
 
 def _observation_sd(eta: Predictive, precision: Array) -> Array:
@@ -30,7 +33,14 @@ class Gaussian(Family):
         return "least-squares"
 
     def read(self, left: Left) -> Response:
-        return left.plain(left.numbers(self.name)[:, 0])
+        y = left.numbers(self.name)[:, 0]
+        values = np.unique(y) if y.min() in (0, 1) and y.max() <= _HIGHEST_RATING else y[:0]
+        text = (
+            f"{left.name!r} takes only the values {listing(values.astype(int), 11)}. If they are "
+            "ratings or ordered classes, family='ordinal' does not assume equal steps between them."
+        )
+        are_ratings = 2 < len(values) < len(y) / _ROWS_PER_RATING and not (values % 1).any()
+        return left.plain(y, [Notice(text)] * are_ratings)
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return np.ones_like(mean)

@@ -39,9 +39,16 @@ class Link:
     def slope(self, eta: Array) -> Array:
         raise NotImplementedError
 
-    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
-        """Give the logs of a probability and of its complement."""
+    def log_mean(self, eta: Array) -> Array:
         raise NotImplementedError
+
+    def log_slope(self, eta: Array) -> tuple[Array, Array]:
+        """Give the log of `slope`, and that log's derivative."""
+        raise NotImplementedError
+
+    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
+        """Give the logs of a probability and of its complement. The default suits symmetry."""
+        return self.log_mean(eta), self.log_mean(-eta)
 
     def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         """Give the expectation of `mean` at a normal eta, and if asked its variance.
@@ -140,6 +147,10 @@ class LogRatio(Log):
         return self.mean(loc), 0.0
 
 
+class LogOddsRatio(LogRatio):
+    ratio_name = "odds ratio"
+
+
 class Probit(Link):
     name = "Probit"
 
@@ -152,8 +163,11 @@ class Probit(Link):
     def slope(self, eta: Array) -> Array:
         return np.exp(-eta * eta / 2 - LOG_ROOT_TWO_PI)
 
-    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
-        return special.log_ndtr(eta), special.log_ndtr(-eta)
+    def log_mean(self, eta: Array) -> Array:
+        return special.log_ndtr(eta)
+
+    def log_slope(self, eta: Array) -> tuple[Array, Array]:
+        return -eta * eta / 2 - LOG_ROOT_TWO_PI, -eta
 
     def moments(self, loc: Array, sd: Array, with_variance: bool) -> tuple[Array, Array | float]:
         z = loc / np.sqrt(1 + sd**2)
@@ -193,8 +207,11 @@ class Logit(_ByQuadrature):
         odds = np.exp(-np.abs(eta))
         return odds / (1 + odds) ** 2
 
-    def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
-        return special.log_expit(eta), special.log_expit(-eta)
+    def log_mean(self, eta: Array) -> Array:
+        return np.minimum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))
+
+    def log_slope(self, eta: Array) -> tuple[Array, Array]:
+        return 2 * self.log_mean(eta) - eta, -np.tanh(eta / 2)
 
 
 class CLogLog(_ByQuadrature):
@@ -251,5 +268,5 @@ def _sum_curve(
                 second[..., c] += weight * change * change
 
 
-IDENTITY, LOG, LOG_RATIO = Identity(), Log(), LogRatio()
+IDENTITY, LOG, LOG_RATIO, LOG_ODDS = Identity(), Log(), LogRatio(), LogOddsRatio()
 LOGIT, PROBIT, CLOGLOG = Logit(), Probit(), CLogLog()

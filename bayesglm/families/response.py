@@ -29,10 +29,17 @@ class Response:
     success: str | None = None
     notices: tuple[Notice, ...] = ()
     times: Array | None = None  # In a survival model, whose `y` marks the events.
+    entries: Array | None = None  # The start times, if rows come under observation late.
+    classes: tuple[Any, ...] | None = None  # If `y` holds places among them.
+    stratum: Array | None = None  # Each row's, once a design has found them.
 
     @property
     def nobs(self) -> float:
         return float(self.counts.sum())
+
+    @property
+    def class_counts(self) -> Array:
+        return np.bincount(self.y.astype(np.int64), self.counts, len(self.classes or ()))
 
     @cached_property
     def repeats(self) -> Array | None:
@@ -50,6 +57,7 @@ class Observed(NamedTuple):
     values: Array  # (rows, columns) of floats, or each row's level.
     levels: tuple[Any, ...] | None
     is_alphabetical: bool  # Whether the levels are texts in an order that nobody chose.
+    is_ordered: bool  # Whether the user has said that they run from the lowest to the highest.
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,7 @@ class Left:
     parts: Sequence[Observed]
     vectors: Mapping[str, Array]
     index: pd.Index
+    fitted: Response | None = None  # If these are new rows.
 
     @property
     def name(self) -> str:
@@ -73,7 +82,7 @@ class Left:
         if values.shape[1] > most_columns:
             raise ValueError(
                 f"The response {self.name!r} has {values.shape[1]} columns. Only "
-                "family='binomial' takes two, as successes and failures, and 'cox', as time and "
+                "family='binomial' takes two, as successes and failures, and 'cox', as times and "
                 "event. For a sum write I(a + b)."
             )
         if not signed:
@@ -150,5 +159,6 @@ def _numeric(part: Observed, family: str) -> Array:
         return np.array(part.levels, dtype=float)[part.values]
     raise ValueError(
         f"The response {part.label!r} has the levels {listing(part.levels)}, but a "
-        f"{family} model needs numbers here. Convert it, or for two levels use family='binomial'."
+        f"{family} model needs numbers here. Convert it, or use family='binomial' for two "
+        "classes, and 'ordinal' or 'multinomial' for more."
     )

@@ -11,6 +11,18 @@ CASES_PER_COLUMN, LEAST_LIMIT = 5, 3.0
 #: With a coefficient for every m observations, the others are inflated by about 1 / (m - 1). Warn
 #: if m is below the first number, and the coefficients are at least the second.
 _SMALL_GROUP, _MANY_GROUPS = 10, 8
+#: Even the null information depends on the order of the events, and is least for the earliest. A
+#: model with a column for every event can use that to win on pure noise.
+_EVENTS_PER_COLUMN = 2
+
+
+def limit_for_events(count: float, what: str, null: bool) -> tuple[float, str]:
+    """Give `Family.size_limit` for a likelihood that compares events with the rows at risk."""
+    each = _EVENTS_PER_COLUMN if null else CASES_PER_COLUMN
+    return max(LEAST_LIMIT, count / each), (
+        f"one for every {each} {what}, as larger models can fit even pure noise; max_terms "
+        "replaces this limit"
+    )
 
 
 def about_small_groups(count: float, what: str, columns: int, remedy: str) -> list[Notice]:

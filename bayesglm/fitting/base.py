@@ -65,6 +65,7 @@ class Fitter:
     is_local = False
     #: Whether some row is fitted best by an infinite linear predictor, as separation needs.
     has_extreme_rows = False
+    under_separation = "Firth's bias-reduced fit"  # What then stands in for the maximum.
     #: Whether the base model's likelihood has no finite maximum.
     base_is_separated = False
     #: Whether each fit integrates numerically over a dispersion, and so depends on the prior on g.
@@ -75,8 +76,8 @@ class Fitter:
     def __init__(self, given: Standardised) -> None:
         raise NotImplementedError
 
-    @staticmethod
-    def geometry(design: Design, X: Array, weights: Array) -> tuple[Array, Array, Array]:
+    @classmethod
+    def geometry(cls, design: Design, X: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Give the columns, response and weights of the regression that detects aliasing."""
         return X, design.response.y - design.offset, weights
 

@@ -24,6 +24,7 @@ class Layout(NamedTuple):
     position: Array  # (columns,) Each one's place in the design, whose column 0 is any intercept.
     centre: Array  # (columns,) The mean that was subtracted, or 0 if there is no intercept.
     length: Array  # (columns,) What each was then divided by.
+    per_column: int = 1  # If more, the columns here are the design's, each repeated so often.
 
 
 class Fits(NamedTuple):
@@ -45,7 +46,8 @@ class Fits(NamedTuple):
 def standardised(layout: Layout, coefficients: Array) -> Array:
     """Convert the coefficients of the leading standardised columns from the user's scale."""
     scaled = coefficients * layout.length[: len(coefficients)]
-    scaled[:1] += coefficients @ layout.centre[: len(coefficients)]
+    centres = coefficients * layout.centre[: len(coefficients)]
+    scaled[: layout.per_column] += centres.reshape(-1, layout.per_column).sum(axis=0)[: len(scaled)]
     return scaled
 
 
@@ -142,8 +144,8 @@ def store(layout: Layout, columns: Array, square: Array, position: Array, cov_ro
         row, position[j] = square[j], layout.position[column]
         for i in each(size):
             row[i] /= layout.length[column]
-        if j:
-            add_multiple(square[0], -layout.centre[column], row, size)
+        if j >= layout.per_column:
+            add_multiple(square[j % layout.per_column], -layout.centre[column], row, size)
         copy(cov_root[j * size :], row, size)
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 
+from .._compile import Array
 from .base import Fitter, Standardised
-from .cox.fitter import CoxFitter
+from .classes.multinomial import MultinomialFitter
+from .classes.ordinal import OrdinalFitter
+from .contrasts.fitter import CoxFitter, MatchedFitter
 from .dispersion.fitter import DispersionFitter
 from .gaussian.least_squares import LeastSquaresFitter
 from .gaussian.maruyama_george import MaruyamaGeorgeFitter
-from .mixed.by_family import GaussianMixedFitter, GLMMixedFitter
+from .mixed.by_family import GaussianMixedFitter, GLMMixedFitter, OrdinalMixedFitter
 from .mixed.fitter import MixedFitter
 from .newton.glm import GLMFitter
 
@@ -16,13 +19,17 @@ FITTERS: dict[str, type[Fitter]] = {
     "least-squares": LeastSquaresFitter,
     "newton": GLMFitter,
     "dispersion": DispersionFitter,
+    "ordinal": OrdinalFitter,
+    "multinomial": MultinomialFitter,
     "cox": CoxFitter,
+    "matched": MatchedFitter,
 }
-#: For the same keys: from the fitter of independent rows, and the null model's intercept.
-MIXED_FITTERS: dict[str, Callable[[Standardised, Fitter, float], MixedFitter]] = {
+#: For the same keys: from the fitter of independent rows, and the null model's estimates.
+MIXED_FITTERS: dict[str, Callable[[Standardised, Fitter, Array], MixedFitter]] = {
     "least-squares": GaussianMixedFitter,
     "newton": GLMMixedFitter,
     "dispersion": GLMMixedFitter,
+    "ordinal": OrdinalMixedFitter,
 }
 #: For a prior's `Traits.fitter`, where the family's own statistics are not enough.
 PRIORS_FITTERS: dict[str, Callable[[Fitter], Fitter]] = {"singular-values": MaruyamaGeorgeFitter}

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, Bound, Box, Interface
+from .._compile import Array, Bound, Box, Interface, routine
+from .._compile.lanes import each
 from ..families.base import ROWS
-from ..numerics.vector import add_combination, add_products, clear, copy
+from ..numerics.vector import add_combination, add_products, clear, copy, fill
 
 
 class Nuisance(NamedTuple):
@@ -38,6 +39,7 @@ BLOCK = 1024  # Rows at a time, so that a model's columns stay in cache.
 class IndependentRows(NamedTuple):
     likelihood: Bound  # An implementation of ROWS.
     offset: Array  # (rows,)
+    block: int = BLOCK  # All the rows, if the likelihood reads them together.
 
 
 @OBJECTIVE.implementation()
@@ -51,11 +53,11 @@ def sum_over_rows(
     work: Array,
     H: Array,
 ) -> float:
-    likelihood, offset = box[0]
+    likelihood, offset, size = box[0]
     total = 0.0
     clear(H)
-    for start in range(0, len(offset), BLOCK):
-        end = min(start + BLOCK, len(offset))
+    for start in range(0, len(offset), size):
+        end = min(start + size, len(offset))
         block = slice(start, end)
         eta, weight, score = work[ETA, block], work[INFORMATION, block], work[SCORE, block]
         copy(eta, offset[start:], end - start)
@@ -64,3 +66,22 @@ def sum_over_rows(
         total += call_rows(likelihood, arguments)
         add_products(X, columns, start, weight, score, H)
     return total
+
+
+@routine
+def fill_predictors(
+    X: Array, columns: Array, mixing: Array, beta: Array, spare: Array, out: Array
+) -> None:
+    """Fill `out` with some linear predictors, one after another. `spare` is (columns,).
+
+    Each column has m coefficients, and `mixing` is (predictors, m).
+    """
+    (count, m), n = mixing.shape, X.shape[1]
+    fill(out, 0.0)
+    for c in range(count):
+        fill(spare, 0.0)
+        for a in range(m):
+            part = beta[a::m]
+            for j in each(len(columns)):
+                spare[j] += mixing[c, a] * part[j]
+        add_combination(X, columns, 0, spare, out[c * n : (c + 1) * n])

@@ -31,7 +31,7 @@ _PERFECT = 1e-8  # Of a typical squared residual. A fit leaves far less in a sep
 class Regression:
     """A design in the kernels' form, with its family's fitter.
 
-    `tolerance` has each coefficient's tolerance for aliasing. Unless it is given, it is found from
+    `tolerance` has each column's tolerance for aliasing. Unless it is given, it is found from
     the precision of the data.
     """
 
@@ -43,10 +43,14 @@ class Regression:
         scale: float | None,
         tolerance: Array | None = None,
     ) -> None:
-        self.n, self.n_columns = design.family.sample_size(design.response), len(design.names)
+        self.n, self.n_columns = (
+            design.family.sample_size(design.response),
+            len(design.coefficient_terms),
+        )
         self._design, self.free, self.scale, lead = design, list(free), scale, int(design.intercept)
+        self.limits_g = design.family.has_classes
         self._precision = precision_of(design) if tolerance is None else None
-        usual = np.full(self.n_columns, ALIAS_TOLERANCE)
+        usual = np.full(len(design.names), ALIAS_TOLERANCE)
         self.tolerance = usual if tolerance is None else tolerance
         kind = FITTERS[design.family.fitter(scale)]
         weights = design.response.weights / (scale or 1.0)
@@ -54,22 +58,23 @@ class Regression:
         fixed, candidates = design.columns_of(always), design.columns_of(free)
         lost = self._aliased_in_base(kind, fixed, weights)
         aliased, fixed = list(fixed[lost]), fixed[~lost]
-        self.n_base = lead + len(fixed)
+        n_base = lead + len(fixed)
 
         columns = np.concatenate([fixed, candidates])
         X, centre, length = standardise(design, columns, weights)
         starts = np.cumsum([0, *np.diff(design.starts)[self.free]], dtype=np.int64)
         position = np.append(np.arange(lead), columns + lead)
-        self.layout = Layout(self.n_base, starts, position, centre * lead, length)
+        self._by_column = Layout(n_base, starts, position, centre * lead, length)
         geometry = kind.geometry(design, X, weights)
         overwrite = kind.is_exact and not (design.random or design.source.imputed)
-        squares = reduce(*geometry, self.n_base, design.intercept, overwrite)
+        squares = reduce(*geometry, n_base, design.intercept, overwrite)
         self._squares = squares = squares._replace(tolerance=self._free_tolerance(squares))
-        given = Standardised(design, self.layout, X, weights, squares, scale is not None)
+        given = Standardised(design, self._by_column, X, weights, squares, scale is not None)
         #: The fitter that takes the rows as independent, even if the design has random effects.
         self.independent, self._for_mixed = kind(given), given if design.random else None
+        self.layout, self.n_base = self.independent.layout, self.independent.layout.n_base
         lost = aliasing.aliased(squares.columns[:-1], squares.tolerance, squares.max_rank)
-        self.rank = min(int((~lost).sum()), squares.max_rank)
+        self.rank = min(int((~lost).sum()), squares.max_rank) * self.layout.per_column
         self.aliased = [design.names[lead + column] for column in [*aliased, *candidates[lost]]]
 
     @cached_property
@@ -77,7 +82,7 @@ class Regression:
         if self._for_mixed is None:
             return self.independent
         kind = MIXED_FITTERS[self._design.family.fitter(self.scale)]
-        return kind(self._for_mixed, self.independent, self.null_intercept)
+        return kind(self._for_mixed, self.independent, self.null_estimates)
 
     def _aliased_in_base(self, kind: type[Fitter], fixed: Array, weights: Array) -> Array:
         design, lead = self._design, int(self._design.intercept)
@@ -91,7 +96,7 @@ class Regression:
         return lost[lead:]
 
     def _free_tolerance(self, squares: Squares) -> Array:
-        places, n_base = self.layout.position, self.n_base
+        places, n_base = self._by_column.position, self._by_column.n_base
         if self._precision is not None and self._precision.errors.any():
             base = np.pad(squares.base, [(0, 0), (0, squares.columns.shape[1])])
             whole = np.block([[base], [squares.cross[:-1], squares.columns[:-1]]])
@@ -102,7 +107,7 @@ class Regression:
 
     def standardised(self, columns: Array, values: Array) -> tuple[Array, Array]:
         """Give the places and standardised values of those of the design's columns that it has."""
-        layout, places = self.layout, np.full(self.n_columns, -1)
+        layout, places = self._by_column, np.full(len(self._design.names), -1)
         places[layout.position] = np.arange(len(layout.position))
         places = places[columns + self._design.intercept]
         values, places = values[places >= 0], places[places >= 0]
@@ -113,14 +118,16 @@ class Regression:
         """The free columns less the base model, scaled so that all have the usual tolerance."""
         columns, tolerance = self._squares.columns[:-1], self._squares.tolerance
         is_usual = (tolerance == ALIAS_TOLERANCE).all()
-        return columns if is_usual else columns * (ALIAS_TOLERANCE / tolerance)[:, None]
+        columns = columns if is_usual else columns * (ALIAS_TOLERANCE / tolerance)[:, None]
+        copies = self.layout.per_column
+        return columns if copies == 1 else np.kron(columns, np.eye(copies))
 
     @property
     def inestimable(self) -> list[int]:
         """The free terms that add nothing to the base model."""
         columns, tolerance = self._squares.columns[:-1], self._squares.tolerance
         adds = np.einsum("ij,ij->i", columns, columns) > tolerance**2
-        added = np.diff(np.append(0, np.cumsum(adds))[self.layout.starts])
+        added = np.diff(np.append(0, np.cumsum(adds))[self._by_column.starts])
         return [self.free[number] for number in np.flatnonzero(added == 0)]
 
     @cached_property
@@ -134,26 +141,36 @@ class Regression:
         return fitter.full_status() == CONVERGED
 
     @cached_property
-    def null_intercept(self) -> float:
-        """The estimate in the model that has nothing else."""
+    def null_estimates(self) -> Array:
+        """Those of the model that has no terms: any intercept, and any thresholds."""
         if not self._design.intercept:
-            return 0.0
+            return np.zeros(0)
         null = Regression(self._design, [], [], self.scale, self.tolerance).independent
-        return float(estimates(null.fit(set_of([], 0)))[0])
+        return estimates(null.fit(set_of([], 0)))
 
     def maximum(self, model: Array) -> Fit:
         """Fit one model by maximum likelihood."""
         design, fits = self._design, self.fitter.maximise(model)
-        family, response, lead = design.family, design.response, int(design.intercept)
-        (stats,), beta = fits.stats, estimates(fits)
-        linear = beta[:lead].sum() + beta[lead:] @ design.X[fits.position[lead:] - lead]
-        groups_dof = 0.0
+        family, response, (stats,) = design.family, design.response, fits.stats
+        rest, groups_dof = design.offset, 0.0
         if design.random and stats[STATUS] != FAILED:
             assert isinstance(self.fitter, MixedFitter)
             random_part, groups_dof = self.fitter.random_part(model, design.random)
-            linear = linear + random_part
-        limit = np.inf if family.link.averages_linear else _MAX_ETA
-        mean = family.link.mean(np.clip(linear + design.offset, -limit, limit))
+            rest = rest + random_part
+        limit, order = (
+            np.inf if family.link.averages_linear else _MAX_ETA,
+            np.argsort(fits.position),
+        )
+        terms = np.setdiff1d(design.coefficient_terms[fits.position], -1)
+        columns = np.intersect1d(
+            design.columns_of(terms), self._by_column.position - design.intercept
+        )
+        mean = design.coefficients.mean(
+            lambda eta: family.link.mean(np.clip(eta, -limit, limit)),
+            estimates(fits)[order],
+            design.with_intercept(design.X[columns]),
+            rest,
+        )
         dispersion = stats[FITTED_DISPERSION]
         variance = np.maximum(family.variance(mean, dispersion), 1e-300)
         frequency = design.source.vectors.get("freq_weights", np.ones(design.rows))

@@ -142,11 +142,21 @@ class Choices:
 
 
 def check_design(design: Design, choices: Choices) -> None:
-    """Refuse the choices that cannot apply with random effects or with imputed values."""
+    """Refuse the choices that cannot apply with random effects, classes or imputed values."""
     if design.random:
-        _check_random_effects(choices)
+        reason = "it would count every row against a term that is constant within groups"
+        _check_null_information(choices, "with random effects", reason)
+    if choices.family.has_classes:
+        reason = "one class is too often separated from the others"
+        _check_null_information(choices, f"for family={name_of(choices.family)!r}", reason)
     if design.source.imputed:
         _check_imputation(choices, bool(design.source.copies))
+    is_sampled = design.source.imputed and not design.source.copies
+    if is_sampled and (why := choices.family.without_imputation(design.response)):
+        raise ValueError(
+            f"missing='impute' cannot be used in this {choices.family.name} model, as {why}. Use "
+            "missing='drop', or impute elsewhere and pass the completed frames as data=[...]."
+        )
 
 
 def _check_imputation(choices: Choices, has_copies: bool) -> None:
@@ -163,14 +173,11 @@ def _check_imputation(choices: Choices, has_copies: bool) -> None:
         )
 
 
-def _check_random_effects(choices: Choices) -> None:
-    if not choices.traits.takes_random_effects:
+def _check_null_information(choices: Choices, where: str, reason: str) -> None:
+    if not (choices.traits.takes_null_information or choices.traits.is_criterion):
         raise ValueError(
-            f"The prior {choices.prior!r} is not defined with random effects. Use a fixed g such "
-            "as 'unit-information', a proper mixture of g-priors such as 'ch-g', or 'aic' or 'bic'."
+            f"The prior {choices.prior!r} is not defined {where}. Use a fixed g such as "
+            "'unit-information', a proper mixture of g-priors such as 'ch-g', or 'aic' or 'bic'."
         )
     if choices.information == "model" and choices.traits.is_g_prior:
-        raise ValueError(
-            "information='model' cannot apply with random effects, as it would count every row "
-            "against a term that is constant within groups. Remove it."
-        )
+        raise ValueError(f"information='model' cannot apply {where}, as {reason}. Remove it.")

@@ -76,7 +76,7 @@ def _limited(
     if most == regression.rank:
         return space, reason
     bound = most + prior.setting.n_columns - regression.rank
-    known = min(most + len(regression.aliased), bound)
+    known = min(most + len(regression.aliased) * regression.layout.per_column, bound)
     return space._replace(max_rank=most, max_columns=known, column_bound=bound), reason
 
 

@@ -15,7 +15,7 @@ def notices_of(terms: Terms, choices: Choices, regression: Regression) -> list[N
     notices = [*design.notices, *regression.notices, *_about_intercept(terms)]
     notices += design.family.about_base(design.response, regression.n_base)
     if design.strata:
-        notices += design.family.about_strata(design.response, design.cells[1])
+        notices += design.family.about_strata(design.response)
     if terms.inestimable:
         base = [*(design.labels[term] for term in terms.always), *(v.label for v in design.strata)]
         text = (

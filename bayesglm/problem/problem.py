@@ -193,7 +193,7 @@ def _suits_model_information(design: Design, choices: Choices, regression: Regre
 
 def _information(design: Design, choices: Choices, regression: Regression) -> str:
     has_mode = choices.normal_intercept or not regression.fitter.base_is_separated
-    if design.random and choices.traits.is_g_prior:
+    if design.needs_null_information and choices.traits.is_g_prior:
         choices = replace(choices, information="null")
     if choices.information == "null" and not has_mode:
         raise ValueError(

@@ -44,7 +44,7 @@ class Analysis:
 
     @cached_property
     def coefficients(self) -> CoefficientPosterior:
-        inclusion = self.terms.by_column(self.terms.inclusion, 1)
+        inclusion = self.terms.by_coefficient(self.terms.inclusion, 1)
         kind = MixedPosterior if self.design.random else CoefficientPosterior
         return kind(self.problem, self.posterior, self.options, inclusion, self.corrects_skew)
 

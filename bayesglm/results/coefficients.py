@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._compile import Array
 from ..design.newdata.new_rows import Chunk
+from ..numerics.mixtures import quantile
 from ..posterior import Posterior
 from ..priors._interface import hyperparameters
 from ..problem import Problem
@@ -35,7 +37,36 @@ class CoefficientPosterior:
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index(self._problem.design.names)
+        """A name in one piece of text for every coefficient."""
+        design = self._problem.design
+        return pd.Index(design.coefficients.names(design.names))
+
+    @cached_property
+    def reported(self) -> tuple[Array, pd.Index]:
+        """The places and labels of the coefficients in a user's tables."""
+        design = self._problem.design
+        return design.coefficients.reported(design.names)
+
+    def labelled(self, values: Array) -> Any:
+        design = self._problem.design
+        return design.coefficients.labelled(values, design.names)
+
+    def thresholds(self, tail: float | None = None) -> pd.DataFrame | None:
+        """Tabulate any thresholds' means and, with a `tail`, their sds and intervals."""
+        design = self._problem.design
+        if (found := design.coefficients.thresholds(len(design.names))) is None:
+            return None
+        labels, constant, weights = found
+        table = pd.DataFrame({"mean": constant + self._posterior.mean @ weights}, labels)
+        if tail is not None:
+            (loc, sd), parts = self.mixture.project(weights), self.mixture
+            loc -= (loc @ parts.weights)[:, None]
+            table["sd"] = np.sqrt((loc**2 + sd**2) @ parts.weights)
+            for name, upper in ("ci_lower", False), ("ci_upper", True):
+                table[name] = table["mean"] + quantile(
+                    loc, sd, parts.weights, parts.dof, tail, upper
+                )
+        return table
 
     @cached_property
     def scorer(self) -> Scorer | None:

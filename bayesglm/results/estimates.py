@@ -37,7 +37,7 @@ class View(NamedTuple):
 def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
     """Give the STATISTICS of some coefficients, as (columns, 5), or NaN where they are unknown."""
     out = np.full((len(columns), len(STATISTICS)), np.nan)
-    terms = term_numbers(analysis)[np.array(columns, np.int64)]
+    terms = analysis.design.coefficient_terms[np.array(columns, np.int64)]
     is_given, given = view.conditional & (terms >= 0), {}
     if view.conditional:
         given = given_inclusion(analysis, np.unique(terms[is_given]).tolist())
@@ -60,19 +60,14 @@ def heading(analysis: Analysis, view: View) -> str:
     return (analysis.family.ratio_name or "exp(coef)") if view.eform else "coef"
 
 
-def term_numbers(analysis: Analysis) -> Array:
-    """Give each coefficient's term, or -1 for the intercept."""
-    return analysis.terms.by_column(np.arange(len(analysis.terms.labels)), -1)
-
-
 def _moments(analysis: Analysis, conditional: bool) -> Array:
     """Give each coefficient's mean and sd over all models, or NaN to use the stored models."""
     posterior = analysis.posterior
     mean, variance = posterior.mean, posterior.variance
     if conditional:
         terms = analysis.terms
-        inside = terms.by_column(terms.inclusion, 1)
-        outside = terms.by_column(terms.by_term(posterior.exclusion, 0, 1).to_numpy(), 0)
+        inside = terms.by_coefficient(terms.inclusion, 1)
+        outside = terms.by_coefficient(terms.by_term(posterior.exclusion, 0, 1).to_numpy(), 0)
         # Sampled moments and probabilities rest on different draws, so their errors do not cancel.
         is_exact = (inside > _LEAST_PROBABILITY) & (posterior.iterations == 0)
         is_sure = (outside <= _SURE) & (outside * mean**2 <= _SURE * variance)
@@ -84,12 +79,13 @@ def _moments(analysis: Analysis, conditional: bool) -> Array:
 
 
 def as_frame(analysis: Analysis, view: View) -> pd.DataFrame:
-    terms, names = analysis.terms, analysis.coefficients.names
+    terms, (places, index) = analysis.terms, analysis.coefficients.reported
     mcse = terms.by_term(analysis.posterior.mcse, 0).to_numpy()
     about = {
-        "term": terms.by_column(terms.labels.to_numpy(object), "Intercept"),
-        "inclusion_prob": terms.by_column(terms.inclusion, 1),
-        "inclusion_mcse": terms.by_column(mcse, 0),
+        "term": terms.by_coefficient(terms.labels.to_numpy(object), "Intercept"),
+        "inclusion_prob": terms.by_coefficient(terms.inclusion, 1),
+        "inclusion_mcse": terms.by_coefficient(mcse, 0),
     }
-    values = estimates(analysis, range(len(names)), view)
-    return pd.DataFrame(about | dict(zip(STATISTICS, values.T, strict=True)), names)
+    about = {name: column[places] for name, column in about.items()}
+    values = estimates(analysis, places.tolist(), view)
+    return pd.DataFrame(about | dict(zip(STATISTICS, values.T, strict=True)), index)

@@ -27,12 +27,16 @@ def places_of(column: Any, names: pd.Index) -> Array:
     """Find coefficients by name, each once, in the order given."""
     is_single = isinstance(column, str) or not np.iterable(column)
     wanted = list(dict.fromkeys([column] if is_single else column))
-    places = names.get_indexer(wanted)
+    if isinstance(names, pd.MultiIndex):  # A name alone stands for that column in every class.
+        pairs = ([w] if isinstance(w, tuple) else [(c, w) for c in names.unique(0)] for w in wanted)
+        wanted = list(dict.fromkeys(pair for some in pairs for pair in some))
+    places = names.get_indexer(wanted) if wanted else np.zeros(0, np.int64)
     if (places < 0).any():
         name = wanted[int(np.argmax(places < 0))]
         raise ValueError(
-            f"column names {name!r}, which is not a coefficient.{did_you_mean(str(name), names)} "
-            f"The coefficients are {listing(names)}."
+            f"column names {name!r}, which is not a "
+            f"coefficient.{did_you_mean(str(name), map(str, names))} The coefficients are "
+            f"{listing(names)}."
         )
     return places
 

@@ -80,6 +80,12 @@ class Predictor:
         warn([*self.rows.notices, *self._about_extrapolation(out, offset, 0 * out)])
         return out
 
+    def predicted(self) -> pd.Series:
+        return pd.Series(self.mean(), self.rows.index)
+
+    def with_uncertainty(self, labels: Any) -> PredictionResults:
+        return PredictionResults(self, labels)
+
     def moments(self, with_sd: bool) -> tuple[Array, Array]:
         link, top = self.link, self.observed_range[1] if self.mixture().is_corrected else -np.inf
         warn(self.mixture().notices)
@@ -221,6 +227,14 @@ def tail_of(alpha: Any) -> float:
     return alpha / 2
 
 
+def labelled_rows(rows: NewRows, labels: Any) -> pd.Index:
+    index = rows.index if labels is None else pd.Index(labels)
+    if len(index) != len(rows.index):
+        wanted, got = len(rows.index), len(index)
+        raise ValueError(f"row_labels needs one label for each of {wanted} rows; got {got}.")
+    return index
+
+
 class PredictionResults:
     """Predictions with their uncertainty, as returned by ``get_prediction``.
 
@@ -233,11 +247,7 @@ class PredictionResults:
     """
 
     def __init__(self, predictor: Predictor, labels: Any) -> None:
-        self._predictor = predictor
-        self._index = predictor.rows.index if labels is None else pd.Index(labels)
-        if len(self._index) != len(predictor.rows.index):
-            wanted, got = len(predictor.rows.index), len(self._index)
-            raise ValueError(f"row_labels needs one label for each of {wanted} rows; got {got}.")
+        self._predictor, self._index = predictor, labelled_rows(predictor.rows, labels)
         mean, sd = predictor.moments(with_sd=True)
         self.predicted_mean = pd.Series(mean, self._index, name="mean")
         self.se_mean = pd.Series(sd, self._index, name="mean_se")

@@ -182,7 +182,8 @@ class BayesGLMResults(
     def nobs(self) -> int | float:
         """The number of observations: the rows used, or the sum of their frequencies or trials.
 
-        This is the n in the priors, except in Cox's model, where n is the number of events.
+        This is the n in the priors, except in Cox's model, where n is the number of events, and in
+        matched sets, where it is the number of cases in sets that also have controls.
         """
         n = self._analysis.design.response.nobs
         return int(n) if n.is_integer() else n
@@ -259,9 +260,10 @@ class SubmodelResults(BayesGLMResults):
             From ``OLS`` or ``WLS`` for an ordinary Gaussian model, and otherwise from ``GLM``. Its
             ``predict`` and ``get_prediction`` match columns by name, and accept either the columns
             of your data or those named in its ``params``. A negative binomial uses the
-            maximum-likelihood ``alpha``. Cox's model gives the results of ``PHReg``, unchanged.
-            A Gaussian model with random effects, and no weights or offset, gives those of
-            ``MixedLM``. statsmodels has no counterpart of the other mixed models.
+            maximum-likelihood ``alpha``. Cox's model gives the results of ``PHReg``, and matched
+            sets those of ``ConditionalLogit``, both unchanged. Classes give ``OrderedModel`` or
+            ``MNLogit``. A Gaussian model with random effects, and no weights or offset, gives those
+            of ``MixedLM``. statsmodels has no counterpart of the other mixed models.
         """
         return as_statsmodels(self._analysis)
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from .._compile import Array, expect
 from .._messages import did_you_mean
-from ..design.newdata.new_rows import NewRows
 from ..numerics.bits import distinct, pack
 from ..search.imputation.pooling import pooled_log_bf
 from ..search.run import single
@@ -18,7 +17,7 @@ from .analysis import Analysis
 from .diagnostics.findings import findings
 from .mixture.components import components_of
 from .mixture.weighted import WeightedModels
-from .prediction import CELL_SECONDS, split
+from .prediction import CELL_SECONDS
 
 _RULES = ("best", "median", "predictive")
 
@@ -51,15 +50,9 @@ def _nearest_in_fit(analysis: Analysis) -> Array:
             each_once = WeightedModels.plain(analysis.problem, scorer, models, np.ones(len(models)))
             plain = components_of(each_once, schedule, detailed=False)
         each = analysis.coefficients.corrected(plain)
-    distance, link = np.zeros(len(models)), analysis.family.link
     expect(design.rows * len(models) * CELL_SECONDS)
-    for chunk in split(NewRows(design, None, {}).chunks(), len(models)):
-        loc, sd = ((means @ chunk.X).T, np.zeros(1)) if scorer is None else each.project(chunk.X)
-        loc = loc + chunk.offset[:, None]
-        top = analysis.predictions.observed_range[1] + chunk.offset[:, None]
-        fitted, _ = link.moments(loc, link.trusted_sd(loc, sd, top), with_variance=False)
-        gap = fitted - analysis.predictions.without_groups[chunk.positions, None]
-        distance += design.response.weights[chunk.positions] @ gap**2
+    project = each.project if scorer else lambda X: ((means @ X).T, np.zeros(1))
+    distance = analysis.predictions.distances(project, len(models))
     return models[[np.nanargmin(distance)]]
 
 

@@ -40,9 +40,12 @@ def as_statsmodels(analysis: Analysis) -> Any:
     converged = fits.stats[0, STATUS] == CONVERGED
     params = estimates(fits)[np.argsort(fits.position)] if converged else None
     dispersion = float(fits.stats[0, FITTED_DISPERSION])
+    if not design.coefficients.shows_intercept:
+        design = replace(design, intercept=False, names=design.names[1:])
     fit = _fit(design, Maximum(problem.regression.scale, dispersion, params))
     if not design.family.predictions.is_relative:  # If it is, statsmodels predicts something else.
         fit.predict = _ByName(fit._results, "predict", design)
+    if design.family.predictions.kind == "mean":
         fit.get_prediction = _ByName(fit._results, "get_prediction", design)
     return fit
 

@@ -1,4 +1,4 @@
-"""Survival curves: each model's curve at its mean coefficients, averaged over models."""
+"""Survival curves: the average of each model's curve at its mean coefficients, and draws."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from .._messages import Notice, listing, warn
 from ..design.design import Design
 from ..design.imputation.filling import Filler
 from ..design.newdata.new_rows import Chunk, NewRows
-from ..fitting.cox.risk_sets import Baseline, Timeline
+from ..fitting.contrasts.fitter import timeline_of
+from ..fitting.contrasts.timeline import Baseline
 from ..numerics.mixtures import thinned
 from ..numerics.rounding import as_observed
 from ..numerics.slices import slices
@@ -27,12 +28,15 @@ _CELLS = 2**21  # Rows times models at a time: 16 MB.
 #: With missing predictors, each completion needs its own baseline hazards in each model.
 _COMPLETIONS, _MODELS_IN_EACH = 64, 128
 _ROUNDING = 1e-5  # A time may exceed the longest follow-up by this share without a warning.
+#: Intervals take as many draws as this number of fitted rows times draws allows, within bounds.
+_DRAWN_CELLS, _LEAST_DRAWS, _MOST_DRAWS = 2**24, 512, 4096
+_MAX_LOG_HAZARD = 10.0  # Survival is 0 long before.
 
 
 class Curves:
     def __init__(self, stored: WeightedModels, filler: Filler | None, options: Options) -> None:
         self._design, self._stored, self._filler = (design := stored.problem.design), stored, filler
-        self._options, self._timeline = options, Timeline(design)
+        self._options, self._timeline = options, timeline_of(design)
         assert design.response.times is not None
         self._times = design.response.times
 
@@ -95,6 +99,46 @@ class Curves:
         is_past = given is not None and len(past)
         warn([*rows.notices, *[Notice(text, EstimationWarning)] * bool(is_past)])
         return pd.DataFrame(np.minimum(out, 1), rows.index, times)
+
+    def draws(self, given: NewRows, times: pd.Index) -> Iterator[tuple[Array, Array]]:
+        """Give some rows' positions, and draws of their curves as (draws, times, rows)."""
+        observed, rng = as_observed(times.to_numpy(float), self._times), np.random.default_rng(0)
+        strata = np.arange(len(self._design.cells[0]))
+        places, at = np.unique(self._timeline.place(strata[:, None], observed), return_inverse=True)
+        count = int(np.clip(_DRAWN_CELLS // self._design.rows, _LEAST_DRAWS, _MOST_DRAWS))
+        at, each, chunks = at.reshape(len(strata), -1), [], []
+        for models, design, rows in self._completions(given):
+            each.append(
+                self._drawn(models, design, round(count * models.weights.sum()), places, rng)
+            )
+            chunks.append(split(rows.chunks(), count * len(times), _CELLS))
+        for parts in zip(*chunks, strict=True):
+            logs = [
+                (beta @ part.X[live] + part.offset)[:, None] + cumulative[:, at[part.stratum].T]
+                for part, (live, beta, cumulative) in zip(parts, each, strict=True)
+            ]
+            yield (
+                parts[0].positions,
+                np.exp(-np.exp(np.minimum(np.concatenate(logs), _MAX_LOG_HAZARD))),
+            )
+
+    def _drawn(
+        self,
+        models: WeightedModels,
+        design: Design,
+        count: int,
+        places: Array,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array, Array]:
+        """Give the columns in use, draws of their coefficients, and the log baselines."""
+        live = design.columns_of(models.terms_used())
+        with self._options.local_schedule() as schedule:
+            beta = components_of(models, schedule).draw(count, rng, live)
+        X, found = design.X[live] - self._design.reference[live, None], []
+        for batch in slices(count, max(1, _CELLS // design.rows)):
+            baseline = self._timeline.baseline((beta[batch] @ X + design.offset).T, rng)
+            found.append(baseline.cumulative[places].T)
+        return live, beta, np.concatenate(found)
 
     def _checked(self, given: Any) -> pd.Index:
         if given is None:

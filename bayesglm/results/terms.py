@@ -30,11 +30,9 @@ class TermPosterior:
         values[self.roles.free], values[self.roles.inestimable] = free, inestimable
         return pd.Series(values, self.labels)
 
-    def by_column(self, by_term: Array, intercept: Any) -> Array:
-        """Repeat each term's value for its coefficients."""
-        design = self._problem.design
-        each = np.repeat(by_term, np.diff(design.starts))
-        return np.insert(each, 0, intercept) if design.intercept else each
+    def by_coefficient(self, by_term: Array, intercept: Any) -> Array:
+        """Repeat each term's value for its coefficients. A threshold counts as an intercept."""
+        return np.insert(by_term, len(by_term), intercept)[self._problem.design.coefficient_terms]
 
     @cached_property
     def inclusion(self) -> Array:

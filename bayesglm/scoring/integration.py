@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -9,7 +11,7 @@ from .._compile import Array
 from ..fitting.base import Fitter
 from ..fitting.by_name import PRIORS_FITTERS
 from ..fitting.newton.fitter import NewtonFitter
-from ..fitting.posterior_mode.fitter import PosteriorModeFitter
+from ..fitting.posterior_mode.fitter import CEILING, PosteriorModeFitter
 from ..fitting.posterior_mode.precision import null_information
 from ..fitting.regression import Regression
 from ..fitting.statistics import FITTED_G
@@ -19,11 +21,29 @@ from ..priors._interface import PriorOnG
 _MAX_HEAVY, _HEAVY = 128, 2e-4
 _RULE_FOR_G = np.polynomial.hermite_e.hermegauss(9)  # In the normal scores of its posterior.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples give the other models evenly spaced quantiles of g.
+_PAST_LIMIT = 4.0  # In log g. The cut has then lowered the prior by a factor of 1e23.
 
 
 def is_heavy(weights: Array) -> Array:
     """Mark the models that are worth a quadrature rule over g. `weights` must be decreasing."""
     return (weights > _HEAVY) & (np.arange(len(weights)) < _MAX_HEAVY)
+
+
+def _nodes(regression: Regression, prior: PriorOnG) -> list[Array]:
+    """Give the prior's nodes, with its tail cut off smoothly if the family needs that.
+
+    If all the classes can be separated, the marginal likelihood under flat intercepts grows as a
+    power of g, and its integral diverges. Otherwise the cut moves a Bayes factor by about 1e-4.
+    """
+    nodes = prior.nodes()
+    if not (regression.limits_g and prior.traits.mixes_g):
+        return nodes
+    limit, cut = math.log(CEILING * regression.n), {id(nodes[0]): nodes[0]}
+    for of_rank in nodes:
+        if id(of_rank) not in cut:
+            log_g, log_weight = of_rank[:, of_rank[0] < limit + _PAST_LIMIT]
+            cut[id(of_rank)] = np.array([log_g, log_weight - np.exp(log_g - limit)])
+    return [cut[id(of_rank)] for of_rank in nodes]
 
 
 class Integration:
@@ -81,10 +101,11 @@ class _AtPosteriorMode(Integration):
     handles_separation, reproduces_means = True, False
 
     def fitter(self, regression: Regression, prior: PriorOnG, normal: bool) -> Fitter:
-        nodes = prior.nodes()
+        nodes = _nodes(regression, prior)
         newton = regression.fitter.with_priors(normal, lambda: nodes)
-        assert isinstance(newton, NewtonFitter)
-        precision = null_information(newton, regression.null_intercept)
+        if not isinstance(newton, NewtonFitter):  # It has its own way to the posterior mode.
+            return newton
+        precision = null_information(newton, regression.null_estimates)
         return PosteriorModeFitter(newton, nodes, precision, regression.n)
 
     def points(self, weights: Array, detailed: bool) -> tuple[Array, Array, Array]:
@@ -108,7 +129,7 @@ class _WithVariances(Integration):
     handles_separation, reproduces_means = True, True
 
     def fitter(self, regression: Regression, prior: PriorOnG, normal: bool) -> Fitter:
-        return regression.fitter.with_priors(normal, prior.nodes)
+        return regression.fitter.with_priors(normal, lambda: _nodes(regression, prior))
 
 
 BY_TABLE, AT_POSTERIOR_MODE, WITH_VARIANCES = _ByTable(), _AtPosteriorMode(), _WithVariances()

@@ -22,12 +22,12 @@ ORDER = {
         variables encoding random_effects design random_terms spare_groupings build correlation
         precision imputation newdata""",
     "bayesglm.fitting": """statistics batch squares aliasing objective nodes skew base gaussian
-        newton cox dispersion posterior_mode mixed by_name regression quasi""",
+        newton contrasts dispersion posterior_mode classes mixed by_name regression quasi""",
     "bayesglm.scoring": "integration scorer",
     "bayesglm.problem": "choices terms models notices problem",
-    "bayesglm.results": """diagnostics mixture imputed_rows prediction survival terms coefficients
-        mixed fitted analysis conditional credible effects estimates pairs single statsmodels_fit
-        summary plots storage members results""",
+    "bayesglm.results": """diagnostics mixture imputed_rows prediction tabulated survival terms
+        coefficients mixed classes fitted analysis conditional credible effect_sums effects
+        estimates pairs single statsmodels_fit summary plots storage members results""",
 }
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path.read_text(encoding="utf-8")
@@ -95,7 +95,9 @@ def test_every_spelling_of_a_wrong_import_is_seen(source):
 
 def test_the_groups_within_a_stage_have_an_order_too():
     assert list(faults("bayesglm.design.formula.example", "from ..expressions import steps"))
-    assert list(faults("bayesglm.fitting.newton.example", "from ..cox.fitter import Partial"))
+    assert list(
+        faults("bayesglm.fitting.newton.example", "from ..contrasts.fitter import CoxFitter")
+    )
     assert list(faults("bayesglm.results.mixture.example", "from ..analysis import Analysis"))
     assert list(faults("bayesglm.search.exact.example", "from ..mcmc.chains import Run"))
     assert not list(faults("bayesglm.search.independent.example", "from ..mcmc.chains import Run"))

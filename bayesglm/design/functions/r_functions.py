@@ -107,23 +107,19 @@ def as_numeric(x: Any) -> Any:
 def survival(
     time: Any, time2: Any = None, event: Any = None, type: Any = "right", origin: Any = 0
 ) -> Array:
-    """R's Surv(), for right-censored times."""
-    if (time2 is not None and event is not None) or type == "counting":
-        raise ArgumentError(
-            "Start and stop times, for delayed entry or time-varying covariates, are not "
-            "supported. Do not substitute Surv(time, event): keeping one row for each subject, or "
-            "using the lengths of the intervals, would bias the hazard ratios. To fit a single "
-            "model with entry times, use statsmodels' PHReg"
-        )
-    if type != "right":
+    """R's Surv(), for right-censored times, with or without a start time."""
+    has_start = time2 is not None and event is not None
+    if type not in ("right", "counting"):
         raise ArgumentError(f"Only times that are censored on the right are supported; got {type=}")
+    if type == "counting" and not has_start:
+        raise ArgumentError("type='counting' needs three arguments: Surv(start, stop, event)")
     event = next((given for given in (event, time2) if given is not None), True)
-    time, event = np.broadcast_arrays(np.asarray(time), np.asarray(event))
-    if time.dtype.kind not in "fiu":
+    *times, event = np.broadcast_arrays(*map(np.asarray, [time, *[time2] * has_start, event]))
+    if any(each.dtype.kind not in "fiu" for each in times):
         raise ValueError("The survival times must be numbers")
     if event.dtype.kind not in "fiub":
         event = _events_from_words(event)
-    return np.column_stack([time - np.asarray(origin), event]).astype(float)
+    return np.column_stack([*(each - np.asarray(origin) for each in times), event]).astype(float)
 
 
 def _events_from_words(event: Array) -> Array:

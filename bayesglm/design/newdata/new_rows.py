@@ -81,7 +81,7 @@ class NewRows:
         relative &= design.family.predictions.is_relative
         self._filler, self._reference = filler, design.reference if relative else None
         self._incomplete: Rows | None = None  # The covariates of new rows, if any is imputed.
-        self._unseen, self._left, self._accepts_unseen = unseen, left, unseen in UNSEEN[1:]
+        self.unseen, self._left, self._accepts_unseen = unseen, left, unseen in UNSEEN[1:]
         self._replaced: dict[str, Array] = {}  # By label: the rows that have a new level.
         self._strata = design.strata if stratified else []
         self._groupings = design.random.groupings if design.random and random else []
@@ -164,7 +164,7 @@ class NewRows:
         else:
             self._evaluate(variables, columns, gaps)
         if self._accepts_unseen:
-            self._find_unseen([*factors, *self._left] if self._unseen == "nan" else factors)
+            self._find_unseen([*factors, *self._left] if self.unseen == "nan" else factors)
         return frame
 
     def _evaluate(
@@ -200,7 +200,7 @@ class NewRows:
         for variable in variables:
             if variable.levels and len(rows := np.flatnonzero(self.complete)):
                 self._note_unseen(variable.label, rows[self._coded(variable, rows, -1) < 0])
-        if self._unseen == "nan" and len(rows := np.flatnonzero(self.complete)):
+        if self.unseen == "nan" and len(rows := np.flatnonzero(self.complete)):
             self.complete[rows] = self._stratum(rows) >= 0
 
     @contextmanager
@@ -208,7 +208,7 @@ class NewRows:
         try:
             yield
         except UnseenLevel as error:
-            advice = " To get NaN for them, pass unseen='nan'." * (self._unseen is not None)
+            advice = " To get NaN for them, pass unseen='nan'." * (self.unseen is not None)
             raise ValueError(f"{error}{advice}") from None
 
     def _conformed(self, values: Column, name: str, uses_codes: bool) -> Column:
@@ -221,13 +221,14 @@ class NewRows:
         return values
 
     def _note_unseen(self, name: str, rows: Array) -> None:
-        if self._unseen == "nan":
+        if self.unseen == "nan":
             self.complete[rows] = False
         elif len(rows):
             self._replaced[name] = rows
 
     def _read_matrix(self, exog: Any) -> pd.DataFrame:
-        names, lead = self.design.names, int(self.design.intercept)
+        hidden = not self.design.coefficients.shows_intercept
+        names, lead = self.design.names[hidden:], self.design.intercept - hidden
         frame = exog if isinstance(exog, pd.DataFrame) else pd.DataFrame(np.atleast_2d(exog))
         matrix = (frame[names] if set(frame.columns) == set(names) else frame).to_numpy(float).T
         if len(matrix) != len(names) or (matrix[:lead] != 1).any() or self.design.offsets:
@@ -268,6 +269,8 @@ class NewRows:
             frame = pd.DataFrame(known, frame.index)
         if role == "exposure":
             check_exposure(design.family)
+        if role == "offset" and design.family.parameters.without_offset:
+            raise ValueError(f"The {design.family.name} family takes no offset. Remove offset=.")
         if role == "offset" and design.offsets and role not in source.vectors:
             raise ValueError(
                 "The formula's offset() is computed from the new rows, and offset= would add to "
@@ -332,7 +335,7 @@ class NewRows:
             return stratum[part]
         codes = [self.encoded(variable, part) for variable in self._strata]
         found = pd.MultiIndex.from_arrays(levels.T).get_indexer(pd.MultiIndex.from_arrays(codes))
-        if (found < 0).any() and self._unseen != "nan":
+        if (found < 0).any() and self.unseen != "nan":
             raise ValueError(
                 "No fitted row is in the stratum of the row(s) at index "
                 f"{listing(self.index[part[found < 0]])}, so it has no baseline hazard. Remove "
@@ -370,7 +373,7 @@ class NewRows:
         """Read and check the response of some complete rows."""
         parts = [variable.observed(self.encoded(variable, part)) for variable in self._left]
         vectors = {role: vector[part] for role, vector in self.vectors.items()}
-        return self.design.family.read(Left(parts, vectors, self.index[part]))
+        return self.design.family.read(Left(parts, vectors, self.index[part], self.design.response))
 
     @property
     def notices(self) -> list[Notice]:

@@ -1,4 +1,4 @@
-"""The two fitters of mixed models: for the Gaussian family, and for any other."""
+"""The fitters of mixed models: for the Gaussian family, and for the others."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ...numerics.vector import SIMD_BLOCK
 from ..base import NANOSECOND, Fitter, Standardised
 from ..dispersion.fitter import DispersionFitter
 from ..dispersion.grid import x_of
-from ..newton.glm import GLMFitter
+from ..newton.glm import GLMFitter, evaluate_rows
 from ..objective import Nuisance, evaluate
 from ..posterior_mode.fitter import CEILING
 from ..posterior_mode.integrate import ModeProblem, base_precision_in
@@ -51,7 +51,7 @@ class GaussianMixedFitter(MixedFitter):
     _LATTICE_POINTS = 17, 89, 307, 761, 1021, 1021, 2039, 4093
     _STRICTNESS = 1.7  # Its points are cheap, and the rest of the fit is exact.
 
-    def __init__(self, given: Standardised, independent: Fitter, null_intercept: float) -> None:
+    def __init__(self, given: Standardised, independent: Fitter, null: Array) -> None:
         self._set_up(given, independent)
         design = given.design
         random = given.design.random
@@ -130,19 +130,19 @@ class GLMMixedFitter(MixedFitter):
     _STRICTNESS = 1.0
     _independent: GLMFitter
 
-    def __init__(self, given: Standardised, independent: Fitter, null_intercept: float) -> None:
+    def __init__(self, given: Standardised, independent: Fitter, null: Array) -> None:
         self._set_up(given, independent)
         plain, random, self._family = self._independent, given.design.random, given.design.family
         assert random is not None
         self.X = plain.data.X
         self._weights = plain.data.weights
-        self._null_intercept = null_intercept
+        self._null, self._mean_weight = null, float(given.weights.sum() / self._n)
         self.has_extreme_rows = plain.has_extreme_rows
         self.base_is_separated = plain.base_is_separated
         Z = random.standardised(random.slopes)
         padding = [(0, 0), (0, -len(plain.kept) % SIMD_BLOCK)]
         groups = np.pad(random.groups[:, plain.kept], padding, mode="edge")
-        self.structure = structure_of(np.pad(Z[:, plain.kept], padding), groups, random.owners)
+        self.structure = structure_of(plain.in_our_rows(Z), groups, random.owners)
         self._dispersion, axis = plain.given.dispersion, _fixed_dispersion(plain.given.dispersion)
         if isinstance(plain, DispersionFitter):
             axis = DispersionAxis(*(getattr(plain.axis, name) for name in DispersionAxis._fields))
@@ -205,16 +205,15 @@ class GLMMixedFitter(MixedFitter):
     def _bind(self, plan: Plan) -> Bound:
         plain, (quadratic, gain) = self._independent, self._guess
         likelihood = plain.data._replace(quadratic=quadratic, gain=gain)
-        prior = null_information(plain, self._null_intercept)
+        prior = null_information(plain, self._null)
         rows = ModeProblem(likelihood, prior, self._prior_on_g, math.log(CEILING * self._n))
         starts = self.structure.place_start, self._modes, self._dispersion
-        about = self._n, float(self._weights.sum() / self._n), self.parameters, plan
+        about = self._n, self._mean_weight, self.parameters, plan
         return Bound(
             glm_points, MixedGLM._make((rows, self._marginal(self._effect_points), *starts, *about))
         )
 
     def joint(self, points: ModelPoints, j: int) -> Joint:
-        """Give the variational normal, whose fitted means are right where events are few."""
         plain, n_base, r = self._independent, self.layout.n_base, len(points.T)
         prior = points.precision[j] * np.eye(r)
         prior[:n_base, :n_base] = base_precision_in(
@@ -222,12 +221,17 @@ class GLMMixedFitter(MixedFitter):
         )
         X = points.basis.T @ self.X[points.columns]
         normals = GroupedNormals(self.structure, X, prior, self._precision_at(points, j))
+        start = np.append(points.mean[j], self._modes_at(points, j))[None]
+        return self._normal(normals, start, points.dispersion[[j]])
+
+    def _normal(self, normals: GroupedNormals, start: Array, dispersion: Array) -> Joint:
+        """Give the variational normal, whose fitted means are right where events are few."""
+        rows_of, r = self._independent.rows, len(normals.X)
 
         def smooth(_: Array, loc: Array, variance: Array) -> Smoothed:
-            return smoothed_rows(self._family, plain.rows, points.dispersion[[j]], loc, variance)
+            return smoothed_rows(self._family, rows_of, dispersion, loc, variance)
 
         with np.errstate(over="ignore", invalid="ignore"):  # In steps that are then refused.
-            start = np.append(points.mean[j], self._modes_at(points, j))[None]
             mean, root, failed = nearest_normal(smooth, normals, start)
             rows = smooth(root, normals.predictor(mean), normals.variance(root))
         covariance, information = root[0].covariance, rows.information[0]
@@ -260,3 +264,13 @@ class GLMMixedFitter(MixedFitter):
         return 3e-3 + 3 * (
             self._passes() * 1e-4 + 3 * loops + 5e-6 * len(self._weights) * (loops > 0)
         )
+
+
+class OrdinalMixedFitter(GLMMixedFitter):
+    def _normal(self, normals: GroupedNormals, start: Array, dispersion: Array) -> Joint:
+        """Give Laplace's normal, as two rows of one observation cannot be averaged separately."""
+        (likelihood, offset, _), r = self._independent.rows, len(normals.X)
+        weight, score = np.empty((2, len(offset)))
+        evaluate_rows(likelihood, 1.0, normals.predictor(start)[0] + offset, weight, score)
+        (root,) = normals.factorised(normals.precision(weight))
+        return Joint(start[0, :r], start[0, r:], root.covariance, weight, score, False)

@@ -71,7 +71,7 @@ class MixedFitter(Fitter):
     A subclass sets `X`, `structure` and `parameters`, and then calls `_start`.
     """
 
-    is_local = True
+    is_local, under_separation = True, "a unit-information prior"
     #: The points of the lattice rule, by the number of coordinates. The last serves for any more.
     _LATTICE_POINTS: ClassVar[tuple[int, ...]]
     _STRICTNESS: ClassVar[float]  # See `Plan`.
@@ -84,7 +84,7 @@ class MixedFitter(Fitter):
     def _set_up(self, given: Standardised, independent: Fitter) -> None:
         random = given.design.random
         assert random is not None
-        self.layout = given.layout
+        self.layout = independent.layout
         self._independent = independent
         self.base_dof = independent.base_dof
         self.estimates_dispersion = independent.integrates_dispersion or self.base_dof < np.inf

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._compile import Array, Bound, Box, helper
 from ...numerics.linalg import times_transposed
-from ...numerics.vector import add_multiple, copy, dot, fill
+from ...numerics.vector import copy, dot, fill
 from ..newton.solver import Basis, first_guess, set_up, without_aliases
 from ..nodes import LOG_G
 from ..objective import INFORMATION, Nuisance
@@ -21,22 +21,18 @@ from ..posterior_mode.integrate import (
     ModeProblem,
     base_precision_in,
     first_node,
-    include,
     new_average,
     prior_weights,
     quantile_of_log_g,
-    set_node,
     sum_over_nodes,
 )
-from ..posterior_mode.mode import Mode, expand, find_mode, new_mode, newton_step
+from ..posterior_mode.maximum import maximise
+from ..posterior_mode.mode import Mode, expand, new_mode, newton_step, one_predictor
 from ..statistics import FITTED_G, SEPARATED, STATUS
 from .parameters import Parameters, covariance_at, dispersion_of, roots_at
 from .points import POINTS, Points, keep_basis, nodes_for
 from .quadrature import COUNT, Plan, advance, is_lattice, is_negligible
 
-#: A maximum is found as the mode under a prior with g at its ceiling. If that prior supplies this
-#: share of the precision in some direction, the likelihood has no finite maximum.
-_SEPARATED_SHARE = 0.01
 _NOISE = 0.25  # Where the groups' variance is huge, quadrature errs by this in the log-likelihood.
 #: A lattice point is dropped if a first guess puts it this far below the first, in the log.
 _NEGLIGIBLE = 14.0
@@ -52,31 +48,6 @@ class MixedGLM(NamedTuple):
     mean_weight: float  # Of one observation.
     parameters: Parameters
     plan: Plan
-
-
-@helper
-def _maximise(
-    data: MixedGLM, basis: Basis, mode: Mode, unit: float, average: Average
-) -> tuple[float, float]:
-    """Give the greatest log-likelihood, and the g at which `average` describes the estimates."""
-    point, size, g = mode.at.point, len(mode.step), math.exp(data.rows.ceiling)
-    if math.isnan(find_mode(data.marginal, basis, mode, unit / g, -math.inf)):
-        return math.nan, g
-    add_multiple(point, 1.0, mode.step, size)  # A criterion needs more digits than an integral.
-    expand(data.marginal, basis, mode.at, False)
-    found = find_mode(data.marginal, basis, mode, unit / g, -math.inf)
-    loglik = point[-1] + 0.5 * dot(mode.at.H[-1], mode.step, size) + 0.0 * found
-    set_node(average, mode, True)
-    share = 0.0
-    for a in range(size):
-        prior = mode.base[a, a] if a < len(mode.base) else unit / g
-        share += prior * dot(average.root[a], average.root[a], size)
-    if share > _SEPARATED_SHARE:
-        g = data.n
-        loglik += 0.0 * find_mode(data.marginal, basis, mode, unit / g, -math.inf)
-        set_node(average, mode, True)
-    include(average, 1.0)
-    return loglik, g
 
 
 @helper
@@ -102,7 +73,9 @@ def _at_point(
     size, is_shaped = len(mode.step), len(points.kept) > 0
     average = new_average(size if is_shaped or data.plan.maximises else 0)
     if data.plan.maximises:
-        value, g = _maximise(data, basis, mode, unit, average)
+        g = math.exp(data.rows.ceiling)
+        value, is_separated = maximise(data.marginal, basis, mode, unit, g, data.n, average)
+        g = data.n if is_separated else g
     else:
         value, g = _integrate(data, basis, mode, unit, table, average)
     points.precision[j] = unit / g
@@ -128,7 +101,7 @@ def glm_points(box: Box[MixedGLM], free: Array, stats: Array, points: Points) ->
     size, modes, log_prior = len(kept), np.empty(len(data.modes)), np.empty(len(search.values))
     keep_basis(points, T, kept, size)
     base = base_precision_in(prior.base_roots, rows.base_prior.lead, T)
-    mode = new_mode(base, True, _NOISE, size, X.shape[1])
+    mode = new_mode(base, True, _NOISE, size, X.shape[1], one_predictor())
     copy(mode.at.point, work.beta, size)
     copy(modes, data.modes, len(modes))
     table, central = nodes_for(nodes, size - n_base, search), 0.0

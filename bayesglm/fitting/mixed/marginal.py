@@ -67,7 +67,7 @@ class _Modes(NamedTuple):
 def _find_modes(
     data: GroupedRows, X: Array, columns: Array, beta: Array, at: Nuisance, work: Array, last: float
 ) -> _Modes:
-    (likelihood, offset), structure, effects = data.rows, data.structure, at.modes
+    (likelihood, offset, _), structure, effects = data.rows, data.structure, at.modes
     eta = work[ETA]
     weight = work[INFORMATION]
     score = work[SCORE]
@@ -77,7 +77,7 @@ def _find_modes(
     L, best = new_blocks(structure), -math.inf
     copy(fixed, offset, n)
     add_combination(X, columns, 0, beta, fixed)
-    for _ in range(_MAX_STEPS):
+    for _step in range(_MAX_STEPS):
         copy(eta, fixed, n)
         add_effects(structure.rows, effects, eta)
         times_precision(structure, at.precision, effects, pull)

@@ -80,7 +80,7 @@ class NewtonFitter(Fitter):
         """Give the columns, working response and weights of Newton's step from a predictor."""
         raise NotImplementedError
 
-    def _in_our_rows(self, values: Array) -> Array:
+    def in_our_rows(self, values: Array) -> Array:
         """Arrange some columns, as (columns, the design's rows), like those of `data.X`."""
         raise NotImplementedError
 
@@ -165,12 +165,19 @@ class NewtonFitter(Fitter):
     def with_columns(self: F, columns: Array, values: Array) -> F:
         X, peak = aligned_zeros(self.data.X.shape), self.data.peak.copy()
         X[:] = self.data.X
-        X[columns] = arranged = self._in_our_rows(values)
+        X[columns] = arranged = self.in_our_rows(values)
         peak[columns] = np.abs(arranged).max(axis=1)
         return self._with(self.data._replace(X=X, peak=peak))
 
     def near(self, coefficients: Array, best: Array) -> Fitter:
         return self._with(self._moved_to(self._linear(coefficients)))
+
+    def null_weights(self, null: Array) -> tuple[Array, float] | None:
+        """Give the weights and unit of a g-prior, from the estimates of the model with no terms.
+
+        None means that they are the objective's expected information there.
+        """
+        return None
 
     @property
     def base_roots(self) -> Array:

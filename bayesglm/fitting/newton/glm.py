@@ -20,7 +20,7 @@ _LEAST_SHARE = 1e-6  # The least relative working weight, which keeps working re
 
 
 @loop
-def _evaluate_rows(
+def evaluate_rows(
     likelihood: Bound, dispersion: float, eta: Array, weight: Array, score: Array
 ) -> None:
     call_rows(likelihood, (0, True, dispersion, eta, weight, score, eta[:0]))
@@ -29,21 +29,19 @@ def _evaluate_rows(
 class GLMFitter(NewtonFitter):
     #: Whether rows with equal predictors may be merged even if their responses differ.
     _pools_responses = True
+    _n_filled: int  # The number of our rows before the padding.
 
     def _prepare(self, given: Standardised) -> Prepared:
         design, family = given.design, given.design.family
-        y, w, offset, random = design.response.y, given.weights, design.offset, design.random
-        shared = [*given.X, *[y] * (not self._pools_responses)]
-        shared += [*random.groups, *random.slopes] if random else []
-        shared += [np.arange(len(y))] * bool(
-            design.source.imputed
-        )  # Equal rows may come to differ.
+        y, w, offset = design.response.y, given.weights, design.offset
+        shared = [*pooling_keys(given), *[y] * (not self._pools_responses)]
         #: For each of our rows, a row of the design that it stands for.
-        self.kept, y, w = _merge_repeats(shared, y, w, offset)
+        self.kept, y, w = merge_repeats(shared, y, w, offset)
         X, offset = given.X if len(y) == design.rows else given.X[:, self.kept], offset[self.kept]
         self._family, spec = family, family.likelihood
         self.given = Given(float(family.fixed_dispersion))
-        self._n_rows, self._row_nanoseconds = len(y), spec.nanoseconds
+        self._n_rows = self._n_filled = len(y)
+        self._row_nanoseconds = spec.nanoseconds
         mean = np.average(y, weights=w)
         self._centre = float(family.link.linear(mean))
         intercept = self._centre - np.average(offset, weights=w)
@@ -53,23 +51,26 @@ class GLMFitter(NewtonFitter):
         with np.errstate(divide="ignore"):
             self.has_extreme_rows = not np.isfinite(family.link.linear(y)).all()
 
-        X, (y, w, offset, guess) = _padded(X), _padded(np.array([y, w, offset, guess]))
+        X, (y, w, offset, guess) = padded(X), padded(np.array([y, w, offset, guess]))
         likelihood, self._penalty = family.bind(y, w)
         self.rows = IndependentRows(likelihood, offset)
         kind = Kind(spec.canonical, spec.concave, self._penalty is not None, contrasts=False)
         objective = Bound(sum_over_rows, self.rows)
         return Prepared(objective, kind, X, w, intercept, guess)
 
-    def _in_our_rows(self, values: Array) -> Array:
-        return _padded(values)
+    def in_our_rows(self, values: Array) -> Array:
+        return padded(values[:, self.kept])
 
     def _expansion(self, X: Array, w: Array, linear: Array) -> tuple[Array, Array, Array]:
-        offset, n = self.rows.offset, self._n_rows
-        eta = np.clip(linear + offset, self._centre - _MAX_ETA, self._centre + _MAX_ETA)
+        offset, n = self.rows.offset, self._n_filled
+        eta = self._within_reach(linear + offset)
         weight, score = np.empty_like(eta), np.empty_like(eta)
-        _evaluate_rows(self.rows.likelihood, self.given.dispersion, eta, weight, score)
+        evaluate_rows(self.rows.likelihood, self.given.dispersion, eta, weight, score)
         weight = np.maximum(weight, _LEAST_SHARE * weight.sum() / w.sum() * w)[:n]
         return X[:, :n], (eta - offset)[:n] + score[:n] / weight, weight
+
+    def _within_reach(self, eta: Array) -> Array:
+        return np.clip(eta, self._centre - _MAX_ETA, self._centre + _MAX_ETA)
 
     def information_at_base(self) -> Array:
         """Give each row's information in the base model."""
@@ -96,7 +97,7 @@ class GLMFitter(NewtonFitter):
         return precision
 
 
-def _padded(rows: Array) -> Array:
+def padded(rows: Array) -> Array:
     """Pad each row with zeros to a multiple of the SIMD width, and align it to a cache line."""
     count, length = rows.shape
     padded = aligned_zeros((count, length + -length % SIMD_BLOCK))
@@ -104,7 +105,14 @@ def _padded(rows: Array) -> Array:
     return padded
 
 
-def _merge_repeats(shared: list[Array], y: Array, w: Array, offset: Array) -> tuple[Array, ...]:
+def pooling_keys(given: Standardised) -> list[Array]:
+    """List what rows must share, besides the offset, if they are to be pooled."""
+    design, random = given.design, given.design.random
+    keys = [*given.X, *([*random.groups, *random.slopes] if random else [])]
+    return keys + [np.arange(design.rows)] * bool(design.source.imputed)  # They may come to differ.
+
+
+def merge_repeats(shared: list[Array], y: Array, w: Array, offset: Array) -> tuple[Array, ...]:
     """Pool rows with the same offset and `shared` values, which changes no likelihood ratio.
 
     Give a row of each pool, and the pools' responses and weights.

@@ -20,7 +20,7 @@ from ..newton.solver import Basis, Likelihood, Work, set_up, without_aliases
 from ..nodes import ABOVE, BELOW, LOG1P_G, LOG_G, LOG_WEIGHT, SHRINKAGE, Nodes, span_of
 from ..objective import INFORMATION
 from ..statistics import CONVERGED, FAILED, FIT, FITTED_G, SHRINK_SIGNAL, TABLE_RANK, Given, report
-from .mode import Mode, copy_expansion, expand, find_mode, new_expansion, new_mode
+from .mode import Mode, copy_expansion, expand, find_mode, new_expansion, new_mode, one_predictor
 from .precision import PriorPrecision, call_prior_weights
 
 _EXTRAPOLATED = math.log(2e-3)  # The share of the integral that may be extrapolated.
@@ -198,51 +198,42 @@ def new_average(size: int) -> Average:
     return Average(mean, last, covariance, root, shares, np.arange(size))
 
 
-@FIT.implementation(allocates=True)
-def fit_over_g(
-    box: Box[ModeProblem],
-    free: Array,
+@helper
+def integrate_from(
+    objective: Bound,
+    basis: Basis,
+    mode: Mode,
+    prior: tuple[Nodes, float, float],
     given: Given,
     stats: Array,
     cov_root: Array,
     theta: Array,
-    share: Array,
 ) -> float:
-    """LOGLIK is the complete log marginal likelihood, and the shape is already shrunk."""
-    data, precision, nodes, least_ceiling = box[0]
-    roots, at_quantile = precision.base_roots, not math.isnan(given.quantile)
-    n_base, n, (initial, work) = len(roots), len(data.weights), set_up(data, free, given.dispersion)
-    unit = prior_weights(precision, initial, work)
-    fill(work.beta, 0.0)
-    copy(work.beta, data.cold, n_base)
-    basis = without_aliases(data, initial, work.rows[INFORMATION], work)
-    size = len(basis.columns)
-    rank = size - n_base
+    """Finish a FIT that has been expanded at the base model's coefficients.
+
+    `prior` has the nodes, the ceiling of log g, and the unit of the precision. LOGLIK is the
+    complete log marginal likelihood, and the shape is already shrunk.
+    """
+    (nodes, least_ceiling, unit), n_base, size = prior, len(mode.base), len(mode.step)
+    rank, at_quantile = size - n_base, not math.isnan(given.quantile)
     start, end = span_of(nodes, rank)
     table = nodes.table[:, start:end]
     if not table.shape[1]:  # The prior is undefined at this rank.
         report(stats, given, rank, 0.0, -math.inf, 0.0, CONVERGED)
         return -math.inf
-
-    base = base_precision_in(roots, data.base_prior.lead, basis.T)
-    mode = new_mode(base, data.kind.concave, 0.0, size, n)
-    copy(mode.at.point, work.beta, n_base)
-    expand(data.objective, basis, mode.at, False)
     score = mode.at.H[-1, n_base:]
     first = first_node(table, rank, dot(score, score, rank) / unit)
     ceiling = max(least_ceiling, table[LOG_G, first] + math.log(_PAST_START))
     summands, shaped = np.empty(table.shape[1]), size if len(theta) else 0
     fill(summands, -math.inf)
     average = new_average(0 if at_quantile else shaped)
-    total = sum_over_nodes(
-        data.objective, basis, mode, table, first, unit, ceiling, summands, average
-    )
+    total = sum_over_nodes(objective, basis, mode, table, first, unit, ceiling, summands, average)
     good, log_g = not math.isnan(total), 0.0
     if good and at_quantile:
         log_g = min(quantile_of_log_g(table[LOG_G], summands, total, given.quantile), ceiling)
         average = new_average(shaped)
         tau = unit * math.exp(-log_g)
-        good = not math.isnan(find_mode(data.objective, basis, mode, tau, -math.inf))
+        good = not math.isnan(find_mode(objective, basis, mode, tau, -math.inf))
         set_node(average, mode, True)
         include(average, 1.0)
     if good and shaped:
@@ -253,3 +244,27 @@ def fit_over_g(
     report(stats, given, rank, signal, total if good else -math.inf, 0.0, status)
     stats[TABLE_RANK], stats[SHRINK_SIGNAL], stats[FITTED_G] = 0.0, 0.0, math.exp(log_g)
     return total
+
+
+@FIT.implementation(allocates=True)
+def fit_over_g(
+    box: Box[ModeProblem],
+    free: Array,
+    given: Given,
+    stats: Array,
+    cov_root: Array,
+    theta: Array,
+    share: Array,
+) -> float:
+    data, precision, nodes, ceiling = box[0]
+    n_base, (initial, work) = len(data.cold), set_up(data, free, given.dispersion)
+    prior = nodes, ceiling, prior_weights(precision, initial, work)
+    fill(work.beta, 0.0)
+    copy(work.beta, data.cold, n_base)
+    basis = without_aliases(data, initial, work.rows[INFORMATION], work)
+    base = base_precision_in(precision.base_roots, data.base_prior.lead, basis.T)
+    size, n = len(basis.columns), len(data.weights)
+    mode = new_mode(base, data.kind.concave, 0.0, size, n, one_predictor())
+    copy(mode.at.point, work.beta, n_base)
+    expand(data.objective, basis, mode.at, False)
+    return integrate_from(data.objective, basis, mode, prior, given, stats, cov_root, theta)

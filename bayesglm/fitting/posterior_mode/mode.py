@@ -16,9 +16,9 @@ import numpy as np
 from ..._compile import Array, Bound, helper, routine
 from ..._compile.lanes import each, summed
 from ...numerics.linalg import backward, cholesky, forward
-from ...numerics.vector import add_combination, add_multiple, copy, dot, fill
+from ...numerics.vector import add_multiple, copy, dot
 from ..newton.solver import ROUNDING, Basis
-from ..objective import INFORMATION, evaluate
+from ..objective import INFORMATION, evaluate, fill_predictors
 
 _TOLERANCE = 0.004  # For a rough bound on the error in a log marginal likelihood.
 _NEAR, _LONGEST_STEP = 0.5, 4.0  # In the linear predictor: the quadratic's range; the longest step.
@@ -43,7 +43,9 @@ class Mode(NamedTuple):
     at: Expansion
     step: Array  # (k,) From the expansion's point to the mode.
     L: Array  # (k, k) The Cholesky factor of the posterior's precision.
-    move: Array  # (rows,) What the step does to the linear predictor.
+    mixing: Array  # See `fill_predictors`, as for the next.
+    spare: Array
+    move: Array  # (predictors * rows,) What the step does to the linear predictors.
     excess: Array  # (1,) The last actual error divided by its bound, and at least 1.
 
 
@@ -53,10 +55,19 @@ def new_expansion(size: int, rows: int) -> Expansion:
 
 
 @helper
-def new_mode(base: Array, concave: bool, noise: float, size: int, rows: int) -> Mode:
+def new_mode(base: Array, concave: bool, noise: float, size: int, rows: int, mixing: Array) -> Mode:
     step, L, excess = np.empty(size), np.empty((size, size)), np.empty(1)
     excess[0] = 1.0
-    return Mode(base, concave, noise, new_expansion(size, rows), step, L, np.empty(rows), excess)
+    at, move = new_expansion(size, rows * len(mixing)), np.empty(rows * len(mixing))
+    return Mode(base, concave, noise, at, step, L, mixing, np.empty(size), move, excess)
+
+
+@helper
+def one_predictor() -> Array:
+    """Give the `mixing` of a family that has one coefficient for each column."""
+    mixing = np.empty((1, 1))
+    mixing[0, 0] = 1.0
+    return mixing
 
 
 @routine
@@ -86,7 +97,7 @@ def _penalised(base: Array, tau: float, point: Array) -> float:
 @routine
 def newton_step(mode: Mode, tau: float) -> tuple[float, float]:
     """Fill `step` and L. Give the squared decrement, or NaN if Cholesky fails, and log det L."""
-    base, _, _, (point, H, _), step, L, _, _ = mode
+    base, (point, H, _), step, L = mode.base, mode.at, mode.step, mode.L
     n_base, size, log_det = len(base), len(step), 0.0
     for i in each(size):
         for j in each(size):
@@ -111,8 +122,7 @@ def newton_step(mode: Mode, tau: float) -> tuple[float, float]:
 def _step_size(basis: Basis, mode: Mode) -> float:
     """Give the step's typical size in the linear predictor, over the rows that it moves."""
     move, weight, second, fourth = mode.move, mode.at.rows[INFORMATION], 1e-300, 0.0
-    fill(move, 0.0)
-    add_combination(basis.X, basis.columns, 0, mode.step, move)
+    fill_predictors(basis.X, basis.columns, mode.mixing, mode.step, mode.spare, move)
     for i in each(len(move)):
         square = move[i] * move[i]
         second += summed(abs(weight[i]) * square)

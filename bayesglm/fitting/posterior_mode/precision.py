@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..._compile import Array, Bound, Box, Interface
 from ..._compile.lanes import each, summed
-from ...numerics.vector import fill
+from ...numerics.vector import copy, fill
 from ..newton.fitter import NewtonFitter
 from ..objective import INFORMATION, PLAIN, Nuisance, evaluate
 
@@ -35,12 +35,33 @@ class _NullModel(NamedTuple):
     total_weight: float
 
 
-def null_information(newton: NewtonFitter, intercept: float) -> PriorPrecision:
-    """Give the precision that comes from the information at the intercept-only model."""
+class _Known(NamedTuple):
+    weights: Array  # (rows,)
+    unit: float
+
+
+def null_information(newton: NewtonFitter, null: Array) -> PriorPrecision:
+    """Give the precision that comes from the information at the `null` model's estimates."""
     data = newton.data
+    if (known := newton.null_weights(null)) is not None:
+        return PriorPrecision(newton.base_roots, Bound(_known_information, _Known(*known)))
     about = data.base_prior.lead, data.kind.contrasts, float(data.weights.sum())
-    model = _NullModel(data.objective, intercept, *about)
+    model = _NullModel(data.objective, float(null.sum()), *about)
     return PriorPrecision(newton.base_roots, Bound(_information_at_null, model))
+
+
+@PRIOR_WEIGHTS.implementation()
+def _known_information(
+    box: Box[_Known],
+    X: Array,
+    columns: Array,
+    beta: Array,
+    nuisance: Nuisance,
+    work: Array,
+    H: Array,
+) -> float:
+    copy(work[INFORMATION], box[0].weights, work.shape[1])
+    return box[0].unit
 
 
 @PRIOR_WEIGHTS.implementation()

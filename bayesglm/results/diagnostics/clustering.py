@@ -96,7 +96,7 @@ def about_binary_groups(problem: Problem, best: Array) -> Iterator[Notice]:
             return
         if len(random.columns) > 1 and trials < _FEW_TRIALS and sd > _LARGE_SD:
             yield Notice(
-                f"The groups of {grouping.label!r} have only {trials:.1f} binary outcomes each, "
+                f"The groups of {grouping.label!r} have only {trials:.1f} outcomes each, "
                 f"and differ widely (sd {sd:.1f}). With several random effects, they are "
                 "integrated out by Laplace's method, as in lme4, which then understates their "
                 "variance and the size of the coefficients, often by a quarter or more. Compare "

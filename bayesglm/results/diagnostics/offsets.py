@@ -89,7 +89,8 @@ def _slope(problem: Problem, model: Array, name: str) -> tuple[float, float]:
     scale = 1.0 if family.is_quasi else problem.regression.scale
     with suppress(ValueError):
         regression = Regression(design, [], range(count), scale)
-        fit, at = regression.fitter.maximise(everything), int(design.intercept)
+        fit = regression.fitter.maximise(everything)
+        at = int(np.argmax(fit.position == design.intercept))
         if fit.stats[0, STATUS] != FAILED:
             variance = (fit.cov_root.reshape(len(fit.theta), -1)[at] ** 2).sum()
             if family.is_quasi or regression.fitter.squares.m < np.inf:

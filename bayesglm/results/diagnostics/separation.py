@@ -20,13 +20,19 @@ _NOTABLE_MASS = 1e-6  # Less changes no figure that is printed.
 MUCH_MASS = 0.05  # Enough to move a probability by more than a reader would overlook.
 _MAX_REFITS = 256  # The most models that are fitted again to look for separation.
 _MAX_CAUSES = 10  # Distinct causes of separation to look for: more than a warning can list.
-_DIVERGING = 100.0  # A standard error this many times that of Firth's fit is taken to diverge.
+_DIVERGING = 10.0  # A standard error this many times that of Firth's fit is taken to diverge.
 #: The time allowed for finding the causes in the full model, estimated as one ordinary fit for each
 #: term. A separated fit takes ten times as long.
 _SEARCH_SECONDS = 0.1
 _UNBOUNDED = (
     " Under a flat prior on the intercept, the Bayes factors of models with separation may be "
     "unbounded, which makes them and the probabilities arbitrary. Use intercept_prior='normal'."
+)
+_NEAR_LIMIT = 0.05  # A median of g above this share of its limit is held down by it.
+_LIMITED = (
+    " The classes can be told apart without error, so the data set no limit on the size of the "
+    "coefficients, and the models that separate them take nearly all the probability. For a more "
+    "cautious answer use prior='unit-information'."
 )
 _BASE_UNBOUNDED = (
     " The terms in always= cause separation, and under their flat prior the Bayes factors and "
@@ -45,7 +51,7 @@ def separation(problem: Problem, posterior: Posterior) -> tuple[list[Notice], li
 
 
 def null_remedy(problem: Problem) -> str:
-    if problem.design.random:
+    if problem.design.needs_null_information:
         return "Use a prior such as 'ch-g'"
     if problem.traits.takes_null_information:
         return "Use information='null'"
@@ -76,10 +82,12 @@ def _causes(problem: Problem, candidates: Array) -> tuple[list[str], list[str]]:
         sd = [np.linalg.norm(fits.cov_root.reshape(size, size), axis=1) for fits in (plain, firth)]
         columns |= set(plain.position[sd[0] > _DIVERGING * sd[1]].tolist())
         models = models[~models[:, model[0]].all(axis=1)][:_MAX_REFITS]
-    slopes = [column - design.intercept for column in sorted(columns) if column >= design.intercept]
-    owners = np.searchsorted(design.starts, slopes, side="right") - 1
-    terms = [design.labels[term] for term in dict.fromkeys(owners.tolist())]
-    return terms, [design.names[column] for column in sorted(columns)]
+    owners, names = (
+        design.coefficient_terms[sorted(columns)],
+        design.coefficients.names(design.names),
+    )
+    terms = [design.labels[term] for term in dict.fromkeys(owners.tolist()) if term >= 0]
+    return terms, [names[column] for column in sorted(columns)]
 
 
 def _heading(terms: list[str]) -> str:
@@ -87,7 +95,7 @@ def _heading(terms: list[str]) -> str:
 
 
 def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> Notice:
-    remedy = "a unit-information prior" if problem.design.random else "Firth's bias-reduced fit"
+    remedy = problem.regression.fitter.under_separation
     text = (
         f"{_heading(terms)}: in models that hold {100 * posterior.separated_mass:.3g}% of the "
         "posterior mass, some rows are predicted perfectly. Their coefficients come from "
@@ -107,7 +115,7 @@ def _under_model(problem: Problem, posterior: Posterior, terms: list[str]) -> No
 
 
 def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], list[str]]:
-    if not problem.regression.independent.has_extreme_rows and problem.design.random:
+    if problem.design.needs_null_information and problem.regression.has_finite_maximum:
         return [], []
     likely, weights = posterior.stored[:_MAX_REFITS], posterior.stored_weights[:_MAX_REFITS]
     separated, caveats = _is_separated(problem, likely), ""
@@ -120,9 +128,10 @@ def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], l
             "estimates and intervals are rough. Predicted means allow for this."
         )
     if unbounded := _is_unbounded(problem, likely[separated], weights[separated]):
-        caveats += _UNBOUNDED
+        caveats += _LIMITED if problem.regression.limits_g else _UNBOUNDED
     is_automatic = problem.choices.information == "auto" and posterior.method != "single"
-    if is_automatic and not problem.design.random:  # Random effects leave no choice to explain.
+    is_automatic &= not problem.regression.limits_g  # It is usual among several classes.
+    if is_automatic and not problem.design.needs_null_information:
         why, category = _why_null(problem, terms, bool(separated.any()))
         text = (
             f"{why} So information='null' was used, which takes the prior's covariance from the "
@@ -137,9 +146,12 @@ def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], l
 def _is_unbounded(problem: Problem, models: Array, weights: Array) -> bool:
     """Say whether g diverges, as it can under separation if the intercept's prior is flat."""
     is_flat = problem.choices.allows_normal_intercept and not problem.choices.normal_intercept
+    is_flat |= problem.regression.limits_g
     if not (is_flat and problem.regression.n_base and problem.traits.mixes_g and len(models)):
         return False
     g = problem.scorer().fitter.fit_at(models, np.full(len(models), 0.5)).stats[:, FITTED_G]
+    if problem.regression.limits_g:
+        return bool(weights[g > _NEAR_LIMIT * CEILING * problem.setting.n].sum() > MUCH_MASS)
     return bool(weights[g > CEILING / 2 * problem.setting.n].sum() > _NOTABLE_MASS)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._messages import check_count
+from ..._messages import Unavailable, check_count
 from .. import estimates, pairs
 from ..analysis import Analysis
 from ..prediction import tail_of
@@ -17,16 +17,32 @@ class CoefficientMembers:
     _analysis: Analysis
 
     @property
-    def params(self) -> pd.Series:
-        """The posterior mean of each coefficient, averaged over all models, in original units."""
-        analysis = self._analysis
-        return pd.Series(analysis.posterior.mean, analysis.coefficients.names, copy=True)
+    def params(self) -> Any:
+        """The posterior mean of each coefficient, averaged over all models, in original units.
+
+        It is a Series. In a multinomial model it is a DataFrame with a column for each class but
+        the first, as are `bse` and `param_medians`. Other tables are then indexed by class and
+        name.
+        """
+        return self._analysis.coefficients.labelled(self._analysis.posterior.mean)
 
     @property
-    def bse(self) -> pd.Series:
+    def bse(self) -> Any:
         """The posterior standard deviation of each coefficient, averaged over all models."""
-        analysis = self._analysis
-        return pd.Series(np.sqrt(analysis.posterior.variance), analysis.coefficients.names)
+        return self._analysis.coefficients.labelled(np.sqrt(self._analysis.posterior.variance))
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """In an ordinal model, the posterior mean of each threshold, averaged over all models.
+
+        The one labelled ``a|b`` gives ``P(y <= a) = F(threshold - linear predictor)``. The summary
+        has their intervals.
+        """
+        if (table := self._analysis.coefficients.thresholds()) is None:
+            raise Unavailable(
+                "Only a model with family='ordinal' or 'ordinal-probit' has thresholds."
+            )
+        return table["mean"].rename(None)
 
     def cov_params(self, *, column: Any = None) -> pd.DataFrame:
         """Give the posterior covariance of the coefficients.
@@ -42,11 +58,12 @@ class CoefficientMembers:
             Averaged over all models. With more than 512 coefficients, the correlations are
             approximated from the stored models. The diagonal is always `bse` squared.
         """
-        names = self._analysis.coefficients.names
+        places, names = self._analysis.coefficients.reported
         chosen = np.arange(len(names)) if column is None else pairs.places_of(column, names)
         remedy = "Pass some names, such as column=results.bse.nlargest(50).index"
         pairs.check_size(len(chosen), "cov_params()", remedy)
-        return pd.DataFrame(pairs.covariance(self._analysis, chosen), names[chosen], names[chosen])
+        table = pairs.covariance(self._analysis, places[chosen])
+        return pd.DataFrame(table, names[chosen], names[chosen])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give equal-tailed credible intervals, averaged over models, including the mass at 0.
@@ -62,15 +79,16 @@ class CoefficientMembers:
             The lower and upper limits, in columns 0 and 1. They are approximated from the stored
             models, and are the same on every call.
         """
-        tail, columns = tail_of(alpha), self._analysis.coefficients.names
-        marginals = map(self._analysis.coefficients.marginal, range(len(columns)))
-        return pd.DataFrame([marginal.interval(tail) for marginal in marginals], columns)
+        tail, (places, index) = tail_of(alpha), self._analysis.coefficients.reported
+        marginals = map(self._analysis.coefficients.marginal, places)
+        return pd.DataFrame([marginal.interval(tail) for marginal in marginals], index, [0, 1])
 
     @property
-    def param_medians(self) -> pd.Series:
+    def param_medians(self) -> Any:
         """Each coefficient's posterior median, often 0. Approximated from the stored models."""
-        names, marginal = self._analysis.coefficients.names, self._analysis.coefficients.marginal
-        return pd.Series([marginal(j).quantile(0.5) for j in range(len(names))], names)
+        coefficients = self._analysis.coefficients
+        marginals = map(coefficients.marginal, range(len(coefficients.names)))
+        return coefficients.labelled(np.array([marginal.quantile(0.5) for marginal in marginals]))
 
     def summary_frame(
         self, alpha: float = 0.05, *, conditional: bool = False, eform: bool = False
@@ -123,6 +141,6 @@ class CoefficientMembers:
             A row for each draw, with zeros for the terms that its model leaves out.
         """
         size, coefficients = check_count("size", size, 0), self._analysis.coefficients
-        rng, columns = np.random.default_rng(seed), np.arange(len(coefficients.names))
-        draws = coefficients.mixture.draw(size, rng, columns)
-        return pd.DataFrame(draws, columns=coefficients.names)
+        rng, (places, index) = np.random.default_rng(seed), coefficients.reported
+        draws = coefficients.mixture.draw(size, rng, places)
+        return pd.DataFrame(draws, columns=index)

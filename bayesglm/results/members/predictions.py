@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._compile import Array
 from ...design.data.arrays import is_labelled, with_response
 from ...design.formula.syntax import columns_of
 from ..analysis import Analysis
+from ..classes.predictor import ClassPredictor
 from ..effects import MarginalEffects, marginal_effects
 from ..prediction import PredictionResults, Predictor
+from ..tabulated import TabulatedPredictions
 
 
 class PredictionMembers:
@@ -27,13 +30,15 @@ class PredictionMembers:
         exposure: Any = None,
         unseen: str = "raise",
         random: bool = True,
-    ) -> pd.Series:
+    ) -> Any:
         """Predict the response by its posterior mean, averaged over models and coefficients.
 
         The linear predictor is the design matrix times `params`. Under a nonlinear link the mean is
         approximated from the stored models, allowing for the skew of the posterior. A prediction
         far outside the observed responses gives a warning. Cox's model predicts the hazard relative
-        to the average fitted row, and averages it on the log scale.
+        to the average fitted row, and averages it on the log scale; likewise the odds in
+        conditional logistic regression. Ordinal and multinomial models predict each class's
+        probability, from a few thousand posterior draws that are the same on every call.
 
         Parameters
         ----------
@@ -55,12 +60,12 @@ class PredictionMembers:
 
         Returns
         -------
-        Series
-            On the index of `exog`, with NaN where a row has a missing value.
+        Series or DataFrame
+            On the index of `exog`, with NaN where a row has a missing value. Probabilities of
+            classes have a column for each class.
         """
         vectors = {"offset": offset, "exposure": exposure}
-        predictor = self._predictor(exog, which, transform, vectors, unseen, random)
-        return pd.Series(predictor.mean(), predictor.rows.index)
+        return self._predictor(exog, which, transform, vectors, unseen, random).predicted()
 
     def get_prediction(
         self,
@@ -74,7 +79,7 @@ class PredictionMembers:
         row_labels: Any = None,
         unseen: str = "raise",
         random: bool = True,
-    ) -> PredictionResults:
+    ) -> PredictionResults | TabulatedPredictions:
         """Predict with standard deviations and intervals, approximated from the stored models.
 
         For a row in a new group, they include the uncertainty about that group's effects. With
@@ -92,7 +97,7 @@ class PredictionMembers:
 
         Returns
         -------
-        PredictionResults
+        PredictionResults or, for classes, TabulatedPredictions
             Call its ``summary_frame()``.
         """
         vectors = {"offset": offset, "exposure": exposure, "var_weights": weights}
@@ -100,9 +105,9 @@ class PredictionMembers:
         if weights is not None and not predictor.has_observations:
             raise ValueError(
                 "weights affect only intervals for new observations, which need which='mean' and "
-                "are not available for binomial, Cox or quasi-likelihood models. Remove weights=."
+                "are not available for classes, Cox's model or a quasi-likelihood. Remove weights=."
             )
-        return PredictionResults(predictor, row_labels)
+        return predictor.with_uncertainty(row_labels)
 
     def _predictor(
         self,
@@ -112,7 +117,7 @@ class PredictionMembers:
         vectors: dict[str, Any],
         unseen: str,
         random: bool,
-    ) -> Predictor:
+    ) -> Predictor | ClassPredictor:
         if isinstance(transform, str) or np.ndim(transform):
             raise TypeError(
                 f"The second argument is transform, which is True or False; got {transform!r}. "
@@ -195,7 +200,7 @@ class PredictionMembers:
         unseen: str = "raise",
         random: bool = True,
     ) -> MarginalEffects:
-        """Compute each variable's average marginal effect on the mean response.
+        """Compute each variable's average marginal effect on the mean, or on each class's chance.
 
         For a numeric variable this is the derivative, through every transform and interaction that
         uses it. For a factor it is the change from the reference to each other level. Offsets stay
@@ -249,30 +254,54 @@ class PredictionMembers:
         DataFrame
             On the index of `exog`, with a column for each time. Its transpose plots as curves.
         """
+        return self.get_survival(exog, times, offset=offset, unseen=unseen).predicted_mean
+
+    def get_survival(
+        self, exog: Any = None, times: Any = None, *, offset: Any = None, unseen: str = "raise"
+    ) -> TabulatedPredictions:
+        """Predict survival curves with standard deviations and pointwise intervals, in Cox's model.
+
+        They allow for the uncertainty about the model, its coefficients and the baseline hazard.
+
+        Parameters
+        ----------
+        exog, times, offset, unseen
+            As for `predict_survival`, whose result is the ``mean`` here.
+
+        Returns
+        -------
+        TabulatedPredictions
+            Call its ``summary_frame()``, which has a row for each row of `exog` at each time.
+        """
         return self._analysis.predictions.survival(exog, times, offset, unseen)
 
-    def _on_rows(self, values: Any) -> pd.Series:
-        return pd.Series(values, self._analysis.design.source.index, copy=True)
+    def _on_rows(self, values: Array) -> Any:
+        design = self._analysis.design
+        if values.ndim == 1:
+            return pd.Series(values, design.source.index, copy=True)
+        return pd.DataFrame(values, design.source.index, design.response.classes, copy=True)
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> Any:
         """The result of `predict` for the rows that were fitted."""
         return self._on_rows(self._analysis.predictions.fitted)
 
     @property
-    def resid_response(self) -> pd.Series:
+    def resid_response(self) -> Any:
         """The response minus `fittedvalues`. A grouped binomial response is a proportion.
 
-        In Cox's model these are martingale residuals: event indicator minus cumulative hazard.
+        In Cox's model these are martingale residuals: event indicator minus cumulative hazard. In
+        matched sets they are from the chance of being a case, given the set's number of cases. For
+        classes there is a column for each: its indicator minus its probability.
         """
         return self._on_rows(self._analysis.predictions.residuals)
 
     @property
-    def resid(self) -> pd.Series:
+    def resid(self) -> Any:
         """The same as `resid_response`, as in statsmodels."""
         return self.resid_response
 
     @property
-    def resid_pearson(self) -> pd.Series:
+    def resid_pearson(self) -> Any:
         """Pearson residuals. As in a statsmodels GLM, they are not divided by ``sqrt(scale)``."""
         return self._on_rows(self._analysis.predictions.pearson)

@@ -6,14 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from ..._messages import Unavailable
 from ..analysis import Analysis
 from ..mixed.posterior import MixedPosterior
 from ..plots import random_effects
 from ..prediction import tail_of
-
-
-class NoRandomEffects(ValueError, AttributeError):
-    """It is an AttributeError too, so that `hasattr` works on a model without them."""
 
 
 class RandomEffectMembers:
@@ -21,7 +18,7 @@ class RandomEffectMembers:
 
     def _mixed(self, member: str) -> MixedPosterior:
         if not isinstance(posterior := self._analysis.coefficients, MixedPosterior):
-            raise NoRandomEffects(
+            raise Unavailable(
                 f"{member} needs a model with random effects. Add a term such as (1 | group) to "
                 "the formula."
             )

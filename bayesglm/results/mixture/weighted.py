@@ -9,7 +9,9 @@ from typing import TypeVar
 import numpy as np
 
 from ..._compile import Array
+from ...design.design import Design
 from ...fitting.batch import Fits, joined, taken
+from ...numerics.bits import unpack
 from ...numerics.mixtures import systematic
 from ...posterior import Posterior
 from ...problem import Problem
@@ -60,6 +62,20 @@ class WeightedModels:
 
     def scorer_at(self, completion: int) -> Scorer:
         return self.scorer if self.cells is None else self.problem.scorer_at(self.cells[completion])
+
+    def terms_used(self) -> list[int]:
+        """List the design's terms that some model has."""
+        terms = self.problem.terms
+        (is_used,) = unpack(np.bitwise_or.reduce(self.models, keepdims=True), len(terms.free))
+        return sorted([*terms.always, *(terms.free[at] for at in np.flatnonzero(is_used))])
+
+    def design_at(self, completion: int) -> Design:
+        problem = self.problem
+        return (
+            problem.design
+            if self.cells is None
+            else problem.cells.completed(self.cells[completion])
+        )
 
     def by_completion(self) -> Iterator[tuple[int, Array]]:
         """Give each completion, and the positions of its models."""

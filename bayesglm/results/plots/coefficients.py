@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis import Analysis
-from ..estimates import View, estimates, heading, term_numbers
+from ..estimates import View, estimates, heading
 from ..mixture.marginals import Marginal
 from ..summary.names import broken
 from .canvas import BLUE, GREY, ORANGE, axes_for, name_ticks, pyplot
@@ -23,7 +23,9 @@ def _named(analysis: Analysis, names: Any, argument: str) -> list[int]:
     design, columns = analysis.design, []
     for name in [names] if isinstance(names, str) else names:
         if name in design.names:
-            columns.append(design.names.index(name))
+            columns += design.coefficients.places(np.array([design.names.index(name)])).tolist()
+        elif name in analysis.coefficients.names:
+            columns.append(analysis.coefficients.names.get_loc(name))
         else:
             columns += design.places_of([design.find(name, argument)]).tolist()
     if not columns:
@@ -48,7 +50,7 @@ def _leading(analysis: Analysis, most: int, per_turn: int) -> list[int]:
 
 
 def _remark(analysis: Analysis, shown: int) -> str:
-    total = len(analysis.design.X)
+    total = len(analysis.design.X) * analysis.design.coefficients.per_column
     return f"{shown} of {total:,} columns, from the most probable terms" * (shown < total)
 
 
@@ -83,12 +85,13 @@ def densities(analysis: Analysis, names: Any, ax: Any) -> Any:
         figure.supylabel("Spike: P(zero). Density: peak scaled to P(nonzero)", fontsize="small")
         if names is None and (remark := _remark(analysis, len(columns))):
             figure.suptitle(remark, fontsize="medium")
-    terms = term_numbers(analysis)[columns]
+    terms = design.coefficient_terms[columns]
     for panel, column, term in zip(panels if ax is None else [ax], columns, terms, strict=True):
         _density(panel, analysis.coefficients.marginal(column))
-        title = broken(design.names[column], _TITLE_WIDTH)
-        if names is None and term >= 0 and (terms == term).sum() < design.encoding.widths[term]:
-            title.append(f"(one of {design.encoding.widths[term]:,} columns)")
+        title = broken(analysis.coefficients.names[column], _TITLE_WIDTH)
+        width = np.count_nonzero(design.coefficient_terms == term)
+        if names is None and term >= 0 and (terms == term).sum() < width:
+            title.append(f"(one of {width:,} columns)")
         panel.set_title("\n".join(title), parse_math=False, fontsize="medium")
     return panel.figure
 
@@ -97,14 +100,17 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     design, remark = analysis.design, ""
     if names is not None:
         columns = _named(analysis, names, "plot_forest")
-    elif 0 < len(design.X) <= _MOST_ROWS and analysis.posterior.method != "single":
+    elif (
+        0 < len(design.X) * design.coefficients.per_column <= _MOST_ROWS
+        and analysis.posterior.method != "single"
+    ):
         columns = design.places_of(range(len(design.labels))).tolist()
     else:
         columns = _leading(analysis, _MOST_ROWS, _ROWS_PER_TURN)
         remark = _remark(analysis, len(columns))
     ax, rows = axes_for(ax, 7, 1.3 + 0.26 * len(columns)), np.arange(len(columns))
     values = estimates(analysis, columns, view)
-    values[np.isin(term_numbers(analysis)[columns], list(analysis.terms.excluded))] = np.nan
+    values[np.isin(design.coefficient_terms[columns], list(analysis.terms.excluded))] = np.nan
     if view.eform:
         values = values.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
     mean, _, median, low, high = values.T
@@ -119,7 +125,7 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     name_ticks(ax.yaxis, analysis.coefficients.names[columns])
     beside = {"fontsize": "small", "annotation_clip": False, "textcoords": "offset points"}
     statuses = analysis.terms.statuses | {-1: "always"}
-    for row, term in enumerate(term_numbers(analysis)[columns]):
+    for row, term in enumerate(design.coefficient_terms[columns]):
         text = statuses.get(term) or f"{analysis.terms.inclusion[term]:.2f}"
         ax.annotate(text, (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside)
     ax.annotate("P(incl)", (1, 1), (4, 4), "axes fraction", **beside)

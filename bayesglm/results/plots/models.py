@@ -69,8 +69,8 @@ def _used_terms(analysis: Analysis, models: Array) -> tuple[Array, str]:
 def _signs(analysis: Analysis, models: Array, terms: Array) -> Array:
     """Give the sign of each term's coefficient in each model, or 2 where it has no one sign."""
     problem, posterior, scorer = analysis.problem, analysis.posterior, analysis.coefficients.scorer
-    starts, present = problem.design.starts, _present(analysis, models)
-    columns = problem.design.intercept + starts[terms]
+    each, present = [problem.design.places_of([term]) for term in terms], _present(analysis, models)
+    columns, widths = np.array([places[0] for places in each], int), np.array(list(map(len, each)))
     if scorer is not None:
         selector = np.zeros((scorer.n_columns, len(terms)))
         selector[columns, np.arange(len(terms))] = 1
@@ -82,7 +82,7 @@ def _signs(analysis: Analysis, models: Array, terms: Array) -> Array:
         draws = posterior.coefficients[:, columns]
         by_model = [draws[(posterior.stored == model).all(axis=1)] for model in models]
         means = np.array([(rows if len(rows) else draws).mean(axis=0) for rows in by_model]).T
-    signs = np.where((np.diff(starts)[terms] > 1)[:, None] | (means == 0), 2, np.sign(means))
+    signs = np.where((widths > 1)[:, None] | (means == 0), 2, np.sign(means))
     return signs * present[:, terms].T
 
 

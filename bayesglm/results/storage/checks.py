@@ -17,7 +17,7 @@ _ROUNDING = 1e-6  # How far a probability, or a sum of them, may stray.
 
 
 def check_posterior(posterior: Posterior, problem: Problem) -> None:
-    count, width = len(problem.terms.free), len(problem.design.names)
+    count, width = len(problem.terms.free), problem.regression.n_columns
     check_choice("method", posterior.method, ("enumerate", "mcmc", "single"))
     for name in ("top", "stored"):
         models = getattr(posterior, name)

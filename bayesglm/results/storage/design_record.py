@@ -154,6 +154,13 @@ def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design
         check_array(f"the response's {name}", getattr(response, name), (rows,), above=0)
     if family.reads_times or response.times is not None:
         check_array("the times", response.times, (rows,), at_least=0)
+    if response.entries is not None:
+        check_array("the start times", response.entries, (rows,))
+        require(family.reads_times and (response.entries < response.times).all(), "a start is late")
+    require((response.classes is None) != family.has_classes, "its response is another family's")
+    if response.classes is not None:
+        is_valid = np.array_equal(np.unique(response.y), range(len(set(response.classes))))
+        require(is_valid and len(response.classes) > response.y.max() > 0, "its classes are wrong")
     notes = list(record["notices"])
 
     def variables_of(part: Mapping[str, Any]) -> list[Variable]:
@@ -178,6 +185,9 @@ def restore(record: Mapping[str, Any], source: Source, family: Family) -> Design
     require(isinstance(intercept, bool), "intercept is not a boolean")
     parameters = family.parameters
     require(not (intercept and parameters.replace_intercept), "its design is another family's")
+    is_required = parameters.implies_intercept or parameters.needs_intercept
+    require(intercept or not is_required, "its design is another family's")
+    require(bool(strata) or not parameters.needs_strata, "its design is another family's")
     require(parameters.differ_by_stratum or not strata, "its design is another family's")
     require(all(v.levels for v in strata), "a stratum has no levels")
     require(all(v.levels is None for v in offsets), "an offset is not numeric")

@@ -28,7 +28,7 @@ from . import archive, design_record, format1, schema
 from .checks import check_method, check_posterior
 from .values import is_storable
 
-FORMAT = 8
+FORMAT = 9
 #: Formats 1 and 2 do not record a method, as there was only this one.
 _FIRST_METHOD: dict[str, Any] = {"information": "model", "corrects_skew": False}
 

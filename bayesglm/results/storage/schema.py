@@ -33,7 +33,7 @@ SOURCE = Record(
     integers read_whole=read_every_row whole=full_columns gaps used imputes auxiliary
     imputed copies"""
 )
-RESPONSE = Record("name y counts weights success times")
+RESPONSE = Record("name y counts weights success times entries classes")
 CHOICES = Record(
     "family prior model_prior intercept_prior always heredity max_terms scale information"
 )

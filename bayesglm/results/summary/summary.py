@@ -8,7 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ...design.design import Design
 from ...problem import Problem
 from ...space.model_prior import model_prior_traits
 from ..analysis import Analysis
@@ -56,7 +58,7 @@ def _with_values(title: str, values: Mapping[str, Any]) -> str:
 def _information(problem: Problem) -> str | None:
     if problem.regression.fitter.is_exact and problem.choices.information != "null":
         return None  # The two are the same.
-    if problem.design.random:
+    if problem.design.needs_null_information:
         return None  # There is no choice.
     where = "each model's fit" if problem.information == "model" else "the intercept-only fit"
     return problem.information + f" (at {where})" * problem.traits.is_g_prior
@@ -70,6 +72,11 @@ def _dispersion(analysis: Analysis) -> dict[str, str]:
     return {name.capitalize(): _number(analysis.coefficients.dispersion) + how} if name else {}
 
 
+def _intercepts(design: Design) -> list[int]:
+    shown = design.intercept and design.coefficients.shows_intercept
+    return list(range(shown * design.coefficients.per_column))
+
+
 def _header(analysis: Analysis) -> ReportTable:
     problem, posterior, options = analysis.problem, analysis.posterior, analysis.options
     design, choices = problem.design, problem.choices
@@ -81,11 +88,11 @@ def _header(analysis: Analysis) -> ReportTable:
     converged, has_error = posterior.all_converged, sampled or bool(source.imputed)
     left = {
         "Dep. variable": response.name,
-        "Success": response.success,
+        **family.about_response(response),
         "Family": family.title,
         "Prior": _with_values(prior.title, analysis.coefficients.prior_values),
         "Model prior": model_prior.description if model_prior else f"set by {prior.title}",
-        "Intercept prior": ("normal" if normal else "flat") if design.intercept else None,
+        "Intercept prior": ("normal" if normal else "flat") if len(_intercepts(design)) else None,
         "Intercept": None if design.has_constant else "none",
         "Strata": ", ".join(variable.label for variable in design.strata) or None,
         "Information": _information(problem),
@@ -145,44 +152,53 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
     sampled, statuses = posterior.method == "mcmc", analysis.terms.statuses
     mcse = analysis.terms.by_term(posterior.mcse, 0).to_numpy()
     prior = analysis.terms.by_term(analysis.terms.prior_mass.inclusion, 1).to_numpy()
-    listed = [*range(design.intercept), *itertools.chain(*shown.values())]
+    intercepts, names = _intercepts(design), analysis.coefficients.names
+    listed = [*intercepts, *itertools.chain(*shown.values())]
     # The mean of a ratio can be huge, so its median comes first.
     statistics = ["median"] * view.eform + ["mean", "sd", "ci_lower", "ci_upper"]
     values = estimates(analysis, listed, view)[:, list(map(STATISTICS.index, statistics))]
     cells = {column: list(map(_number, row)) for column, row in zip(listed, values, strict=True)}
 
     def name(column: int) -> str:
-        return design.names[column] + " *" * (design.names[column] in analysis.findings.separated)
+        return names[column] + " *" * (names[column] in analysis.findings.separated)
 
     blank, no_values, brief = [""] * (2 + sampled), [""] * values.shape[1], {}
-    rows = [[name(0), *blank, *cells[0]]] if design.intercept else []
+    rows = [[name(column), *blank, *cells[column]] for column in intercepts]
     for term, columns in shown.items():
         probs = [_probability(analysis.terms.inclusion[term]), *[f"{mcse[term]:.4f}"] * sampled]
         probs.append(_probability(prior[term]))
         if term in statuses:
             probs = [statuses[term], *blank[1:]]
-        if columns and design.encoding.widths[term] == 1:
+        if (width := len(design.places_of([term]))) == len(columns) == 1:
             rows.append([name(columns[0]), *probs, *cells[columns[0]]])
             continue
         rows.append([design.labels[term], *probs, *no_values])
         for column in columns:
             rows.append([INDENT + name(column), *blank, *cells[column]])
             brief[rows[-1][0]] = INDENT + design.without_labels(term, name(column))
-        if 0 < len(columns) < (width := design.encoding.widths[term]):
+        if 0 < len(columns) < width:
             rows.append([f"{INDENT}({width - len(columns):,} more)", *blank, *no_values])
     header = ["", "P(incl)", *["MC err"] * sampled, "prior", heading(analysis, view)]
     header += [*["mean"] * view.eform, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
     return ReportTable(rows, header, "l" + "r" * (len(header) - 1), 0, brief=brief)
 
 
+def _thresholds(analysis: Analysis, view: View) -> list[ReportTable]:
+    table = analysis.coefficients.thresholds(view.tail)
+    return [] if table is None else [_parameter_table(table, "Thresholds", "mean", view)]
+
+
+def _parameter_table(table: pd.DataFrame, title: str, first: str, view: View) -> ReportTable:
+    rows = [[str(name), *map(_number, row)] for name, row in table.iterrows()]
+    header = [title, first, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
+    return ReportTable(rows, header, "lrrrr", 0)
+
+
 def _variances(analysis: Analysis, view: View) -> list[ReportTable]:
     if not isinstance(posterior := analysis.coefficients, MixedPosterior):
         return []
-    table = posterior.variances.table(view.tail)
-    rows = [[str(name), *map(_number, row)] for name, row in table.iterrows()]
     first = "estimate" if analysis.problem.traits.is_criterion else "mean"
-    header = ["Random effects", first, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
-    return [ReportTable(rows, header, "lrrrr", 0)]
+    return [_parameter_table(posterior.variances.table(view.tail), "Random effects", first, view)]
 
 
 def _names(terms: Sequence[str], most: int) -> str:
@@ -222,7 +238,9 @@ def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
         text = f"{what} is the median of exp(coefficient), as a long tail can inflate the mean."
         if family.ratio_name is None:
             text += " Under this link it is not a ratio, unless the response is a logarithm."
-        yield text + " For the intercept it is a baseline value." * analysis.design.intercept
+        yield text + " For the intercept it is a baseline value." * bool(
+            _intercepts(analysis.design)
+        )
     elif family.parameters.note:
         yield family.parameters.note
 
@@ -234,7 +252,7 @@ def _about_omissions(analysis: Analysis, shown: dict[int, list[int]]) -> Iterato
         parts.append(f"Only the {len(shown)} most probable of {total:,} terms are shown.")
     if any(not columns and term not in analysis.terms.excluded for term, columns in shown.items()):
         parts.append(f"Terms of many columns are collapsed if P(incl) is below {_IMPROBABLE:g}.")
-    if parts or any(0 < len(columns) < design.encoding.widths[t] for t, columns in shown.items()):
+    if parts or any(0 < len(columns) < len(design.places_of([t])) for t, columns in shown.items()):
         yield " ".join([*parts, "summary_frame() has every row."])
 
 
@@ -273,6 +291,7 @@ def summarise(analysis: Analysis, view: View, sort: bool) -> Report:
     tables = [
         _header(analysis),
         _coefficients(analysis, shown, view),
+        *_thresholds(analysis, view),
         *_variances(analysis, view),
         _models(analysis),
     ]

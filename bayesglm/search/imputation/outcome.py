@@ -27,10 +27,12 @@ class Outcome:
     ) -> None:
         self._design = design = problem.design
         position, drawn, dispersion, random = self._draw(scorer, model, rng)
-        self._dispersion = problem.known_dispersion or dispersion
-        beta = np.zeros(len(design.names))
+        beta, count = np.zeros(scorer.n_columns), len(design.names)
         beta[position] = drawn
-        self.slopes, used = beta[design.intercept :], position[position >= design.intercept]
+        dispersion = problem.known_dispersion or dispersion
+        self._log_likelihood = design.family.likelihood_at(design.response, beta, dispersion)
+        self.slopes = beta[design.intercept : count]
+        used = position[(design.intercept <= position) & (position < count)]
         self._eta = beta[used] @ X[used - design.intercept] + beta[: design.intercept].sum()
         self._eta += design.offset + random
         self._eta += scorer.fitter.baseline(self._eta)
@@ -66,12 +68,8 @@ class Outcome:
         prior: Array | float,
         rng: np.random.Generator,
     ) -> Array:
-        family, response = self._design.family, self._design.response
         with np.errstate(all="ignore"):
-            about = response.y[rows], response.weights[rows], self._eta[rows] + changes
-            logs = (
-                _by_unit(family.log_likelihood(*about, np.array(self._dispersion)), owners) + prior
-            )
+            logs = _by_unit(self._log_likelihood(rows, self._eta[rows] + changes), owners) + prior
             logs -= np.log(rng.standard_exponential(logs.shape))
         chosen = np.where(np.isnan(logs), -np.inf, logs).argmax(axis=0)
         self._eta[rows] += changes[chosen[owners], np.arange(len(rows))]

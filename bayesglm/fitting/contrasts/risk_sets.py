@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._compile import Array
-from ...design.design import Design
 
 #: Efron's rule has a summand for each of d tied events. Frequency weights can make d huge, so past
 #: this many they are summed in blocks that grow by this ratio, with two Gauss points each.
@@ -30,9 +30,8 @@ class Ties(NamedTuple):
 
 
 class RiskSets(NamedTuple):
-    """Each array is (rows,), in the order of a `Timeline`."""
+    """Each array is (rows,), in the order of `SortedRows`."""
 
-    offset: Array
     weights: Array
     events: Array  # The row's weight if it is an event, and otherwise 0.
     hazard: Array  # The weight of all the events at a time, in the last of their rows.
@@ -40,82 +39,65 @@ class RiskSets(NamedTuple):
     ties: Ties
 
 
-class Baseline(NamedTuple):
-    """Logs of baseline hazards, with a column for each model."""
-
-    cumulative: Array  # (rows + 1, models) At each row's time, in a `Timeline`'s order; then -inf.
-    #: (design rows, models) The hazard that a tied event avoids by leaving the risk set early.
-    tie_correction: Array
-
-
-class Timeline:
+class SortedRows:
     """The rows by stratum, latest first, with events after the rows censored at their time.
 
-    `order` leaves out the rows that are in no risk set.
+    `order` leaves out the rows that are in no risk set. `last` has the last event at each time.
     """
 
-    def __init__(self, design: Design) -> None:
-        response, stratum = design.response, design.cells[1]
-        assert response.times is not None
-        times, is_event = response.times, response.y > 0
+    def __init__(
+        self, stratum: Array, times: Array, is_event: Array, weights: Array, counts: Array
+    ) -> None:
         earliest = np.full(stratum.max() + 1, np.inf)
         np.minimum.at(earliest, stratum[is_event], times[is_event])
         order = np.lexsort((is_event, -times, stratum))
         self.order = order = order[(times >= earliest[stratum])[order]]
-        self.stratum, self.times, is_event = stratum[order], times[order], is_event[order]
-        goes_on = np.append(False, np.diff(self.stratum) == 0)
-        self.starts = np.flatnonzero(~goes_on)
+        is_event, weights = is_event[order], weights[order]
+        goes_on = np.append(False, np.diff(stratum[order]) == 0)
 
-        is_tied = goes_on & np.append(False, (np.diff(self.times) == 0) & is_event[:-1])
+        is_tied = goes_on & np.append(False, (np.diff(times[order]) == 0) & is_event[:-1])
         first = np.flatnonzero(is_event & ~is_tied)
-        last = np.flatnonzero(is_event & ~np.append(is_tied[1:], False))
-        weights = response.weights[order]
+        self.last = last = np.flatnonzero(is_event & ~np.append(is_tied[1:], False))
         events, hazard = weights * is_event, np.zeros(len(order))
         hazard[last] = np.add.reduceat(events, first)
-        counts = np.add.reduceat(np.maximum(np.rint(response.counts[order]), 1) * is_event, first)
+        counts = np.add.reduceat(np.maximum(np.rint(counts[order]), 1) * is_event, first)
         ties = _ties(first[counts > 1], last[counts > 1], counts[counts > 1], events, hazard)
-        self.sets = RiskSets(design.offset[order], weights, events, hazard, 1.0 * goes_on, ties)
-        self._exits = self.place(stratum, times)
+        self.sets = RiskSets(weights, events, hazard, 1.0 * goes_on, ties)
 
-    def baseline(self, eta: Array) -> Baseline:
+    @property
+    def is_contrast(self) -> Array:
+        """For each row, and then each group of ties."""
+        return np.append(self.sets.goes_on > 0, np.ones(len(self.sets.ties.first), bool))
+
+    def log_jumps(self, eta: Array) -> Array:
         """Estimate the baseline hazard with Efron's rule for ties, as R's survfit does.
 
-        `eta` is (the design's rows, models).
+        `eta` is (sorted rows, models). The result is (2, `last`, models): the log of the hazard at
+        each time, and of the part that a tied event avoids by leaving the risk set early.
         """
-        sets, ties, count = self.sets, self.sets.ties, len(self.order)
-        strata = list(map(slice, self.starts, [*self.starts[1:], count]))
-        log_risk = eta[self.order] + np.log(sets.weights)[:, None]
-        for rows in strata:
-            log_risk[rows] = np.logaddexp.accumulate(log_risk[rows])
+        sets, ties = self.sets, self.sets.ties
+        log_risk = running_log_sums(eta + np.log(sets.weights)[:, None], sets.goes_on)
         # Each summand divides by the risk set less a fraction of the tied events.
         fall = np.minimum(log_risk[ties.first - 1] - log_risk[ties.last], 0)
         others, fraction = sets.goes_on[ties.first, None] * np.exp(fall), ties.fraction[:, None]
         terms = ties.weight[:, None] / (1 - fraction + fraction * others[ties.owner])
-        hazard, tie_correction = np.zeros((2, count, eta.shape[1]))
-        hazard += sets.hazard[:, None]
+        jumps = np.zeros((2, len(self.last), eta.shape[1]))
+        jumps[0] = sets.hazard[self.last, None]
         if len(ties.first):
-            first_terms = np.append(0, ties.ends[:-1] + 1)
-            hazard[ties.last] = np.add.reduceat(terms, first_terms)
-            tie_correction[ties.last] = np.add.reduceat(fraction * terms, first_terms)
-        cumulative = np.full((count + 1, eta.shape[1]), -np.inf)
-        log_correction, is_tied = np.full(eta.shape, -np.inf), ties.group < len(ties.first)
+            first_terms, tied = (
+                np.append(0, ties.ends[:-1] + 1),
+                np.searchsorted(self.last, ties.last),
+            )
+            jumps[:, tied] = np.add.reduceat([terms, fraction * terms], first_terms, axis=1)
         with np.errstate(divide="ignore"):
-            jumps, last = np.log(hazard) - log_risk, ties.last[ties.group[is_tied]]
-            log_correction[self.order[is_tied]] = np.log(tie_correction[last]) - log_risk[last]
-        for rows in strata:
-            cumulative[rows] = np.logaddexp.accumulate(jumps[rows][::-1])[::-1]
-        return Baseline(cumulative, log_correction)
+            return np.log(jumps) - log_risk[self.last]
 
-    def accumulated(self, baseline: Baseline, rows: Array | slice, eta: Array | float) -> Array:
-        """Give the cumulative hazards of the design's `rows` at their times, as (rows, models)."""
-        total = np.exp(eta + baseline.cumulative[self._exits[rows]])
-        return total - np.exp(eta + baseline.tie_correction[rows])
 
-    def place(self, stratum: Array, times: Array) -> Array:
-        """Give the rows of `Baseline.cumulative` at some times. The arguments broadcast."""
-        # NumPy orders complex numbers by their real parts first.
-        at = np.searchsorted(self.stratum - 1j * self.times, stratum - 1j * times)
-        return np.where(np.append(self.stratum, -1)[at] == stratum, at, len(self.order))
+def running_log_sums(logs: Array, goes_on: Array) -> Array:
+    """Accumulate (rows, models) down the rows, in place, restarting wherever `goes_on` is 0."""
+    for start, end in pairwise([*np.flatnonzero(goes_on == 0).tolist(), len(logs)]):
+        np.logaddexp.accumulate(logs[start:end], out=logs[start:end])
+    return logs
 
 
 def _terms(count: int, rows: int) -> Array:

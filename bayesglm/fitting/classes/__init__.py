@@ -1,0 +1,1 @@
+"""The fitters of responses that are classes: ordered, or not."""

@@ -1,1 +1,0 @@
-"""Cox's partial likelihood."""

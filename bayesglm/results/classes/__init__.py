@@ -1,0 +1,1 @@
+"""Predictions of classes, which are computed from draws of the coefficients."""
