@@ -5,6 +5,7 @@ nav:
   - tutorial.md
   - glossary.md
   - families.md
+  - classes.md
   - formulas.md
   - random-effects.md
   - missing-values.md

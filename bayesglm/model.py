@@ -44,14 +44,16 @@ class BayesGLM:
     ----------
     endog : array_like
         The response. For the binomial family it may be two columns, successes and failures; for
-        Cox's model it must be two, the time and the event indicator.
+        Cox's model it must be the time and the event indicator, after any start time.
     exog : array_like or DataFrame
         The predictors, without a constant. Unnamed columns become ``x1``, ``x2``, ...
     family : str or statsmodels family, default "gaussian"
         ``"gaussian"``, ``"gamma"``, ``"inverse-gaussian"``, ``"binomial"`` (or ``"logistic"``),
         ``"probit"``, ``"cloglog"``, ``"quasibinomial"``, ``"poisson"``, ``"negative-binomial"``,
-        ``"quasipoisson"`` or ``"cox"``. For the Tweedie family, or a negative binomial with a fixed
-        ``alpha``, pass statsmodels' ``Tweedie`` or ``NegativeBinomial``.
+        ``"quasipoisson"``, ``"ordinal"``, ``"ordinal-probit"``, ``"multinomial"`` or ``"cox"``. For
+        the Tweedie family, or a negative binomial with a fixed ``alpha``, pass statsmodels'
+        ``Tweedie`` or ``NegativeBinomial``. With ``strata()`` in a formula, ``"binomial"`` becomes
+        ``"conditional-logit"``.
     prior : str or object from `bayesglm.priors`, default "ch-g"
         The prior on the coefficients.
     model_prior : str or object from `bayesglm.model_priors`, optional
@@ -88,9 +90,10 @@ class BayesGLM:
         model's maximum-likelihood fit, as in Li, "Bayesian Hierarchical Models for Model Choice";
         ``"null"`` at the intercept-only fit. ``"auto"`` uses ``"model"``, but switches to
         ``"null"`` with a warning under separation or a rare outcome. For the Gaussian family they
-        are the same. With random effects it is always ``"null"``.
+        are the same. With random effects or several classes it is always ``"null"``.
     intercept : bool, default True
-        False omits the intercept, as ``0 +`` does in a formula. Cox's model never has one.
+        False omits the intercept, as ``0 +`` does in a formula. Cox's model never has one,
+        and an ordinal model always has its thresholds.
     **unknown
         Any other keyword raises a ``TypeError`` that lists the valid ones.
     """

@@ -42,8 +42,11 @@ def precompile() -> None:
         for family in every_family():
             response = "y" if family.allows_zero else "amount"
             response = "Surv(amount, y)" if family.reads_times else response
-            for information in ("model", "null"):
-                run(f"{response} ~ {terms}", family=family, always=["a"], information=information)
+            formula = f"{response} ~ {terms}" + " + strata(group)" * family.parameters.needs_strata
+            run(formula, family=family, always=["a"], information="null")
+            other = {"prior": "bic"} if family.has_classes else {"information": "model"}
+            run(formula, family=family, always=["a"], **other)
+        run("Surv(amount / 2, amount, y) ~ a + c", family="cox")
         run(f"amount ~ {terms}", family="gamma", method="mcmc")
         for name, random in ("gaussian", "1"), ("binomial", "1"), ("binomial", "a"):
             run(f"y ~ c + ({random} | group)", family=name)

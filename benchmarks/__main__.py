@@ -21,6 +21,7 @@ import bayesglm
 
 from . import mixing
 from .children import HERE, child, cost, has_package, ours
+from .classes import agreement_on_classes, classes, start_times
 from .imputation import missing_values
 from .measure import timed
 from .mixed import agreement_with_lme4, random_effects
@@ -256,7 +257,10 @@ SECTIONS = [
     probit,
     random_effects,
     missing_values,
+    classes,
+    start_times,
     agreement_with_lme4,
+    agreement_on_classes,
     against_susie,
     real_data,
     cancelling_columns,

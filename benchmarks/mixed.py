@@ -35,21 +35,35 @@ PROBLEMS = {
         "binomial",
     ),
 }
-_SAMPLED = 64  # lme4 fits so many of the models, evenly spaced, and its rate is taken from those.
+_SAMPLED = 64  # R fits so many of the models, evenly spaced, and its rate is taken from those.
 
 
 def _formula(response, terms, random):
-    return f"{response} ~ {' + '.join([*terms, random])}"
+    return f"{response} ~ {' + '.join([*terms, *random]) or 1}"
 
 
-def lme4(path, formulas, family):
+def in_r(script, path, formulas, family):
     with tempfile.NamedTemporaryFile("w") as file:
         print(*formulas, sep="\n", file=file, flush=True)
-        return child(["Rscript", HERE / "lme4.R", path, file.name, family])
+        return child(["Rscript", HERE / script, path, file.name, family])
 
 
 def ours(path, formula, family):
     return child([sys.executable, "-m", "benchmarks.mixed", path, formula, family])
+
+
+def rates_beside(script, name, path, response, terms, random, family):
+    """Compare the models a second, over all the subsets of ten terms, with those of an R script."""
+    every = [list(itertools.compress(terms, m)) for m in itertools.product((0, 1), repeat=10)]
+    some = [every[at] for at in np.arange(_SAMPLED) * 633 % len(every)]
+    theirs = in_r(script, path, [_formula(response, model, random) for model in some], family)
+    found = ours(path, _formula(response, terms, random), family)
+    assert found["models"] == len(every)
+    rates = len(every) / found["seconds"], _SAMPLED / theirs["seconds"]
+    ratio = rates[0] / rates[1]
+    print(
+        f"{name}: {rates[0]:,.0f} models a second; R {rates[1]:.2f}; ratio {ratio:.0f}", flush=True
+    )
 
 
 def random_effects(external):
@@ -69,25 +83,15 @@ def random_effects(external):
                 columns=["z1", "z2", "z3", "z4"],
             )
             data.join(noise).to_csv(path, index=False)
-            terms = terms.split()
-            every = [
-                list(itertools.compress(terms, m)) for m in itertools.product((0, 1), repeat=10)
-            ]
-            some = [every[at] for at in np.arange(_SAMPLED) * 633 % len(every)]
-            theirs = lme4(path, [_formula(response, model, random) for model in some], family)
-            found = ours(path, _formula(response, terms, random), family)
-            assert found["models"] == len(every)
-            rates = len(every) / found["seconds"], _SAMPLED / theirs["seconds"]
-            print(
-                f"{name}: {rates[0]:,.0f} models a second; lme4 {rates[1]:.2f}; ratio "
-                f"{rates[0] / rates[1]:.0f}",
-                flush=True,
-            )
+            rates_beside("lme4.R", name, path, response, terms.split(), [random], family)
         subprocess.run(["Rscript", HERE / "lme4.R", path], check=True)
         terms = ["service", "factor(studage)", "factor(lectage)", "factor(dept)"]
-        random = "(1 | s) + (1 | d)"
-        theirs = lme4(
-            path, [_formula("y", terms[:size], random) for size in range(1, 5)], "gaussian"
+        random = ["(1 | s)", "(1 | d)"]
+        theirs = in_r(
+            "lme4.R",
+            path,
+            [_formula("y", terms[:size], random) for size in range(1, 5)],
+            "gaussian",
         )
         found = ours(path, _formula("y", terms, random), "gaussian")
         print(

@@ -27,6 +27,7 @@ _SOURCES = {
     "seizures": ("Thall and Vail (1990)", *_MASS),
     "sleepstudy": ("Belenky et al. (2003)", "the R package lme4", "GPL-2 or later"),
     "uscrime": ("Ehrlich (1973), corrected by Vandaele (1978)", *_MASS),
+    "wine": ("Randall (1989)", "the R package ordinal", "GPL-2 or later"),
 }
 
 
@@ -56,6 +57,8 @@ def load(name: str) -> _pd.DataFrame:
           by ``Subject``. Belenky et al. (2003).
         - ``"uscrime"``: 47 US states; response ``y``, the crime rate. Ehrlich (1973), corrected
           by Vandaele (1978). Published analyses take the log of every column but ``So``.
+        - ``"wine"``: 72 tastings by 9 judges; response ``rating``, the bitterness from 1 to 5. It
+          is cut from the score ``response``, so leave that column out. Randall (1989).
 
     Returns
     -------
@@ -65,9 +68,10 @@ def load(name: str) -> _pd.DataFrame:
 
     Notes
     -----
-    ``"ozone"`` is taken from the R package gss, whose licence is GPL-2 or later; ``"happy"`` from
-    the Python package faraway (MIT); ``"pbc"`` from the R package survival (LGPL-2 or later); and
-    the rest from the R package MASS (GPL-2 or GPL-3).
+    ``"ozone"``, ``"sleepstudy"`` and ``"wine"`` are taken from the R packages gss, lme4 and
+    ordinal, whose licence is GPL-2 or later; ``"happy"`` from the Python package faraway (MIT);
+    ``"pbc"`` from the R package survival (LGPL-2 or later); and the rest from the R package MASS
+    (GPL-2 or GPL-3).
     """
     _check_choice("name", name, list(_SOURCES))
     with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:

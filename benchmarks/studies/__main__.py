@@ -4,6 +4,7 @@ import argparse
 
 from . import (
     calibration,
+    classes,
     credible,
     families,
     fouskakis,
@@ -35,6 +36,8 @@ STUDIES = [
     families.family_calibration,
     families.amount_coverage,
     families.noise_with_few_events,
+    classes.class_calibration,
+    classes.survival_coverage,
     groups.noise_in_groups,
     groups.group_calibration,
     groups.groups_with_no_effect,

@@ -15,6 +15,7 @@ def test_datasets():
         "insurance": 64,
         "birthwt": 189,
         "sleepstudy": 180,
+        "wine": 72,
     }
     for name, count in rows.items():
         assert len(bayesglm.datasets.load(name)) == count and re.search(

@@ -73,7 +73,7 @@ def test_studies_in_quick_mode(studies):
     def ours(cells):
         return np.array([float(re.match(r"[\d.]+", cell)[0]) for cell in np.ravel(cells)])
 
-    assert len(studies) == 35
+    assert len(studies) == 38
     for title, frame in studies:
         assert len(frame) and not re.search(r"\b(nan|inf|None)\b", frame.to_csv()), title
 

@@ -46,8 +46,8 @@ class ClassDraws:
             assert isinstance(posterior.mixture, ModelComponents)
             columns, beta = draw_coefficients(design, posterior.mixture)
             # Keep antithetic draws together.
-            order = (2 * rng.permutation(len(beta) // 2)[:, None] + [0, 1]).ravel()
-        normals = special.ndtri((rng.permutation(len(beta)).astype(float) + 0.5) / len(beta))
+            order = rng.permutation(np.arange(len(beta)).reshape(-1, 2)).ravel()
+        normals = special.ndtri((rng.permutation(len(beta)) + 0.5) / len(beta))
         return cls(model, columns, beta, groups, normals).take(order)
 
     def take(self, chosen: Array | slice) -> ClassDraws:

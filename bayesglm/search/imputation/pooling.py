@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, stdtrit
+from scipy.special import logsumexp
 
 from ..._compile import Array
 from ...numerics.bits import distinct, set_of
@@ -22,8 +22,6 @@ from ...problem import Problem
 from ...scoring.scorer import Scorer
 from ...space.rules import log_priors
 from ..tally import MAX_STORED, highest_first, normalised
-
-_NORMAL_KURTOSIS = 3.0  # So that normal deviations have one degree of freedom each.
 
 
 def pool(
@@ -132,14 +130,12 @@ def _top(
 def _standard_errors(parts: Sequence[Posterior], weights: Array) -> Array:
     """Use the jackknife over completions, which includes the error of the search in each.
 
-    Where a few completions have most of the weight, the jackknife's estimate is itself uncertain,
-    and usually too small. So it is widened by Student's t, with Satterthwaite's degrees of freedom.
+    It is too small in the usual run, which lacks the rare completions of great weight. So the error
+    is at least the spread between completions over the root of their effective number.
     """
     inclusion, count = np.array([part.inclusion for part in parts]), len(parts)
     others = np.maximum(weights, 1e-300) * (1 - np.eye(count))
     without = others @ inclusion / others.sum(axis=1, keepdims=True)
     within = weights**2 @ np.array([part.mcse for part in parts]) ** 2
-    squares = np.maximum((without - without.mean(axis=0)) ** 2, 1e-100)
-    dof = _NORMAL_KURTOSIS * squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
-    widening = stdtrit(dof, 0.975) / ndtri(0.975)
-    return np.sqrt(np.maximum((count - 1) * squares.mean(axis=0) * widening**2, within))
+    by_spread = ((inclusion - weights @ inclusion) ** 2).mean(axis=0) * (weights @ weights)
+    return np.sqrt(np.max([(count - 1) * without.var(axis=0), by_spread, within], axis=0))
