@@ -171,7 +171,8 @@ def _refuse_circular(left: Sequence[Variable], right: Sequence[Variable]) -> Non
     responses = sources if is_one_value else []
     if response[0].calls("Surv"):  # Its time and its event are each a response.
         arguments = left[0].expression.steps[-1].operands
-        arguments = arguments[left[0].size == 3 :]  # The start is known in advance.
+        if left[0].size == 3:  # A start time is known in advance, so it may be a predictor.
+            arguments = arguments[2:]  # The first is the function.
         responses = [columns[0] for step in arguments if len(columns := _columns_in(step)) == 1]
     for expression in (variable.expression for variable in right):
         factor = expression.factor

@@ -8,10 +8,10 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SLAB, fit, simulated
+from helpers import OTHER_RESPONSES, SLAB, fit, simulated, with_sets
 from numpy.testing import assert_allclose
 
-from bayesglm import priors
+from bayesglm import priors, select
 from bayesglm.fitting.aliasing import _find_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
@@ -78,6 +78,14 @@ def test_more_terms_than_rows(family):
 def test_random_effects(family, random):
     data = awkward(family, 60).assign(g=np.arange(60) // 5, h=np.arange(60) % 3)
     use(fit(f"a + c + twin + f + {random}", data, family, always=["a"], prior="bric"), data)
+
+
+@pytest.mark.parametrize(("left", "family", "more"), OTHER_RESPONSES)
+def test_classes_and_sets(left, family, more):
+    use(
+        select(f"{left} ~ a + f + I(2 * a) + c{more}", with_sets(), family, always=["c"]),
+        with_sets(),
+    )
 
 
 @pytest.mark.parametrize("rows", [6, 40])

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 import pytest
-from helpers import FAMILIES, MORE_FAMILIES, SLAB, fit, run, simulated
+from helpers import FAMILIES, MORE_FAMILIES, OTHER_RESPONSES, SLAB, fit, run, simulated, with_sets
 from numpy.testing import assert_allclose
 
 from bayesglm import priors, select
@@ -78,6 +78,16 @@ def test_the_routes_agree_in_the_other_families(family, information, monkeypatch
     data = simulated(family, effect=0.3).assign(o=lambda frame: frame.d / 5)
     options = {"information": information, "always": ["c"], "offset": "o", "atol": 1e-7}
     assert_routes_agree("y ~ a + f + I(2 * a) + c", data, monkeypatch, family, **options)
+
+
+@pytest.mark.parametrize("prior", ["ch-g", "bic"])
+@pytest.mark.parametrize(("left", "family", "more"), OTHER_RESPONSES)
+def test_the_routes_agree_on_classes_and_sets(left, family, more, prior, monkeypatch):
+    def everything():
+        res = select(f"{left} ~ a + f + I(2 * a) + c{more}", with_sets(), family, prior=prior)
+        return np.concatenate([res.inclusion_probs, np.ravel(res.params), np.ravel(res.bse)])
+
+    assert_allclose(*both_routes(everything, monkeypatch), atol=1e-7)
 
 
 @pytest.mark.parametrize("prior", ["maruyama-george", "pcep", priors.ZellnerSiow("full")], ids=str)

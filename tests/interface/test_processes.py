@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
-from helpers import run, simulated
+from helpers import OTHER_RESPONSES, run, simulated, with_sets
 
 from bayesglm import BayesGLM, load, select
 
@@ -161,6 +161,11 @@ def test_a_dask_cluster_gives_the_same_result_even_after_losing_a_worker(tmp_pat
         cases.append((BayesGLM.from_formula(formula, simulated(family), family), method))
     grouped = simulated("poisson").assign(g=np.arange(80) % 8)
     cases.append((BayesGLM.from_formula("y ~ a + b + c + (1 | g)", grouped, "poisson"), "mcmc"))
+    for left, family, more in OTHER_RESPONSES[1:]:
+        model = BayesGLM.from_formula(
+            f"{left} ~ a + b + c{more}", with_sets(), family, information="null"
+        )
+        cases.append((model, "enumerate"))
     gappy = simulated().assign(a=lambda frame: frame.a.where(frame.index % 5 > 0))
     cases.append((BayesGLM.from_formula("y ~ a + b + c", gappy, missing="impute"), "auto"))
     options = {"seed": 2, "maxiter": 1024}

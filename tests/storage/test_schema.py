@@ -37,7 +37,7 @@ def test_a_section_has_the_fields_of_its_class_and_the_names_of_the_current_form
 
 
 def test_the_response_is_saved_whole():
-    assert {*schema.RESPONSE.attributes.values()} == fields_of(Response) - {"notices"}
+    assert {*schema.RESPONSE.attributes.values()} == fields_of(Response) - {"notices", "stratum"}
 
 
 @pytest.mark.parametrize(

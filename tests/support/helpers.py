@@ -22,6 +22,14 @@ MORE_FAMILIES = [
     *"negative-binomial gamma inverse-gaussian cloglog quasipoisson quasibinomial cox".split(),
     "tweedie",
 ]
+#: For the data of `with_sets`: a response, its family, and what the formula needs besides.
+OTHER_RESPONSES = [
+    ("rating", "ordinal", ""),
+    ("rating", "ordinal-probit", ""),
+    ("rating", "multinomial", ""),
+    ("Surv(start, stop, y)", "cox", " + strata(s % 2)"),
+    ("y", "binomial", " + strata(s)"),
+]
 SLAB = priors.SpikeSlab(1.0, intercept_sd=5, sigma0=1, nu=1)
 
 
@@ -55,6 +63,11 @@ def simulated(family="gaussian", n=80, seed=0, effect=0.5):
     if family == "poisson":
         return frame.assign(y=rng.poisson(np.exp(0.3 + eta / 2)))
     return frame.assign(y=(rng.random(n) < expit(1.5 * eta)).astype(int))
+
+
+def with_sets():
+    data = simulated("cox", 61).assign(s=np.arange(61) // 6, start=np.arange(61) % 5 / 4)
+    return data.assign(stop=data.start + data.t + 0.25, rating=np.digitize(data.t, [0.3, 0.8, 2]))
 
 
 def fit(terms, data, family, **options):

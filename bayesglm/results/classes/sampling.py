@@ -29,7 +29,7 @@ _NORMALS = 1024  # Each then gives a pair of antithetic draws.
 _DRAWS, _MOST_CHAINS, _LEAST_CHAINS = 4096, 512, 32
 #: A step by an angle a renews 1 - cos(a) of a chain's state. So much is renewed in burn-in, and
 #: between two draws, within these limits on the steps.
-_BURN_IN, _BETWEEN, _MOST_BURN_IN, _MOST_BETWEEN = 3.0, 0.5, 200, 8
+_BURN_IN, _BETWEEN, _MOST_BURN_IN, _MOST_BETWEEN = 8.0, 0.5, 300, 8
 #: Limits on chains times predictors times rows: in all, as for a few seconds, and at a time.
 _CELLS, _BATCH_CELLS = 2**19, 2**16
 _LEAST_ANGLE = 1e-6  # A chain whose bracket is narrower stays where it is.
