@@ -26,7 +26,7 @@ from .design.data.frames import as_frame
 from .design.data.spelling import key_of
 from .design.formula.tokens import Factor, pieces
 from .design.newdata.new_rows import UNSEEN
-from .families import as_family, name_of
+from .families import WITH_MORE_CLASSES, as_family, name_of
 from .model import select
 
 __all__ = ["BayesGLMClassifier", "BayesGLMRegressor"]
@@ -376,17 +376,19 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         check_classification_targets(labels)
         classes, codes = np.unique(labels, return_inverse=True)
         if len(classes) > 2 and not family.has_classes:
-            if family != as_family("binomial"):
+            if family not in WITH_MORE_CLASSES:
                 raise ValueError(
                     f"family={name_of(family)!r} is for two classes, but y has {listing(classes)}. "
                     "Use family='multinomial' or 'ordinal'."
                 )
-            family = as_family("multinomial")
+            family = WITH_MORE_CLASSES[family]
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {listing(classes)}. It needs rows of two.")
         is_ordinal = family.parameters.implies_intercept
         ranks = _ranks_of(classes, y) if is_ordinal else np.arange(len(classes))
-        self._fit(frame, ranks[codes], family)
+        if family.has_classes:  # So that the tables of `results_` name them.
+            codes = pd.Categorical.from_codes(ranks[codes], classes[np.argsort(ranks)], True)
+        self._fit(frame, codes, family)
         self.classes_, self._ranks = classes, ranks
         return self
 

@@ -41,11 +41,14 @@ FAMILIES: dict[str, Family] = {
 }
 #: What a family becomes when the formula has strata().
 STRATIFIED: dict[Family, Family] = {Binomial(LOGIT): ConditionalLogit(LOG_ODDS)}
+#: What a classifier uses in place of a family, if there are more than two classes.
+WITH_MORE_CLASSES: dict[Family, Family] = {Binomial(LOGIT): Multinomial(LOGIT)}
 #: Families that can be given only as statsmodels objects, each with an example.
 _UNNAMED: dict[Family, str] = {Tweedie(LOG): "sm.families.Tweedie(var_power=1.5)"}
 
 __all__ = [
     "STRATIFIED",
+    "WITH_MORE_CLASSES",
     "Family",
     "as_family",
     "check_exposure",

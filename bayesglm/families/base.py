@@ -165,6 +165,8 @@ class Family:
 
     name: ClassVar[str]  # Of the distribution.
     statsmodels_name: ClassVar[str]  # The name of the matching class in statsmodels.
+    #: The methods of that class's results which predict for new rows.
+    statsmodels_predictions: ClassVar[tuple[str, ...]] = "predict", "get_prediction"
     #: The links that it supports. None means that the fitter needs no row likelihood.
     likelihoods: ClassVar[Mapping[Link, RowLikelihood | None]]
     #: The normal prior on the intercept has variance n times this. Infinity means always flat.

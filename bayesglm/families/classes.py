@@ -22,6 +22,7 @@ class ClassFamily(Family):
     """`Response.y` has each row's place among `Response.classes`."""
 
     predictions = Predictions(kind="classes", label="Fitted probability")
+    statsmodels_predictions = ("predict",)
     classifies = has_classes = True
 
     def read(self, left: Left) -> Response:
@@ -44,7 +45,7 @@ class ClassFamily(Family):
                 found = pd.Index(classes).get_indexer(values)
                 values = np.where(found < 0, np.nan, found)
         elif part.levels is None:
-            remedy = "Cut it into classes, or use a family such as 'gaussian'"
+            remedy = "Make classes with cut(y, ..., ordered_result=TRUE), or use 'gaussian'"
             left.refuse(values % 1 != 0, values, "numbers that are not whole", self.name, remedy)
             distinct, values = np.unique(values, return_inverse=True)
             classes = tuple(map(int, distinct))

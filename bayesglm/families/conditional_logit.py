@@ -37,8 +37,12 @@ class ConditionalLogit(Family):
     """The likelihood of which members of each set are its cases, given how many are."""
 
     name, statsmodels_name = "conditional-logit", "ConditionalLogit"
+    statsmodels_predictions = ()
     likelihoods = {LOG_ODDS: None}
-    without_random_effects = "strata() already gives each set its own intercept. Use one of the two"
+    without_random_effects = (
+        "its likelihood already conditions on the sets. Make another grouping a term, or in place "
+        "of strata(set) write (1 | set)"
+    )
     parameters = Parameters(
         replace_intercept=True,
         differ_by_stratum=True,

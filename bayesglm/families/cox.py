@@ -30,6 +30,7 @@ class Cox(Family):
     """Its response marks the events, whose mean is a row's cumulative hazard."""
 
     name, statsmodels_name = "cox", "PHReg"
+    statsmodels_predictions = ("predict",)
     without_random_effects = (
         "its partial likelihood is not a sum over groups, so there are no frailty models. For "
         "terms that vary within groups, strata(group) gives each group its own baseline hazard"
@@ -76,20 +77,20 @@ class Cox(Family):
         if named := _CENSORING.search(left.name):
             text = (
                 f"The name {named[1]!r} suggests that 1 marks a censored row, but here 1 marks an "
-                f"event. Write Surv(time, {named[1]} == 0) if 1 is censored, and "
-                f"Surv(time, {named[1]} == 1) if it is an event."
+                f"event. In its place write {named[1]} == 0 if 1 is censored, and "
+                f"{named[1]} == 1 if it is an event."
             )
             notices.append(Notice(text, SpecificationWarning))
-        remedy = "Correct or drop those rows"
+        remedy = "Correct those rows, or if the origin is arbitrary add a constant to every time"
         left.refuse(times < 0, times, "negative times", self.name, remedy)
         if events.max() == 2 and np.isin(events, (1, 2)).all():
             events = events - 1
             text = (
                 f"The events of {left.name!r} are coded 1 and 2. As in R, 2 is taken as an event "
-                "and 1 as censored. To choose, write Surv(time, status == 2) or the like."
+                "and 1 as censored. To choose, write the event as status == 2 or the like."
             )
             notices.append(Notice(text, SpecificationWarning))
-        remedy = "Name the code that is an event, as in Surv(time, status == <that code>)"
+        remedy = "Name the code that is an event, by writing status == <that code> in its place"
         wrong = ~np.isin(events, (0, 1))
         left.refuse(wrong, events, "event codes other than 0 and 1", self.name, remedy)
         if not events.any():
@@ -104,8 +105,9 @@ class Cox(Family):
         starts, times = np.split(with_ties_restored(np.append(starts, times)), 2)
         starts = np.where(entries[0] < 0, entries[0], starts)
         remedy = (
-            "A row is at risk after its start, up to and including its stop. Correct or drop those "
-            "rows, or for an event on the day of entry move the start half a day earlier"
+            "A row is at risk after its start, up to and including its stop. Check that both are "
+            "measured from one origin. For an event on the day of entry, move the start half a day "
+            "earlier"
         )
         left.refuse(times <= starts, None, "a stop that is not after its start", self.name, remedy)
         return replace(response, times=times, entries=starts)

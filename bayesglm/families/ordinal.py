@@ -237,12 +237,12 @@ class Ordinal(ClassFamily):
             return
         if len(levels) == 1 or has_plain_success(levels):
             return
+        name = "column" if "(" in part.label else backticked(part.label)
         raise ValueError(
             f"The ordinal response {part.label!r} has the classes {listing(levels)}, but no order "
-            "for them. List them from the lowest to the highest, as in "
-            f"C({backticked(part.label)}, levels=[...]) in the formula, or "
-            "pandas.Categorical(column, categories=[...], ordered=True). If they have no order, "
-            "use family='multinomial'."
+            f"for them. List them from the lowest to the highest, as in C({name}, levels=[...]) in "
+            "the formula, or pandas.Categorical(column, categories=[...], ordered=True). cut() "
+            "needs ordered_result=TRUE. If they have no order, use family='multinomial'."
         )
 
     def about_response(self, response: Response) -> dict[str, str]:

@@ -261,9 +261,9 @@ class SubmodelResults(BayesGLMResults):
             ``predict`` and ``get_prediction`` match columns by name, and accept either the columns
             of your data or those named in its ``params``. A negative binomial uses the
             maximum-likelihood ``alpha``. Cox's model gives the results of ``PHReg``, and matched
-            sets those of ``ConditionalLogit``, both unchanged. Classes give ``OrderedModel`` or
-            ``MNLogit``. A Gaussian model with random effects, and no weights or offset, gives those
-            of ``MixedLM``. statsmodels has no counterpart of the other mixed models.
+            sets those of ``ConditionalLogit``, which cannot predict. Classes give ``OrderedModel``
+            or ``MNLogit``. A Gaussian model with random effects, and no weights or offset, gives
+            those of ``MixedLM``. statsmodels has no counterpart of the other mixed models.
         """
         return as_statsmodels(self._analysis)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,10 +44,9 @@ def as_statsmodels(analysis: Analysis) -> Any:
     if not design.coefficients.shows_intercept:
         design = replace(design, intercept=False, names=design.names[1:])
     fit = _fit(design, Maximum(problem.regression.scale, dispersion, params))
-    if not design.family.predictions.is_relative:  # If it is, statsmodels predicts something else.
-        fit.predict = _ByName(fit._results, "predict", design)
-    if design.family.predictions.kind == "mean":
-        fit.get_prediction = _ByName(fit._results, "get_prediction", design)
+    for method in design.family.statsmodels_predictions:
+        kind = _SecondByName if design.family.reads_times else _ByName
+        setattr(fit, method, kind(copy.copy(getattr(fit, "_results", fit)), method, design))
     return fit
 
 
@@ -110,7 +110,7 @@ class _ByName:
         """Build the design matrix from raw data, with any offset that the caller did not pass."""
         absent = [role for role in ("offset", "exposure") if given.get(role) is None]
         design = self.design if "offset" in absent else replace(self.design, offsets=[])
-        rows = NewRows(design, frame, dict.fromkeys(absent))
+        rows = NewRows(design, frame, dict.fromkeys(absent), relative=False)
         matrix, offset = np.full((len(frame), len(design.names)), np.nan), np.zeros(len(frame))
         for chunk in rows.chunks():
             matrix[chunk.positions], offset[chunk.positions] = chunk.X.T, chunk.offset
@@ -119,3 +119,20 @@ class _ByName:
         if design.offsets:
             more["offset"] = offset - np.log(more.get("exposure", 1))
         return pd.DataFrame(matrix, frame.index, design.names), more
+
+
+class _SecondByName(_ByName):
+    """For a method that takes `endog` before `exog`, as PHReg's does. Rows may still come first."""
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        method = getattr(self.results, self.method)
+        given = inspect.signature(method).bind(*arguments, **options).arguments
+        if "exog" not in given and isinstance(given.get("endog"), pd.DataFrame | dict):
+            given["exog"] = given.pop("endog")
+        if is_labelled(given.get("exog")):
+            frame = new_frame(given["exog"], ())
+            if (matrix := self._as_design(frame)) is None:
+                matrix, offsets = self._encoded(frame, given)
+                given |= offsets
+            given["exog"] = matrix.to_numpy()
+        return method(**given)

@@ -154,6 +154,7 @@ def test_the_classifier(family, labels):
     assert list(fitted.classes_) == sorted(LEVELS)
     assert_allclose(fitted.predict_proba(X), want, atol=0.02)
     assert (fitted.predict(X) == want.idxmax(axis=1)).mean() > 0.9
+    assert_allclose(fitted.results_.predict(X)[fitted.classes_], fitted.predict_proba(X))
     assert fitted.coef_.shape == ((5,) if family == "ordinal" else (4, 5))
 
 

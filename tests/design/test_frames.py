@@ -294,5 +294,7 @@ def test_bundled_data_state_their_source_and_its_terms(name):
     attrs = datasets.load(name).attrs
     package = attrs["credit"].split()[-1]
     licences = {"MASS": "GPL-2 or GPL-3", "gss": "GPL-2 or later", "survival": "LGPL-2 or later"}
-    licence = (licences | {"faraway": "MIT", "lme4": "GPL-2 or later"})[package]
+    licence = (
+        licences | {"faraway": "MIT", "lme4": "GPL-2 or later", "ordinal": "GPL-2 or later"}
+    )[package]
     assert attrs["terms"].endswith(f"{package}, whose licence is {licence}")

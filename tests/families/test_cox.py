@@ -209,7 +209,7 @@ def test_ways_to_write_it(data):
     with pytest.raises(ValueError, match=r"response 't' holds dates or durations.*Timedelta"):
         BayesGLM(durations, data[["a", "b"]], "cox")
     trial = data.assign(CNSR=1 - data.y)
-    with pytest.warns(SpecificationWarning, match=r"Surv\(time, CNSR == 0\) if 1 is censored"):
+    with pytest.warns(SpecificationWarning, match=r"write CNSR == 0 if 1 is censored"):
         select("Surv(t, CNSR) ~ a + b", trial, "cox")
     with pytest.warns(SpecificationWarning, match="'CNSR' suggests"):
         BayesGLM(trial[["t", "CNSR"]], data[["a", "b"]], "cox")
@@ -303,12 +303,12 @@ def test_noise_stays_low_with_few_events():
             r"negative times, such as -1, in \d row\(s\), at index \d",
         ),
         ("Surv(t, y > 1) ~ a", "has no events: all 90 rows used, at index 0, 1"),
-        ("Surv(t, f) ~ a", r"Say which is the event, as in Surv\(time, status == <the value"),
+        ("Surv(t, f) ~ a", r"Say which is the event, by writing status == <the value"),
         ("Surv(f, y) ~ a", "f holds text"),
         ("Surv(when, y) ~ a", r"holds dates.*dt.days"),
         ("Surv(t, y == 1) ~ a + y", "'y' is made from the response"),
         ("Surv(t, y) ~ a + log1p(t)", "is made from the response"),
-        ("Surv(0 * t, t, y) ~ a", "delayed entry.*would bias the hazard ratios"),
+        ("Surv(0 * t, t, y) ~ a", "stop that is not after its start"),
         ("Surv(t, y, type='left') ~ a", "censored on the right.*'left'"),
         ("Surv(t, y) ~ a + cluster(s)", "robust standard errors"),
         ("Surv(t, y) ~ a * strata(s)", r"cannot interact.*x:C\(f\)"),

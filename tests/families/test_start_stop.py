@@ -79,7 +79,10 @@ def test_the_transplant_data_against_r(source):
         res = load(EXPECTED / "format9" / "start-stop.bayesglm")
     one = res.submodel(TERMS)
     assert_allclose(one.params, [0.030536315, -0.773327645, 0.016095605], atol=1e-7)
-    assert_allclose(one.to_statsmodels().params, one.params, atol=1e-6)
+    twin, new = one.to_statsmodels(), HEART[:3].iloc[:, ::-1]
+    assert_allclose(twin.params, one.params, atol=1e-6)
+    for found in (twin.predict(new), twin.predict(exog=new[TERMS[::-1]])):
+        assert_allclose(found.predicted_values, new[TERMS] @ one.params, atol=1e-5)
     assert_allclose(one.bse, [0.013892787, 0.359667988, 0.308585804], rtol=1e-6)
     assert_allclose(one.resid[:3], [0.733968085, 0.862880768, -0.013443348], atol=1e-6)
     curve = one.get_survival(

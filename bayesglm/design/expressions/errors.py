@@ -36,7 +36,7 @@ _EQUIVALENTS = {
     "rank": "x.rank()",
     "cumsum": "x.cumsum()",
     "interaction": "f:g",
-    "ordered": "factor(f, ordered=TRUE)",
+    "ordered": "factor(f, levels=c(...), ordered=TRUE)",
     "droplevels": "the column alone, as unused levels are dropped",
     "s": "a spline of fixed size, such as ns(x, 4)",
     "rcs": "ns(x, 4)",
@@ -72,6 +72,7 @@ _DOMAINS = {
     ),
     "map": ("the mapping lacks", "Add it there, or use .replace() to keep other values."),
 }
+_SAME_ORIGIN = "For a start and a stop, subtract the same date from both."
 
 
 def undefined_name(factor: Factor, name: str, columns: Iterable[str]) -> ValueError:
@@ -252,7 +253,7 @@ def _about_type(step: Step, operand: Step, data: Any, labels: pd.Index) -> str |
         )
     if kind == "date":
         advice = f"{text}.dt.year, or ({text} - {text}.min()).dt.days"
-        return f"{text} holds dates, {needs}. Write {advice}."
+        return f"{text} holds dates, {needs}. Write {advice}. {_SAME_ORIGIN}"
     if kind == "duration":
         return f"{text} holds durations, {needs}. Write ({text}).dt.days."
     return None

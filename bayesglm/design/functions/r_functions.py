@@ -128,8 +128,8 @@ def _events_from_words(event: Array) -> Array:
         return words.isin(_EVENT_WORDS).to_numpy()
     # The example names no value, as we might pick the one that marks the censored rows.
     raise ArgumentError(
-        f"The event indicator holds {listing(pd.unique(event))}. Say which is the event, as in "
-        "Surv(time, status == <the value for an event>)"
+        f"The event indicator holds {listing(pd.unique(event))}. Say which is the event, by "
+        "writing status == <the value for an event> in its place"
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -43,8 +44,8 @@ class OrdinalFitter(GLMFitter):
         super().__init__(given._replace(layout=layout, X=X))
 
     def _prepare(self, given: Standardised) -> Prepared:
-        design, family, coefficients = given.design, given.design.family, self._coefficients
-        assert isinstance(family, Ordinal)
+        design, coefficients = given.design, self._coefficients
+        family = cast(Ordinal, design.family)
         y, last = design.response.y, coefficients.extra + 1
         kept, _, w = merge_repeats([*pooling_keys(given), y], y, given.weights, design.offset)
         y = y[kept].astype(np.int64)
