@@ -20,6 +20,7 @@ import numpy as np
 #: Packages whose frames are skipped in looking for the user's code. functools runs cached
 #: properties, and sklearn and joblib run the estimators.
 _NOT_THE_USER = ("bayesglm", "functools", "sklearn", "joblib")
+_NEAR_SPELLING = 0.8  # The share of letters in common. For tobit and probit it is 0.73.
 _warnings_enabled = ContextVar("warnings_enabled", default=True)
 
 
@@ -93,15 +94,27 @@ def backticked(label: str) -> str:
 def did_you_mean(name: str, choices: Iterable[str]) -> str:
     """Give " Did you mean ...?" if `name` looks like a misspelt choice, and otherwise ""."""
     folded = {choice.strip().casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1, cutoff=0.5)
+    name = name.strip().casefold()
+    close = difflib.get_close_matches(name, folded, n=1, cutoff=_NEAR_SPELLING)
+    close += [choice for choice in folded if len(name) > 2 and sorted(choice) == sorted(name)]
+    close += [choice for choice in folded if len(name) > 2 and choice.startswith(name)]
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
-def check_choice(argument: str, value: Any, choices: Sequence[str]) -> str:
-    """Return `value` if it is one of `choices`."""
+def by_each_name(advice: Mapping[str, str]) -> dict[str, str]:
+    """Expand a dict whose keys are several names, separated by spaces."""
+    return {name: text for names, text in advice.items() for name in names.split()}
+
+
+def check_choice(
+    argument: str, value: Any, choices: Sequence[str], hints: Mapping[str, str] | None = None
+) -> str:
+    """Return `value` if it is one of `choices`. `hints` has advice for some that are not."""
     if isinstance(value, str) and value in choices:
         return value
     hint = did_you_mean(value, choices) if isinstance(value, str) else ""
+    if hints and isinstance(value, str) and value in hints:
+        hint = f" {hints[value]}"
     raise ValueError(
         f"{argument}={value!r} is not known.{hint} The choices are {listing(choices, 30)}."
     )

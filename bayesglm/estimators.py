@@ -148,7 +148,9 @@ class _Estimator(BaseEstimator):
         """Warn of each keyword that names a column, under a selector that drops columns."""
         keywords = self.get_params(deep=False)
         naming = ["formula"] * formula_names_columns
-        naming += [name for name in ("always", *_VECTORS) if keywords.get(name) is not None]
+        naming += [
+            name for name in ("always", "exclusive", *_VECTORS) if keywords.get(name) is not None
+        ]
         text = (
             "This selector refits on fewer and fewer columns, and numbers them anew each time, so "
             f"{listing(naming)} may come to mean other columns, and the results are then wrong. "
@@ -204,8 +206,8 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         Whether NaN in a predictor is an error, or is imputed, both in `fit` and in `predict`.
     auxiliary : list of str, optional
         Columns of X that only help to impute.
-    method, mcse_tol, maxiter, keep
-        As for `BayesGLM.fit`.
+    exclusive, method, mcse_tol, maxiter, keep
+        As for `select`.
     unseen : {"commonest", "raise", "nan"}, default "commonest"
         For a level that `fit` did not see. The default warns and still predicts, as scorers refuse
         NaN and a rare level is often missing from a fold. Under ``"nan"`` a missing value gives NaN
@@ -239,6 +241,7 @@ class BayesGLMRegressor(RegressorMixin, _Estimator):
         always: Any = None,
         heredity: str = "strong",
         max_terms: int | None = None,
+        exclusive: Any = None,
         scale: float | str | None = None,
         information: str = "auto",
         intercept: bool = True,
@@ -311,7 +314,7 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         ordered categorical as labels.
     prior, model_prior, intercept_prior, always, heredity, max_terms, information, intercept
         As for `BayesGLMRegressor`.
-    offset, freq_weights, missing, auxiliary, method, mcse_tol, maxiter, keep
+    offset, freq_weights, missing, auxiliary, exclusive, method, mcse_tol, maxiter, keep
         Likewise.
     unseen, random_state, n_jobs
         Likewise. Under ``unseen="nan"``, `predict` refuses a row that has no probability.
@@ -336,6 +339,7 @@ class BayesGLMClassifier(ClassifierMixin, _Estimator):
         always: Any = None,
         heredity: str = "strong",
         max_terms: int | None = None,
+        exclusive: Any = None,
         information: str = "auto",
         intercept: bool = True,
         offset: str | None = None,

@@ -10,7 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from ._compile import announce_compiling
-from ._messages import callers_variables, check_boolean, did_you_mean, warn
+from ._messages import by_each_name, callers_variables, check_boolean, warn
+from ._signatures import pass_keywords_to, refuse_unknown
 from .design.build import build_design
 from .design.data.arrays import as_formula
 from .design.gather import gather
@@ -23,14 +24,21 @@ from .results.results import BayesGLMResults, results_of
 from .results.storage import files
 from .search.run import Options, search
 
-_WEIGHTS = (
-    " There are two kinds of weight. freq_weights counts the observations that a row stands for, "
-    "and changes n. var_weights is a row's precision, or the trials behind a binomial proportion, "
-    "as weights= is in R's glm. Survey weights are neither."
-)
-_GROUPS = " For rows that come in groups, add a random term such as (1 | group) to the formula."
-_HINTS = dict.fromkeys(("weights", "weight", "sample_weight"), _WEIGHTS) | dict.fromkeys(
-    ("groups", "group", "random", "re_formula", "cluster"), _GROUPS
+#: Advice for keywords that other packages have.
+_HINTS = by_each_name(
+    {
+        "weights weight sample_weight": "There are two kinds of weight. freq_weights counts the "
+        "observations that a row stands for, and changes n. var_weights is a row's precision, or "
+        "the trials behind a binomial proportion, as weights= is in R's glm. Survey weights are "
+        "neither.",
+        "groups group random re_formula cluster": "For rows that come in groups, add a random term "
+        "such as (1 | group) to the formula.",
+        "robust cov_type cov_kwds vcov": "bayesglm has no robust or sandwich standard errors. For "
+        "overdispersion use a family such as 'quasipoisson', and for clusters (1 | group).",
+        "verbose disp trace": "The only output during a fit is a progress bar, set by progress=.",
+        "link": "A link is part of the family, as in family='probit'.",
+        "random_state": "Use seed=.",
+    }
 )
 
 
@@ -48,27 +56,30 @@ class BayesGLM:
     exog : array_like or DataFrame
         The predictors, without a constant. Unnamed columns become ``x1``, ``x2``, ...
     family : str or statsmodels family, default "gaussian"
-        ``"gaussian"``, ``"gamma"``, ``"inverse-gaussian"``, ``"binomial"`` (or ``"logistic"``),
+        ``"gaussian"``, ``"gamma"``, ``"inverse-gaussian"``, ``"binomial"`` (or ``"logit"``),
         ``"probit"``, ``"cloglog"``, ``"quasibinomial"``, ``"poisson"``, ``"negative-binomial"``,
         ``"quasipoisson"``, ``"ordinal"``, ``"ordinal-probit"``, ``"multinomial"`` or ``"cox"``. For
         the Tweedie family, or a negative binomial with a fixed ``alpha``, pass statsmodels'
         ``Tweedie`` or ``NegativeBinomial``. With ``strata()`` in a formula, ``"binomial"`` becomes
         ``"conditional-logit"``.
     prior : str or object from `bayesglm.priors`, default "ch-g"
-        The prior on the coefficients.
+        The prior on the coefficients, such as ``"hyper-g"``, ``"zellner-siow"`` (or ``"JZS"``),
+        ``"robust"``, ``"unit-information"``, ``"sqrt-n"``, ``"aic"``, ``"aicc"`` or ``"bic"``.
     model_prior : str or object from `bayesglm.model_priors`, optional
         The prior over models: ``"beta-binomial"`` (the default) or ``"uniform"``. ``prior="lori"``
         includes a prior over models, and does not accept another.
     intercept_prior : {"normal", "flat"}, optional
         By default normal for binomial and count models, which keeps Bayes factors bounded under
         separation, and otherwise flat. The terms in ``always`` get the same kind of prior.
-    always : list of str, optional
-        Terms that are in every model, and are not shrunk. With the intercept they form the *base
-        model*. The other terms, which are subject to selection, are called *free*.
+    always : list of str, or str, optional
+        Terms that are in every model, and are not shrunk, as ``["a", "b"]`` or ``"a + b"``. With
+        the intercept they form the *base model*. The other terms, which are selected, are *free*.
     heredity : {"strong", "weak", "none"}, default "strong"
         Whether an interaction or power needs all of its lower-order terms, at least one, or none.
     max_terms : int, optional
         The maximum number of free terms in a model.
+    exclusive : list of list of str, optional
+        A model may have at most one term from each list, such as ``[["x", "log(x)"]]``.
     offset, exposure, freq_weights, var_weights : str, Series or array_like, optional
         As in statsmodels. ``offset``, and the log of ``exposure``, are added to the linear
         predictor. ``freq_weights`` counts the observations that a row stands for; ``var_weights``
@@ -85,6 +96,8 @@ class BayesGLM:
         group.
     auxiliary : list of str, optional
         Columns that help to impute the predictors, but are not terms. The dot leaves them out.
+    subset : array_like, optional
+        The rows to use, as in statsmodels: True or False for each, or labels of the index.
     information : {"auto", "model", "null"}, default "auto"
         Which Fisher information sets the covariance of a g-prior. ``"model"`` evaluates it at each
         model's maximum-likelihood fit, as in Li, "Bayesian Hierarchical Models for Model Choice";
@@ -110,6 +123,7 @@ class BayesGLM:
         always: Any = None,
         heredity: str = "strong",
         max_terms: int | None = None,
+        exclusive: Any = None,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
@@ -117,6 +131,7 @@ class BayesGLM:
         scale: float | str | None = None,
         missing: str = "drop",
         auxiliary: Any = None,
+        subset: Any = None,
         information: str = "auto",
         intercept: bool = True,
         **unknown: Any,
@@ -159,14 +174,14 @@ class BayesGLM:
     ) -> None:
         roles = "offset", "exposure", "freq_weights", "var_weights"
         vectors = {role: keywords.pop(role) for role in roles}
-        missing, auxiliary = keywords.pop("missing"), keywords.pop("auxiliary")
+        missing, auxiliary, subset = map(keywords.pop, ("missing", "auxiliary", "subset"))
         intercept = check_boolean("intercept", keywords.pop("intercept"))
         choices = Choices.checked(**keywords)
         if vectors["exposure"] is not None:
             check_exposure(choices.family)
         scope = callers_variables()
         source, parsed, spare = gather(
-            formula, data, vectors, missing, auxiliary, scope, array_columns
+            formula, data, vectors, missing, auxiliary, subset, scope, array_columns
         )
         parsed = replace(parsed, intercept=parsed.intercept and intercept)
         if parsed.strata:
@@ -299,15 +314,13 @@ def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def _refuse_unknown(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
-    for name in given:
-        if name not in known:
-            owner = "fit()" if name in _FIT_KEYWORDS else "the model"
-            elsewhere = name in _FIT_KEYWORDS or name in _MODEL_KEYWORDS
-            hint = f" It belongs to {owner}." if elsewhere else did_you_mean(name, known)
-            hint = _HINTS.get(name, hint)
-            choices = ", ".join(known)
-            raise TypeError(f"Unexpected keyword {name!r}.{hint} The choices are {choices}.")
+    owners = dict.fromkeys(_MODEL_KEYWORDS, "It belongs to the model.")
+    refuse_unknown(
+        given, known, _HINTS | owners | dict.fromkeys(_FIT_KEYWORDS, "It belongs to fit().")
+    )
 
 
 _MODEL_KEYWORDS = _defaults(BayesGLM.__init__)
 _FIT_KEYWORDS = _defaults(BayesGLM.fit)
+pass_keywords_to(select, (BayesGLM, _MODEL_KEYWORDS), (BayesGLM.fit, _FIT_KEYWORDS))
+pass_keywords_to(vars(BayesGLM)["from_formula"].__func__, (BayesGLM, _MODEL_KEYWORDS))

@@ -25,6 +25,7 @@ from .classes import agreement_on_classes, classes, start_times
 from .imputation import missing_values
 from .measure import timed
 from .mixed import agreement_with_lme4, random_effects
+from .mumin import against_dredge
 from .problems import in_family, overdispersed, ozone35, problem, true_columns
 from .real import against_susie, cancelling_columns, real_data
 from .start_up import start_up
@@ -259,6 +260,7 @@ SECTIONS = [
     missing_values,
     classes,
     start_times,
+    against_dredge,
     agreement_with_lme4,
     agreement_on_classes,
     against_susie,

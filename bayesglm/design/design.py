@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -223,6 +225,28 @@ class Design:
         """Put a row of ones above an array that is laid out like `X`, if there is an intercept."""
         return np.vstack([np.ones(X.shape[1]), X]) if self.intercept else X
 
+    def reference_level(self, term: int) -> Any:
+        """Give the level with which a factor's main effect compares the others, or else None."""
+        (first, *others), *more = self.encoding.products[term]
+        if others or more or first.contrasts is None or not np.isin(first.contrasts, (0, 1)).all():
+            return None
+        levels, rows = self.variables[first.factor].levels, first.contrasts.sum(axis=1)
+        is_treatment = rows.min() == 0 and rows.max() == 1
+        return levels[int(rows.argmin())] if levels and is_treatment else None
+
+    @cached_property
+    def sds(self) -> Array:
+        """For each row of X, the product of its variables' sds, leaving out flags and splines."""
+        sds, weights = {}, self.response.counts
+        for factor, variable in self.variables.items():
+            is_number = variable.levels is None and variable.size == 1
+            if is_number and not np.isin(variable.values, (0, 1)).all():
+                gaps = variable.values[:, 0] - np.average(variable.values[:, 0], weights=weights)
+                sds[factor] = np.sqrt(weights @ gaps**2 / max(weights.sum() - 1, 1))
+        products = [parts for term in self.encoding.products for parts in term]
+        each = [math.prod(sds.get(part.factor, 1.0) for part in parts) for parts in products]
+        return np.repeat(each, [math.prod(part.width for part in parts) for parts in products])
+
     def groupings(self) -> Iterator[Array]:
         """Give each row's level of each factor, and of each column that has only two values."""
         yield from (v.values for v in self.variables.values() if v.levels is not None)
@@ -272,13 +296,35 @@ class Design:
             names = [names]
         if not isinstance(names, Iterable):
             raise TypeError(f"{argument} must be a list of terms; got {names!r}.")
-        return sorted({self.find(name, argument) for name in names})
+        return sorted({term for name in names for term in self._found_in(str(name), argument)})
+
+    def _found_in(self, text: str, argument: str) -> list[int]:
+        """Look up a term or, failing that, several that are written as in a formula: a + b * c."""
+        try:
+            return [self.find(text, argument)]
+        except ValueError:
+            products = [_split(part, "*") for part in _split(text.strip().removeprefix("~"), "+")]
+            subsets = (combinations(p, size + 1) for p in products for size in range(len(p)))
+            return [self.find(":".join(parts), argument) for each in subsets for parts in each]
 
 
 def total_offset(terms: Iterable[Array], vectors: Mapping[str, Array], rows: int) -> Array:
     """Add up the formula's offset() terms, the offset and the log of the exposure."""
     given = vectors.get("offset", 0) + np.log(vectors.get("exposure", 1))
     return sum((values[:, 0] for values in terms), np.zeros(rows) + given)
+
+
+def _split(text: str, operator: str) -> list[str]:
+    """Split at an operator, except within brackets or backticks."""
+    parts, depth, is_quoted = [""], 0, False
+    for char in text:
+        is_quoted ^= char == "`"
+        depth += 0 if is_quoted else (char in "([") - (char in ")]")
+        if char == operator and not (depth or is_quoted):
+            parts.append("")
+        else:
+            parts[-1] += char
+    return [part.strip() for part in parts]
 
 
 def _loosely(label: str) -> tuple[str, ...]:

@@ -28,6 +28,7 @@ from .data.frames import (
 )
 from .data.gaps import Rows, fill_missing
 from .data.spelling import as_among, merged, renamed, unpadded
+from .data.subset import rows_in, within
 from .expressions.allow_list import TYPES
 from .expressions.evaluate import Expression, Fitted
 from .expressions.scope import capture, free_names
@@ -46,6 +47,7 @@ def gather(
     given: Mapping[str, Any],
     missing: str,
     auxiliary: Any,
+    subset: Any,
     scope: Mapping[str, Any],
     array_columns: tuple[str, ...],
 ) -> tuple[Source, Formula, pd.DataFrame]:
@@ -59,6 +61,10 @@ def gather(
     check_choice("missing", missing, ("drop", "raise", "impute"))
     is_list = isinstance(data, (list, tuple)) and all(map(is_labelled, data))
     frames = as_copies(data) if is_list else [unpadded(as_frame(data))]
+    if subset is not None:
+        kept = rows_in(subset, index := frames[0].index)
+        given = {role: within(value, kept, index, role) for role, value in given.items()}
+        frames = [each.iloc[kept] for each in frames]
     frame, auxiliary = frames[0], checked_auxiliary(auxiliary, missing, is_list)
     given = {role: value for role, value in given.items() if value is not None}
     for role, value in given.items():

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from .._messages import check_choice, listing
+from .._messages import by_each_name, check_choice, listing
 from .base import Family
 from .binomial import Binomial, QuasiBinomial
 from .conditional_logit import ConditionalLogit
@@ -27,6 +27,7 @@ FAMILIES: dict[str, Family] = {
     "inverse-gaussian": InverseGaussian(LOG),
     "binomial": Binomial(LOGIT),
     "logistic": Binomial(LOGIT),
+    "logit": Binomial(LOGIT),
     "probit": Binomial(PROBIT),
     "cloglog": Binomial(CLOGLOG),
     "quasibinomial": QuasiBinomial(LOGIT),
@@ -45,6 +46,24 @@ STRATIFIED: dict[Family, Family] = {Binomial(LOGIT): ConditionalLogit(LOG_ODDS)}
 WITH_MORE_CLASSES: dict[Family, Family] = {Binomial(LOGIT): Multinomial(LOGIT)}
 #: Families that can be given only as statsmodels objects, each with an example.
 _UNNAMED: dict[Family, str] = {Tweedie(LOG): "sm.families.Tweedie(var_power=1.5)"}
+#: Advice for names that users try, written as `_plain` gives them.
+_LACKING = by_each_name(
+    {
+        "tobit censored truncated": "bayesglm has no censored or truncated regression.",
+        "zip zinb zeroinflated zeroinflatedpoisson hurdle": "bayesglm has no zero-inflated or "
+        "hurdle models. 'negative-binomial' allows for more zeros than 'poisson'.",
+        "beta betareg": "bayesglm has no beta regression. For proportions use 'quasibinomial'.",
+        "weibull exponential aft survreg": "bayesglm has no parametric survival models. Use 'cox'.",
+        "t student studentt robust quantile": "bayesglm has no robust or quantile regression.",
+        "lognormal": "Write log(y) ~ ... with 'gaussian', or use 'gamma'.",
+        "normal linear ols lm": "Use 'gaussian'.",
+        "nb negbin nbinom": "Use 'negative-binomial'.",
+        "ologit polr clm ordered": "Use 'ordinal'.",
+        "mlogit mnlogit multinom softmax": "Use 'multinomial'.",
+        "clogit": "Use 'binomial', with strata(set) in the formula.",
+        "coxph survival": "Use 'cox'.",
+    }
+)
 
 __all__ = [
     "STRATIFIED",
@@ -76,7 +95,8 @@ def _named(name: str) -> Family:
         if _plain(name) == family.name:
             raise ValueError(f"family={name!r} needs a parameter. Pass family={spelling}, say.")
     found = next((known for known in FAMILIES if _plain(known) == _plain(name)), name.lower())
-    return FAMILIES[check_choice("family", found, list(FAMILIES))]
+    hints = {found: _LACKING[_plain(name)]} if _plain(name) in _LACKING else None
+    return FAMILIES[check_choice("family", found, list(FAMILIES), hints)]
 
 
 def as_family(family: Any) -> Family:

@@ -283,6 +283,13 @@ class Family:
         """Give the variance of one observation, divided by the scale."""
         raise NotImplementedError
 
+    def deviance(self, y: Array, mean: Array, dispersion: float) -> Array:
+        """Give each observation's, without any scale."""
+        from statsmodels.genmod import families
+
+        twin = getattr(families, self.statsmodels_name)(**self._statsmodels_arguments(dispersion))
+        return twin.resid_dev(y, mean) ** 2
+
     @property
     def likelihood(self) -> RowLikelihood:
         found = self.likelihoods[self.link]

@@ -45,6 +45,9 @@ class Gaussian(Family):
     def variance(self, mean: Array, dispersion: float) -> Array:
         return np.ones_like(mean)
 
+    def deviance(self, y: Array, mean: Array, dispersion: float) -> Array:
+        return (y - mean) ** 2
+
     def observation_interval(self, eta: Predictive, precision: Array, tail: float) -> list[Array]:
         sd = _observation_sd(eta, precision)
         return [quantile(eta.loc, sd, eta.weights, eta.dof, tail, upper) for upper in (False, True)]

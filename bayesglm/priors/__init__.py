@@ -6,7 +6,7 @@ estimates, which are then shrunk by ``g/(1+g)``. A mixture of g-priors gives ``g
 ``always``), and ``k`` the rank that a model adds to it.
 """
 
-from ._closed_form import AIC, BIC, PCEP, FixedG, GlobalEB, LocalEB
+from ._closed_form import AIC, BIC, PCEP, AICc, FixedG, GlobalEB, LocalEB
 from ._independent import LoRI, SpikeSlab
 from ._mixtures import (
     CCH,
@@ -28,6 +28,7 @@ __all__ = [
     "BIC",
     "CCH",
     "PCEP",
+    "AICc",
     "BetaPrime",
     "CHg",
     "FixedG",

@@ -29,6 +29,8 @@ class Setting:
     rank: int = 0
     tss: float = math.nan
     full_signal: float = math.nan
+    n_rows: float = math.nan  # Like n, but a row of binomial counts is one observation.
+    n_variances: int = 0  # The dispersion, if it is estimated, and those of random effects.
 
 
 class ErrorVariance(NamedTuple):

@@ -13,7 +13,7 @@ from .._messages import check_choice
 from ._base import ErrorVariance, GPrior, Setting, Traits, curves_at
 from ._mixtures import HyperG
 
-NAMED_G = ("unit-information", "ric", "bric")
+NAMED_G = ("unit-information", "ric", "bric", "sqrt-n")
 
 
 def log_factor_at(u: Any, k: Any, signal: Any, m: float) -> Array:
@@ -28,9 +28,10 @@ class FixedG(GPrior):
 
     Parameters
     ----------
-    g : float or {"unit-information", "ric", "bric"}
+    g : float or {"unit-information", "ric", "bric", "sqrt-n"}
         A positive number, or a rule: ``"unit-information"`` is ``n``, ``"ric"`` (risk inflation
         criterion) is ``p**2`` for ``p`` candidate columns, and ``"bric"`` is the larger of those.
+        ``"sqrt-n"`` is the square root of ``n``, which shrinks more and often predicts well.
     """
 
     g: float | str
@@ -44,7 +45,8 @@ class FixedG(GPrior):
 
     def _values(self, setting: Setting) -> dict[str, Any]:
         n, square = setting.n, float(setting.n_columns**2)
-        named: dict[Any, float] = dict(zip(NAMED_G, (n, square, max(n, square)), strict=True))
+        rules = n, square, max(n, square), math.sqrt(n)
+        named: dict[Any, float] = dict(zip(NAMED_G, rules, strict=True))
         return {"g": float(named.get(self.g, self.g))}
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
@@ -89,13 +91,14 @@ class GlobalEB(GPrior):
 
 @dataclass(frozen=True)
 class Criterion(GPrior):
-    def _penalty(self, setting: Setting) -> float:
+    def _penalty(self, setting: Setting, k: int) -> float:
+        """Give half of what adding rank k to the base model adds to the criterion's penalty."""
         raise NotImplementedError
 
     def _curves(self, setting: Setting, k: int, signal: Array) -> Array:
         # The likelihood ratio is reported with the power m/2, and a criterion needs n/2.
         rest = setting.n_base / 2 * np.log1p(signal / setting.m)
-        return curves_at(rest - k * self._penalty(setting), 0, signal)
+        return curves_at(rest - self._penalty(setting, k), 0, signal)
 
     def _noise(self, setting: Setting) -> ErrorVariance:
         return ErrorVariance(0.0, setting.m, 1.0)
@@ -107,8 +110,30 @@ class AIC(Criterion):
 
     _traits = Traits("AIC", is_criterion=True)
 
-    def _penalty(self, setting: Setting) -> float:
-        return 1.0
+    def _penalty(self, setting: Setting, k: int) -> float:
+        return k
+
+
+@dataclass(frozen=True)
+class AICc(Criterion):
+    """Like `AIC`, with the correction for small samples. It gives the weights of R's MuMIn.
+
+    It adds ``2K(K + 1)/(n - K - 1)`` to AIC, where ``K`` counts every parameter, including any
+    dispersion or variances. As in R, a row of binomial counts adds only 1 to this ``n``.
+    """
+
+    _traits = Traits("AICc", is_criterion=True)
+
+    def _spare(self, setting: Setting, k: int) -> float:
+        return setting.n_rows - setting.n_base - setting.n_variances - k - 1
+
+    def _defined(self, setting: Setting, k: int) -> bool:
+        return self._spare(setting, k) > 0
+
+    def _penalty(self, setting: Setting, k: int) -> float:
+        # The whole of AICc's penalty is 2 n (n - 1) / (n - K - 1), less a constant.
+        n, base, left = setting.n_rows, self._spare(setting, 0), self._spare(setting, k)
+        return n * (n - 1) * k / (base * left)
 
 
 @dataclass(frozen=True)
@@ -117,8 +142,8 @@ class BIC(Criterion):
 
     _traits = Traits("BIC", is_criterion=True)
 
-    def _penalty(self, setting: Setting) -> float:
-        return math.log(setting.n) / 2
+    def _penalty(self, setting: Setting, k: int) -> float:
+        return k * math.log(setting.n) / 2
 
 
 @dataclass(frozen=True)

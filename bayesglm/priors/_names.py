@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._messages import check_choice
+from .._messages import by_each_name, check_choice
 from . import _mixtures
 from ._base import Prior
-from ._closed_form import AIC, BIC, NAMED_G, PCEP, FixedG, GlobalEB, LocalEB
+from ._closed_form import AIC, BIC, NAMED_G, PCEP, AICc, FixedG, GlobalEB, LocalEB
 from ._independent import LoRI
 
 NAMED: dict[str, Prior] = {
@@ -23,18 +23,28 @@ NAMED: dict[str, Prior] = {
     "eb-local": LocalEB(),
     "eb-global": GlobalEB(),
     "aic": AIC(),
+    "aicc": AICc(),
     "bic": BIC(),
     "maruyama-george": _mixtures.MaruyamaGeorge(),
     "pcep": PCEP(),
     "lori": LoRI(),
 }
+#: The names of the same priors in R's BAS and BMS.
+_OTHER_NAMES = {"jzs": "zellner-siow", "hyper-g-n": "hyper-g/n", "uip": "unit-information"}
+_LACKING = by_each_name(
+    {
+        "g-prior": "For Zellner's g-prior use 'unit-information', or priors.FixedG(g).",
+        "horseshoe lasso ridge": "bayesglm has no continuous shrinkage priors.",
+    }
+)
 
 
 def as_prior(prior: Any) -> Prior:
     if isinstance(prior, Prior):
         return prior
     if isinstance(prior, str):
-        return NAMED[check_choice("prior", prior.lower(), list(NAMED))]
+        name = _OTHER_NAMES.get(prior.lower(), prior.lower())
+        return NAMED[check_choice("prior", name, list(NAMED), _LACKING)]
     raise TypeError(
         f"prior must be an instance from bayesglm.priors, such as HyperG(a=3), or one of "
         f"{', '.join(map(repr, NAMED))}; got {prior!r}."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +34,7 @@ class Choices:
     max_terms: int | None
     scale: float | str | None
     information: str
+    exclusive: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
     def checked(
@@ -46,14 +48,9 @@ class Choices:
         max_terms: Any,
         scale: Any,
         information: Any,
+        exclusive: Any = None,
     ) -> Choices:
-        if isinstance(model_prior, str):
-            model_prior = _MODEL_PRIORS[check_choice("model_prior", model_prior, [*_MODEL_PRIORS])]
-        if not isinstance(model_prior, ModelPrior | None):
-            raise TypeError(
-                "model_prior must be 'beta-binomial', 'uniform' or an instance from "
-                f"bayesglm.model_priors; got {model_prior!r}."
-            )
+        model_prior = as_model_prior(model_prior)
         if intercept_prior is not None:
             check_choice("intercept_prior", intercept_prior, ("normal", "flat"))
         always = () if always is None else [always] if isinstance(always, str) else always
@@ -75,6 +72,7 @@ class Choices:
             None if max_terms is None else check_count("max_terms", max_terms, 0),
             "X2" if scale is None and family.is_quasi else scale,
             check_choice("information", information, ("auto", "model", "null")),
+            _lists_of_terms(exclusive),
         )
 
     def __post_init__(self) -> None:
@@ -139,6 +137,32 @@ class Choices:
     @property
     def normal_intercept(self) -> bool:
         return self.allows_normal_intercept and self.intercept_prior != "flat"
+
+
+def as_model_prior(given: Any) -> ModelPrior | None:
+    if isinstance(given, str):
+        return _MODEL_PRIORS[check_choice("model_prior", given.lower(), [*_MODEL_PRIORS])]
+    if not isinstance(given, ModelPrior | None):
+        raise TypeError(
+            "model_prior must be 'beta-binomial', 'uniform' or an instance from "
+            f"bayesglm.model_priors; got {given!r}."
+        )
+    return given
+
+
+def _lists_of_terms(given: Any) -> tuple[tuple[str, ...], ...]:
+    """Read `exclusive`. A plain list of terms is one list."""
+    if given is None:
+        return ()
+
+    def is_list(value: Any) -> bool:
+        return np.iterable(value) and not isinstance(value, str | Mapping)
+
+    items = list(given) if is_list(given) else [given]
+    lists = [items] if len(items) > 1 and all(isinstance(item, str) for item in items) else items
+    if not all(map(is_list, lists)):
+        raise TypeError(f"exclusive must be lists of terms, as in [['a', 'b']]; got {given!r}.")
+    return tuple(tuple(map(str, each)) for each in lists)
 
 
 def check_design(design: Design, choices: Choices) -> None:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from .._compile import Array
+from .._messages import listing
 from ..design.design import Design
 from ..fitting.regression import Regression
 from ..priors._base import Setting
 from ..priors._interface import PriorOnG
 from ..space.model_prior import weighted
-from ..space.rules import Space, build_space, sizes_allowed
+from ..space.rules import Space, build_space, sizes_allowed, with_exclusive
+from ..space.sizes import skips_sizes
 from .choices import Choices
 from .terms import Terms
 
@@ -36,6 +39,8 @@ def model_space(
     if model_prior := choices.model_prior_in_use:
         by_term = partial(terms.values_for, terms.free)
         space = weighted(space, model_prior, len(terms.inestimable), by_term)
+    if choices.exclusive:
+        space = _with_exclusive(space, terms, choices.exclusive)
     if choices.max_terms is not None:
         space = space._replace(max_terms=min(choices.max_terms, space.max_terms))
     if not choices.traits.sampler:
@@ -57,6 +62,28 @@ def _hierarchy(terms: Terms, heredity: str, starts: Array) -> Space:
     return build_space(starts, parents, parents_needed)
 
 
+def _with_exclusive(space: Space, terms: Terms, given: Sequence[Sequence[str]]) -> Space:
+    lists, labels = (
+        [terms.design.find_all(names, "exclusive") for names in given],
+        terms.design.labels,
+    )
+    taken = [sorted({*each} & {*terms.always}) for each in lists]
+    for each, fixed in zip(lists, taken, strict=True):
+        if len(each) < 2:
+            names = listing(labels[term] for term in each)
+            raise ValueError(f"Each list in exclusive needs two or more terms; got [{names}].")
+        if len(fixed) > 1:
+            names = listing(labels[term] for term in fixed)
+            raise ValueError(f"{names} exclude each other, but are all in always=. Remove some.")
+    if sizes_allowed(space)[0] or skips_sizes(space):
+        raise ValueError(
+            "exclusive cannot be used with a model_prior that rules out the smaller sizes. Give "
+            "every size up to the largest some weight."
+        )
+    free = [[terms.number[term] for term in each if term in terms.number] for each in lists]
+    return with_exclusive(space, free, list(map(len, taken)))
+
+
 def _limited(
     space: Space, prior: PriorOnG, regression: Regression, limit: float, reason: str
 ) -> tuple[Space, str]:
@@ -68,6 +95,11 @@ def _limited(
     most = int(min(limit, regression.rank))
     while most > 0 and not prior.is_defined(most):
         most, reason = most - 1, f"{traits.title} is not defined for larger models"
+    if traits.is_criterion and not prior.is_defined(0):
+        raise ValueError(
+            f"{traits.title} needs two more rows than the base model has parameters. Put fewer "
+            "terms in always=, or use another prior."
+        )
     if not traits.allows_base and not (most and space.max_terms):
         raise ValueError(
             f"The {traits.title} prior excludes the base model (the intercept and the terms in "

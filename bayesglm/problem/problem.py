@@ -24,7 +24,7 @@ from ..priors._interface import PriorOnG, term_values
 from ..scoring.integration import AT_POSTERIOR_MODE, BY_TABLE, WITH_VARIANCES, Integration
 from ..scoring.scorer import Scorer
 from ..space.rules import Space
-from .choices import Choices, check_design
+from .choices import Choices, as_model_prior, check_design
 from .models import family_limit, model_space
 from .notices import notices_of
 from .terms import Terms, candidates
@@ -120,6 +120,10 @@ class Problem:
         check_design(self.design, choices := self.choices.with_prior(prior))
         return _assembled(self.terms, choices, self.regression, None)
 
+    def with_model_prior(self, model_prior: Any) -> Problem:
+        choices = replace(self.choices, model_prior=as_model_prior(model_prior))
+        return _assembled(self.terms, choices, self.regression, self.information)
+
     def family_limit(self, information: str) -> float:
         return family_limit(self.design, self.choices, information)[0]
 
@@ -150,7 +154,7 @@ def _assembled(
     terms: Terms, choices: Choices, regression: Regression, information: str | None
 ) -> Problem:
     """Finish building a problem, with the steps that depend on the prior."""
-    design, setting = terms.design, _setting(regression, choices)
+    design, setting = terms.design, _setting(terms.design, regression, choices)
     information = information or _information(design, choices, regression)
     space, reason = model_space(terms, choices, regression, setting, information)
     by_term = partial(terms.values_for, range(len(design.labels)))
@@ -169,7 +173,7 @@ def _regression(
     return Regression(design, always, free, scale, whole.tolerance) if inestimable else whole
 
 
-def _setting(regression: Regression, choices: Choices) -> Setting:
+def _setting(design: Design, regression: Regression, choices: Choices) -> Setting:
     squares, count, full_signal = regression.fitter.squares, len(regression.free), math.nan
     if choices.traits.needs_full_model:
         if regression.rank > squares.m - 2:
@@ -181,9 +185,17 @@ def _setting(regression: Regression, choices: Choices) -> Setting:
         full = regression.fitter.fit(set_of(range(count), count), shapes=False)
         full_signal = full.stats[0, SIGNAL]
     n_columns, tss = len(squares.columns) - 1, float(squares.columns[-1] @ squares.columns[-1])
-    return Setting(
-        regression.n, regression.n_base, squares.m, n_columns, regression.rank, tss, full_signal
+    sizes = regression.n, regression.n_base, squares.m, n_columns, regression.rank
+    family, frequency = design.family, design.source.vectors.get("freq_weights")
+    rows = design.rows if frequency is None else float(frequency.sum())
+    has_dispersion = (
+        regression.fitter.integrates_dispersion or regression.fitter.base_dof < math.inf
     )
+    variances = int(has_dispersion or family.is_quasi)
+    for at, column in enumerate(design.random.columns if design.random else ()):
+        variances += at + 1 - column.first
+    n_rows = regression.n if family.sample_size_name else rows
+    return Setting(*sizes, tss, full_signal, n_rows, variances)
 
 
 def _suits_model_information(design: Design, choices: Choices, regression: Regression) -> bool:

@@ -13,7 +13,7 @@ from ..problem import Problem
 from ..search.run import Options
 from .coefficients import CoefficientPosterior
 from .diagnostics.findings import Findings
-from .fitted import KINDS, MeanPredictions
+from .fitted import KINDS, MeanPredictions, SurvivalPredictions
 from .mixed.posterior import MixedPosterior
 from .terms import TermPosterior
 
@@ -47,6 +47,15 @@ class Analysis:
         inclusion = self.terms.by_coefficient(self.terms.inclusion, 1)
         kind = MixedPosterior if self.design.random else CoefficientPosterior
         return kind(self.problem, self.posterior, self.options, inclusion, self.corrects_skew)
+
+    @property
+    def survival(self) -> SurvivalPredictions:
+        if not isinstance(self.predictions, SurvivalPredictions):
+            raise ValueError(
+                "A survival curve needs a fit of 'Surv(time, event) ~ ...' with family='cox'. For "
+                "this family use predict()."
+            )
+        return self.predictions
 
     @cached_property
     def predictions(self) -> MeanPredictions:

@@ -7,26 +7,31 @@ draws, which are the same on every call.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from .._compile import Array, expect
-from .._messages import Notice, listing, warn
+from .._messages import Notice, check_choice, listing, warn
+from ..design.data.arrays import new_frame
+from ..design.design import Design
 from ..design.formula.syntax import columns_of
 from ..design.newdata.new_rows import Chunk, NewRows
 from ..design.newdata.variations import Variation, Variations
 from ..families.links import Link
 from .analysis import Analysis
+from .chosen_rows import check_variable, fitted_frame, quantiles
 from .classes.draws import ClassDraws
 from .effect_sums import NO_EFFECT, UNKNOWN, ClassEffectSums, Draws, Effect, EffectSums, RowDraws
 from .mixed.slopes import GroupedRowDraws
 from .prediction import split, tail_of
+from .report.tables import Report, ReportTable, number
 
 #: The number of draws is as large as these limits on evaluated means and stored values allow.
 _MOST_MEANS, _MOST_CELLS, _LEAST_DRAWS, _MOST_DRAWS = 2e8, 2**24, 2000, 40_000
@@ -103,8 +108,7 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     design, is_live = analysis.design, analysis.posterior.variance > 0
     if not rows.complete.any():
         raise ValueError("exog has no complete row to average over. Fill in its missing values.")
-    shares = rows.vectors.get("weights", design.response.counts if rows.fitted else 1.0)
-    if not (shares := np.where(rows.complete, shares, 0)).any():
+    if not (shares := _shares(rows)).any():
         raise ValueError("Every complete row has weight zero. Check weights=.")
     shares, variations = shares / shares.sum(), Variations(design)
     moving = [
@@ -143,6 +147,59 @@ def marginal_effects(analysis: Analysis, rows: NewRows) -> MarginalEffects:
     effects |= dict.fromkeys(product(outcomes, hidden), UNKNOWN)
     index = pd.MultiIndex.from_product([draws.model.classes, labels]) if draws else pd.Index(labels)
     return MarginalEffects(index, list(effects.values()))
+
+
+def _settings(design: Design, at: Any, frame: pd.DataFrame, weights: Array) -> dict[str, Any]:
+    """Give a value, or a list of them, for each column that `at` sets."""
+    if isinstance(at, Mapping):
+        return {check_variable(design, name, "at"): value for name, value in at.items()}
+    summaries = {
+        "mean": lambda x, w: np.average(x, weights=w),
+        "median": lambda x, w: np.mean(quantiles(x, w, [0.5 - 1e-9, 0.5 + 1e-9])),
+        "zero": lambda x, w: 0.0,
+    }
+    summary = summaries[check_choice("at", at, ["overall", *summaries])]
+    slopes = [v.labels[0] for v in Variations(design).found if v.is_slope]
+    known = {name: frame[name].notna().to_numpy() for name in slopes if name in frame}
+    return {
+        name: summary(frame[name][rows].astype(float), weights[rows])
+        for name, rows in known.items()
+    }
+
+
+def effects_at(
+    analysis: Analysis, exog: Any, at: Any, vectors: dict[str, Any], unseen: str, random: bool
+) -> MarginalEffects:
+    design, read = analysis.design, analysis.predictions.rows
+    rows = read(exog, vectors, unseen, random=random)
+    if isinstance(at, str) and at == "overall":
+        return marginal_effects(analysis, rows)
+    frame = (
+        fitted_frame(design)[0] if exog is None else new_frame(exog, design.source.array_columns)
+    )
+    weights = np.nan_to_num(_shares(rows))
+    if exog is None:
+        given = {role for role, value in vectors.items() if value is not None}
+        roles = {"offset", "exposure"} & rows.vectors.keys() - (design.source.named.keys() - given)
+        vectors = vectors | {role: rows.vectors[role] for role in roles} | {"weights": weights}
+    settings = _settings(design, at, frame, weights)
+    several = {name: list(values) for name, values in settings.items() if np.ndim(values)}
+    each = {}
+    for values in product(*several.values()):
+        changed = frame.assign(**settings | dict(zip(several, values, strict=True)))
+        each[values] = marginal_effects(analysis, read(changed, vectors, unseen, random=random))
+    if not each:
+        raise ValueError("at has an empty list of values. Give one or more.")
+    fixed = [f"{name} = {value}" for name, value in settings.items() if name not in several]
+    held = (
+        [f"each number at its {at}".replace("its zero", "zero")] if isinstance(at, str) else fixed
+    )
+    return MarginalEffects._joined(each, list(several), held)
+
+
+def _shares(rows: NewRows) -> Array:
+    default = rows.design.response.counts if rows.fitted else 1.0
+    return np.where(rows.complete, rows.vectors.get("weights", default), 0)
 
 
 def _warnings(texts: Iterator[str]) -> list[Notice]:
@@ -191,11 +248,51 @@ def _about_missing(
 class MarginalEffects:
     """Average marginal effects, as returned by ``get_margeff``."""
 
-    def __init__(self, labels: pd.Index, effects: list[Effect]) -> None:
-        self._labels, self._effects = labels, effects
+    def __init__(self, labels: pd.Index, effects: list[Effect], held: Sequence[str] = ()) -> None:
+        self._labels, self._effects, self._held = labels, effects, held
+
+    @classmethod
+    def _joined(
+        cls, each: Mapping[tuple[Any, ...], MarginalEffects], names: list[str], held: list[str]
+    ) -> MarginalEffects:
+        """Put effects at several values of some columns under an index that has those values."""
+        labels = next(iter(each.values()))._labels
+        if names:
+            parts = {values: pd.Series(0, labels) for values in each}
+            labels = pd.concat(parts, names=names).index
+        return cls(labels, [effect for part in each.values() for effect in part._effects], held)
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The credible level of the intervals is ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
+        """
+        table, tail, names = self.summary_frame(alpha), alpha / 2, self._labels.names
+        labels = [
+            ", ".join(f"{n} = {v}" if n else str(v) for n, v in zip(names, row, strict=True))
+            for row in self._labels.to_frame().itertuples(index=False)
+        ]
+        rows = [
+            [label, *map(number, row)] for label, row in zip(labels, table.to_numpy(), strict=True)
+        ]
+        header = ["", "effect", "std dev", f"[{tail:g}", f"{1 - tail:g}]"]
+        note = (
+            "An effect is the derivative for a number, and the change from the reference level for "
+            "a factor. It is averaged over the rows and over all models, using 0 where the "
+            "variable is absent."
+        ) + f" Every row has {', '.join(self._held)}." * bool(self._held)
+        return Report([ReportTable(rows, header, "lrrrr", 0, "Average Marginal Effects")], [note])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the effects.

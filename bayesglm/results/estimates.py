@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._compile import Array
 from .._messages import check_boolean
+from ..design.design import Design
 from .analysis import Analysis
 from .conditional import given_inclusion
 from .prediction import tail_of
@@ -27,11 +28,38 @@ class View(NamedTuple):
     tail: float
     conditional: bool
     eform: bool
+    per_sd: bool
+    omit: frozenset[int]  # Terms to leave out.
 
     @classmethod
-    def checked(cls, alpha: Any, conditional: Any, eform: Any) -> View:
-        booleans = check_boolean("conditional", conditional), check_boolean("eform", eform)
-        return cls(tail_of(alpha), *booleans)
+    def checked(
+        cls, design: Design, alpha: Any, conditional: Any, eform: Any, per_sd: Any, omit: Any
+    ) -> View:
+        named = {"conditional": conditional, "eform": eform, "per_sd": per_sd}
+        conditional, eform, per_sd = map(check_boolean, named, named.values())
+        omitted = frozenset(() if omit is None else design.find_all(omit, "omit"))
+        return cls(tail_of(alpha), conditional, eform, per_sd, omitted)
+
+
+def units_of(analysis: Analysis, view: View) -> Array:
+    """Give what multiplies each coefficient."""
+    design = analysis.design
+    units = np.ones(len(design.coefficient_terms))
+    if view.per_sd:
+        units[design.coefficient_terms >= 0] = design.sds.repeat(design.coefficients.per_column)
+    return units
+
+
+def reported_places(analysis: Analysis, view: View) -> tuple[Array, pd.Index]:
+    places, index = analysis.coefficients.reported
+    is_kept = ~np.isin(analysis.design.coefficient_terms[places], list(view.omit))
+    return places[is_kept], index[is_kept]
+
+
+def versus(design: Design, term: int) -> str:
+    """Give the text that names a factor's reference level after its label, or nothing."""
+    level = design.reference_level(term) if term >= 0 else None
+    return "" if level is None or level is False else f" (vs {level})"
 
 
 def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
@@ -41,11 +69,13 @@ def estimates(analysis: Analysis, columns: Sequence[int], view: View) -> Array:
     is_given, given = view.conditional & (terms >= 0), {}
     if view.conditional:
         given = given_inclusion(analysis, np.unique(terms[is_given]).tolist())
-    moments = _moments(analysis, view.conditional)
+    units = units_of(analysis, view)
+    moments = _moments(analysis, view.conditional) * units[:, None]
     for row, column, conditional in zip(out, columns, is_given, strict=True):
         marginal = given.get(column) if conditional else analysis.coefficients.marginal(column)
         if marginal is None:
             continue
+        marginal = marginal.times(units[column])
         row[2:] = marginal.quantile(0.5), *marginal.interval(view.tail)
         if view.eform:
             with np.errstate(over="ignore"):
@@ -79,7 +109,7 @@ def _moments(analysis: Analysis, conditional: bool) -> Array:
 
 
 def as_frame(analysis: Analysis, view: View) -> pd.DataFrame:
-    terms, (places, index) = analysis.terms, analysis.coefficients.reported
+    terms, (places, index) = analysis.terms, reported_places(analysis, view)
     mcse = terms.by_term(analysis.posterior.mcse, 0).to_numpy()
     about = {
         "term": terms.by_coefficient(terms.labels.to_numpy(object), "Intercept"),

@@ -124,15 +124,24 @@ class MeanPredictions:
             self._options,
         )
 
-    def survival(self, exog: Any, times: Any, offset: Any, unseen: str) -> TabulatedPredictions:
-        raise ValueError(
-            "A survival curve needs a fit of 'Surv(time, event) ~ ...' with family='cox'. For "
-            "this family use predict()."
-        )
-
     @cached_property
     def fitted(self) -> Array:
         return self.predictor(NewRows(self._problem.design, None, {}, filler=self._filler)).mean()
+
+    def fitted_at_mean(self) -> Array:
+        """Give a cheap stand-in for `fitted`, from the posterior means of the linear predictors."""
+        chunks = NewRows(self._problem.design, None, {}).chunks()
+        return np.concatenate([self._at_mean(chunk) for chunk in chunks])
+
+    def _at_mean(self, chunk: Chunk) -> Array:
+        return self._problem.design.family.link.mean(self._coefficients.linear(chunk))
+
+    def fitted_at_null(self) -> Array:
+        """Give the fitted values of the model that has no terms."""
+        design = self._problem.design
+        return design.family.link.mean(
+            self._problem.regression.null_estimates.sum() + design.offset
+        )
 
     @property
     def class_draws(self) -> ClassDraws | None:
@@ -198,10 +207,15 @@ class SurvivalPredictions(_RelativePredictions):
     def _curves(self) -> Curves:
         return Curves(self._coefficients.stored, self._filler, self._options)
 
-    def survival(self, exog: Any, times: Any, offset: Any, unseen: str) -> TabulatedPredictions:
-        rows, curves = self.rows(exog, {"offset": offset}, unseen, stratified=True), self._curves()
-        mean = curves.survival(rows, times)
+    def survival_rows(self, exog: Any, offset: Any, unseen: str) -> NewRows:
+        return self.rows(exog, {"offset": offset}, unseen, stratified=True)
+
+    def survival(self, rows: NewRows, times: Any) -> TabulatedPredictions:
+        mean = (curves := self._curves()).survival(rows, times)
         return TabulatedPredictions(mean, partial(curves.draws, rows, mean.columns))
+
+    def followed_until(self, rows: NewRows) -> Array:
+        return self._curves().followed_until(rows)
 
     @cached_property
     def expected(self) -> Array:
@@ -226,10 +240,22 @@ class ClassPredictions(MeanPredictions):
     def class_draws(self) -> ClassDraws:
         return ClassDraws.of(self._problem.design, self._coefficients, self._posterior.variance)
 
-    def _linear(self, chunk: Chunk) -> Array:
-        (fixed,) = self._model.linear(self._posterior.mean[None], chunk.X)
+    def _rest(self, chunk: Chunk) -> Array:
+        """Give the offset, plus the posterior mean of any random effects."""
         nothing = np.zeros((len(self._posterior.mean), len(chunk.positions)))
-        return fixed + self._coefficients.linear(chunk._replace(X=nothing))
+        return self._coefficients.linear(chunk._replace(X=nothing))
+
+    def _linear(self, chunk: Chunk) -> Array:
+        return self._model.linear(self._posterior.mean[None], chunk.X)[0] + self._rest(chunk)
+
+    def _at_mean(self, chunk: Chunk) -> Array:
+        predictors = self._model.predictors(self._posterior.mean[None], chunk.X)
+        return self._model.probabilities(predictors + self._rest(chunk))[0].T
+
+    def fitted_at_null(self) -> Array:
+        design, null = self._problem.design, self._problem.regression.null_estimates
+        predictors = self._model.predictors(null[None], np.ones((1, design.rows)))
+        return self._model.probabilities(predictors + design.offset)[0].T
 
     def predictor(self, rows: NewRows, which: str = "mean") -> ClassPredictor:
         return ClassPredictor(

@@ -4,31 +4,53 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._messages import Notice, check_boolean, check_count, listing, warn
-from ..priors._names import as_prior
-from ..search.run import inclusion_under
+from .._messages import by_each_name, check_boolean, check_count, listing
+from .._signatures import explains_keywords
 from . import single
 from .analysis import Analysis
-from .diagnostics.separation import about_other_priors
 from .estimates import View
+from .goodness import fit_statistics
 from .members.coefficients import CoefficientMembers
 from .members.figures import Figures
 from .members.imputations import ImputationMembers
 from .members.predictions import PredictionMembers
 from .members.random_effects import RandomEffectMembers
+from .sensitivity import inclusion_table
 from .statsmodels_fit import as_statsmodels
 from .storage import files
 from .summary.summary import summarise
 
+_ONE_MODEL = "For one model's, use submodel('median').to_statsmodels()."
+#: For the attributes that other packages' results have: where to look.
+_INSTEAD = by_each_name(
+    {
+        "pvalues tvalues": "The evidence for each term is in inclusion_probs and inclusion_bf, and "
+        f"intervals are in conf_int(). {_ONE_MODEL}",
+        "aic bic llf llnull deviance df_model df_resid": "They average over many models. Compare "
+        f"models with top_models() or log_bf(), and see fit_statistics(). {_ONE_MODEL}",
+        "rsquared rsquared_adj prsquared pseudo_rsquared": "See fit_statistics().",
+        "coef coef_ coefficients": "See params, or summary_frame().",
+    }
+)
+#: Likewise for the keywords of methods.
+_KEYWORDS = by_each_name(
+    {
+        "newdata new_data X": "Pass the new rows as the first argument.",
+        "type linear": "Predictions are of the mean, unless you pass which='linear'.",
+        "interval se_fit": "For intervals use get_prediction(...).summary_frame().",
+        "level": "For an interval's level give alpha, which is 1 minus the level.",
+        "atexog": "Pass those values as at={'column': value}.",
+        "estimator": "For a single model use submodel('best'), 'median' or 'predictive'.",
+    }
+)
 
+
+@explains_keywords(_KEYWORDS)
 class BayesGLMResults(
     CoefficientMembers, PredictionMembers, RandomEffectMembers, ImputationMembers, Figures
 ):
@@ -51,9 +73,16 @@ class BayesGLMResults(
     def __repr__(self) -> str:
         design = self._analysis.design
         return (
-            f"<BayesGLMResults of {design.response.name!r}: {len(design.labels):,} terms, best "
-            f"model ({listing(self.best_model)}); see summary()>"
+            f"<BayesGLMResults of {design.response.name!r}: {len(design.labels):,} terms, median "
+            f"model ({listing(self.median_model)}); see summary()>"
         )
+
+    if not TYPE_CHECKING:  # A type checker would take every name for an attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _INSTEAD:
+                raise AttributeError(f"The results have no {name}. {_INSTEAD[name]}")
+            return object.__getattribute__(self, name)  # For the usual error, or a property's own.
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
@@ -130,8 +159,12 @@ class BayesGLMResults(
         analysis = single.within(self._analysis, single.chosen_model(self._analysis, which))
         return cast(SubmodelResults, results_of(analysis, self._model))
 
-    def sensitivity(self, priors: Any) -> pd.DataFrame:
-        """Compare inclusion probabilities under other priors on the coefficients.
+    def sensitivity(self, priors: Any = None, model_priors: Any = None) -> pd.DataFrame:
+        """Compare inclusion probabilities under other priors.
+
+        With no arguments, it crosses ``"ch-g"``, ``"hyper-g"``, ``"unit-information"`` and
+        ``"bic"`` with the beta-binomial and uniform model priors. BIC is left out under separation,
+        and with over 50 terms a prior mean of five terms replaces the uniform.
 
         The other settings stay as in this fit, with two exceptions. A prior that specifies the
         intercept's prior overrides ``intercept_prior``. A prior that does not support
@@ -140,38 +173,35 @@ class BayesGLMResults(
 
         Parameters
         ----------
-        priors : list or dict
+        priors : list or dict, optional
             Names or objects from `bayesglm.priors`. A dict's keys label the columns.
+        model_priors : list or dict, optional
+            Likewise, from `bayesglm.model_priors`.
 
         Returns
         -------
         DataFrame
-            Inclusion probabilities, with a row for each term and a column for each prior.
+            Inclusion probabilities, with a row for each term and a column for each prior. If both
+            kinds vary, the columns have two levels, with every pair.
         """
-        analysis = self._analysis
-        if isinstance(priors, Mapping):
-            labels, priors = list(priors), list(priors.values())
-        else:
-            is_several = np.iterable(priors) and not isinstance(priors, str)
-            priors = list(priors) if is_several else [priors]
-            labels = [prior if isinstance(prior, str) else repr(prior) for prior in priors]
-        problems = [analysis.problem.with_prior(as_prior(prior)) for prior in priors]
-        if not problems:
-            raise ValueError("sensitivity needs at least one prior, as in ['ch-g', 'bic'].")
-        if analysis.posterior.method == "single":
-            found = [(analysis.posterior.inclusion, True)] * len(problems)
-        else:
-            found = inclusion_under(problems, analysis.options)
-        if failed := [label for label, (_, met) in zip(labels, found, strict=True) if not met]:
-            text = (
-                f"The search did not converge under {listing(failed)}: it did not reach mcse_tol, "
-                "or found no empirical Bayes estimate of g. Fit with that prior for advice."
-            )
-            warn([Notice(text, ConvergenceWarning)])
-        if analysis.posterior.method != "single":
-            warn(about_other_priors(analysis.problem, dict(zip(labels, problems, strict=True))))
-        columns = [analysis.terms.by_term(inclusion, 1) for inclusion, _ in found]
-        return pd.DataFrame(np.transpose(columns), analysis.terms.labels, labels)
+        return inclusion_table(self._analysis, priors, model_priors)
+
+    def fit_statistics(self) -> pd.Series:
+        """Measure how well `fittedvalues` match the response. On new rows the fit will be worse.
+
+        Rows count by their weights. With random effects, the fitted values include the groups'.
+
+        Returns
+        -------
+        Series
+            Those that apply. The Gaussian family has ``r_squared`` and ``rmse``, and other amounts
+            and counts ``deviance_explained`` and ``rmse``; each is relative to the model with only
+            the intercept and any offset. A binomial has ``auc``, ``deviance_explained``, ``brier``
+            and ``accuracy``, over its trials. Classes have the last three, with the Brier score
+            summed over classes. Ordered classes, Cox's model and matched sets have Harrell's
+            ``concordance``, within any strata.
+        """
+        return pd.Series(fit_statistics(self._analysis), dtype=float)
 
     @property
     def model(self) -> Any:
@@ -215,6 +245,8 @@ class BayesGLMResults(
         sort: bool = False,
         conditional: bool = False,
         eform: bool = False,
+        per_sd: bool = False,
+        omit: Any = None,
     ) -> Summary:
         """Summarise the fit, the terms and the best models, with notes on any problems.
 
@@ -224,7 +256,7 @@ class BayesGLMResults(
             The credible level of the intervals is ``1 - alpha``.
         sort : bool, default False
             Sort by inclusion probability. With over 60 terms, the top 30 are always shown sorted.
-        conditional, eform : bool, default False
+        conditional, eform, per_sd, omit
             As for `summary_frame`.
 
         Returns
@@ -232,7 +264,7 @@ class BayesGLMResults(
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
-        view = View.checked(alpha, conditional, eform)
+        view = View.checked(self._analysis.design, alpha, conditional, eform, per_sd, omit)
         return summarise(self._analysis, view, check_boolean("sort", sort))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -78,18 +78,26 @@ class Curves:
             )
         return out
 
+    def followed_until(self, rows: NewRows) -> Array:
+        """Give the longest follow-up in each row's stratum, or infinity if it has none."""
+        latest, out = np.zeros(len(self._design.cells[0])), np.full(len(rows.index), np.inf)
+        np.maximum.at(latest, self._design.cells[1], self._times)
+        for chunk in rows.chunks():
+            out[chunk.positions] = latest[chunk.stratum]
+        return out
+
     def survival(self, rows: NewRows, given: Any) -> pd.DataFrame:
         times = self._checked(given)
-        out, latest = np.zeros((len(rows.index), len(times))), np.zeros(len(self._design.cells[0]))
-        np.maximum.at(latest, self._design.cells[1], self._times)
-        followed, observed = np.inf, as_observed(times.to_numpy(float), self._times)
+        out, observed = (
+            np.zeros((len(rows.index), len(times))),
+            as_observed(times.to_numpy(float), self._times),
+        )
         for chunk, eta, baselines, weights in self._pieces(rows, len(times)):
             at = self._timeline.place(chunk.stratum[:, None], observed)
             with np.errstate(over="ignore"):
                 hazards = np.exp(eta[:, None] + baselines.cumulative[at])
             out[chunk.positions] += np.exp(-hazards) @ weights
-            followed = min(followed, latest[chunk.stratum].min())
-        out[~rows.complete] = np.nan
+        out[~rows.complete], followed = np.nan, self.followed_until(rows).min(initial=np.inf)
         past = times[times.to_numpy(float) > followed * (1 + _ROUNDING)]
         text = (
             f"No fitted row{' in one of these strata' * bool(self._design.strata)} was followed "

@@ -15,7 +15,7 @@ from ..posterior import Posterior
 from ..problem import Problem
 from ..search.prior_mass import PriorMass, prior_mass
 from ..search.run import Options
-from .diagnostics.exclusion import excluded_terms
+from .diagnostics.exclusion import barred_terms, excluded_terms
 
 
 class TermPosterior:
@@ -47,7 +47,8 @@ class TermPosterior:
     def excluded(self) -> dict[int, str]:
         """The terms that are in no model, each with a word or two for the reason."""
         by_rank, by_count = excluded_terms(self._problem, self._posterior)
-        limited = {self.roles.free[j]: "excluded" for j in (*by_rank, *by_count)}
+        barred = barred_terms(self._problem) if self._posterior.method != "single" else []
+        limited = {self.roles.free[j]: "excluded" for j in (*by_rank, *by_count, *barred)}
         return limited | dict.fromkeys(self.roles.inestimable, "not estimable")
 
     @property

@@ -18,7 +18,7 @@ from ..numerics.bits import unpack
 from ..problem import Problem
 from ..space.count import count_models
 from ..space.model_prior import model_prior_traits
-from ..space.rules import COLUMNS, SIZE, Space, log_prior, log_priors, parents_of
+from ..space.rules import COLUMNS, SIZE, Space, exclusive_lists, log_prior, log_priors, parents_of
 from ..space.walk import INTERPRETED_SECONDS, walk
 from .independent import PRIOR_SAMPLERS
 from .mcmc.adaptation import plain_moves
@@ -47,10 +47,10 @@ def prior_mass(problem: Problem, schedule: Schedule) -> PriorMass:
     by_rank = space.max_columns == space.max_rank
     least = int(not problem.traits.allows_base)
     widths = np.diff(space.starts)
-    limited = space.max_terms < count or space.max_rank < widths.sum()
+    limited = space.max_terms < count or space.max_rank < widths.sum() or len(space.lists) > 0
     by_width = space.max_rank < widths.sum() and np.ptp(widths) > 0
     alike = np.ptp(space.log_in) == 0 and not by_width
-    if alike and by_rank and not len(space.parents):
+    if alike and by_rank and not (len(space.parents) or len(space.lists)):
         sizes = np.arange(count + 1)
         allowed = (sizes >= least) & (sizes <= space.max_terms)
         allowed &= (sizes * widths[0] <= space.max_columns) | (space.max_rank >= widths.sum())
@@ -146,6 +146,8 @@ def _by_simulation(space: Space, sequential: bool, least: int) -> tuple[Array, A
         included = _draw_in_turn(space, draws, rng)
         sizes, columns = included.sum(axis=0), np.einsum("j,ji->i", widths, included)
         allowed = (sizes >= least) & (sizes <= space.max_terms) & (columns <= space.max_columns)
+        for terms, taken in zip(exclusive_lists(space), space.taken, strict=True):
+            allowed &= included[terms].sum(axis=0) + taken <= 1
         if allowed.mean() > 0.05:
             mass = np.bincount(sizes[allowed], minlength=count + 1) / allowed.sum()
             return included[:, allowed].mean(axis=1), mass
@@ -181,7 +183,8 @@ def _sample_prior(
 
 def _pooled(space: Space, inclusion: Array) -> Array:
     """Average the estimates of terms that the prior cannot tell apart, by colour refinement."""
-    traits = zip(np.diff(space.starts), space.log_in, space.parents_needed, strict=True)
+    lists = (each.tobytes() for each in np.split(space.lists, space.list_start[1:-1]))
+    traits = zip(np.diff(space.starts), space.log_in, space.parents_needed, lists, strict=True)
     colours = pd.factorize(pd.Series(list(traits)))[0]
     links = [np.split(space.parents, space.parent_start[1:-1])]
     links.append(np.split(space.children, space.child_start[1:-1]))
@@ -201,6 +204,6 @@ def _of_built_in_model_prior(problem: Problem, schedule: Schedule) -> PriorMass:
     run, unconstrained = PRIOR_SAMPLERS[str(problem.traits.sampler)](problem, schedule)
     sizes = unpack(run.draws["models"], count).sum(axis=1)
     mass = np.bincount(sizes, minlength=count + 1) / len(sizes)
-    if len(space.parents) or space.max_terms < count:
+    if len(space.parents) or len(space.lists) or space.max_terms < count:
         return PriorMass(_pooled(space, run.inclusion), lambda: mass, False)
     return PriorMass(np.full(count, unconstrained), lambda: mass, True)

@@ -61,7 +61,11 @@ class Options:
         if isinstance(seed, np.random.Generator):
             seed = int(seed.integers(2**32))
         return cls(
-            check_choice("method", method, ("auto", "enumerate", "mcmc")),
+            check_choice(
+                "method",
+                method.lower() if isinstance(method, str) else method,
+                ("auto", "enumerate", "mcmc"),
+            ),
             check_number("mcse_tol", mcse_tol, above=0),
             None if maxiter is None else check_count("maxiter", maxiter, 1),
             secrets.randbits(32) if seed is None else check_count("seed", seed, 0),
@@ -191,6 +195,8 @@ def inclusion_under(problems: Sequence[Problem], options: Options) -> list[tuple
         if count and not (problems[i].traits.estimates_g or problems[i].design.source.imputed)
     )
     together = {i: scorer for i in enumerated if (scorer := problems[i].scorer()).shares_fits}
+    most = max((scorer.space.max_terms for scorer in together.values()), default=0)
+    together = {i: scorer for i, scorer in together.items() if scorer.space.max_terms == most}
     with options.schedule() as schedule:
         if together:
             count = max(counts[i] or 0 for i in together)

@@ -1,4 +1,4 @@
-"""The rules of a model space: heredity, limits on size, and the prior over models.
+"""The rules of a model space: heredity, exclusion, limits on size, and the prior over models.
 
 Only the free terms, those outside the base model, are numbered, and parents come before children. A
 term is *eligible* when the model has as many of its parents as heredity requires. A term's `depth`
@@ -19,7 +19,8 @@ import numpy as np
 from .._compile import Array, inline, loop
 from ..numerics.bits import differing, has, set_of, unpack
 
-SIZE, COLUMNS, ORPHANS = range(3)
+SIZE, COLUMNS, ORPHANS, CLASHES = range(4)
+_NONE = np.zeros(0, np.int64)
 
 
 class Space(NamedTuple):
@@ -42,13 +43,20 @@ class Space(NamedTuple):
     # Aliased columns add no rank, and in a wide design not all of them are known beforehand.
     max_columns: int  # `max_rank` plus the known aliased columns. Used in counts and estimates.
     column_bound: int  # A model with more columns than this certainly exceeds `max_rank`.
+    # A model may have only one term from each *exclusive list*.
+    list_start: Array  # (terms + 1,) Where each term's lists begin in `lists`.
+    lists: Array
+    taken: Array  # (lists,) 1 if the base model has one of its terms, and otherwise 0.
 
 
 class Cursor(NamedTuple):
     model: Array  # (terms // 8 + 1,) As bits.
     parents_in: Array  # (terms,) How many of each term's free parents are in the model.
     by_depth: Array  # (depths, 2) The numbers of eligible terms, and of those in the model.
-    totals: Array  # (3,) SIZE, COLUMNS, and ORPHANS: terms in the model that are not eligible.
+    #: (4,) SIZE; COLUMNS; ORPHANS, the terms in the model that are not eligible; and CLASHES, those
+    #: that are beyond the first in an exclusive list.
+    totals: Array
+    in_list: Array  # (lists,) How many of each one's terms are in the model.
     log_odds: Array  # (1,) The sum of `log_in` or `log_out` over the eligible terms.
 
 
@@ -72,7 +80,27 @@ def build_space(
     zeros, width = np.zeros(count), int(starts[-1])
     links = (*ragged(parents), *ragged(children), np.array(parents_needed, dtype=np.int64), depth)
     size_prior = np.zeros((3, count + 1))
-    return Space(starts, *links, zeros, zeros, size_prior, size_prior, count, width, width, width)
+    limits, no_lists = (count, width, width, width), (np.zeros(count + 1, np.int64), _NONE, _NONE)
+    return Space(starts, *links, zeros, zeros, size_prior, size_prior, *limits, *no_lists)
+
+
+def with_exclusive(space: Space, lists: Sequence[Sequence[int]], taken: Sequence[int]) -> Space:
+    of_term: list[list[int]] = [[] for _ in space.depth]
+    for number, terms in enumerate(lists):
+        for term in terms:
+            of_term[term].append(number)
+    start, numbers = ragged(of_term)
+    return space._replace(list_start=start, lists=numbers, taken=np.array(taken, np.int64))
+
+
+def lists_of(space: Space, term: int) -> Array:
+    return space.lists[space.list_start[term] : space.list_start[term + 1]]
+
+
+def exclusive_lists(space: Space) -> list[Array]:
+    """Give each list's free terms."""
+    terms = np.repeat(np.arange(len(space.depth)), np.diff(space.list_start))
+    return [terms[space.lists == number] for number in range(len(space.taken))]
 
 
 def with_bernoulli(space: Space, prob: Array) -> Space:
@@ -88,6 +116,8 @@ def unconstrained(space: Space) -> Space:
     return space._replace(
         parents_needed=0 * space.parents_needed,
         max_terms=len(space.parents_needed),
+        list_start=0 * space.list_start,
+        lists=_NONE,
         size_prior=size_prior,
         size_steps=size_prior,
     )
@@ -108,9 +138,11 @@ def new_cursor(space: Space, terms: Sequence[int] = ()) -> Cursor:
     by_depth = np.column_stack(
         [np.bincount(space.depth[mask], minlength=count) for mask in (eligible, included)]
     )
-    totals = np.array([len(terms), np.diff(space.starts)[included].sum(), 0], np.int64)
+    totals = np.array([len(terms), np.diff(space.starts)[included].sum(), 0, 0], np.int64)
+    listed = space.lists[np.repeat(included, np.diff(space.list_start))]
+    in_list = space.taken + np.bincount(listed, minlength=len(space.taken))
     log_odds = np.where(included, space.log_in, space.log_out)[eligible].sum(keepdims=True)
-    return Cursor(model[0], parents_in, by_depth.astype(np.int64), totals, log_odds)
+    return Cursor(model[0], parents_in, by_depth.astype(np.int64), totals, in_list, log_odds)
 
 
 @inline
@@ -125,6 +157,10 @@ def flip(space: Space, cursor: Cursor, term: int) -> None:
         cursor.log_odds[0] += sign * (space.log_in[term] - space.log_out[term])
     else:
         cursor.totals[ORPHANS] += sign
+    for at in range(space.list_start[term], space.list_start[term + 1]):
+        others = cursor.in_list[space.lists[at]] - (sign < 0)
+        cursor.totals[CLASHES] += sign * (others > 0)
+        cursor.in_list[space.lists[at]] += sign
     for at in range(space.child_start[term], space.child_start[term + 1]):
         child = space.children[at]
         before = cursor.parents_in[child] >= space.parents_needed[child]
@@ -140,10 +176,20 @@ def flip(space: Space, cursor: Cursor, term: int) -> None:
 
 
 @inline
+def may_enter(space: Space, cursor: Cursor, term: int) -> bool:
+    """Say whether heredity and the exclusive lists allow a term to be added."""
+    for at in range(space.list_start[term], space.list_start[term + 1]):
+        if cursor.in_list[space.lists[at]]:
+            return False
+    return cursor.parents_in[term] >= space.parents_needed[term]
+
+
+@inline
 def log_prior(space: Space, cursor: Cursor) -> float:
     """Give the log prior up to a constant, or minus infinity for an inadmissible model."""
     totals = cursor.totals
-    if totals[ORPHANS] or totals[SIZE] > space.max_terms or totals[COLUMNS] > space.column_bound:
+    is_too_large = totals[SIZE] > space.max_terms or totals[COLUMNS] > space.column_bound
+    if totals[ORPHANS] or totals[CLASHES] or is_too_large:
         return -math.inf
     total = cursor.log_odds[0]
     for depth in range(len(cursor.by_depth)):

@@ -10,7 +10,7 @@ from .._compile import Array, helper, kernel
 from ..numerics.bits import list_spans
 from ..numerics.linalg import ALIAS_TOLERANCE, orthogonalise
 from ..numerics.vector import copy, fill
-from .rules import COLUMNS, SIZE, Cursor, Space, flip, new_cursor
+from .rules import COLUMNS, SIZE, Cursor, Space, flip, may_enter, new_cursor
 
 #: The time to list one model and compute its prior, when not compiled.
 INTERPRETED_SECONDS = 6e-5
@@ -48,7 +48,7 @@ def _walk(
         if depth == space.max_terms:
             at = len(terms)
         while True:
-            if at < len(terms) and cursor.parents_in[terms[at]] >= space.parents_needed[terms[at]]:
+            if at < len(terms) and may_enter(space, cursor, terms[at]):
                 term = terms[at]
                 width = cursor.totals[COLUMNS] + space.starts[term + 1] - space.starts[term]
                 if width <= space.max_rank or (

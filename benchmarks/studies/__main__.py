@@ -15,11 +15,13 @@ from . import (
     liang,
     maruyama,
     missing,
+    porwal,
     separable,
 )
 
 STUDIES = [
     held_out.held_out_error,
+    porwal.held_out_r_squared,
     credible.credible_set_coverage,
     liang.squared_error,
     liang.ozone_splits,

@@ -82,11 +82,15 @@ def _poisson_lasso(X, y, new):
     return predict(slice(None), alphas[np.argmin(losses)], new)
 
 
+def lasso_predictions(X, y, new):
+    lasso = LassoCV(alphas=PENALTIES, cv=KFold(FOLDS, shuffle=True, random_state=0))
+    return lasso.fit(X, y).predict(new)
+
+
 def _other_methods(family, X, y, new):
     """Give the predictions of the lasso, tuned by cross-validation, and of the full model."""
     if family == "gaussian":
-        lasso = LassoCV(alphas=PENALTIES, cv=KFold(FOLDS, shuffle=True, random_state=0))
-        return [model.fit(X, y).predict(new) for model in (lasso, LinearRegression())]
+        return [lasso_predictions(X, y, new), LinearRegression().fit(X, y).predict(new)]
     if family == "binomial":
         lasso = LogisticRegressionCV(
             Cs=np.geomspace(1e-2, 1e2, PENALTIES),

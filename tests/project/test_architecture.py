@@ -13,8 +13,8 @@ from bayesglm.priors._names import NAMED
 ROOT = Path(bayesglm.__file__).parent
 #: Within each package, a part imports only from itself and those before it.
 ORDER = {
-    "bayesglm": """_messages _compile _records datasets numerics families design fitting priors
-        model_priors space scoring problem posterior search results model estimators
+    "bayesglm": """_messages _signatures _compile _records datasets numerics families design
+        fitting priors model_priors space scoring problem posterior search results model estimators
         precompilation""",
     "bayesglm.search": """schedule cost moments tally exact mcmc independent imputation
         empirical_bayes prior_mass run""",
@@ -25,9 +25,10 @@ ORDER = {
         newton contrasts dispersion posterior_mode classes mixed by_name regression quasi""",
     "bayesglm.scoring": "integration scorer",
     "bayesglm.problem": "choices terms models notices problem",
-    "bayesglm.results": """diagnostics mixture imputed_rows prediction tabulated survival terms
-        coefficients mixed classes fitted analysis conditional credible effect_sums effects
-        estimates pairs single statsmodels_fit summary plots storage members results""",
+    "bayesglm.results": """report diagnostics mixture imputed_rows prediction tabulated survival
+        terms coefficients mixed classes fitted analysis conditional credible goodness chosen_rows
+        effect_sums effects estimates pairs single sensitivity statsmodels_fit summary plots storage
+        members results""",
 }
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path.read_text(encoding="utf-8")

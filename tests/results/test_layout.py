@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bayesglm import select
-from bayesglm.results.summary.names import broken, shortened
+from bayesglm.results.report.names import broken, shortened
 
 LONG = "weight_of_the_mother_in_pounds_at_her_last_menstrual_period"
 

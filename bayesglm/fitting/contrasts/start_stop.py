@@ -83,9 +83,8 @@ class StartStop(Timeline):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         response, count, events = design.response, len(self.events), np.flatnonzero(self._is_event)
-        assert self._entries is not None
-        origin = np.searchsorted(self._events.real, self._stratum)
-        first, last = np.maximum(self._entries + 1, origin), self._exits - self._is_event
+        origin, (first, last) = np.searchsorted(self._events.real, self._stratum), self.spans
+        last = last - self._is_event
         rows = np.flatnonzero(first <= last)  # An event is in its own risk set at the second stage.
         span, segment, reach = _pieces(first[rows], last[rows], (first == origin)[rows])
         rows, goes_on = rows[span], np.diff(segment, prepend=-1) == 0

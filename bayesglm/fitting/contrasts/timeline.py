@@ -40,6 +40,18 @@ class Timeline(Comparisons):
         #: (event times,) The weight of the events at each.
         self.events = np.bincount(self._exits[self._is_event], response.weights[self._is_event])
 
+    @property
+    def times(self) -> Array:
+        return self._events.imag
+
+    @property
+    def spans(self) -> tuple[Array, Array]:
+        """Each row's first and last event time at risk. The first is greater if it has none."""
+        first = np.searchsorted(self._events.real, self._stratum)
+        if self._entries is not None:
+            first = np.maximum(self._entries + 1, first)
+        return first, np.maximum(self._exits, first - 1)
+
     def place(self, stratum: Array, times: Array) -> Array:
         """Give the last event time up to each time, or -1 for none. The arguments broadcast."""
         at = np.searchsorted(self._events, stratum + 1j * times, "right") - 1

@@ -1,4 +1,4 @@
-"""Find the terms that a limit on size keeps out of every model."""
+"""Find the terms that a limit on size, or an exclusive list, keeps out of every model."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from ...numerics.linalg import ALIAS_TOLERANCE
 from ...posterior import Posterior
 from ...problem import Problem
-from ...space.rules import columns_of, parents_of
+from ...space.rules import columns_of, lists_of, parents_of
 
 
 def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], list[int]]:
@@ -37,3 +37,18 @@ def excluded_terms(problem: Problem, posterior: Posterior) -> tuple[list[int], l
             if np.linalg.matrix_rank(columns, ALIAS_TOLERANCE) > space.max_rank:
                 by_rank.append(term)
     return by_rank, by_count
+
+
+def barred_terms(problem: Problem) -> list[int]:
+    """Give the free terms that `exclusive` sets against a term in always=, or against a parent."""
+    space, barred = problem.space, list[int]()
+    needs: list[set[int]] = []  # The terms that every model with each one has.
+    for term in range(len(space.depth) if len(space.lists) else 0):
+        parents = [parent for parent in parents_of(space, term).tolist() if parent not in barred]
+        is_strong = space.parents_needed[term] == len(parents)
+        needs.append({term}.union(*(needs[parent] for parent in parents if is_strong)))
+        lists = np.concatenate([lists_of(space, needed) for needed in needs[-1]])
+        counts = space.taken + np.bincount(lists, minlength=len(space.taken))
+        if len(parents) < space.parents_needed[term] or counts.max() > 1:
+            barred.append(term)
+    return barred

@@ -24,7 +24,8 @@ from ...search.mcmc.errors import group_means
 from ...search.run import Options
 from ...space.rules import log_priors
 from .clustering import about_binary_groups, about_groups
-from .exclusion import excluded_terms
+from .exclusion import barred_terms, excluded_terms
+from .hazards import about_hazards
 from .offsets import about_offset
 from .separation import null_remedy, separation
 
@@ -32,6 +33,7 @@ _MASS_AT_LIMIT = 0.1  # With more of the posterior at the size limit, the answer
 _FAR_APART = 0.1  # Groups of chains whose probabilities differ by more may be in different modes.
 _INFLATED = 2.0  # An error variance this many times that of least squares is not shrinkage.
 _MANY_PERFECT = 0.2  # Perfectly predicted rows per residual dof. Log BFs are then 25% too large.
+_TIED = 0.01  # A smaller gap in log Bayes factors is no preference.
 #: Degrees of freedom at which one estimate in ten is below a half, or a fifth, of the true scale.
 _FEW_DOF, _VERY_FEW_DOF = 10, 4
 
@@ -56,6 +58,7 @@ def findings(
     notices += about_offset(problem, posterior.top[:1])
     notices += about_groups(problem, posterior.top[:1], () if exact else spare)
     notices += about_binary_groups(problem, posterior.top[:1])
+    notices += about_hazards(problem, posterior.top[:1])
     about, dispersion = _about_distribution(problem, posterior)
     return Findings(notices + about, separated, dispersion)
 
@@ -233,13 +236,38 @@ def _about_space(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
         if barred := [problem.terms.free_labels[j] for j in by_count]:
             text += f" It excludes {listing(barred)} from every model."
         yield Notice(text)
+    if lists := problem.choices.exclusive:
+        text = f"A model has at most one term from {'; and from '.join(map(listing, lists))}."
+        if barred := [problem.terms.free_labels[j] for j in barred_terms(problem)]:
+            text += f" With always= and heredity, that excludes {listing(barred)} from every model."
+        yield Notice(text, SpecificationWarning if barred else None)
+    yield from _about_best(problem, posterior)
     median = pack(posterior.inclusion[None] > 0.5)
     too_wide = count_columns(median, space.starts)[0] > space.max_columns
     excluded = not (problem.traits.allows_base or median.any())
     if too_wide or excluded or log_priors(space, median)[0] == -np.inf:
-        yield Notice("The median model is inadmissible: it breaks heredity or a limit on size.")
+        yield Notice("The median model is inadmissible: it breaks heredity or another constraint.")
     if problem.traits.note:
         yield Notice(problem.traits.note)
+
+
+def _about_best(problem: Problem, posterior: Posterior) -> Iterator[Notice]:
+    """Say if the best model has terms that its Bayes factor does not support, or lacks them all."""
+    top, log_bf = posterior.top, posterior.top_log_bf
+    is_rival = log_bf > log_bf[0] + _TIED
+    if top[0].any():
+        is_rival &= ~(top & ~top[0]).any(axis=1)
+    if not is_rival.any() or not (top[0].any() or (posterior.inclusion > 0.5).any()):
+        return
+    rival = int(np.argmax(np.where(is_rival, log_bf, -np.inf)))
+    names = listing(problem.terms.labels_of(top[0] ^ top[rival]))
+    yield Notice(
+        f"The best model leads only through its prior probability: the model "
+        f"{'without' if top[0].any() else 'with'} {names} has a Bayes factor "
+        f"{np.exp(min(log_bf[rival] - log_bf[0], 700)):.3g} times as large. A prior on model size "
+        "gives most to each model of a size that few models have. Judge terms by P(incl), and see "
+        "sensitivity()."
+    )
 
 
 def _remedy(problem: Problem) -> str:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._messages import Unavailable, check_count
+from ..._messages import Unavailable, check_boolean, check_count
 from .. import estimates, pairs
 from ..analysis import Analysis
 from ..prediction import tail_of
+from ..summary.paper import paper_table
 
 
 class CoefficientMembers:
@@ -91,7 +93,13 @@ class CoefficientMembers:
         return coefficients.labelled(np.array([marginal.quantile(0.5) for marginal in marginals]))
 
     def summary_frame(
-        self, alpha: float = 0.05, *, conditional: bool = False, eform: bool = False
+        self,
+        alpha: float = 0.05,
+        *,
+        conditional: bool = False,
+        eform: bool = False,
+        per_sd: bool = False,
+        omit: Any = None,
     ) -> pd.DataFrame:
         """Tabulate the coefficients, with the inclusion probabilities of their terms.
 
@@ -105,6 +113,11 @@ class CoefficientMembers:
         eform : bool, default False
             Report ``exp(coefficient)``: an odds, rate or hazard ratio, which is 1 in models without
             the term. Its mean lies above its median, which is the usual figure to quote.
+        per_sd : bool, default False
+            Give the coefficient of a numeric variable for a change of one standard deviation. Those
+            of factors, of zeros and ones, and of splines are unchanged, as is the intercept.
+        omit : list of str, optional
+            Terms to leave out of the table, such as fixed effects that are only a nuisance.
 
         Returns
         -------
@@ -114,7 +127,50 @@ class CoefficientMembers:
             the stored models, as are the mean and sd with `eform`, or with `conditional` after
             MCMC.
         """
-        return estimates.as_frame(self._analysis, estimates.View.checked(alpha, conditional, eform))
+        view = estimates.View.checked(
+            self._analysis.design, alpha, conditional, eform, per_sd, omit
+        )
+        return estimates.as_frame(self._analysis, view)
+
+    def table(
+        self,
+        alpha: float = 0.05,
+        *,
+        conditional: bool = True,
+        eform: bool | None = None,
+        per_sd: bool = False,
+        omit: Any = None,
+        effects: bool = True,
+        labels: Mapping[str, str] | None = None,
+        digits: int = 2,
+    ) -> pd.DataFrame:
+        """Format a table for a paper: inclusion probabilities, estimates and marginal effects.
+
+        Parameters
+        ----------
+        alpha, conditional, per_sd, omit
+            As for `summary_frame`, but by default the estimates are given inclusion.
+        eform : bool, optional
+            Show the median of ``exp(coefficient)``, and not the coefficient's mean. That is the
+            default if it is a ratio.
+        effects : bool, default True
+            Add the average marginal effect of each row that is a variable or one of its levels, if
+            the family has a single mean. It is averaged over all models.
+        labels : dict, optional
+            Text to show in place of some names of `params`.
+        digits : int, default 2
+            The decimal places. Small effects get more.
+
+        Returns
+        -------
+        DataFrame
+            Text such as ``2.04 (0.94, 4.64)``, with no row for the intercept.
+        """
+        analysis = self._analysis
+        eform = analysis.family.ratio_name is not None if eform is None else eform
+        view = estimates.View.checked(analysis.design, alpha, conditional, eform, per_sd, omit)
+        about = check_boolean("effects", effects), labels or {}, check_count("digits", digits, 0)
+        return paper_table(analysis, view, *about)
 
     @property
     def scale(self) -> float:

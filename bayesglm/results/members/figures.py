@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from ..._messages import check_count
 from ..estimates import View
-from ..plots import coefficients, models
+from ..plots import coefficients, curves, diagnostics, models
+from ..prediction import tail_of
 from .terms import TermMembers
 
 
@@ -81,6 +83,8 @@ class Figures(TermMembers):
         alpha: float = 0.05,
         conditional: bool = False,
         eform: bool = False,
+        per_sd: bool = False,
+        omit: Any = None,
     ) -> Any:
         """Draw a forest plot of the intervals in `summary_frame`, with inclusion probabilities.
 
@@ -93,24 +97,80 @@ class Figures(TermMembers):
             a maximum of 40 taken from the most probable terms.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default a new figure.
-        alpha, conditional, eform
+        alpha, conditional, eform, per_sd, omit
             As for `summary_frame`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        view = View.checked(alpha, conditional, eform)
+        view = View.checked(self._analysis.design, alpha, conditional, eform, per_sd, omit)
         return coefficients.forest(self._analysis, terms, view, ax)
 
-    def plot_diagnostics(self) -> Any:
-        """Plot the residuals, and the chains' agreement or the best models' total probability.
+    def plot_effect(
+        self,
+        variable: str,
+        by: str | None = None,
+        ax: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Plot the averaged prediction against a variable, through its transforms and interactions.
+
+        The other variables are held at their medians or commonest levels, and random effects are
+        averaged over. The values are those of `get_prediction`.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data.
+        by : str, optional
+            Another, with a curve for each level, or at a number's 10%, 50% and 90% points.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default a new figure.
+        at : dict, optional
+            Values at which to hold some of the other variables.
+        alpha : float, default 0.05
+            The credible level of the intervals is ``1 - alpha``.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return models.diagnostics(self._analysis)
+        return curves.effect(self._analysis, variable, by, at or {}, alpha, ax)
+
+    def plot_survival(
+        self, exog: Any = None, ax: Any = None, *, offset: Any = None, alpha: float = 0.05
+    ) -> Any:
+        """Plot the curves and intervals of `get_survival`, in Cox's model.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Up to ten rows, whose index labels the curves. By default a row of medians and commonest
+            levels, in each stratum.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default a new figure.
+        offset, alpha
+            As for `predict` and `summary_frame`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return curves.survival(self._analysis, exog, offset, 2 * tail_of(alpha), ax)
+
+    def plot_diagnostics(self) -> Any:
+        """Plot the residuals, and the chains' agreement or the best models' total probability.
+
+        For a binomial response or classes, a third panel compares fitted and observed shares.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return diagnostics.diagnostics(self._analysis)
 
     def plot_groups(self, ax: Any = None) -> Any:
         """Draw a heat map of `group_probs`, for the 50 most probable terms.

@@ -12,7 +12,7 @@ from ...design.data.arrays import is_labelled, with_response
 from ...design.formula.syntax import columns_of
 from ..analysis import Analysis
 from ..classes.predictor import ClassPredictor
-from ..effects import MarginalEffects, marginal_effects
+from ..effects import MarginalEffects, effects_at
 from ..prediction import PredictionResults, Predictor
 from ..tabulated import TabulatedPredictions
 
@@ -194,6 +194,7 @@ class PredictionMembers:
         self,
         exog: Any = None,
         *,
+        at: Any = "overall",
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -211,6 +212,10 @@ class PredictionMembers:
         ----------
         exog : DataFrame, optional
             The rows to average over; by default those that were fitted.
+        at : {"overall", "mean", "median", "zero"} or dict, default "overall"
+            Values to set in every row before averaging. The words set each numeric variable, and
+            leave factors as they are. A dict names columns of the data. If it gives a list of
+            values, the effects are computed at each.
         offset, exposure, unseen, random
             As for `predict`.
         weights : str, Series or array_like, optional
@@ -220,8 +225,8 @@ class PredictionMembers:
         Returns
         -------
         MarginalEffects
-            Call its ``summary_frame()``. Under a nonlinear link it is computed from 2,000 to 40,000
-            draws from the stored models, which are the same on every call.
+            Call its ``summary()`` or ``summary_frame()``. Under a nonlinear link it is computed
+            from 2,000 to 40,000 draws from the stored models, which are the same on every call.
         """
         if (family := self._analysis.family).predictions.is_relative:
             raise ValueError(
@@ -229,8 +234,9 @@ class PredictionMembers:
                 + family.predictions.instead_of_mean
             )
         vectors = {"offset": offset, "exposure": exposure, "weights": weights}
-        rows = self._analysis.predictions.rows(exog, vectors, unseen, random=random)
-        return marginal_effects(self._analysis, rows)
+        if isinstance(exog, str):  # As in statsmodels, whose first argument is `at`.
+            exog, at = None, exog
+        return effects_at(self._analysis, exog, at, vectors, unseen, random)
 
     def predict_survival(
         self, exog: Any = None, times: Any = None, *, offset: Any = None, unseen: str = "raise"
@@ -273,7 +279,8 @@ class PredictionMembers:
         TabulatedPredictions
             Call its ``summary_frame()``, which has a row for each row of `exog` at each time.
         """
-        return self._analysis.predictions.survival(exog, times, offset, unseen)
+        curves = self._analysis.survival
+        return curves.survival(curves.survival_rows(exog, offset, unseen), times)
 
     def _on_rows(self, values: Array) -> Any:
         design = self._analysis.design

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from ..analysis import Analysis
-from ..estimates import View, estimates, heading
+from ..estimates import View, estimates, heading, versus
 from ..mixture.marginals import Marginal
-from ..summary.names import broken
-from .canvas import BLUE, GREY, ORANGE, axes_for, name_ticks, pyplot
+from ..report.names import broken
+from .canvas import BLUE, GREY, ORANGE, axes_for, name_ticks, pyplot, ratio_axis
 
 _MOST_PANELS, _MOST_ROWS = 12, 40  # What fits on a page.
 _TITLE_WIDTH = 26  # Characters that fit above a panel.
@@ -33,14 +34,14 @@ def _named(analysis: Analysis, names: Any, argument: str) -> list[int]:
     return columns
 
 
-def _leading(analysis: Analysis, most: int, per_turn: int) -> list[int]:
+def _leading(analysis: Analysis, most: int, per_turn: int, omit: Collection[int] = ()) -> list[int]:
     """Choose up to `most` columns, taking `per_turn` from each of the most probable terms in turn.
 
     Within a term, the columns with the largest |mean| / sd go first.
     """
     design, posterior, places = analysis.design, analysis.posterior, []
     z_scores = np.abs(posterior.mean) / np.sqrt(posterior.variance + 1e-300)
-    for rank, term in enumerate(analysis.terms.ranked[:most]):
+    for rank, term in enumerate([t for t in analysis.terms.ranked if t not in omit][:most]):
         if analysis.terms.inclusion[term] > 0:
             columns = design.places_of([term])
             order = columns[np.argsort(-z_scores[columns], kind="stable")].tolist()
@@ -98,15 +99,14 @@ def densities(analysis: Analysis, names: Any, ax: Any) -> Any:
 
 def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     design, remark = analysis.design, ""
+    kept = design.places_of(t for t in range(len(design.labels)) if t not in view.omit).tolist()
     if names is not None:
         columns = _named(analysis, names, "plot_forest")
-    elif (
-        0 < len(design.X) * design.coefficients.per_column <= _MOST_ROWS
-        and analysis.posterior.method != "single"
-    ):
-        columns = design.places_of(range(len(design.labels))).tolist()
+        columns = [at for at in columns if design.coefficient_terms[at] not in view.omit]
+    elif 0 < len(kept) <= _MOST_ROWS and analysis.posterior.method != "single":
+        columns = kept
     else:
-        columns = _leading(analysis, _MOST_ROWS, _ROWS_PER_TURN)
+        columns = _leading(analysis, _MOST_ROWS, _ROWS_PER_TURN, view.omit)
         remark = _remark(analysis, len(columns))
     ax, rows = axes_for(ax, 7, 1.3 + 0.26 * len(columns)), np.arange(len(columns))
     values = estimates(analysis, columns, view)
@@ -118,11 +118,15 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     ax.plot(median if view.eform else mean, rows, "o", color=BLUE, markersize=5)
     ax.axvline(int(view.eform), color=GREY, linewidth=1, zorder=1)
     if view.eform:
-        _ratio_axis(ax)
+        ratio_axis(ax, "x")
     label = f"{heading(analysis, view).capitalize()}: median" if view.eform else "Coefficient: mean"
     label += f" and {100 - 200 * view.tail:g}% interval" + ", given inclusion" * view.conditional
+    label += ", per sd" * view.per_sd
     ax.set(xlabel=label + f"\n({remark})" * bool(remark), ylim=(len(columns) - 0.4, -0.6))
-    name_ticks(ax.yaxis, analysis.coefficients.names[columns])
+    pairs = zip(
+        analysis.coefficients.names[columns], design.coefficient_terms[columns], strict=True
+    )
+    name_ticks(ax.yaxis, [name + versus(design, term) for name, term in pairs])
     beside = {"fontsize": "small", "annotation_clip": False, "textcoords": "offset points"}
     statuses = analysis.terms.statuses | {-1: "always"}
     for row, term in enumerate(design.coefficient_terms[columns]):
@@ -130,17 +134,3 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
         ax.annotate(text, (1, row), (9, 0), ax.get_yaxis_transform(), va="center", **beside)
     ax.annotate("P(incl)", (1, 1), (4, 4), "axes fraction", **beside)
     return ax.figure
-
-
-def _ratio_axis(ax: Any) -> None:
-    """Label a log axis in plain numbers, as ratios are read."""
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    decades = np.ptp(np.log10(ax.get_xlim()))
-    if decades < 0.8:  # It is then nearly linear.
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    elif decades < 4:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -12,7 +12,7 @@ from ...numerics.bits import unpack
 from ..analysis import Analysis
 from ..mixture.components import ModelComponents
 from ..mixture.weighted import WeightedModels
-from .canvas import BLACK, BLUE, GREY, ORANGE, axes_for, legend, name_ticks, pyplot
+from .canvas import BLACK, BLUE, GREY, ORANGE, axes_for, legend, name_ticks
 
 _MOST_TERMS = 50  # Rows that fit on a page.
 
@@ -36,7 +36,7 @@ def inclusion(analysis: Analysis, ax: Any) -> Any:
     ax.axvline(0.5, color=GREY, linestyle=":", linewidth=1)
     for row in np.flatnonzero(np.isin(terms, list(analysis.terms.excluded))):
         status = analysis.terms.excluded[terms[row]]
-        reason = status.replace("excluded", "excluded by a limit on size")
+        reason = status.replace("excluded", "excluded from every model")
         ax.text(0.02, row, reason, color=BLACK, va="center", style="italic")
     name_ticks(ax.yaxis, analysis.terms.labels[terms])
     label = "Inclusion probability" + remark
@@ -117,31 +117,6 @@ def sizes(analysis: Analysis, ax: Any) -> Any:
     ax.set(xlabel="Free terms in the model", ylabel="Probability")
     legend(ax)
     return ax.figure
-
-
-def diagnostics(analysis: Analysis) -> Any:
-    chains = analysis.posterior.chain_inclusion
-    figure, (left, right) = pyplot().subplots(1, 2, figsize=(10, 4.2), layout="constrained")
-    predictions = analysis.family.predictions
-    label, residuals = analysis.predictions.plotted_residuals()
-    style = {"s": 10, "color": BLUE, "alpha": 0.5, "linewidths": 0, "rasterized": True}
-    left.scatter(analysis.predictions.fitted, residuals, **style)
-    left.axhline(0, color=GREY, linewidth=1)
-    left.set(xlabel=predictions.label, ylabel=label, title="Residuals")
-    left.set_xscale("log" if predictions.is_relative else "linear")
-    if chains is None:
-        shares = np.cumsum(analysis.posterior.top_prob)
-        right.plot(np.arange(1, len(shares) + 1), shares, ".-", color=BLUE)
-        right.set(xlabel="Number of best models", xscale="log")
-        right.set(ylabel="Cumulative probability", ylim=(0, 1.02))
-        right.set_title("Posterior probability of the best models")
-        return figure
-    overall = np.broadcast_to(analysis.posterior.inclusion, chains.shape)
-    right.plot([0, 1], [0, 1], color=GREY, linewidth=1)
-    right.scatter(overall, chains, s=14, color=BLUE, alpha=0.6, linewidths=0, zorder=3)
-    right.set(title="Agreement between chains", xlabel="Inclusion probability, all chains")
-    right.set(ylabel="Inclusion probability, each chain")
-    return figure
 
 
 def groups(analysis: Analysis, together: pd.DataFrame, ax: Any) -> Any:

@@ -35,7 +35,7 @@ SOURCE = Record(
 )
 RESPONSE = Record("name y counts weights success times entries classes")
 CHOICES = Record(
-    "family prior model_prior intercept_prior always heredity max_terms scale information"
+    "family prior model_prior intercept_prior always heredity max_terms scale information exclusive"
 )
 OPTIONS = Record("method mcse_tol maxiter seed keep n_jobs progress")
 POSTERIOR = Record(
@@ -51,6 +51,7 @@ FINDINGS = Record("notices separated dispersion")
 Classes = Mapping[str, tuple[type, Record]]
 PRIORS: Classes = {
     "AIC": (priors.AIC, Record()),
+    "AICc": (priors.AICc, Record()),
     "BIC": (priors.BIC, Record()),
     "BetaPrime": (priors.BetaPrime, Record()),
     "CCH": (priors.CCH, Record("t q r s v theta")),

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ...design.design import Design
+from ...numerics.bits import pack
 from ...problem import Problem
 from ...space.model_prior import model_prior_traits
 from ..analysis import Analysis
 from ..credible import credible_sets
-from ..estimates import STATISTICS, View, estimates, heading
+from ..estimates import STATISTICS, View, estimates, heading, versus
+from ..goodness import leading_statistics
 from ..mixed.posterior import MixedPosterior
-from .tables import INDENT, Report, ReportTable
+from ..report.tables import INDENT, Report, ReportTable, number
 
 _ALL_TERMS_UP_TO, _TERMS_SHOWN = 60, 30
 _ALL_COLUMNS_UP_TO, _COLUMNS_SHOWN = 100, 5
@@ -34,12 +36,6 @@ _VECTOR_LABELS = {
     "freq_weights": "Frequency weights",
     "var_weights": "Variance weights",
 }
-
-
-def _number(value: float) -> str:
-    if value in (0, 1):
-        return f"{abs(value):.0f}"
-    return f"{value:#.4g}".rstrip(".") if 1e-3 <= abs(value) < 1e4 else f"{value:.3e}"
 
 
 def _probability(value: float) -> str:
@@ -69,7 +65,7 @@ def _dispersion(analysis: Analysis) -> dict[str, str]:
     name = "scale" if family.has_scale else family.dispersion_name
     how = " (known)" * bool(analysis.problem.known_dispersion)
     how = " (Pearson, full model)" if isinstance(scale, str) else how
-    return {name.capitalize(): _number(analysis.coefficients.dispersion) + how} if name else {}
+    return {name.capitalize(): number(analysis.coefficients.dispersion) + how} if name else {}
 
 
 def _intercepts(design: Design) -> list[int]:
@@ -113,6 +109,7 @@ def _header(analysis: Analysis) -> ReportTable:
             f"Groups ({g.label})": f"{g.size:,}"
             for g in (design.random.groupings if design.random else ())
         },
+        **{title: f"{value:.3f}" for title, value in leading_statistics(analysis).items()},
         "Method": methods[posterior.method],
         "Models scored": f"{posterior.n_models:,}",
         "Draws": f"{posterior.iterations:,}" if sampled else None,
@@ -125,13 +122,14 @@ def _header(analysis: Analysis) -> ReportTable:
     return ReportTable(rows, None, "lllr", 1, "Bayesian Model Averaging Results")
 
 
-def _shown_terms(analysis: Analysis, sort: bool) -> list[int]:
+def _shown_terms(analysis: Analysis, view: View, sort: bool) -> list[int]:
     inclusion = analysis.terms.inclusion
+    ranked = [term for term in analysis.terms.ranked.tolist() if term not in view.omit]
     if analysis.posterior.method == "single":
-        return np.flatnonzero(inclusion)[: 2 * _ALL_TERMS_UP_TO].tolist()
-    if len(inclusion) > _ALL_TERMS_UP_TO:
-        return analysis.terms.ranked[:_TERMS_SHOWN].tolist()
-    return analysis.terms.ranked.tolist() if sort else list(range(len(inclusion)))
+        return sorted(term for term in ranked if inclusion[term])[: 2 * _ALL_TERMS_UP_TO]
+    if len(ranked) > _ALL_TERMS_UP_TO:
+        return ranked[:_TERMS_SHOWN]
+    return ranked if sort else sorted(ranked)
 
 
 def _shown_columns(analysis: Analysis, terms: list[int]) -> dict[int, list[int]]:
@@ -157,7 +155,7 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
     # The mean of a ratio can be huge, so its median comes first.
     statistics = ["median"] * view.eform + ["mean", "sd", "ci_lower", "ci_upper"]
     values = estimates(analysis, listed, view)[:, list(map(STATISTICS.index, statistics))]
-    cells = {column: list(map(_number, row)) for column, row in zip(listed, values, strict=True)}
+    cells = {column: list(map(number, row)) for column, row in zip(listed, values, strict=True)}
 
     def name(column: int) -> str:
         return names[column] + " *" * (names[column] in analysis.findings.separated)
@@ -170,9 +168,11 @@ def _coefficients(analysis: Analysis, shown: dict[int, list[int]], view: View) -
         if term in statuses:
             probs = [statuses[term], *blank[1:]]
         if (width := len(design.places_of([term]))) == len(columns) == 1:
-            rows.append([name(columns[0]), *probs, *cells[columns[0]]])
+            rows.append([name(columns[0]) + versus(design, term), *probs, *cells[columns[0]]])
             continue
-        rows.append([design.labels[term], *probs, *no_values])
+        rows.append(
+            [design.labels[term] + versus(design, term) * bool(columns), *probs, *no_values]
+        )
         for column in columns:
             rows.append([INDENT + name(column), *blank, *cells[column]])
             brief[rows[-1][0]] = INDENT + design.without_labels(term, name(column))
@@ -189,7 +189,7 @@ def _thresholds(analysis: Analysis, view: View) -> list[ReportTable]:
 
 
 def _parameter_table(table: pd.DataFrame, title: str, first: str, view: View) -> ReportTable:
-    rows = [[str(name), *map(_number, row)] for name, row in table.iterrows()]
+    rows = [[str(name), *map(number, row)] for name, row in table.iterrows()]
     header = [title, first, "std dev", f"[{view.tail:g}", f"{1 - view.tail:g}]"]
     return ReportTable(rows, header, "lrrrr", 0)
 
@@ -214,6 +214,13 @@ def _model_description(best: Sequence[str], terms: Sequence[str]) -> str:
     return "model 1 " + "; ".join(f"{k} {_names(v, _NAMES_SHOWN)}" for k, v in changes.items() if v)
 
 
+def _median(analysis: Analysis) -> str:
+    if analysis.posterior.method == "single":
+        return ""
+    terms = analysis.terms.roles.labels_of(pack(analysis.posterior.inclusion[None] > 0.5)[0])
+    return f"Median model (P(incl) > 0.5): {_names(terms, _NAMES_SHOWN) or '(base model)'}"
+
+
 def _models(analysis: Analysis) -> ReportTable:
     posterior, rows = analysis.posterior, []
     models = [analysis.terms.roles.labels_of(model) for model in posterior.top[:_MODELS_SHOWN]]
@@ -221,7 +228,8 @@ def _models(analysis: Analysis) -> ReportTable:
         log_bf, names = posterior.top_log_bf[rank], _model_description(models[0], terms)
         evidence = "" if np.isnan(log_bf) else f"{log_bf:.2f}"
         rows.append([str(rank + 1), _probability(posterior.top_prob[rank]), evidence, names])
-    return ReportTable(rows, ["Best", "P(model)", "log BF", "Terms"], "rrrl", 3)
+    header = ["Best", "P(model)", "log BF", "Terms"]
+    return ReportTable(rows, header, "rrrl", 3, lead=_median(analysis))
 
 
 def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
@@ -243,11 +251,19 @@ def _about_estimates(analysis: Analysis, view: View) -> Iterator[str]:
         )
     elif family.parameters.note:
         yield family.parameters.note
+    if view.per_sd:
+        yield (
+            "A numeric variable's coefficient is for a change of one standard deviation. Those of "
+            "factors, zeros and ones, and splines are unchanged."
+        )
+    if view.omit:
+        omitted = _names([analysis.design.labels[t] for t in sorted(view.omit)], _MEMBERS_SHOWN)
+        yield f"These terms are in the analysis, but not in the table: {omitted}."
 
 
-def _about_omissions(analysis: Analysis, shown: dict[int, list[int]]) -> Iterator[str]:
+def _about_omissions(analysis: Analysis, view: View, shown: dict[int, list[int]]) -> Iterator[str]:
     design, parts = analysis.design, []
-    if len(shown) < len(design.labels) and analysis.posterior.method != "single":
+    if len(shown) + len(view.omit) < len(design.labels) and analysis.posterior.method != "single":
         total = len(design.labels)
         parts.append(f"Only the {len(shown)} most probable of {total:,} terms are shown.")
     if any(not columns and term not in analysis.terms.excluded for term, columns in shown.items()):
@@ -287,7 +303,7 @@ def _about_method(analysis: Analysis) -> Iterator[str]:
 
 
 def summarise(analysis: Analysis, view: View, sort: bool) -> Report:
-    shown = _shown_columns(analysis, _shown_terms(analysis, sort))
+    shown = _shown_columns(analysis, _shown_terms(analysis, view, sort))
     tables = [
         _header(analysis),
         _coefficients(analysis, shown, view),
@@ -295,5 +311,5 @@ def summarise(analysis: Analysis, view: View, sort: bool) -> Report:
         *_variances(analysis, view),
         _models(analysis),
     ]
-    notes = [*_about_estimates(analysis, view), *_about_omissions(analysis, shown)]
+    notes = [*_about_estimates(analysis, view), *_about_omissions(analysis, view, shown)]
     return Report(tables, [*notes, *_about_credible_sets(analysis), *_about_method(analysis)])

@@ -54,6 +54,7 @@ def tree_seconds(scorer: Scorer, count: float) -> float:
     """Predict the tree's time on one core, or return infinity if it cannot be used."""
     space, width = scorer.space, int(scorer.space.starts[-1])
     fits = scorer.n_terms <= _MAX_TERMS and max(width, scorer.n_columns - 1) <= _MAX_COLUMNS
+    fits &= not len(space.lists)  # Its lanes do not keep the exclusive lists.
     # Under heredity the prior is built term by term, and cannot pass a size of probability 0.
     if not (fits and scorer.fitter.is_exact) or (len(space.parents) and skips_sizes(space)):
         return math.inf

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
 
 from ..._compile import Array
 from ...numerics.lists import MEMBER, NONE, indicators, occurrences
 from ...numerics.ridge import Products
-from ...space.rules import Space, ragged, with_ancestors
+from ...space.rules import Space, exclusive_lists, ragged, with_ancestors
 from ..schedule import Schedule
 from .chains import PER_GROUP
 from .dependence import Paths, neighbours_of, paths_of, predictive_sets
@@ -32,6 +33,7 @@ _MAX_START = 64  # Terms in a chain's first model. Larger ones only lengthen bur
 _FEW_COLUMNS = 12  # With so few, chains find every collinear set unaided.
 
 Sets = Sequence[tuple[int, ...]]
+_MOST_PAIRED = 200  # In a longer exclusive list, only correlated terms are proposed as a pair.
 
 
 class CorrelatedTerms:
@@ -73,6 +75,10 @@ def plain_moves(space: Space, pairs: Array | None = None) -> Moves:
     count = len(space.parents_needed)
     hashes = np.random.default_rng(0).integers(-(2**63), 2**63, count, dtype=np.int64)
     links = np.zeros((0, 2), np.int64) if pairs is None else np.vstack([pairs, pairs[:, ::-1]])
+    if len(space.lists):  # Terms that exclude each other can only be swapped.
+        each = (terms for terms in exclusive_lists(space) if len(terms) <= _MOST_PAIRED)
+        rivals = np.array([pair for terms in each for pair in permutations(terms, 2)], np.int64)
+        links = np.unique(np.vstack([links, rivals.reshape(-1, 2)]), axis=0)
     links = links[np.argsort(links[:, 0], kind="stable")]
     partners = np.searchsorted(links[:, 0], np.arange(count + 1)), links[:, 1].copy()
     log_odds = np.full(count, -math.log(max(count, 1)))

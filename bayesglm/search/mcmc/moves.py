@@ -20,7 +20,16 @@ from ...numerics.bits import has
 from ...numerics.lists import NONE
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, remove, row_of
 from ...numerics.vector import copy
-from ...space.rules import SIZE, Cursor, Space, flip, new_cursor, parents_of, sizes_allowed
+from ...space.rules import (
+    SIZE,
+    Cursor,
+    Space,
+    flip,
+    lists_of,
+    new_cursor,
+    parents_of,
+    sizes_allowed,
+)
 
 MAX_FLIPS = 8  # In one proposal. Larger sets are hardly ever accepted.
 #: The kinds of proposal. TRADE swaps a term for a correlated one. From SET on, each picks its terms
@@ -209,11 +218,12 @@ def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
 
 def walker_at(space: Space, moves: Moves, terms: Array, most_columns: int) -> Walker:
     """Start at those of `terms` that can enter, taken in order, and any that the prior forces."""
-    chosen: dict[int, None] = {}
+    chosen, in_list = dict[int, None](), space.taken.copy()
     capacity, widths = min(most_columns, space.max_columns), np.diff(space.starts)
     (least, most), by_depth = sizes_allowed(space)[[0, -1]], Counter[int]()
     for term, width in zip(terms.tolist(), widths[terms].tolist(), strict=True):
         may_add = len(chosen) < space.max_terms and by_depth[space.depth[term]] < most
+        may_add &= not in_list[lists := lists_of(space, term)].any()
         if width <= capacity and may_add and term not in chosen:
             if (
                 sum(p in chosen for p in parents_of(space, term).tolist())
@@ -221,6 +231,7 @@ def walker_at(space: Space, moves: Moves, terms: Array, most_columns: int) -> Wa
             ):
                 chosen[term], capacity = None, capacity - width
                 by_depth[space.depth[term]] += 1
+                in_list[lists] = 1
     if len(chosen) < least:  # The narrowest are sure to fit, and none has parents.
         is_given = np.isin(np.arange(len(widths)), terms)
         chosen = dict.fromkeys(np.lexsort((~is_given, widths))[:least].tolist())

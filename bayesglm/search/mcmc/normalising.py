@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from ..._compile import Array
 from ...numerics.lists import as_bits
-from ...space.rules import Space, log_priors, with_bernoulli
+from ...space.rules import Space, exclusive_lists, log_priors, with_bernoulli
 from .chains import CHAINS, Draws, evenly
 from .known import BestModels
 
@@ -45,4 +45,7 @@ def log_total_weight(
     some = evenly(len(which), _MAX_RATIOS)
     models = as_bits(draws["models"][some], len(prob))
     ratios = log_priors(with_bernoulli(space, prob), models) - draws["log_weights"][some]
+    for terms, taken in zip(exclusive_lists(space), space.taken, strict=True):
+        odds = prob[terms] / (1 - prob[terms])  # Normalise over the models with at most one.
+        ratios += np.log1p(odds).sum() - np.log1p(odds.sum() * (1 - taken))
     return float(np.log(len(some)) - logsumexp(ratios)), True

@@ -36,6 +36,12 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 }
 
 
+def number(value: float) -> str:
+    if value in (0, 1):
+        return f"{abs(value):.0f}"
+    return f"{value:#.4g}".rstrip(".") if 1e-3 <= abs(value) < 1e4 else f"{value:.3e}"
+
+
 def _latex(text: str) -> str:
     indent = r"\quad " * text.startswith(INDENT)
     return indent + "".join(_LATEX.get(char, char) for char in text.strip())
@@ -62,7 +68,8 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 class ReportTable(SimpleTable):
     """`align` has an l or r for each column. Column `elastic` wraps when space is short.
 
-    `brief` maps some cells to shorter forms, used when the text is too wide.
+    `brief` maps some cells to shorter forms, used when the text is too wide. `lead` is a sentence
+    that goes above the header.
     """
 
     def __init__(
@@ -73,13 +80,14 @@ class ReportTable(SimpleTable):
         elastic: int,
         title: str = "",
         brief: Mapping[str, str] | None = None,
+        lead: str = "",
     ) -> None:
         super().__init__(rows, headers=header, title=title)
         self._rows, self._header, self._align, self._elastic = rows, header, align, elastic
-        self._brief = brief or {}
+        self._brief, self._lead = brief or {}, _CONTROL.sub(" ", lead)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        layout = self._header, self._align, self._elastic, self.title, self._brief
+        layout = self._header, self._align, self._elastic, self.title, self._brief, self._lead
         return ReportTable, (self._rows, *layout)
 
     @property
@@ -109,13 +117,17 @@ class ReportTable(SimpleTable):
             if row is self._header:
                 lines.append("-" * width)
         title = [self.title.center(width).rstrip()] if self.title else []
-        return "\n".join([*title, "=" * width, *filter(None, lines)])
+        lead = [*broken(self._lead, width, INDENT * 2), "-" * width] if self._lead else []
+        return "\n".join([*title, "=" * width, *lead, *filter(None, lines)])
 
     def as_html(self, **_: Any) -> str:
         lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
         if self.title:
             style = "caption-side: top; color: inherit; font-weight: bold; padding: 0.4em"
             lines.append(f'<caption style="{style}">{html.escape(self.title)}</caption>')
+        if self._lead:
+            style = "caption-side: top; color: inherit; text-align: left; padding: 0.4em 0.7em"
+            lines.append(f'<caption style="{style}">{_html(self._lead)}</caption>')
         for row in self._all_rows:
             cells = (self._html_cell(cell, at, row is self._header) for at, cell in enumerate(row))
             lines.append(f"<tr>{''.join(cells)}</tr>")
@@ -134,13 +146,14 @@ class ReportTable(SimpleTable):
         return f'<{tag} style="{"; ".join(styles)}">{_html(cell.strip())}</{tag}>'
 
     def as_csv(self, **_: Any) -> str:
-        return _csv([[self.title], *self._all_rows] if self.title else self._all_rows)
+        return _csv([[text] for text in (self.title, self._lead) if text] + self._all_rows)
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         columns = list(self._align)
         if self.natural_width > 100:
             columns[self._elastic] = r"p{0.4\linewidth}"
         lines = [rf"\textbf{{{_latex(self.title)}}}\par"] if self.title else []
+        lines += [rf"{_latex(self._lead)}\par\smallskip"] if self._lead else []
         lines += [rf"\begin{{tabular}}{{{''.join(columns)}}}", r"\hline"]
         for row in self._all_rows:
             lines.append(" & ".join(map(_latex, row)) + r" \\")

@@ -1,0 +1,1 @@
+"""Lay out tables as text, HTML, LaTeX and CSV."""
