@@ -96,6 +96,7 @@ def did_you_mean(name: str, choices: Iterable[str]) -> str:
     folded = {choice.strip().casefold(): choice for choice in choices}
     name = name.strip().casefold()
     close = difflib.get_close_matches(name, folded, n=1, cutoff=_NEAR_SPELLING)
+    close += [choice for choice in folded if choice == name[:-1]]
     close += [choice for choice in folded if len(name) > 2 and sorted(choice) == sorted(name)]
     close += [choice for choice in folded if len(name) > 2 and choice.startswith(name)]
     return f" Did you mean {folded[close[0]]!r}?" if close else ""

@@ -38,6 +38,7 @@ _HINTS = by_each_name(
         "verbose disp trace": "The only output during a fit is a progress bar, set by progress=.",
         "link": "A link is part of the family, as in family='probit'.",
         "random_state": "Use seed=.",
+        "na_action na_rm": "Use missing=.",
     }
 )
 

@@ -34,6 +34,7 @@ _OTHER_NAMES = {"jzs": "zellner-siow", "hyper-g-n": "hyper-g/n", "uip": "unit-in
 _LACKING = by_each_name(
     {
         "g-prior": "For Zellner's g-prior use 'unit-information', or priors.FixedG(g).",
+        "uniform beta-binomial": "That is a prior on models. Pass it as model_prior=.",
         "horseshoe lasso ridge": "bayesglm has no continuous shrinkage priors.",
     }
 )

@@ -26,7 +26,7 @@ from ..design.newdata.new_rows import Chunk, NewRows
 from ..design.newdata.variations import Variation, Variations
 from ..families.links import Link
 from .analysis import Analysis
-from .chosen_rows import check_variable, fitted_frame, quantiles
+from .chosen_rows import FittedRows, check_variable, median
 from .classes.draws import ClassDraws
 from .effect_sums import NO_EFFECT, UNKNOWN, ClassEffectSums, Draws, Effect, EffectSums, RowDraws
 from .mixed.slopes import GroupedRowDraws
@@ -155,7 +155,7 @@ def _settings(design: Design, at: Any, frame: pd.DataFrame, weights: Array) -> d
         return {check_variable(design, name, "at"): value for name, value in at.items()}
     summaries = {
         "mean": lambda x, w: np.average(x, weights=w),
-        "median": lambda x, w: np.mean(quantiles(x, w, [0.5 - 1e-9, 0.5 + 1e-9])),
+        "median": median,
         "zero": lambda x, w: 0.0,
     }
     summary = summaries[check_choice("at", at, ["overall", *summaries])]
@@ -174,14 +174,14 @@ def effects_at(
     rows = read(exog, vectors, unseen, random=random)
     if isinstance(at, str) and at == "overall":
         return marginal_effects(analysis, rows)
-    frame = (
-        fitted_frame(design)[0] if exog is None else new_frame(exog, design.source.array_columns)
-    )
     weights = np.nan_to_num(_shares(rows))
     if exog is None:
-        given = {role for role, value in vectors.items() if value is not None}
+        _, frame, places = FittedRows.of(analysis)
+        given, weights = {role for role, v in vectors.items() if v is not None}, weights[places]
         roles = {"offset", "exposure"} & rows.vectors.keys() - (design.source.named.keys() - given)
-        vectors = vectors | {role: rows.vectors[role] for role in roles} | {"weights": weights}
+        vectors = vectors | {r: rows.vectors[r][places] for r in roles} | {"weights": weights}
+    else:
+        frame = new_frame(exog, design.source.array_columns)
     settings = _settings(design, at, frame, weights)
     several = {name: list(values) for name, values in settings.items() if np.ndim(values)}
     each = {}
@@ -191,9 +191,7 @@ def effects_at(
     if not each:
         raise ValueError("at has an empty list of values. Give one or more.")
     fixed = [f"{name} = {value}" for name, value in settings.items() if name not in several]
-    held = (
-        [f"each number at its {at}".replace("its zero", "zero")] if isinstance(at, str) else fixed
-    )
+    held = [f"each number at {'its ' * (at != 'zero')}{at}"] if isinstance(at, str) else fixed
     return MarginalEffects._joined(each, list(several), held)
 
 
@@ -278,7 +276,8 @@ class MarginalEffects:
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html()``, ``as_latex()`` or ``as_csv()``.
         """
-        table, tail, names = self.summary_frame(alpha), alpha / 2, self._labels.names
+        table, tail, names = self.summary_frame(alpha), alpha / 2, list(self._labels.names)
+        names[:-1] = [name or "class" for name in names[:-1]]
         labels = [
             ", ".join(f"{n} = {v}" if n else str(v) for n, v in zip(names, row, strict=True))
             for row in self._labels.to_frame().itertuples(index=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -128,10 +128,10 @@ class MeanPredictions:
     def fitted(self) -> Array:
         return self.predictor(NewRows(self._problem.design, None, {}, filler=self._filler)).mean()
 
-    def fitted_at_mean(self) -> Array:
-        """Give a cheap stand-in for `fitted`, from the posterior means of the linear predictors."""
-        chunks = NewRows(self._problem.design, None, {}).chunks()
-        return np.concatenate([self._at_mean(chunk) for chunk in chunks])
+    def at_mean(self, count: int) -> Iterator[Array]:
+        """Give the fitted values at the mean coefficients, for each of `count` completions."""
+        for rows in NewRows(self._problem.design, None, {}, filler=self._filler).variants(count):
+            yield np.concatenate([self._at_mean(chunk) for chunk in rows.chunks()])
 
     def _at_mean(self, chunk: Chunk) -> Array:
         return self._problem.design.family.link.mean(self._coefficients.linear(chunk))

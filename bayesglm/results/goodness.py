@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
 from .._compile import Array
@@ -15,6 +16,7 @@ from .analysis import Analysis
 #: The summary's header takes the fitted values at the mean coefficients if the rows times the
 #: stored models are more than this. With so many rows, the two agree to the digits that it shows.
 _MOST_CELLS = 2e7
+_COMPLETIONS = 32  # Of imputed data. One of them gives an R-squared to about 0.02.
 TITLES = {
     "r_squared": "R-squared",
     "deviance_explained": "Deviance explained",
@@ -70,14 +72,25 @@ def _auc(risks: Array, cases: Array, controls: Array) -> float:
     return float(cases @ (controls.cumsum() - controls / 2) / (cases.sum() * controls.sum()))
 
 
+def _share_explained(loss: Callable[[Array], float], fitted: Array, null: Array) -> float:
+    return 1 - loss(fitted) / loss(null)
+
+
 def _of_means(analysis: Analysis, fitted: Array) -> dict[str, float]:
-    family, response = analysis.family, analysis.design.response
-    y, w, dispersion = response.y, response.weights, analysis.coefficients.dispersion
-    null = analysis.predictions.fitted_at_null()
-    explained = 1 - np.divide(
-        *(family.deviance(y, mean, dispersion) @ w for mean in (fitted, null))
+    design, family = analysis.design, analysis.family
+    y, w = design.response.y, design.response.weights
+    has_trials, dispersion = (
+        family.classifies and family.has_density,
+        analysis.coefficients.dispersion,
     )
-    if not (family.classifies and family.has_density):
+
+    def deviance(mean: Array) -> float:
+        if has_trials:  # That of the single trials, so that grouping them changes nothing.
+            return -2 * float(w @ (xlogy(y, mean) + xlogy(1 - y, 1 - mean)))
+        return float(w @ family.deviance(y, mean, dispersion))
+
+    explained = _share_explained(deviance, fitted, _null_means(analysis, deviance))
+    if not has_trials:
         name = "r_squared" if family.is_conjugate else "deviance_explained"
         return {name: explained, "rmse": np.sqrt(np.average((y - fitted) ** 2, weights=w))}
     return {
@@ -88,13 +101,26 @@ def _of_means(analysis: Analysis, fitted: Array) -> dict[str, float]:
     }
 
 
+def _null_means(analysis: Analysis, deviance: Callable[[Array], float]) -> Array:
+    """Fit an intercept and any offset, even if the formula has no intercept."""
+    design, link = analysis.design, analysis.family.link
+    if design.intercept:
+        return analysis.predictions.fitted_at_null()
+    y, w = design.response.y, design.response.weights
+    start = link.linear(np.average(y, weights=w)) - np.average(design.offset, weights=w)
+    if np.ptp(design.offset) and not link.averages_linear:
+        found = minimize_scalar(
+            lambda a: deviance(link.mean(a + design.offset)), (start, start + 0.1)
+        )
+        start = found.x
+    return link.mean(start + design.offset)
+
+
 def _of_classes(analysis: Analysis, fitted: Array) -> dict[str, float]:
     design, response = analysis.design, analysis.design.response
     w, is_own = response.weights, response.y[:, None] == np.arange(fitted.shape[1])
     null = analysis.predictions.fitted_at_null()
-    explained = 1 - np.divide(
-        *(xlogy(w, np.maximum(p[is_own], 1e-300)).sum() for p in (fitted, null))
-    )
+    explained = _share_explained(lambda p: w @ np.log(p[is_own].clip(1e-300)), fitted, null)
     found = {
         "deviance_explained": explained,
         "accuracy": np.average(fitted.argmax(axis=1) == response.y, weights=w),
@@ -143,14 +169,22 @@ _KINDS: dict[str, Callable[[Analysis, Array], dict[str, float]]] = {
 }
 
 
+def _statistics(analysis: Analysis, is_rough: bool) -> dict[str, float]:
+    predictions, of_fitted = analysis.predictions, _KINDS[analysis.family.predictions.kind]
+    if not analysis.posterior.completions:
+        return of_fitted(analysis, *predictions.at_mean(1) if is_rough else [predictions.fitted])
+    # A fitted value that is averaged over completions has seen the response, and would flatter.
+    each = [of_fitted(analysis, fitted) for fitted in predictions.at_mean(_COMPLETIONS)]
+    return {name: float(np.mean([found[name] for found in each])) for name in each[0]}
+
+
 def fit_statistics(analysis: Analysis) -> dict[str, float]:
-    return _KINDS[analysis.family.predictions.kind](analysis, analysis.predictions.fitted)
+    return _statistics(analysis, False)
 
 
 def leading_statistics(analysis: Analysis) -> dict[str, float]:
     """Give the first two that have a title, by their titles."""
-    predictions, cells = analysis.predictions, analysis.design.rows * len(analysis.posterior.stored)
     with silenced():
-        fitted = predictions.fitted if cells <= _MOST_CELLS else predictions.fitted_at_mean()
-    found = _KINDS[analysis.family.predictions.kind](analysis, fitted)
+        is_large = analysis.design.rows * len(analysis.posterior.stored) > _MOST_CELLS
+        found = _statistics(analysis, is_large)
     return dict([(TITLES[name], value) for name, value in found.items() if name in TITLES][:2])

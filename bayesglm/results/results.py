@@ -44,6 +44,7 @@ _KEYWORDS = by_each_name(
         "type linear": "Predictions are of the mean, unless you pass which='linear'.",
         "interval se_fit": "For intervals use get_prediction(...).summary_frame().",
         "level": "For an interval's level give alpha, which is 1 minus the level.",
+        "dummy count": "To get the change between a column's levels, write C(x) in the formula.",
         "atexog": "Pass those values as at={'column': value}.",
         "estimator": "For a single model use submodel('best'), 'median' or 'predictive'.",
     }
@@ -190,13 +191,14 @@ class BayesGLMResults(
         """Measure how well `fittedvalues` match the response. On new rows the fit will be worse.
 
         Rows count by their weights. With random effects, the fitted values include the groups'.
+        With imputed predictors, each statistic is averaged over completed data sets.
 
         Returns
         -------
         Series
             Those that apply. The Gaussian family has ``r_squared`` and ``rmse``, and other amounts
             and counts ``deviance_explained`` and ``rmse``; each is relative to the model with only
-            the intercept and any offset. A binomial has ``auc``, ``deviance_explained``, ``brier``
+            an intercept and any offset. A binomial has ``auc``, ``deviance_explained``, ``brier``
             and ``accuracy``, over its trials. Classes have the last three, with the Brier score
             summed over classes. Ordered classes, Cox's model and matched sets have Harrell's
             ``concordance``, within any strata.

@@ -256,5 +256,5 @@ def test_small_binary_groups_under_laplaces_method_warn():
     data = pd.DataFrame({"x": rng.normal(size=300), "pair": pair, "other": np.arange(300) % 7})
     data["y"] = rng.random(300) < expit(data.x + 3 * rng.normal(size=150)[pair])
     select("y ~ x + (1 | pair)", data, "binomial", prior="bic")
-    with pytest.warns(UserWarning, match=r"2.0 binary outcomes.*\(1 \| pair\) alone"):
+    with pytest.warns(UserWarning, match=r"2.0 outcomes.*\(1 \| pair\) alone"):
         select("y ~ x + (1 | pair) + (1 | other)", data, "binomial", prior="bic")

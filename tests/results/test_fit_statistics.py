@@ -52,10 +52,7 @@ def test_a_binomial_counts_each_trial():
         "brier": metrics.brier_score_loss(y, p),
         "accuracy": metrics.accuracy_score(y, p > 0.5),
     }
-    deviances = [
-        sm.families.Binomial().deviance(data.k / 4, mean) for mean in (res.fittedvalues, y.mean())
-    ]
-    want["deviance_explained"] = 1 - np.divide(*deviances)
+    want["deviance_explained"] = 1 - metrics.log_loss(y, p) / metrics.log_loss(y, 0 * p + y.mean())
     assert res.fit_statistics().to_dict() == pytest.approx(want)
     assert f"AUC: {want['auc']:.3f}" in notes(res)
 
@@ -130,3 +127,30 @@ def test_the_header_of_a_large_problem_has_nearly_the_same_figures(left, family,
     want = goodness.leading_statistics(analysis)
     monkeypatch.setattr(goodness, "_MOST_CELLS", 0)
     assert goodness.leading_statistics(analysis) == pytest.approx(want, abs=1e-3)
+
+
+def test_without_an_intercept_the_comparison_still_has_one():
+    data = simulated("poisson").assign(e=lambda frame: np.exp(frame.c / 2))
+    res = select("y ~ 0 + a", data)
+    assert res.fit_statistics().r_squared == pytest.approx(
+        metrics.r2_score(data.y, res.fittedvalues)
+    )
+    res, null = (
+        select("y ~ 0 + a", data, "poisson", exposure="e"),
+        data.e * data.y.sum() / data.e.sum(),
+    )
+    ours, theirs = (
+        metrics.mean_poisson_deviance(data.y, mean) for mean in (res.fittedvalues, null)
+    )
+    assert res.fit_statistics().deviance_explained == pytest.approx(1 - ours / theirs)
+
+
+def test_imputing_does_not_flatter_the_fit():
+    """The fitted values, which have seen the response, would give an R-squared of 0.65."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=600)}).assign(y=lambda d: d.x + rng.normal(size=600))
+    gappy = data.assign(x=data.x.where(data.index % 2 == 0))
+    res = select("y ~ x", gappy, missing="impute", seed=0, maxiter=512)
+    assert res.fit_statistics().r_squared == pytest.approx(data.corr().x.y ** 2, abs=0.07)
+    effect = res.get_margeff(at="median").summary_frame()["mean"]
+    assert effect.x == pytest.approx(res.params.x)

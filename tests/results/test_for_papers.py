@@ -62,7 +62,7 @@ def test_survival_curves_end_with_their_stratum(res):
     for hepato, line in enumerate(cox.plot_survival().axes[0].lines):
         times, survival = line.get_data()
         assert times[-1] == data.time[data.hepato == hepato].max()
-        row = {"age": np.quantile(data.age, 0.5, method="lower"), "hepato": hepato}
+        row = {"age": data.age.median(), "hepato": hepato}
         assert_allclose(survival, cox.predict_survival(row, times).iloc[0])
     with pytest.raises(ValueError, match="family='cox'"):
         res.plot_survival()
@@ -129,3 +129,36 @@ def test_the_table(res):
 def test_a_ratio_near_one_keeps_its_digits():
     res = select("y ~ I(1000 * a)", DATA, "binomial")
     assert res.table().iloc[0, 1].startswith(f"{np.exp(res.param_medians.iloc[1]):.5f} (1.00")
+
+
+def test_the_table_matches_effects_to_recoded_factors_and_names_its_units():
+    data = DATA.assign(k=np.arange(201) % 3 + 1)
+    res = select("b ~ a + C(k + 1, Treatment(3))", data, always=["C(k + 1, Treatment(3))"])
+    table = res.table(conditional=False, per_sd=True)
+    assert table.index[0] == "a, per sd" and table.index[1].endswith("[T.2] (vs 3)")
+    assert table["Coefficient"].tolist() == table["Change in the mean"].tolist()
+
+
+def test_expressions_that_summarise_or_have_gaps():
+    data = DATA.assign(c=DATA.c.where(DATA.index % 4 > 0))
+    res = select("y ~ I(a - a.mean()) + cut(b, [-9, 0, 9]) + c.fillna(5)", data, "binomial")
+    want = res.get_margeff(data.assign(a=1)).summary_frame()
+    assert_allclose(res.get_margeff(at={"a": 1}).summary_frame(), want)
+    (ax,) = res.plot_effect("a").axes
+    a, mean = ax.lines[0].get_data()
+    assert_allclose(mean, res.predict(pd.DataFrame({"a": a, **data[["b", "c"]].median()})))
+    assert ax.texts[0].get_text() == f"At b = {data.b.median():.4g}, c = {data.c.median():.4g}"
+    with pytest.raises(ValueError, match="use by="):
+        res.plot_effect("a", at={"b": [0, 1]})
+
+
+def test_strata_that_are_expressions(res):
+    data = datasets.load("pbc")
+    cox = select("Surv(time, death) ~ age + strata(age > 60) + strata(sex)", data, "cox")
+    line = cox.plot_survival().axes[0].lines[2]
+    assert line.get_label() == " age > 60 = True, sex = f"
+    ages = data.query("age > 60 and sex == 'f'").age
+    row = {"age": np.quantile(ages, 0.5, method="higher"), "sex": "f"}
+    assert_allclose(line.get_ydata(), cox.predict_survival(row, line.get_xdata()).iloc[0])
+    with pytest.raises(ValueError, match="only defines the strata"):
+        cox.plot_effect("sex")

@@ -114,7 +114,7 @@ def test_html_keeps_columns_apart_and_levels_indented_in_any_theme():
         cell.text: float(re.search(r"padding: \S+ \S+ \S+ ([\d.]+)em", cell.get("style"))[1])
         for cell in tables[1].iter("td")
     }
-    assert left["f[T.v]"] > left["f"] == min(left.values()) > 0
+    assert left["f[T.v]"] > left["f (vs u)"] == min(left.values()) > 0
     assert set(re.findall(r"(?:color|background): (\w+)", page)) == {"inherit"}
 
 
@@ -139,7 +139,9 @@ def test_the_forest_shows_the_frame(eform):
     figure, ax = plt.subplots()
     assert res.plot_forest(["f", "a"], ax, alpha=0.2, eform=eform, **options) is figure
     frame = res.summary_frame(0.2, eform=eform, **options).loc[["f[T.v]", "f[T.w]", "a"]]
-    assert [label.get_text() for label in ax.get_yticklabels()] == list(frame.index)
+    assert [label.get_text().split(" (vs u)")[0] for label in ax.get_yticklabels()] == list(
+        frame.index
+    )
     assert_allclose(
         np.array(ax.collections[0].get_segments())[..., 0], frame[["ci_lower", "ci_upper"]]
     )

@@ -41,7 +41,7 @@ def relations_among(
     """Find the linear relations among the columns of `terms`.
 
     With too few rows to check all the terms together, check each interaction that involves a
-    factor, with its lower-order terms. `tolerance` has each coefficient's tolerance for aliasing.
+    factor, with its lower-order terms. `tolerance` has each column's tolerance for aliasing.
     """
     if len(design.columns_of(terms)) < design.rows - 1:
         groups = [terms] * is_aliased
@@ -49,7 +49,7 @@ def relations_among(
         groups = list(_factor_interactions(design, terms))
     found = []
     for group in groups:
-        cutoff = tolerance[design.places_of(group)].max(initial=0)
+        cutoff = tolerance[design.intercept + design.columns_of(group)].max(initial=0)
         found.append(_relations(design, design.columns_of(group), cutoff, max(cutoff, _VIOLATION)))
     return [relations for relations in found if len(relations.weights)]
 

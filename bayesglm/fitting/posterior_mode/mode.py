@@ -134,7 +134,7 @@ def _step_size(basis: Basis, mode: Mode) -> float:
 def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold: float) -> float:
     """Give the log marginal likelihood, or NaN on failure. Below `threshold` it is rougher."""
     point, step, size = mode.at.point, mode.step, len(mode.step)
-    value, error = 0.0, math.inf
+    value, error, damping, last_height = 0.0, math.inf, 1.0, -math.inf
     for steps in range(_MAX_STEPS):
         height, (decrement, log_det) = (_penalised(mode.base, tau, point), newton_step(mode, tau))
         if is_far := math.isnan(decrement) and not mode.concave:  # Use Fisher scoring.
@@ -156,12 +156,14 @@ def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold:
             return value
         if steps > _PATIENCE and 0.5 * decrement < mode.noise:
             return value
-        length = min(1.0, _LONGEST_STEP / reach)
-        least = height - mode.noise - ROUNDING * (1.0 + abs(height))
+        # The allowance for noise would let steps that overshoot go round in a cycle.
+        rounding = ROUNDING * (1.0 + abs(height))
+        damping = min(1.0, damping * (0.5 if height < last_height - rounding else 1.5))
+        length, last_height = damping * min(1.0, _LONGEST_STEP / reach), height
         add_multiple(point, length, step, size)
         for _halving in range(_MAX_HALVINGS):
             expand(objective, basis, mode.at, False)
-            if _penalised(mode.base, tau, point) >= least:
+            if _penalised(mode.base, tau, point) >= height - mode.noise - rounding:
                 break
             length *= 0.5
             add_multiple(point, -length, step, size)

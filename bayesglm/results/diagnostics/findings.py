@@ -33,7 +33,7 @@ _MASS_AT_LIMIT = 0.1  # With more of the posterior at the size limit, the answer
 _FAR_APART = 0.1  # Groups of chains whose probabilities differ by more may be in different modes.
 _INFLATED = 2.0  # An error variance this many times that of least squares is not shrinkage.
 _MANY_PERFECT = 0.2  # Perfectly predicted rows per residual dof. Log BFs are then 25% too large.
-_TIED = 0.01  # A smaller gap in log Bayes factors is no preference.
+_TIED = 0.1  # A smaller gap in log Bayes factors is no preference.
 #: Degrees of freedom at which one estimate in ten is below a half, or a fifth, of the true scale.
 _FEW_DOF, _VERY_FEW_DOF = 10, 4
 

@@ -126,7 +126,8 @@ class Figures(TermMembers):
         variable : str
             A column of the data.
         by : str, optional
-            Another, with a curve for each level, or at a number's 10%, 50% and 90% points.
+            Another, with a curve for each value. A number with over five values has curves at its
+            10%, 50% and 90% points.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default a new figure.
         at : dict, optional
@@ -148,8 +149,8 @@ class Figures(TermMembers):
         Parameters
         ----------
         exog : DataFrame, optional
-            Up to ten rows, whose index labels the curves. By default a row of medians and commonest
-            levels, in each stratum.
+            Up to ten rows, whose index labels the curves. By default a row of all the data's
+            medians and commonest levels, put in each stratum in turn.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default a new figure.
         offset, alpha

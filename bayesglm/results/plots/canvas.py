@@ -22,7 +22,7 @@ PALETTE = (
     "#882255",
     "#999933",
 )
-_LEGEND_WIDTH, _KEY_WIDTH = 84, 9  # In characters: a row of a legend, and the mark beside a label.
+_LEGEND_WIDTH, _KEY_WIDTH = 76, 9  # In characters: a row of a legend, and the mark beside a label.
 _LONGEST_NAME = 44  # Beside an axis. A longer one would squeeze the plot.
 
 

@@ -122,6 +122,8 @@ def forest(analysis: Analysis, names: Any, view: View, ax: Any) -> Any:
     label = f"{heading(analysis, view).capitalize()}: median" if view.eform else "Coefficient: mean"
     label += f" and {100 - 200 * view.tail:g}% interval" + ", given inclusion" * view.conditional
     label += ", per sd" * view.per_sd
+    if design.coefficients.per_column > 1 and design.response.classes:
+        remark = "; ".join(filter(None, [f"each against {design.response.classes[0]}", remark]))
     ax.set(xlabel=label + f"\n({remark})" * bool(remark), ylim=(len(columns) - 0.4, -0.6))
     pairs = zip(
         analysis.coefficients.names[columns], design.coefficient_terms[columns], strict=True

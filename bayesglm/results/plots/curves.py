@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Mapping
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._messages import silenced, warn
+from ...design.design import Design
+from ...design.formula.syntax import columns_of
 from ..analysis import Analysis
-from ..chosen_rows import check_variable, few_values, fitted_frame, is_continuous, typical_row
+from ..chosen_rows import FittedRows, check_variable
 from .canvas import GREY, PALETTE, axes_for, legend, pyplot, ratio_axis
 
 _POINTS, _MOST_TIMES, _MOST_MARKS = 60, 300, 500  # On a curve, on a survival curve, and in a rug.
+_NOTE_WIDTH = 80  # Characters that fit below a panel.
 _BAND, _SPREAD = 0.18, 0.4  # A band's opacity, and the share of a level's width that points take.
 
 
@@ -26,8 +31,14 @@ def _check_count(count: int, what: str) -> None:
         )
 
 
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return np.format_float_positional(value, 4, fractional=bool(abs(value) >= 1000), trim="-")
+    return str(value)
+
+
 def _label(name: str, value: Any) -> str:
-    return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+    return f"{name} = {_text(value)}"
 
 
 def _draw(ax: Any, x: list[Any], curves: Mapping[str, pd.DataFrame], is_line: bool) -> None:
@@ -42,91 +53,99 @@ def _draw(ax: Any, x: list[Any], curves: Mapping[str, pd.DataFrame], is_line: bo
             ax.vlines(places, low, high, color=PALETTE[at])
     if not is_line:
         ax.set_xticks(
-            range(len(x)), list(map(str, x)), parse_math=False, rotation=90 * (len(x) > 8)
+            range(len(x)), list(map(_text, x)), parse_math=False, rotation=90 * (len(x) > 8)
         )
         ax.set_xlim(-0.5, len(x) - 0.5)
+
+
+def _predicted(
+    analysis: Analysis, fitted: FittedRows, new: pd.DataFrame, alpha: float
+) -> pd.DataFrame:
+    predictions, vectors = analysis.predictions, fitted.typical_vectors(len(new))
+    rows = predictions.rows(new, vectors, "raise", random=not analysis.design.random)
+    rows.unseen = None  # So that an error does not advise an option that plots lack.
+    return predictions.predictor(rows).with_uncertainty(None).summary_frame(alpha)
+
+
+def _what_is_predicted(design: Design) -> str:
+    name, family = design.response.name, design.family
+    if design.response.classes:
+        return f"Probability of each class of {name}"
+    if family.predictions.is_relative:
+        return family.predictions.label
+    if design.response.success is not None:
+        return f"Probability that {name} is {design.response.success}"
+    return f"{'Probability' if family.classifies else 'Mean'} of {name}"
+
+
+def _held(fitted: FittedRows, row: pd.DataFrame) -> str:
+    """Describe the values at which the other variables are held."""
+    vectors = {role: v[0] for role, v in fitted.typical_vectors(1).items() if v is not None}
+    strata = columns_of(variable.factor for variable in fitted.design.strata)
+    terms = fitted.design.terms_by_column
+    values = {name: row[name].iloc[0] for name in row if name in terms or name not in strata}
+    sizes = {name: values[name] for name in fitted.design.source.named.values() if name in values}
+    text = ", ".join(starmap(_label, (vectors | sizes | values).items()))
+    return textwrap.fill(f"At {text}", _NOTE_WIDTH, max_lines=2, placeholder=" ...") * bool(text)
+
+
+def _panels(count: int, ax: Any) -> list[Any]:
+    if count == 1:
+        return [axes_for(ax, 6.5, 4.4)]
+    if ax is not None:
+        raise ValueError("With classes, by= needs a panel for each of its values. Omit ax=.")
+    rows, columns = math.ceil(count / 3), min(count, 3)
+    figure = pyplot().figure(figsize=(1 + 3.2 * columns, 1 + 3.2 * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
 
 
 def effect(
     analysis: Analysis, variable: Any, by: Any, at: Mapping[str, Any], alpha: float, ax: Any
 ) -> Any:
-    design, predictions = analysis.design, analysis.predictions
-    (frame, _), name = fitted_frame(design), check_variable(design, variable, "plot_effect")
+    design, fitted = analysis.design, FittedRows.of(analysis)
+    name = check_variable(design, variable, "plot_effect")
     if (by is not None and check_variable(design, by, "by") == name) or {name, by} & {*at}:
         raise ValueError("variable, by and at must name different columns.")
-    is_line = is_continuous(design, name, frame[name]) and frame[name].nunique() > 2
-    x = frame[name].drop_duplicates().sort_values().tolist()
-    x = np.linspace(x[0], x[-1], _POINTS).tolist() if is_line else x
-    (row, vectors), tables = typical_row(design, at), {}
-    for value in [None] if by is None else few_values(design, by, frame[by]):
-        new = (
-            row.loc[[0] * len(x)]
-            .reset_index(drop=True)
-            .assign(**{name: x} | ({by: value} if by else {}))
-        )
-        given = {
-            role: np.full(len(x), vectors[role]) if role in vectors else None
-            for role in ("offset", "exposure")
-        }
-        rows = predictions.rows(new, given, "raise", random=not design.random)
-        table = predictions.predictor(rows).with_uncertainty(None).summary_frame(alpha)
-        tables["" if by is None else _label(by, value)] = table
-
-    panels, label = {"": tables}, f"Mean of {design.response.name}"
-    if classes := design.response.classes:
+    is_line, observed = fitted.is_continuous(name), fitted.distinct(name)
+    x = np.linspace(observed[0], observed[-1], _POINTS).tolist() if is_line else observed
+    new = fitted.typical(at, len(x)).assign(**{name: x})
+    frames = {"": new}
+    if by is not None:
+        frames = {_label(by, value): new.assign(**{by: value}) for value in fitted.few_values(by)}
+    classes = design.response.classes
+    _check_count(len(classes or frames), "The response" if classes else f"by={by!r}")
+    tables = {label: _predicted(analysis, fitted, rows, alpha) for label, rows in frames.items()}
+    panels = {"": tables}
+    if classes:
         panels = {title: {str(c): t.xs(c, level=1) for c in classes} for title, t in tables.items()}
-        label = f"Probability of each class of {design.response.name}"
-    elif design.family.predictions.is_relative:
-        label = design.family.predictions.label
-    elif design.response.success is not None:
-        label = f"Probability that {design.response.name} is {design.response.success}"
-    _check_count(len(classes or tables), "The response" if classes else f"by={by!r}")
-    if len(panels) == 1:
-        axes = [axes_for(ax, 6.5, 4.2)]
-    elif ax is None:
-        size = 1 + 3.2 * min(len(panels), 3), 0.8 + 3.2 * math.ceil(len(panels) / 3)
-        figure = pyplot().figure(figsize=size, layout="constrained")
-        axes = [
-            figure.add_subplot(math.ceil(len(panels) / 3), min(len(panels), 3), i + 1)
-            for i in range(len(panels))
-        ]
-    else:
-        raise ValueError("With classes, by= needs a panel for each of its values. Omit ax=.")
+
+    axes, marks = _panels(len(panels), ax), observed[:: math.ceil(len(observed) / _MOST_MARKS)]
     for panel, (title, curves) in zip(axes, panels.items(), strict=True):
         _draw(panel, x, curves, is_line)
         panel.set_xlabel(name + f"\n({title})" * bool(title), parse_math=False)
         if is_line:
-            marks = np.unique(frame[name])
-            marks = marks[:: math.ceil(len(marks) / _MOST_MARKS)]
-            panel.plot(marks, 0 * marks, "|", color=GREY, transform=panel.get_xaxis_transform())
+            along_axis = {"color": GREY, "transform": panel.get_xaxis_transform()}
+            panel.plot(marks, np.zeros(len(marks)), "|", **along_axis)
         if classes:
             panel.set_ylim(0, 1)
         if design.family.predictions.is_relative:
             ratio_axis(panel, "y")
-    axes[0].set_ylabel(f"{label}\nwith {100 - 100 * alpha:g}% interval", parse_math=False)
+    label = f"{_what_is_predicted(design)}\nwith {100 - 100 * alpha:g}% interval"
+    axes[0].set_ylabel(label, parse_math=False)
+    note = _held(fitted, new.drop(columns=[name, by], errors="ignore"))
+    below = {"xycoords": axes[0].xaxis.label, "textcoords": "offset points", "va": "top"}
+    axes[0].annotate(note, (0.5, 0), (0, -4), ha="center", size="small", parse_math=False, **below)
     if classes or by is not None:
         legend(axes[0])
     return axes[0].figure
 
 
 def survival(analysis: Analysis, exog: Any, offset: Any, alpha: float, ax: Any) -> Any:
-    design, response, curves = analysis.design, analysis.design.response, analysis.survival
+    response, curves = analysis.design.response, analysis.survival
     assert response.times is not None
     if exog is None:
-        (row, vectors), (frame, _) = typical_row(design, {}), fitted_frame(design)
-        names = list(dict.fromkeys(name for v in design.strata for name in v.factor.columns))
-        strata = frame[names].iloc[np.unique(design.cells[1], return_index=True)[1]]
-        labels = [
-            ", ".join(map(_label, names, values)) or "A typical row"
-            for values in strata.to_numpy(object)
-        ]
-        exog = (
-            row.loc[[0] * len(labels)]
-            .assign(**{n: strata[n].array for n in names})
-            .set_axis(labels)
-        )
-        if offset is None and "offset" in vectors:
-            offset = np.full(len(exog), vectors["offset"])
+        exog = (fitted := FittedRows.of(analysis)).typical_by_stratum()
+        offset = fitted.typical_vectors(len(exog))["offset"] if offset is None else offset
     events = np.unique(response.times[response.y > 0])
     times = np.unique([0, *events[:: math.ceil(len(events) / _MOST_TIMES)], response.times.max()])
     rows = curves.survival_rows(exog, offset, "raise")
@@ -136,12 +155,10 @@ def survival(analysis: Analysis, exog: Any, offset: Any, alpha: float, ax: Any) 
         table = curves.survival(rows, times).summary_frame(alpha).to_numpy()
     warn(rows.notices)
     ax = axes_for(ax, 6.5, 4.2)
-    for at, (label, curve) in enumerate(
-        zip(rows.index, np.split(table, len(rows.index)), strict=True)
-    ):
+    for at, curve in enumerate(np.split(table, len(rows.index))):
         shown, colour = slice(np.searchsorted(times, ends[at]) + 1), PALETTE[at]
         x, (mean, _, low, high) = np.minimum(times[shown], ends[at]), curve[shown].T
-        ax.step(x, mean, where="post", color=colour, label=f" {label}")
+        ax.step(x, mean, where="post", color=colour, label=f" {rows.index[at]}")
         ax.fill_between(x, low, high, step="post", color=colour, alpha=_BAND, linewidth=0)
     ax.set(xlabel="Time", ylabel=f"Survival, with {100 - 100 * alpha:g}% interval")
     ax.set(xlim=(0, None), ylim=(0, 1.02))
