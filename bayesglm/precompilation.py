@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ._compile import announce_compiling, compile_from_now, may_compile
+from ._compile.kernels import lowered
 from ._messages import silenced
 from .families import every_family
-from .model import select
+from .model import BayesGLM, select
 from .priors import SpikeSlab
 from .search.mcmc.group import MANY_TERMS
 
@@ -55,5 +56,8 @@ def precompile() -> None:
         # With this many terms, the sampler also looks for correlated and nearly dependent columns.
         wide = data.join(pd.DataFrame(rng.normal(size=(60, MANY_TERMS))).add_prefix("x"))
         select("y ~ .", wide, seed=0, maxiter=256, progress=False)
+        # Whether a search comes to take steps at a fixed g is a matter of chance, so ask for that.
+        model = BayesGLM.from_formula("y ~ c", data, "binomial", information="null")
+        lowered(model._problem.scorer().fitter.fit_at_g)
         # Too many models to enumerate, so the model prior must be sampled too.
         run("y ~ (. - group)^2", model_prior="uniform", method="mcmc")

@@ -48,11 +48,21 @@ def summed(values: Any) -> Any:
 
 
 @inline
-def kept(values: Any, out: Any, i: Any) -> Any:
-    """Like `summed`, but also write the values to `out`, unless that is empty."""
-    if len(out):
+def kept(values: Any, is_wanted: bool, out: Any, i: Any) -> Any:
+    """Like `summed`, but also write the values to `out` if they are wanted.
+
+    `out` must be an array that the loop uses anyway. An empty stand-in could seem to overlap the
+    others, and the loop would then not run vectorised.
+    """
+    if is_wanted:
         out[i] = values
     return summed(values)
+
+
+@compiled_as(_identity)
+def multiplied(values: Any) -> Any:
+    """Take the product over a loop."""
+    return np.multiply.reduce(values, axis=-1)
 
 
 @compiled_as(_identity)

@@ -21,10 +21,10 @@ from .coefficients import Coefficients
 from .links import Link
 from .response import Left, Response
 
-#: (start, expected, dispersion, eta, weight, score, loglik) -> the log-likelihood of len(eta) rows
-#: from `start`, up to a constant. It fills their information, observed or `expected`, their score,
-#: and unless it is empty, `loglik` with each row's part of the total.
-ROWS = Interface("int64, boolean, float64" + ", float64[::1]" * 4)
+#: (start, expected, dispersion, eta, weight, score, by_row) -> the log-likelihood of len(eta) rows
+#: from `start`, up to a constant. It fills their information, observed or `expected`, and their
+#: score. If `by_row`, it replaces eta by each row's part of the total.
+ROWS = Interface("int64, boolean, float64" + ", float64[::1]" * 3 + ", boolean")
 #: (dispersion, eta, leverage, weight, score): add Firth's penalty to each curvature and score.
 FIRTH = Interface("float64, float64[::1], float64[::1], float64[::1], float64[::1]")
 #: (dispersion, mean, weight) -> the log-likelihood of all the rows at those means, up to what the

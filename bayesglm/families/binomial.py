@@ -11,7 +11,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from .._compile import Array, Box, inline
-from .._compile.lanes import each, kept, maximum, minimum, where
+from .._compile.lanes import each, kept, maximum, minimum, multiplied, summed, where
 from .._messages import Notice, backticked, listing
 from ..numerics.elementary import exp, log, log1p
 from ..numerics.normal import LOG_ROOT_TWO_PI, mills_ratio
@@ -30,14 +30,14 @@ _MATCHED_SETS = "Use strata() for such a grouping, which gives conditional logis
 _ROW_EFFECT = "a random effect for each row, (1 | row), where the column row numbers the rows"
 _INFLATED = 0.05  # A relative bias in a probability worth correcting. Ten cases give about this.
 _MAX_LOG_RATE = 200.0  # Far past where a mean rounds to 1, and far short of overflow.
+_FACTORS = 512  # So many numbers up to 2 have a product that is far short of overflow.
 _TINY = 1e-6  # A predicted probability is good to 1e-10, so a smaller one loses digits.
 
 
 class Trials(NamedTuple):
-    """Each is (rows,)."""
-
-    y: Array  # The proportion of successes.
-    weights: Array  # The number of trials, times any other weights.
+    y: Array  # (rows,) The proportion of successes.
+    weights: Array  # (rows,) The number of trials, times any other weights.
+    is_binary: bool  # Whether every weight is 0 or 1.
 
 
 @ROWS.implementation()
@@ -49,19 +49,32 @@ def _logit_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
-    y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
-    for i in each(len(eta)):
-        # Work with the smaller of the two probabilities, which keeps its relative accuracy.
-        size, positive = abs(eta[i]), eta[i] > 0.0
-        odds = exp(-size)
-        large = 1.0 / (1.0 + odds)
-        small, against = odds * large, where(positive, 1.0 - y[i], y[i])
-        excess = w[i] * (small - against)
-        score[i] = where(positive, excess, -excess)
-        weight[i] = w[i] * (small * large + LEAST_WEIGHT)
-        total += kept(w[i] * (log(large) - against * size), loglik, i)
+    # Several short loops are faster than one, whose steps would each wait for the last.
+    y, w, total, n = box[0].y[start:], box[0].weights[start:], 0.0, len(eta)
+    for i in each(n):  # For now, keep the odds of the less likely outcome, and the predictor.
+        weight[i], score[i] = exp(-abs(eta[i])), eta[i]
+    if box[0].is_binary and not by_row:  # One logarithm then serves many rows.
+        for first in range(0, n, _FACTORS):
+            product, odds, some = 1.0, weight[first:], w[first:]
+            for i in each(min(_FACTORS, n - first)):
+                product *= multiplied(1.0 + some[i] * odds[i])
+            total -= np.log(product)
+        for i in each(n):
+            total -= summed(w[i] * where(eta[i] > 0.0, 1.0 - y[i], y[i]) * abs(eta[i]))
+    else:
+        for i in each(n):
+            against = where(eta[i] > 0.0, 1.0 - y[i], y[i])
+            total += kept(-w[i] * (log(1.0 + weight[i]) + against * abs(eta[i])), by_row, eta, i)
+    for i in each(n):  # The smaller of the two probabilities keeps its relative accuracy.
+        positive, large = score[i] > 0.0, 1.0 / (1.0 + weight[i])
+        small = weight[i] * large
+        excess = w[i] * (small - where(positive, 1.0 - y[i], y[i]))
+        score[i], weight[i] = (
+            where(positive, excess, -excess),
+            w[i] * (small * large + LEAST_WEIGHT),
+        )
     return total
 
 
@@ -85,7 +98,7 @@ def _probit_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
@@ -101,7 +114,7 @@ def _probit_rows(
         excess = w[i] * ((1.0 - against) * gentle - against * steep)
         score[i] = where(positive, excess, -excess)
         logs = against * (log_density + log(ratio)) + (1.0 - against) * log(1.0 - small)
-        total += kept(w[i] * logs, loglik, i)
+        total += kept(w[i] * logs, by_row, eta, i)
     return total
 
 
@@ -133,7 +146,7 @@ def _cloglog_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
@@ -141,7 +154,7 @@ def _cloglog_rows(
         observed = y[i] * rise * maximum(rise + rate - 1.0, 0.0) + (1.0 - y[i]) * rate
         weight[i] = w[i] * (where(expected, rise * rate, observed) + LEAST_WEIGHT)
         score[i] = w[i] * (y[i] * rise - (1.0 - y[i]) * rate)
-        total += kept(w[i] * (y[i] * log_mean - (1.0 - y[i]) * rate), loglik, i)
+        total += kept(w[i] * (y[i] * log_mean - (1.0 - y[i]) * rate), by_row, eta, i)
     return total
 
 
@@ -245,7 +258,7 @@ class Binomial(Family):
         return mean * (1 - mean)
 
     def row_data(self, y: Array, weights: Array) -> Trials:
-        return Trials(y, weights)
+        return Trials(y, weights, bool(((weights == 0) | (weights == 1)).all()))
 
     def log_likelihood(self, y: Array, precision: Array, eta: Array, dispersion: Array) -> Array:
         successes, failures = y * precision, (1 - y) * precision

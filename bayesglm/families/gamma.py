@@ -38,14 +38,14 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     log_y, w, total, shape = box[0].log_y[start:], box[0].weights[start:], 0.0, 1.0 / phi
     for i in each(len(eta)):
         gap, nu = log_y[i] - eta[i], w[i] * shape
         ratio = exp(gap)
         score[i], weight[i] = nu * (ratio - 1.0), nu * (1.0 if expected else ratio + LEAST_WEIGHT)
-        total += kept(-nu * exp_excess(gap, ratio), loglik, i)
+        total += kept(-nu * exp_excess(gap, ratio), by_row, eta, i)
     return total
 
 

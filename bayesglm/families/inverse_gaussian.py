@@ -26,14 +26,14 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     log_y, w, total, inverse = box[0].log_y[start:], box[0].weights[start:], 0.0, 1.0 / phi
     for i in each(len(eta)):
         ratio, scaled = exp(minimum(log_y[i] - eta[i], _MAX_GAP)), w[i] * inverse
         score[i] = scaled * ratio * (ratio - 1.0)
         weight[i] = scaled * (ratio * where(expected, 1.0, 2.0 * ratio - 1.0) + LEAST_WEIGHT)
-        total += kept(-0.5 * scaled * (ratio - 1.0) ** 2, loglik, i)
+        total += kept(-0.5 * scaled * (ratio - 1.0) ** 2, by_row, eta, i)
     return total
 
 

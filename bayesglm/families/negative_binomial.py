@@ -48,7 +48,7 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     counts, inverse_y, total, shape = box[0].counts, box[0].inverse_y[start:], 0.0, 1.0 / alpha
     y, log_y, w = counts.y[start:], counts.log_y[start:], counts.weights[start:]
@@ -63,7 +63,7 @@ def _log_rows(
         failures = _precise(alpha * residual, log(ratio))
         successes = _precise(-residual * inverse_y[i], capped - log_y[i] + failures)
         failures -= maximum(eta[i] - _MAX_ETA, 0.0)
-        total += kept(w[i] * (y[i] * successes + shape * failures), loglik, i)
+        total += kept(w[i] * (y[i] * successes + shape * failures), by_row, eta, i)
     return total
 
 

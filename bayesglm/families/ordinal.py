@@ -47,12 +47,11 @@ class OrdinalRows(NamedTuple):
 
 
 @routine
-def _are_ordered(data: OrdinalRows, eta: Array, weight: Array, score: Array, loglik: Array) -> bool:
+def _are_ordered(data: OrdinalRows, eta: Array, weight: Array, score: Array) -> bool:
     """Say whether every gap is positive. Also clear the outputs for the gaps and any padding."""
     first, worst = data.ends + 2 * len(data.weights), -1.0
     fill(weight[first:], 0.0)
     fill(score[first:], 0.0)
-    fill(loglik, 0.0)
     if len(data.gap_weights):
         for j in each(first, first + len(data.gap_weights)):
             worst = max(worst, highest(-eta[j]))
@@ -68,21 +67,23 @@ def _logit_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     """The probability is F(upper) (1 - F(lower)) (1 - exp(-gap)), so the rows are independent."""
     data = box[0]
     first, w = data.ends + 2 * len(data.weights), data.gap_weights
-    if not _are_ordered(data, eta, weight, score, loglik):
+    if not _are_ordered(data, eta, weight, score):
         return math.nan
-    total = call_rows(data.binary, (0, False, 1.0, eta[:first], weight, score, loglik))
-    gap, weight, score, loglik = eta[first:], weight[first:], score[first:], loglik[first:]
+    total = call_rows(data.binary, (0, False, 1.0, eta[:first], weight, score, by_row))
+    gap, weight, score = eta[first:], weight[first:], score[first:]
     for j in each(len(w)):
         rest = exp(-gap[j])
         share = prob_of_any(gap[j], rest)
         score[j] = w[j] * rest / share
         weight[j] = score[j] / share + w[j] * LEAST_WEIGHT
-        total += kept(w[j] * log(share), loglik, j)
+        total += kept(w[j] * log(share), by_row, gap, j)
+    if by_row:
+        fill(gap[len(w) :], 0.0)
     return total
 
 
@@ -95,15 +96,15 @@ def _probit_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     binary, ends, w, gap, gap_weights = data = box[0]
-    if not _are_ordered(data, eta, weight, score, loglik):
+    if not _are_ordered(data, eta, weight, score):
         return math.nan
-    total, n = call_rows(binary, (0, False, 1.0, eta[:ends], weight, score, loglik)), len(w)
+    total, n = call_rows(binary, (0, False, 1.0, eta[:ends], weight, score, by_row)), len(w)
     upper, upper_weight, upper_score = eta[ends:], weight[ends:], score[ends:]
     lower, lower_weight, lower_score = upper[n:], upper_weight[n:], upper_score[n:]
-    shared, gap_weight, loglik = np.empty(n), lower_weight[n:], loglik[ends:]
+    shared, gap_weight = np.empty(n), lower_weight[n:]
     for i in each(n):
         # Reflect the interval into the upper tail, and divide by the highest density within it.
         is_high = upper[i] + lower[i] > 0.0
@@ -117,7 +118,9 @@ def _probit_rows(
         upper_score[i], lower_score[i], shared[i] = w[i] * up, -w[i] * down, up * down
         upper_weight[i] = w[i] * (up * maximum(0.0, upper[i] + up - down) + LEAST_WEIGHT)
         lower_weight[i] = w[i] * (down * maximum(0.0, down - up - lower[i]) + LEAST_WEIGHT)
-        total += kept(w[i] * (log(mass) - top - LOG_ROOT_TWO_PI), loglik, i)
+        total += kept(w[i] * (log(mass) - top - LOG_ROOT_TWO_PI), by_row, upper, i)
+    if by_row:
+        fill(lower, 0.0)
     for j in each(len(gap_weights)):
         gap_weight[j] = gap_weights[j] * LEAST_WEIGHT
     scatter_add(gap_weight, gap, w, shared)

@@ -42,7 +42,7 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     y, log_y, w = box[0].y[start:], box[0].log_y[start:], box[0].weights[start:]
     total = 0.0
@@ -50,7 +50,7 @@ def _log_rows(
         mean = exp(eta[i])
         score[i], weight[i] = w[i] * (y[i] - mean), w[i] * (mean + LEAST_WEIGHT)
         # Measured from the saturated model, or counts in the millions would lose it to rounding.
-        total += kept(w[i] * y[i] * (eta[i] - log_y[i]) + score[i], loglik, i)
+        total += kept(w[i] * y[i] * (eta[i] - log_y[i]) + score[i], by_row, eta, i)
     return total
 
 

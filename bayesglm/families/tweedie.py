@@ -44,7 +44,7 @@ def _log_rows(
     eta: Array,
     weight: Array,
     score: Array,
-    loglik: Array,
+    by_row: bool,
 ) -> float:
     log_reference, is_positive = box[0].log_reference[start:], box[0].is_positive[start:]
     w, power, total = box[0].weights[start:], box[0].power, 0.0
@@ -55,7 +55,9 @@ def _log_rows(
         observed = (2.0 - power) * push + (power - 1.0) * pull * is_positive[i]
         score[i] = w[i] * (pull * is_positive[i] - push)
         weight[i] = w[i] * (where(expected, push, observed) + LEAST_WEIGHT)
-        total += kept(w[i] * where(is_positive[i] > 0.0, gained - lost, -push * at_zero), loglik, i)
+        total += kept(
+            w[i] * where(is_positive[i] > 0.0, gained - lost, -push * at_zero), by_row, eta, i
+        )
     return total
 
 

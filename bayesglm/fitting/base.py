@@ -57,6 +57,7 @@ class Fitter:
 
     layout: Layout
     fit_one: Bound  # An implementation of FIT.
+    fit_at_g: Bound | None = None  # One of FIT_AT_G, if that is much cheaper.
     given = Given()  # The conditions passed to `fit_one`.
     squares: Squares  # The *surrogate*: cheap least squares that rank models roughly as `fit` does.
     #: Whether the surrogate is the fit itself, so that a search may work on it alone.

@@ -62,7 +62,7 @@ def sum_over_rows(
         eta, weight, score = work[ETA, block], work[INFORMATION, block], work[SCORE, block]
         copy(eta, offset[start:], end - start)
         add_combination(X, columns, start, beta, eta)
-        arguments = start, expected, nuisance.dispersion, eta, weight, score, eta[:0]
+        arguments = start, expected, nuisance.dispersion, eta, weight, score, False
         total += call_rows(likelihood, arguments)
         add_products(X, columns, start, weight, score, H)
     return total

@@ -44,7 +44,8 @@ FITTED_DISPERSION, FITTED_G = 9, 10  # At which the shape was computed. g needs 
 #: Where a fitter integrates over a dispersion: its posterior mean and variance, and one over the
 #: degrees of freedom of the t distribution that its uncertainty gives the coefficients.
 DISPERSION, DISPERSION_VARIANCE, INVERSE_DOF = 11, 12, 13
-N_STATISTICS = 14
+LOG_G_MEAN, LOG_G_SD = 14, 15  # Of its posterior. Only a fitter with a `fit_at_g` need fill them.
+N_STATISTICS = 16
 
 CONVERGED, SEPARATED, FAILED, EXACT = 0, 1, 2, 3
 
@@ -54,6 +55,12 @@ CONVERGED, SEPARATED, FAILED, EXACT = 0, 1, 2, 3
 FIT = Interface(
     "int64[::1], Given, float64[::1], float64[:, ::1], float64[::1], float64[::1]", Given()
 )
+
+#: (columns, given, log g, floor, start, found) -> the log marginal likelihood at that g, up to
+#: a constant. Below `floor` it may be rough. `start` lists columns, counting the base model's,
+#: beside their coefficients in a similar model, and ends with the column infinity. It is (any, 2),
+#: as is `found`, which receives this model's.
+FIT_AT_G = Interface("int64[::1], Given, float64, float64" + ", float64[:, ::1]" * 2, Given())
 
 
 class ConditionalFit(NamedTuple):

@@ -1,7 +1,8 @@
 """Quantiles of a positive observation whose log mean and dispersion are both uncertain.
 
 Each row's log mean is a mixture of normals. It is discretised on an evenly spaced grid, whose step
-is small compared with the observation's noise. The dispersion is log-normal, with the same standard
+is small compared with the observation's noise. Usually the noise is much the wider, and a few
+points can stand for that grid. The dispersion is log-normal, with the same standard
 deviation of its log in every row.
 """
 
@@ -21,8 +22,11 @@ from .mixtures import solve
 _HALF_WIDTH = 6.0  # Half the grid's width, in sds of the log mean. Its end points take the tails.
 _MIN_POINTS, _MAX_POINTS = 33, 513  # With the most, a step is 0.02 sd however small the noise.
 _HERMITE = np.polynomial.hermite_e.hermegauss(5)  # Gauss-Hermite rule for the log dispersion.
-_ROWS_AT_A_TIME = 64  # Keeps the work in the processor's cache.
+_FEW_POINTS = np.polynomial.hermite_e.hermegauss(7)[0]
+_FEW_POINTS_ERROR = 1e-4  # The relative error in a tail's probability that they may cause.
+_ROWS_AT_A_TIME = 256  # Keeps the work in the processor's cache.
 _DENSITY_STEP = 1e-5  # The finite-difference step for the density, in sds of the log observation.
+_NEAR = 0.1  # In the same unit. Over a longer distance a secant is a poor estimate of it.
 _MAX_LOG = 700.0  # The log of about the largest float.
 
 
@@ -56,9 +60,51 @@ def _on_grid(
     return mean, mixture_sd, grid, np.add.reduceat(mass, first_cells)
 
 
+class _Rows(NamedTuple):
+    """The discrete distributions of some rows' means and dispersions."""
+
+    means: Array  # (rows, dispersions, points)
+    dispersion: Array  # (rows, dispersions)
+    mass: Array  # (rows, dispersions, points)
+    total_sd: Array  # (rows,) Roughly that of the log observation.
+
+
+def _log_quantile(noise: ObservationModel, given: _Rows, guess: Array, p: float) -> Array:
+    def cdf_at(rows: Array, x: Array) -> Array:
+        arguments = np.exp(x)[:, None, None], given.means[rows], given.dispersion[rows, :, None]
+        return np.einsum("idg,idg->i", noise.cdf(*arguments), given.mass[rows])
+
+    def distribution(rows: Array, x: Array, cdf: Array, density: Array) -> None:
+        """Take the density from the last point if that is near, which saves an evaluation."""
+        cdf[:], sd = cdf_at(rows, x), given.total_sd[rows]
+        distance = np.abs(x - last_x[rows]) / sd
+        if (far := ~((distance > _DENSITY_STEP / 10) & (distance < _NEAR))).any():
+            last_x[rows[far]] = x[far] + _DENSITY_STEP * sd[far]
+            last_cdf[rows[far]] = cdf_at(rows[far], last_x[rows[far]])
+        density[:] = (cdf - last_cdf[rows]) / (x - last_x[rows])
+        last_x[rows], last_cdf[rows] = x, cdf
+
+    last_x, last_cdf = np.full((2, len(guess)), np.nan)
+    guess = np.clip(guess, -_MAX_LOG, _MAX_LOG)
+    start = np.column_stack([0 * guess - _MAX_LOG, guess, 0 * guess + _MAX_LOG])
+    return solve(distribution, start, given.total_sd[:, None] + 0 * start, np.eye(3)[1], p)
+
+
+def _on_few_points(grid: Array, mass: Array, rate: Array) -> tuple[Array, Array]:
+    """Move the masses to `_FEW_POINTS`, keeping as many moments. Also say where that is accurate.
+
+    It is tried on exponentials at `rate` (rows,), which is how fast a tail's probability changes.
+    """
+    powers = np.arange(len(_FEW_POINTS))[:, None]
+    moved = np.einsum("ig,fg->if", mass, np.linalg.solve(_FEW_POINTS**powers, grid**powers))
+    rates = np.multiply.outer([-1, 1], rate)[..., None]
+    ratios = (moved * np.exp(rates * _FEW_POINTS)).sum(2) / (mass * np.exp(rates * grid)).sum(2)
+    return moved, (np.abs(ratios - 1) < _FEW_POINTS_ERROR).all(axis=0)
+
+
 def _block(
     noise: ObservationModel, loc: Array, sd: Array, weights: Array, dispersion: Array, tail: float
-) -> list[Array]:
+) -> Array:
     """Give the intervals of a block of rows. `dispersion` is (rows, quadrature nodes)."""
     node_weights = _HERMITE[1] / _HERMITE[1].sum() if dispersion.shape[1] > 1 else np.ones(1)
     typical = dispersion @ node_weights
@@ -68,24 +114,23 @@ def _block(
 
     centre, mixture_sd, grid, mass = _on_grid(loc, sd, weights, relative_sd)
     stretch = np.sqrt(dispersion / typical[:, None]) if noise.is_scale else 1 + 0 * dispersion
-    eta = centre[:, None, None] + (mixture_sd[:, None] * stretch)[..., None] * grid
-    means = np.exp(np.clip(eta, -_MAX_LOG, _MAX_LOG))
-    total_sd = np.hypot(mixture_sd, np.minimum(relative_sd(centre), 1))
-
-    def cdf_at(rows: Array, x: Array) -> Array:
-        conditional = noise.cdf(np.exp(x)[:, None, None], means[rows], dispersion[rows, :, None])
-        return np.einsum("idg,d,ig->i", conditional, node_weights, mass[rows])
-
-    def distribution(rows: Array, x: Array, cdf: Array, density: Array) -> None:
-        cdf[:], step = cdf_at(rows, x), _DENSITY_STEP * total_sd[rows]
-        density[:] = (cdf_at(rows, x + step) - cdf) / step
-
-    def quantile(p: float) -> Array:
-        guess = np.clip(centre + special.ndtri(p) * total_sd, -_MAX_LOG, _MAX_LOG)
-        start = np.column_stack([0 * guess - _MAX_LOG, guess, 0 * guess + _MAX_LOG])
-        return np.exp(solve(distribution, start, total_sd[:, None] + 0 * start, np.eye(3)[1], p))
-
-    return [quantile(tail), quantile(1 - tail)]
+    noise_sd, z = np.minimum(relative_sd(centre), 1), -special.ndtri(tail)
+    total_sd, out = np.hypot(mixture_sd, noise_sd), np.empty((2, len(loc)))
+    moved, is_accurate = _on_few_points(grid, mass, (1 + z) * mixture_sd / noise_sd)
+    for chosen, points, masses in (is_accurate, _FEW_POINTS, moved), (~is_accurate, grid, mass):
+        if not chosen.any():
+            continue
+        eta = centre[chosen, None, None] + (mixture_sd[:, None] * stretch)[chosen, :, None] * points
+        means, sds = np.exp(np.clip(eta, -_MAX_LOG, _MAX_LOG)), total_sd[chosen]
+        full = _Rows(means, dispersion[chosen], node_weights[:, None] * masses[chosen, None], sds)
+        # The quantile at the central mean and dispersion is cheap, and leaves only a step or two.
+        middle = np.exp(np.clip(centre[chosen, None, None], -_MAX_LOG, _MAX_LOG))
+        central = _Rows(middle, typical[chosen, None], np.ones_like(middle), sds)
+        for end, (sign, p) in enumerate([(-1, tail), (1, 1 - tail)]):
+            guess = _log_quantile(noise, central, centre[chosen] + sign * z * noise_sd[chosen], p)
+            guess += sign * z * (sds - noise_sd[chosen])
+            out[end, chosen] = _log_quantile(noise, full, guess, p)
+    return np.exp(out)
 
 
 def compound_interval(

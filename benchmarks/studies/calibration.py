@@ -166,6 +166,9 @@ def monte_carlo_error(given):
         problems["50 rows, 300 columns, at most 3 terms"] = (
             simulated(50, 300, "gaussian", 3, 0.8) | limited
         )
+        problems["Separable, 50 rows, 40 columns, at most 4 terms"] = simulated(
+            50, 40, "binomial", 2, 9.0
+        ) | {"max_terms": 4, "method": "enumerate", "information": "null"}
     known = {
         name: (arguments, bayesglm.select(**arguments).inclusion_probs)
         for name, arguments in problems.items()

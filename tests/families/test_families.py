@@ -24,12 +24,12 @@ class Times(NamedTuple):
 
 
 @ROWS.implementation()
-def exponential_rows(box, start, expected, dispersion, eta, weight, score, loglik):
+def exponential_rows(box, start, expected, dispersion, eta, weight, score, by_row):
     y, w, total = box[0].y[start:], box[0].weights[start:], 0.0
     for i in each(len(eta)):
         ratio = y[i] * exp(-eta[i])
         score[i], weight[i] = w[i] * (ratio - 1.0), w[i] * (1.0 if expected else ratio)
-        total += kept(-w[i] * (ratio + eta[i]), loglik, i)
+        total += kept(-w[i] * (ratio + eta[i]), by_row, eta, i)
     return total
 
 
@@ -94,7 +94,7 @@ def test_a_link_that_a_family_lacks_is_refused():
 
 
 @ROWS.implementation()
-def failing_rows(box, start, expected, dispersion, eta, weight, score, loglik):
+def failing_rows(box, start, expected, dispersion, eta, weight, score, by_row):
     raise MemoryError("No room.")
 
 

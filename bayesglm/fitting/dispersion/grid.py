@@ -163,7 +163,7 @@ def sum_rows(axis: Axis, rows: Array, dispersion: float) -> tuple[float, float, 
     """Give the log-likelihood, and the `information` and `wald` of an `Anchor`."""
     weight, square, information, wald = rows[INFORMATION], rows[SQUARE], 0.0, 0.0
     if axis.is_scale:
-        arguments = 0, True, dispersion, rows[ETA], weight, rows[SCORE], weight[:0]
+        arguments = 0, True, dispersion, rows[ETA], weight, rows[SCORE], False
         loglik = call_rows(axis.rows, arguments)
     else:
         loglik = call_at_means(axis.rows, (dispersion, rows[MEAN], weight))

@@ -81,7 +81,7 @@ def _find_modes(
         copy(eta, fixed, n)
         add_effects(structure.rows, effects, eta)
         times_precision(structure, at.precision, effects, pull)
-        value = call_rows(likelihood, (0, False, at.dispersion, eta, weight, score, eta[:0]))
+        value = call_rows(likelihood, (0, False, at.dispersion, eta, weight, score, False))
         value -= 0.5 * dot(effects, pull, size)
         if not value >= best - ROUNDING * (1.0 + abs(best)):
             if best == -math.inf:
@@ -141,7 +141,7 @@ def by_laplace(
     inverse, slope, shift = new_blocks(structure), np.empty(n), np.empty(size)
     for i in each(n):
         eta[i] += _DIFFERENCE
-    call_rows(data.rows.likelihood, (0, False, at.dispersion, eta, slope, spare, eta[:0]))
+    call_rows(data.rows.likelihood, (0, False, at.dispersion, eta, slope, spare, False))
     invert(structure, L, inverse)
     row_variances(structure, L, inverse, structure.rows, spare)
     for i in each(n):  # The derivative of log det H in each row's linear predictor.
@@ -210,9 +210,7 @@ def by_quadrature(
     group has no events and the variance is large.
     """
     data, rows, count = box[0], box[0].structure.rows, len(at.modes)
-    value, log_det, L, fixed, loglik = _find_modes(
-        data, X, columns, beta, at, work, _LAST_ROUGH_STEP
-    )
+    value, log_det, L, fixed, _ = _find_modes(data, X, columns, beta, at, work, _LAST_ROUGH_STEP)
     eta, mean_weight, score, n = work[ETA], work[INFORMATION], work[SCORE], len(fixed)
     k, nodes, group = len(columns), data.rule.shape[1], rows.effect[0]
     scores, shares = np.zeros((k, nodes * count)), np.zeros(nodes * count)
@@ -230,8 +228,8 @@ def by_quadrature(
             effect_score[g] = -precision * effects[g]
         copy(eta, fixed, n)
         add_effects(rows, effects, eta)
-        call_rows(data.rows.likelihood, (0, False, at.dispersion, eta, weight, score, loglik))
-        scatter_add(share, group, loglik, ones)
+        call_rows(data.rows.likelihood, (0, False, at.dispersion, eta, weight, score, True))
+        scatter_add(share, group, eta, ones)  # It now holds the log-likelihoods.
         copy(central, share, count * (node == 0))
         for g in each(count):
             share[g] = data.rule[1, node] * exp(minimum(_MAX_LOG_RATIO, share[g] - central[g]))

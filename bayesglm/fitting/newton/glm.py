@@ -23,7 +23,7 @@ _LEAST_SHARE = 1e-6  # The least relative working weight, which keeps working re
 def evaluate_rows(
     likelihood: Bound, dispersion: float, eta: Array, weight: Array, score: Array
 ) -> None:
-    call_rows(likelihood, (0, True, dispersion, eta, weight, score, eta[:0]))
+    call_rows(likelihood, (0, True, dispersion, eta, weight, score, False))
 
 
 class GLMFitter(NewtonFitter):

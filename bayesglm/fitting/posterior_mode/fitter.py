@@ -20,6 +20,7 @@ from ..nodes import tabulated
 from ..objective import INFORMATION
 from ..skew.correction import Correction
 from ..statistics import DISPERSION, NO_PART, ConditionalFit
+from .fixed_g import fit_at_g
 from .integrate import ModeProblem, fit_over_g, prior_weights
 from .precision import PriorPrecision
 
@@ -53,6 +54,8 @@ class PosteriorModeFitter(Fitter):
     def _use(self, problem: ModeProblem) -> None:
         self._problem, self._at_dispersion = problem, Bound(fit_over_g, problem)
         self.fit_one = self._newton.over_dispersion(ConditionalFit(self._at_dispersion, NO_PART))
+        if not self.integrates_dispersion and np.ptp(problem.nodes.span, axis=1).max() > 1:
+            self.fit_at_g = Bound(fit_at_g, problem)
 
     def with_columns(self, columns: Array, values: Array) -> Fitter:
         other = copy.copy(self)

@@ -19,7 +19,18 @@ from ...numerics.vector import add_multiple, add_products, clear, copy, dot, fil
 from ..newton.solver import Basis, Likelihood, Work, set_up, without_aliases
 from ..nodes import ABOVE, BELOW, LOG1P_G, LOG_G, LOG_WEIGHT, SHRINKAGE, Nodes, span_of
 from ..objective import INFORMATION
-from ..statistics import CONVERGED, FAILED, FIT, FITTED_G, SHRINK_SIGNAL, TABLE_RANK, Given, report
+from ..statistics import (
+    CONVERGED,
+    FAILED,
+    FIT,
+    FITTED_G,
+    LOG_G_MEAN,
+    LOG_G_SD,
+    SHRINK_SIGNAL,
+    TABLE_RANK,
+    Given,
+    report,
+)
 from .mode import Mode, copy_expansion, expand, find_mode, new_expansion, new_mode, one_predictor
 from .precision import PriorPrecision, call_prior_weights
 
@@ -28,6 +39,8 @@ _RISE = 3.0  # The distance in log g over which a rising likelihood is assumed t
 #: Under separation the variance given g grows so fast that its mean is infinite. So it is held at
 #: a ceiling on g: `ModeProblem.ceiling`, or this many times the g of the start.
 _PAST_START = 100.0
+_LEAST_VARIANCE = 1e-6  # Of log g, which keeps it positive for one node.
+_BELOW_CEILING, _VAGUE_SD = 9.0, 2.0  # For log g in the base model: it is then near log n.
 
 
 class ModeProblem(NamedTuple):
@@ -129,7 +142,7 @@ def sum_over_nodes(
             new = math.nan
             if fitting:
                 tau = unit * math.exp(-table[LOG_G, node])
-                new = find_mode(objective, basis, mode, tau, total - weight)
+                new = find_mode(objective, basis, mode, tau, total - weight, -math.inf)
                 if math.isnan(new) and (node == first or way < 0):
                     return math.nan
                 fitting = not math.isnan(new)  # Under separation, a huge g loses all precision.
@@ -170,6 +183,16 @@ def quantile_of_log_g(log_g: Array, summands: Array, total: float, q: float) -> 
                 return log_g[last] + along * (log_g[node] - log_g[last])
             below, last, last_middle = below + mass, node, middle
     return log_g[last]
+
+
+@routine
+def _report_log_g(log_g: Array, summands: Array, total: float, stats: Array) -> None:
+    mean = square = 0.0
+    for node in range(len(summands)):
+        if summands[node] > -math.inf:
+            mass = math.exp(summands[node] - total)
+            mean, square = mean + mass * log_g[node], square + mass * log_g[node] ** 2
+    stats[LOG_G_MEAN], stats[LOG_G_SD] = mean, math.sqrt(square - mean * mean + _LEAST_VARIANCE)
 
 
 @routine
@@ -233,7 +256,7 @@ def integrate_from(
         log_g = min(quantile_of_log_g(table[LOG_G], summands, total, given.quantile), ceiling)
         average = new_average(shaped)
         tau = unit * math.exp(-log_g)
-        good = not math.isnan(find_mode(objective, basis, mode, tau, -math.inf))
+        good = not math.isnan(find_mode(objective, basis, mode, tau, -math.inf, -math.inf))
         set_node(average, mode, True)
         include(average, 1.0)
     if good and shaped:
@@ -243,7 +266,28 @@ def integrate_from(
     status = CONVERGED if good else FAILED
     report(stats, given, rank, signal, total if good else -math.inf, 0.0, status)
     stats[TABLE_RANK], stats[SHRINK_SIGNAL], stats[FITTED_G] = 0.0, 0.0, math.exp(log_g)
+    _report_log_g(table[LOG_G], summands, total, stats)
+    if not rank:  # Every g is then as good.
+        stats[LOG_G_MEAN], stats[LOG_G_SD] = least_ceiling - _BELOW_CEILING, _VAGUE_SD
     return total
+
+
+@helper
+def at_base_model(
+    problem: ModeProblem, free: Array, given: Given
+) -> tuple[Array, Basis, Mode, float]:
+    """Give a model's columns, their basis, a mode to be expanded, and the precision's unit."""
+    data, precision = problem.likelihood, problem.precision
+    n_base, (initial, work) = len(data.cold), set_up(data, free, given.dispersion)
+    unit = prior_weights(precision, initial, work)
+    fill(work.beta, 0.0)
+    copy(work.beta, data.cold, n_base)
+    basis = without_aliases(data, initial, work.rows[INFORMATION], work)
+    base = base_precision_in(precision.base_roots, data.base_prior.lead, basis.T)
+    size, n = len(basis.columns), len(data.weights)
+    mode = new_mode(base, data.kind.concave, 0.0, size, n, one_predictor())
+    copy(mode.at.point, work.beta, n_base)
+    return initial.columns, basis, mode, unit
 
 
 @FIT.implementation(allocates=True)
@@ -256,15 +300,7 @@ def fit_over_g(
     theta: Array,
     share: Array,
 ) -> float:
-    data, precision, nodes, ceiling = box[0]
-    n_base, (initial, work) = len(data.cold), set_up(data, free, given.dispersion)
-    prior = nodes, ceiling, prior_weights(precision, initial, work)
-    fill(work.beta, 0.0)
-    copy(work.beta, data.cold, n_base)
-    basis = without_aliases(data, initial, work.rows[INFORMATION], work)
-    base = base_precision_in(precision.base_roots, data.base_prior.lead, basis.T)
-    size, n = len(basis.columns), len(data.weights)
-    mode = new_mode(base, data.kind.concave, 0.0, size, n, one_predictor())
-    copy(mode.at.point, work.beta, n_base)
-    expand(data.objective, basis, mode.at, False)
-    return integrate_from(data.objective, basis, mode, prior, given, stats, cov_root, theta)
+    problem, (_, basis, mode, unit) = box[0], at_base_model(box[0], free, given)
+    objective, prior = problem.likelihood.objective, (problem.nodes, problem.ceiling, unit)
+    expand(objective, basis, mode.at, False)
+    return integrate_from(objective, basis, mode, prior, given, stats, cov_root, theta)

@@ -49,7 +49,7 @@ def _average_rows(likelihood: Bound, dispersion: Array, loc: Array, sd: Array, s
     for c in range(len(loc)):
         mean, row_sd, widest = loc[c], sd[c], 0.0
         plain, first, second = sums[0, c], sums[1, c], sums[2, c]
-        call_rows(likelihood, (0, False, dispersion[c], mean, weight, centre, eta[:0]))
+        call_rows(likelihood, (0, False, dispersion[c], mean, weight, centre, False))
         for i in each(n):
             plain[i], first[i], second[i] = centre[i], 0.0, 0.0
             widest = max(widest, highest(row_sd[i]))
@@ -69,7 +69,7 @@ def _average_rows(likelihood: Bound, dispersion: Array, loc: Array, sd: Array, s
                 for i in each(n):
                     z[i], share[i] = (2 * node - 1) * math.sqrt(3.0), 1 / 6
                     eta[i] = mean[i] + z[i] * row_sd[i]
-            call_rows(likelihood, (0, False, dispersion[c], eta, weight, score, eta[:0]))
+            call_rows(likelihood, (0, False, dispersion[c], eta, weight, score, False))
             for i in each(n):
                 change = share[i] * (score[i] - centre[i])
                 plain[i] += change

@@ -47,8 +47,8 @@ def _score_and_information(design: Design, X: Array, eta: Array) -> tuple[Array,
     leaving = np.array([np.bincount(own, v[is_event], count) for v in values])
 
     # Efron's rule has a summand for each of the events that are tied at a time.
-    ties = np.bincount(own, np.maximum(np.rint(response.counts[is_event]), 1))
-    ties = np.minimum(ties, _MOST_FRACTIONS).astype(np.int64)
+    tied = np.bincount(own, np.maximum(np.rint(response.counts[is_event]), 1))
+    ties = np.minimum(tied, _MOST_FRACTIONS).astype(np.int64)
     time = np.arange(count).repeat(ties)
     fraction = (np.arange(len(time)) - (ties.cumsum() - ties)[time]) / ties[time]
     sums, weight = at_risk[:, time] - fraction * leaving[:, time], (timeline.events / ties)[time]

@@ -49,7 +49,7 @@ class BestModelSearch:
         if not plan.runs or np.isin(draws["keys"], self.known.keys[:1]).mean() > _DIFFUSE:
             return states
         steps = min(_ITERATIONS * plan.runs * plan.length, _MAX_STEPS)
-        cooled = replace(stepper, plan=Plan(1, steps, 0.0, True, _COOLING))
+        cooled = replace(stepper, plan=Plan(1, steps, 0.0, True, plan.fixes_g, _COOLING))
         found: list[Draws] = []
         for _ in range(_ROUNDS):
             results = list(self._scanner.threads.map(partial(cooled.advance, iterations=1), states))

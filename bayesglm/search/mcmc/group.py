@@ -84,8 +84,9 @@ class ChainGroup:
             self._recentre_surrogate(models)
         best = as_bits(search.known.models[:1], self.n_terms)
         self.screening = self.screening and tuning.is_accurate(scorer, stepper.surrogate, best)
-        self._run_length.adjust(stepper.plan, counts - self._counts)
-        if self.screening and self._run_length.longest < np.inf and not scorer.fitter.is_exact:
+        self._run_length.adjust(scorer, stepper.plan, counts - self._counts)
+        is_poor = self._run_length.longest < np.inf and not self._run_length.fixes_g
+        if self.screening and is_poor and not scorer.fitter.is_exact:
             self._correct_surrogate(draws)
         stepper.plan, self.seconds = self._run_length.plan(scorer, models, self.screening, restarts)
         self._counts = counts

@@ -3,8 +3,9 @@
 1. If the model is among the known models, it is redrawn from them by posterior weight. This Gibbs
    step needs no fit, and jumps between all the modes that the group of chains has found.
 2. Delayed acceptance (Liu's surrogate transition). A *run* of cheap Metropolis steps targets a
-   surrogate: least squares, on a quadratic approximation if the family is not Gaussian. One full
-   fit then accepts or rejects the whole run, so the surrogate affects only the speed.
+   surrogate: least squares, on a quadratic approximation if the family is not Gaussian, or where
+   that is poor a fit at one g. A full fit then accepts or rejects the whole run, so the surrogate
+   affects only the speed.
 3. A few *direct* Metropolis steps use full fits, and reach models that the surrogate underrates.
 """
 
@@ -19,6 +20,7 @@ from ..._compile import Array, inline, loop, routine
 from ...numerics.ridge import copy_rows
 from ...numerics.vector import copy
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
+from .fixed_g import draw_log_g, log_density_of, log_weight_at
 from .moves import Moves, Walker, accepts, move_to, propose, toggle
 from .weights import (
     EVALUATED,
@@ -46,6 +48,7 @@ class Plan(NamedTuple):
     length: int  # Steps in each run.
     direct: float  # The mean number of steps with full fits.
     greedy: bool  # In burn-in, accept any run that ends at a more probable model.
+    fixes_g: bool = False  # Whether the surrogate is that of `fixed_g`, or else least squares.
     cooling: float = 0.0  # Above 0, runs do simulated annealing and no longer sample.
 
 
@@ -75,23 +78,37 @@ def _surrogate_run(
     work: Workspace,
     rng: np.random.Generator,
 ) -> float:
-    """Take Metropolis steps on the surrogate, and return the change in its log posterior."""
-    space, walker, counts = target.space, chain.walker, chain.memory.counts
-    first, size = begin_surrogate(target, surrogate, moves, walker, work)
-    value = first
-    for step in range(plan.length):
+    """Take Metropolis steps on the surrogate, and return the run's log Hastings ratio."""
+    space, walker, memory = target.space, chain.walker, chain.memory
+    log_g, forward, size, side, touched = 0.0, 0.0, 0, 1, 0
+    if plan.fixes_g:
+        log_g, work.modes[0, 0, 0] = draw_log_g(target, walker, memory, work, rng), math.inf
+        forward = log_density_of(log_g, target, walker, memory, work)
+        first = log_weight_at(log_g, target, walker, work, 0, -math.inf)
+    else:
+        first, size = begin_surrogate(target, surrogate, moves, walker, work)
+    value, new_size = first, size
+    for step in range(plan.length if first > -math.inf else 0):
         count, hastings = propose(space, moves, walker, rng)
         if count:
             toggle(space, moves, walker, count)
-            new, new_size, touched = surrogate_flips(target, surrogate, walker, count, work, size)
-            counts[EVALUATED] += new > -math.inf
             power = 1.0 + plan.cooling * (step / plan.length) ** 2
-            if accepts(rng, power * (new - value) + hastings):
-                value, size = new, new_size
+            if plan.fixes_g:  # Knowing what it must beat, a fit can give up early.
+                floor = value + (math.log(rng.random()) - hastings) / power
+                new = log_weight_at(log_g, target, walker, work, side, floor)
+                is_accepted = new > floor
+            else:
+                flipped = surrogate_flips(target, surrogate, walker, count, work, size)
+                new, new_size, touched = flipped
+                is_accepted = accepts(rng, power * (new - value) + hastings)
+            memory.counts[EVALUATED] += new > -math.inf
+            if is_accepted:
+                value, size, side = new, new_size, 1 - side
             else:
                 copy_rows(work.chol, work.spare, touched, size)
                 toggle(space, moves, walker, count)
-    return value - first
+    backward = log_density_of(log_g, target, walker, memory, work) if plan.fixes_g else 0.0
+    return first - value + backward - forward
 
 
 @inline
@@ -158,7 +175,7 @@ def advance(
                 count, hastings = propose(space, moves, walker, rng)
                 toggle(space, moves, walker, count)
             elif within_capacity and chain.log_bf[0] > -math.inf:
-                hastings = -_surrogate_run(target, surrogate, moves, plan, chain, work, rng)
+                hastings = _surrogate_run(target, surrogate, moves, plan, chain, work, rng)
             greedy = plan.greedy and is_run
             outcome = _accept_or_revert(target, moves, chain, work, start, hastings, greedy, rng)
             counts[RUNS_MOVED] += is_run and outcome != _STAYED

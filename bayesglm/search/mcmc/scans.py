@@ -104,7 +104,10 @@ class Scanner:
 
     def _approx(self, surrogate: Surrogate, models: Array, terms: Array) -> tuple[Array, Array]:
         space, moves = self.stepper.scorer.space, self.stepper.moves
-        walker, workspace = walker_at(space, moves, _NO_TERMS, 0), new_workspace(space, surrogate)
+        walker, workspace = (
+            walker_at(space, moves, _NO_TERMS, 0),
+            new_workspace(self.stepper.scorer, surrogate),
+        )
         values, counts = np.full((len(models), len(terms)), -np.inf), np.zeros(N_COUNTS, np.int64)
         arguments = surrogate, moves, walker, workspace, models, terms, values
         self.stepper.with_target(lambda target: scan_surrogate(target, *arguments))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile import Array
+from ..._compile import NEVER, Array
 from ...numerics.lists import MEMBER, NONE, sorted_and_trimmed
 from ...scoring.scorer import Scorer
 from ...space.rules import SIZE
@@ -19,7 +19,7 @@ from .metropolis import N_COUNTS, Chain, Plan, Record
 from .moves import Moves, walker_at
 from .weights import KnownFits, Memory, Surrogate, Target, new_workspace
 
-_MEMORY_SLOTS = 2**13  # 128 kB for each chain, which stays in the processor's cache.
+_MEMORY_SLOTS = 2**13  # 192 kB for each chain, which stays in the processor's cache.
 #: A chain starts with at most a column for every three rows, and this many: more are slow to fit.
 _ROWS_PER_COLUMN, _MAX_START_COLUMNS = 3, 200
 _RANKS_AHEAD = 2  # A chain that has reached one rank will soon reach those beside it.
@@ -55,12 +55,13 @@ class Stepper:
     def with_target(self, task: Callable[[Target], None]) -> None:
         """Call `task`, filling in the prior's table and repeating until no entry is missing."""
         scorer, space, fitter = self.scorer, self.scorer.space, self.scorer.fitter
-        target = partial(Target, space, self.known, fitter.fit_one, fitter.given, scorer.base)
+        fits = fitter.fit_one, (self.plan.fixes_g and fitter.fit_at_g) or NEVER
+        target = partial(Target, space, self.known, *fits, fitter.given, scorer.base)
         scorer.table.run(lambda pieces, gap: task(target(pieces, gap)), margin=_RANKS_AHEAD)
 
     def advance(self, state: State, iterations: int) -> tuple[State, Draws]:
         (chain, rng), space, surrogate = state, self.scorer.space, self.surrogate
-        work, size = new_workspace(space, surrogate), int(chain.walker.cursor.totals[SIZE])
+        work, size = new_workspace(self.scorer, surrogate), int(chain.walker.cursor.totals[SIZE])
         saved, position = [array.copy() for array in _arrays(chain)], rng.bit_generator.state
         sizes, keys = np.zeros((2, iterations), np.int64)
         log_bf, log_weights = np.zeros((2, iterations))
@@ -88,7 +89,12 @@ class Stepper:
 def _new_memory() -> Memory:
     """Make an empty cache. Each initial key belongs to another slot, so it matches no model."""
     keys = np.arange(1, _MEMORY_SLOTS + 1)
-    return Memory(keys, np.zeros(_MEMORY_SLOTS), np.zeros(N_COUNTS, np.int64))
+    return Memory(
+        keys,
+        np.zeros(_MEMORY_SLOTS),
+        np.zeros((_MEMORY_SLOTS, 2), np.float32),
+        np.zeros(N_COUNTS, np.int64),
+    )
 
 
 def _arrays(value: Any) -> list[Array]:

@@ -34,6 +34,10 @@ _FIT_SHARE, _MAX_RUNS = 0.2, 8
 #: and below the third, once they are as short as possible, the surrogate is abandoned.
 _GOOD, _FAIR, _POOR = 0.6, 0.4, 0.25
 _LEAST_LENGTH = 4  # A shorter run saves no fits.
+#: Runs on least squares that must be shorter than this give way to runs at a fixed g, if possible.
+_SHORT = 12
+_STEPS_PER_FIT = 8  # At a fixed g, in the time of one full fit.
+_FIXED_G_LENGTH = 32  # Its full fits then take a third of a run's time, and g still changes often.
 
 _DIRECT_SHARE = 0.1  # The time for direct steps, relative to that on the surrogate.
 _LEAST_DIRECT = 0.25  # Steps per iteration, so that no model depends on the surrogate alone.
@@ -82,8 +86,9 @@ class RunLength:
 
     unreliable: bool  # Whether the acceptance rate is low, or not yet known.
     longest: float = np.inf  # 0 if the surrogate does not help.
+    fixes_g: bool = False
 
-    def adjust(self, plan: Plan, counts: Array) -> None:
+    def adjust(self, scorer: Scorer, plan: Plan, counts: Array) -> None:
         """Adapt to a round's counts. Shorter runs change fewer terms, so are accepted more."""
         moved, accepted = counts[[RUNS_MOVED, RUNS_ACCEPTED]]
         self.unreliable = accepted < _FAIR * moved
@@ -93,6 +98,10 @@ class RunLength:
             self.longest = max(plan.length // (4 if self.unreliable else 2), _LEAST_LENGTH)
         elif moved:
             self.longest *= 1.25
+        if self.longest < _SHORT and scorer.fitter.fit_at_g and not self.fixes_g:
+            self.unreliable, self.longest, self.fixes_g = False, _FIXED_G_LENGTH, True
+        if self.fixes_g:
+            self.longest = min(self.longest, _FIXED_G_LENGTH)
 
     def plan(
         self, scorer: Scorer, models: Array, screening: bool, greedy: bool
@@ -100,6 +109,7 @@ class RunLength:
         """Plan an iteration for models like these, and predict its time."""
         size, columns = (models != NONE).sum(axis=1).mean(), columns_in(scorer, models)
         fit, step = scorer.fitter.seconds(columns), _PROPOSING * step_seconds(scorer, columns)
+        step = _PROPOSING * fit / _STEPS_PER_FIT if self.fixes_g else step
         steps = _STEPS_PER_MEMBER * (size + 1)
         steps += np.clip(scorer.n_terms / _TERMS_PER_STEP, _LEAST_EXPLORING, _MOST_EXPLORING)
         steps *= _UNDER_HEREDITY if len(scorer.space.parents) else 1
@@ -112,4 +122,6 @@ class RunLength:
         run_time = runs * length * step
         least = min(steps, _MOST_DIRECT) / 2 if self.unreliable else _LEAST_DIRECT
         direct = float(max(_DIRECT_SHARE * run_time / (_PROPOSING * fit), least))
-        return Plan(runs, length, direct, greedy), run_time + (runs + direct * _PROPOSING) * fit
+        return Plan(runs, length, direct, greedy, self.fixes_g), run_time + (
+            runs + direct * _PROPOSING
+        ) * fit

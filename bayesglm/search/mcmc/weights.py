@@ -11,6 +11,8 @@ from ..._compile import Array, Bound, inline, loop, routine
 from ...fitting.batch import call_fit
 from ...fitting.statistics import (
     FAILED,
+    LOG_G_MEAN,
+    LOG_G_SD,
     N_STATISTICS,
     RANK,
     SIGNAL,
@@ -24,7 +26,7 @@ from ...numerics.ridge import Cholesky, Products, append, copy_rows, new_cholesk
 from ...numerics.vector import dot
 from ...priors._base import LOG_G_INTEGRAL
 from ...priors._table import Pieces, curves, locate
-from ...scoring.scorer import BaseModelScore, log_ratio
+from ...scoring.scorer import BaseModelScore, Scorer, log_ratio
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
 from .moves import Moves, Walker, move_to, toggle, update_cholesky
 
@@ -49,6 +51,7 @@ class Target(NamedTuple):
     space: Space
     known: KnownFits
     fit: Bound
+    fit_at_g: Bound  # Or NEVER.
     given: Given
     base: BaseModelScore
     pieces: Pieces
@@ -70,6 +73,7 @@ class Memory(NamedTuple):
 
     keys: Array  # (slots,), a power of two.
     log_bf: Array  # (slots,)
+    log_g: Array  # (slots, 2) Its posterior mean and sd. See `fixed_g`.
     counts: Array  # EVALUATED, FAILURES, and the counters of `metropolis`.
 
 
@@ -78,13 +82,16 @@ class Workspace(NamedTuple):
     spare: Cholesky
     saved: Array  # (terms,) The terms of the model at the start of a step.
     fit: tuple[Array, Array, Array, Array]  # Columns, statistics, and an empty square and vector.
+    modes: Array  # (2, any, 2) The `start` and `found` of FIT_AT_G, in either order.
 
 
-def new_workspace(space: Space, surrogate: Surrogate) -> Workspace:
+def new_workspace(scorer: Scorer, surrogate: Surrogate) -> Workspace:
+    space, capacity = scorer.space, surrogate.capacity
     columns = np.empty(space.starts[-1], np.int64)
-    fit = columns, np.empty(N_STATISTICS), np.empty((0, 0)), np.empty(0)
+    fit = columns, np.zeros(N_STATISTICS), np.empty((0, 0)), np.empty(0)
     saved = np.empty(len(space.parents_needed), MEMBER)
-    return Workspace(new_cholesky(surrogate.capacity), new_cholesky(surrogate.capacity), saved, fit)
+    modes = np.empty((2, scorer.layout.n_base + capacity + 1, 2))
+    return Workspace(new_cholesky(capacity), new_cholesky(capacity), saved, fit, modes)
 
 
 @inline
@@ -103,7 +110,7 @@ def place_of(keys: Array, key: int) -> int:
 
 
 @inline
-def _list_columns(starts: Array, walker: Walker, columns: Array) -> int:
+def list_columns(starts: Array, walker: Walker, columns: Array) -> int:
     """List the model's columns, sorted so that a fit does not depend on the order of entry."""
     count = 0
     for term in walker.members[: walker.cursor.totals[SIZE]]:
@@ -117,16 +124,13 @@ def _list_columns(starts: Array, walker: Walker, columns: Array) -> int:
 
 
 @routine
-def log_bf_of(target: Target, walker: Walker, memory: Memory, work: Workspace) -> float:
-    """Return the log Bayes factor from the known models, the chain's cache, or a new fit."""
+def slot_of(target: Target, walker: Walker, memory: Memory, work: Workspace) -> int:
+    """Give the model's place in the chain's cache, fitting it if it is not there."""
     space, key = target.space, walker.key[0]
-    memory.counts[EVALUATED] += 1
-    at, slot = place_of(target.known.keys, key), key & (len(memory.keys) - 1)
-    if at >= 0:
-        return target.known.log_bf[at]
+    slot = key & (len(memory.keys) - 1)
     if memory.keys[slot] != key:
         columns, stats, no_square, no_vector = work.fit
-        used, log_bf = columns[: _list_columns(space.starts, walker, columns)], -math.inf
+        used, log_bf = columns[: list_columns(space.starts, walker, columns)], -math.inf
         call_fit(target.fit, (used, target.given, stats, no_square, no_vector, no_vector))
         if stats[STATUS] == FAILED:
             memory.counts[FAILURES] += 1
@@ -136,7 +140,18 @@ def log_bf_of(target: Target, walker: Walker, memory: Memory, work: Workspace) -
                 log_ratio(target.base, stats) + curves(target.pieces, panel, place)[LOG_G_INTEGRAL]
             )
         memory.keys[slot], memory.log_bf[slot] = key, log_bf
-    return memory.log_bf[slot]
+        memory.log_g[slot, 0], memory.log_g[slot, 1] = stats[LOG_G_MEAN], stats[LOG_G_SD]
+    return slot
+
+
+@inline
+def log_bf_of(target: Target, walker: Walker, memory: Memory, work: Workspace) -> float:
+    """Return the log Bayes factor from the known models, the chain's cache, or a new fit."""
+    memory.counts[EVALUATED] += 1
+    at = place_of(target.known.keys, walker.key[0])
+    if at >= 0:
+        return target.known.log_bf[at]
+    return memory.log_bf[slot_of(target, walker, memory, work)]
 
 
 @inline
