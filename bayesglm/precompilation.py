@@ -14,6 +14,8 @@ from .families import every_family
 from .model import BayesGLM, select
 from .priors import SpikeSlab
 from .search.mcmc.group import MANY_TERMS
+from .search.mcmc.neighbours import MANY_COLUMNS, MANY_ROWS, neighbours_of
+from .search.schedule import Schedule
 
 
 def precompile() -> None:
@@ -56,6 +58,8 @@ def precompile() -> None:
         # With this many terms, the sampler also looks for correlated and nearly dependent columns.
         wide = data.join(pd.DataFrame(rng.normal(size=(60, MANY_TERMS))).add_prefix("x"))
         select("y ~ .", wide, seed=0, maxiter=256, progress=False)
+        with Schedule(1, local=True) as threads:
+            neighbours_of(np.zeros((MANY_COLUMNS + 1, MANY_ROWS + 1)), threads)
         # Whether a search comes to take steps at a fixed g is a matter of chance, so ask for that.
         model = BayesGLM.from_formula("y ~ c", data, "binomial", information="null")
         lowered(model._problem.scorer().fitter.fit_at_g)

@@ -13,7 +13,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from bayesglm import BayesGLM, model_priors, priors, select
 from bayesglm.results import pairs
 from bayesglm.search.independent import spike_slab
-from bayesglm.search.mcmc import best_models, dependence, group
+from bayesglm.search.mcmc import best_models, group, neighbours
+from bayesglm.search.schedule import Schedule
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.CollinearityWarning"),
@@ -73,12 +74,28 @@ def test_lori_starts_at_them_and_says_that_its_chains_stay_apart():
 
 
 def test_neighbours_are_the_most_correlated(monkeypatch):
-    monkeypatch.setattr(dependence, "_TILE", 7)
-    monkeypatch.setattr(dependence, "_BAND", 21)
+    monkeypatch.setattr(neighbours, "_TILE", 7)
+    monkeypatch.setattr(neighbours, "_BAND", 21)
     X = np.random.default_rng(0).normal(size=(60, 25))
     X -= X.mean(axis=1, keepdims=True)
     closeness = abs(np.corrcoef(X)) - np.eye(60)
-    assert (dependence.neighbours_of(X).columns == np.argsort(-closeness)[:, :16]).all()
+    with Schedule(1) as threads:
+        found = neighbours.neighbours_of(X, threads)
+    assert (found.columns == np.argsort(-closeness)[:, :16]).all()
+
+
+@pytest.mark.parametrize("rows", [450, 700])
+def test_signs_find_correlated_pairs_in_any_tiles_on_any_threads(rows, monkeypatch):
+    monkeypatch.setattr(neighbours, "MANY_COLUMNS", 0)
+    rng = np.random.default_rng(0)
+    X, (one, other) = rng.exponential(size=(2500, rows)) - 1, rng.permutation(2500).reshape(2, -1)
+    X[one] -= 0.7 * X[other]  # A correlation of -0.57, which is six sds past the threshold.
+    with Schedule(1) as single, Schedule(2) as double:
+        found, again = (neighbours.neighbours_of(X, threads) for threads in (single, double))
+    assert (found.columns[one, 0] == other).all() and (found.columns[other, 0] == one).all()
+    unit = X / np.linalg.norm(X, axis=1, keepdims=True)
+    assert_allclose(found.strength[one, 0], -(unit[one] * unit[other]).sum(axis=1), atol=0.005)
+    assert (found.columns == again.columns).all()
 
 
 def blind(monkeypatch, which):

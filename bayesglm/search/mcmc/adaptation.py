@@ -14,8 +14,9 @@ from ...numerics.ridge import Products
 from ...space.rules import Space, exclusive_lists, ragged, with_ancestors
 from ..schedule import Schedule
 from .chains import PER_GROUP
-from .dependence import Paths, neighbours_of, paths_of, predictive_sets
+from .dependence import Paths, paths_of, predictive_sets
 from .moves import MAX_FLIPS, Moves
+from .neighbours import neighbours_of
 
 #: Relative frequency of each kind of proposal, in the order in `moves`, where it applies.
 _SHARES = np.array([22, 22, 24, 14, 6, 3, 6, 6])
@@ -43,7 +44,7 @@ class CorrelatedTerms:
         width = int(space.starts[-1])
         self._space = space
         self._term_of = np.repeat(np.arange(len(space.parents_needed)), np.diff(space.starts))
-        self._neighbours = neighbours_of(products.columns[:width])
+        self._neighbours = neighbours_of(products.columns[:width], threads)
         self._paths: Paths | None = None
         if width > _FEW_COLUMNS:
             self._paths = paths_of(products, self._neighbours, threads)

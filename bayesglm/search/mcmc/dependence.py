@@ -21,73 +21,21 @@ from ...numerics.lists import NONE
 from ...numerics.ridge import Cholesky, Products, append, new_cholesky, product
 from ...numerics.vector import copy
 from ..schedule import Schedule
+from .neighbours import Neighbours
 
-#: Enough to hold most pairs of a set of five, on 300 rows among 20,000 columns of noise.
-_NEIGHBOURS = 16
 #: A path is long enough for a set of five and one wrong choice. Within a set, each step explains a
 #: larger share of the residual (1/16, 1/9, 1/4, all), so a path ends at a step that explains less.
 _LEAST_GAINS = (0.0, 0.02, 0.05, 0.1, 0.2)
 _STEPS = len(_LEAST_GAINS)
-_TILE = 1024  # Columns on each side of a block of correlations, which then takes 4 MB.
-_BAND = 8 * _TILE  # Columns that are held in single precision at a time.
 _EXACT = 1e-11  # A squared residual this small is rounding: the columns are aliased.
 _PATH_CELLS = 2**19  # Paths times dimensions in one call, which takes about 20 ms.
 _MAX_SETS = 16  # Sets proposed for one response.
 _EXAMINED = 256  # Paths examined to find them, as many paths lead to the same set.
 
 
-class Neighbours(NamedTuple):
-    """The columns most correlated with each column, the nearest first. Each is (columns, most)."""
-
-    columns: Array  # Or NONE, where there are too few.
-    strength: Array  # The correlation's magnitude.
-
-
 class Paths(NamedTuple):
     columns: Array  # (columns, _STEPS + 1) Each column and then its regressors, padded with NONE.
     directions: Array  # (columns, _STEPS, _STEPS + 1) Their weights in each step's unit residual.
-
-
-@loop
-def _update_neighbours(
-    tile: Array, first_row: int, first_column: int, found: Neighbours, cutoff: Array
-) -> None:
-    """Update `found` from a block of correlations. `cutoff` (columns,) is each list's smallest."""
-    for i in range(len(tile)):
-        row, this = tile[i], first_row + i
-        for j in range(max(this + 1 - first_column, 0), len(row)):
-            value, other = abs(row[j]), first_column + j
-            if value > min(cutoff[this], cutoff[other]):
-                for side in range(2):
-                    owner, neighbour = (this, other) if side else (other, this)
-                    strength, columns = found.strength[owner], found.columns[owner]
-                    if value > cutoff[owner]:
-                        at = len(columns) - 1
-                        while at and strength[at - 1] < value:
-                            strength[at], columns[at] = strength[at - 1], columns[at - 1]
-                            at -= 1
-                        strength[at], columns[at] = value, neighbour
-                        cutoff[owner] = strength[-1]
-
-
-def neighbours_of(columns: Array) -> Neighbours:
-    """Find each column's most correlated columns, in single precision as the cost is quadratic."""
-    count, length = len(columns), np.sqrt(np.einsum("ij,ij->i", columns, columns))
-    scale = np.where(length**2 > _EXACT, 1 / length.clip(_EXACT), 0)
-
-    def unit(first: int, size: int) -> Array:
-        block = slice(first, first + size)
-        return np.multiply(columns[block], scale[block, None], dtype=np.float32)
-
-    shape, cutoff = (count, _NEIGHBOURS), np.zeros(count, np.float32)
-    found = Neighbours(np.full(shape, NONE, np.int32), np.zeros(shape, np.float32))
-    for top in range(0, count, _BAND):
-        band = unit(top, _BAND)
-        for left in range(top, count, _TILE):
-            side = unit(left, _TILE).T
-            for row in range(0, min(len(band), left + _TILE - top), _TILE):
-                _update_neighbours(band[row : row + _TILE] @ side, top + row, left, found, cutoff)
-    return found
 
 
 @loop
