@@ -17,6 +17,7 @@ from bayesglm.datasets import load
 from .common import replicate, table
 
 FOLDS, PENALTIES = 5, 30
+PRIORS = ["ch-g", "sqrt-n"]  # The default comes first.
 # A separated fit predicts probabilities of 0 and 1, whose log loss could otherwise be infinite.
 MIN_PROBABILITY = 1e-15
 
@@ -111,7 +112,7 @@ def _fold(rng, data, response, family):
     """Hold out the fold whose number is the seed of `rng`.
 
     The result has a row of losses for each method, with 0 outside that fold. Its last row says
-    whether the search failed to converge.
+    whether a search failed to converge.
     """
     fold = rng.bit_generator.seed_seq.entropy
     held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
@@ -120,11 +121,13 @@ def _fold(rng, data, response, family):
     X = StandardScaler().fit(X[~held]).transform(X)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About separation, unseen levels and slow solvers.
-        res = bayesglm.BayesGLM(y[~held], predictors[~held], family).fit(seed=fold, n_jobs=1)
-        ours = res.predict(predictors[held], unseen="commonest").to_numpy()
-        means = [ours, *_other_methods(family, X[~held], y[~held], X[held])]
-    out = np.zeros((4, len(data)))
-    out[:3, held], out[3] = [_loss(family, y[held], mean) for mean in means], not res.converged
+        models = (bayesglm.BayesGLM(y[~held], predictors[~held], family, prior=p) for p in PRIORS)
+        fits = [model.fit(seed=fold, n_jobs=1) for model in models]
+        means = [res.predict(predictors[held], unseen="commonest").to_numpy() for res in fits]
+        means += _other_methods(family, X[~held], y[~held], X[held])
+    out = np.zeros((len(means) + 1, len(data)))
+    out[:-1, held] = [_loss(family, y[held], mean) for mean in means]
+    out[-1] = not all(res.converged for res in fits)
     return out
 
 
@@ -144,5 +147,5 @@ def held_out_error(given):
             error = np.std(theirs - ours, ddof=1) / np.sqrt(len(ours))
             row.append(f"{_figure(theirs.mean())} ({(theirs - ours).mean() / error:+.1f})")
         rows.append(row)
-    header = ["data", "rows by terms", "loss", "bayesglm", "lasso", "full model"]
+    header = ["data", "rows by terms", "loss", "default", "sqrt-n", "lasso", "full model"]
     table(f"Mean loss over {FOLDS} folds", header, rows)

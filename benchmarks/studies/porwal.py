@@ -12,10 +12,9 @@ import pandas as pd
 import bayesglm
 
 from .common import mean, replicate, table
-from .held_out import lasso_predictions
+from .held_out import PRIORS, lasso_predictions
 
 SPLITS, TRAINING_SHARE = 25, 0.75
-PRIORS = ["ch-g", "sqrt-n"]
 MCSE_TOL = 0.04  # Predictions need less than inclusion probabilities do.
 #: The paper's means over its own 100 splits: for g = sqrt(n), Zellner-Siow and the lasso.
 PUBLISHED = {
