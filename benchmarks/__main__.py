@@ -6,136 +6,26 @@ python -m benchmarks [--external FOLDER] [SECTION ...]
 import argparse
 import os
 import signal
-import sys
-import tempfile
 import threading
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import statsmodels.api as sm
 
 import bayesglm
 
 from . import mixing
-from .children import HERE, child, cost, has_package, ours
+from .children import cost, has_package, ours, r_blas
 from .classes import agreement_on_classes, classes, start_times
+from .enumeration import against_peer, bas, exact_values
 from .imputation import missing_values
 from .measure import timed
 from .mixed import agreement_with_lme4, random_effects
 from .mumin import against_dredge
-from .problems import in_family, overdispersed, ozone35, problem, true_columns
+from .problems import in_family, overdispersed, problem, true_columns
 from .real import against_susie, cancelling_columns, real_data
 from .start_up import start_up
-
-
-def bas(arguments, models, prior="ch-g", seed=1):
-    with tempfile.TemporaryDirectory() as folder:
-        arguments["data"].to_csv(path := Path(folder) / "data.csv", index=False)
-        return child(
-            [
-                "Rscript",
-                HERE / "bas.R",
-                path,
-                arguments["formula"],
-                arguments["family"],
-                prior,
-                models,
-                seed,
-            ]
-        )
-
-
-def statsmodels_loop(arguments, models):
-    """Time statsmodels on 300 random models, and extrapolate to `models` of them."""
-    few = bayesglm.select(**arguments | {"max_terms": 0, "method": "auto"})
-    full = few.submodel(list(few.inclusion_probs.index)).to_statsmodels().model
-    rng, began = np.random.default_rng(0), time.perf_counter()
-    for _ in range(300):
-        X = full.exog[:, np.append(True, rng.random(full.exog.shape[1] - 1) < 0.5)]
-        (
-            sm.GLM(full.endog, X, full.family) if hasattr(full, "family") else sm.OLS(full.endog, X)
-        ).fit()
-    return {"seconds": (time.perf_counter() - began) / 300 * (models or 1e5), "MB": np.nan}
-
-
-def distance(one, other):
-    """Give the largest difference between two sets of inclusion probabilities."""
-    one, other = ({frozenset(k.split(":")): v for k, v in dict(x).items()} for x in (one, other))
-    return max(abs(one[term] - other[term]) for term in one)
-
-
-def check(label, gap, tolerance):
-    print(f"  {label}: largest difference {gap:.1e}")
-    if not gap < tolerance:
-        sys.exit(f"That exceeds the tolerance of {tolerance:g}.")
-
-
-def against_peer(external):
-    """Compare with R's BAS or, if that is not installed, with a loop of statsmodels fits."""
-    with_bas = has_package("BAS")
-    print("Compared with BAS" if with_bas else "BAS was not found: compared with statsmodels fits")
-    peer = bas if with_bas else statsmodels_loop
-    sizes = {"gaussian-20": 2**20, "poisson-15": 2**15, "logistic-15": 2**15, "headline": 0}
-    theirs = {name: peer(problem(name, external), models) for name, models in sizes.items()}
-    theirs["gaussian-30"] = {"seconds": 2**10 * theirs["gaussian-20"]["seconds"], "MB": np.nan}
-    theirs["headline-no-heredity"] = theirs["headline"]
-    print(
-        f"{'':22}{'their s':>9}{'MB':>7}{'1 thread':>10}{'ratio':>7}"
-        f"{'all cores':>10}{'ratio':>7}{'MB':>6}"
-    )
-    for name, other in sorted(theirs.items()):
-        one, every = ours(name, external, 1), ours(name, external)
-        assert every["converged"]
-        times = "".join(
-            f"{x['seconds']:10.3f}{other['seconds'] / x['seconds']:7.0f}" for x in (one, every)
-        )
-        print(
-            f"{name:22}{other['seconds']:9.1f}{other['MB']:7.0f}{times}{every['MB']:6.0f}",
-            flush=True,
-        )
-    print("  (their time for gaussian-30 is extrapolated: 1,024 times that for gaussian-20)")
-    if not with_bas:
-        return
-
-    def gap(name, other=None, **options):
-        arguments = problem(name, external) | options
-        return distance(
-            bayesglm.select(**arguments).inclusion_probs, (other or theirs[name])["inclusion"]
-        )
-
-    check("gaussian-20 against BAS", gap("gaussian-20"), 1e-5)
-    check(
-        "logistic-15 against BAS, flat intercept", gap("logistic-15", intercept_prior="flat"), 1e-5
-    )
-    by_bic = bas(problem("poisson-15", external), 2**15, "bic")
-    check("poisson-15 against BAS, BIC", gap("poisson-15", by_bic, prior="bic"), 1e-5)
-    wrong = gap("poisson-15", intercept_prior="flat")
-    print(f"  poisson-15 under CH-g, where BAS miscalculates 1F1: largest difference {wrong:.2f}")
-    again = bas(problem("headline", external), 0, seed=2)
-    apart = distance(again["inclusion"], theirs["headline"]["inclusion"])
-    print(f"  two seeds of BAS on ozone ~ (.)^2: largest difference {apart:.3f}")
-
-
-def exact_values(external):
-    if external is None:
-        print("Skipped: needs --external.")
-        return
-    want = pd.read_csv(HERE / "ozone35_exact.csv", index_col=0)
-    for count in (20, 25):
-        res = bayesglm.select(
-            **ozone35(external, count),
-            prior="unit-information",
-            model_prior="uniform",
-            method="enumerate",
-        )
-        check(
-            f"first {count} terms, against an independent enumeration",
-            distance(res.inclusion_probs, want[f"first_{count}"]),
-            1e-6,
-        )
 
 
 def null_information(external):
@@ -284,6 +174,8 @@ if __name__ == "__main__":
         parser.error(f"unknown sections: {', '.join(unknown)}")
     if given.external is None:
         print("No --external folder: simulated data of the same size stands in for ozone35.csv.")
+    if has_package("stats") and "openblas" not in r_blas().lower():
+        print(f"R uses {r_blas()}. Install OpenBLAS, or the comparisons will flatter bayesglm.")
     for chosen in given.sections or by_name:
         print(f"\n== {chosen}", flush=True)
         by_name[chosen](given.external)

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from llvmlite.binding import get_host_cpu_features
+
 HERE = Path(__file__).parent
 # A process inherits its parent's recorded peak memory, so each measurement is started from this
 # small launcher and not from the benchmark itself.
@@ -28,11 +30,25 @@ def child(command, **environment):
     return json.loads(report) | {"MB": float(peak)}
 
 
-def ours(name, external, n_jobs=-1):
+def targets():
+    """Name the processors to compile for, each with the environment that makes numba do so."""
+    features = get_host_cpu_features()
+    if not features.get("avx512f"):
+        return {"this processor" + ", which has AVX2 alone" * features.get("avx2", False): {}}
+    avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    return {"this processor, which has AVX-512": {}, "AVX2 alone": avx2}
+
+
+def r_blas():
+    probe = ["Rscript", "-e", 'cat(extSoftVersion()["BLAS"])']
+    return subprocess.run(probe, capture_output=True, text=True).stdout
+
+
+def ours(name, external, n_jobs=-1, **environment):
     """Time bayesglm on one of the named problems."""
     external = external and Path(external).resolve()
     command = [sys.executable, "-m", "benchmarks.measure", name, n_jobs, *filter(None, [external])]
-    return child(command, **{"OPENBLAS_NUM_THREADS": "1"} if n_jobs == 1 else {})
+    return child(command, **environment, **{"OPENBLAS_NUM_THREADS": "1"} if n_jobs == 1 else {})
 
 
 def cost(found):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import bayesglm
 
-from .children import HERE, child, cost, has_package, ours
+from .children import HERE, child, cost, has_package, ours, targets
 from .problems import problem, with_cancelling_columns
 
 
@@ -29,16 +29,17 @@ def against_susie(external):
     """susieR has only the Gaussian likelihood, so it treats the leukemia classes as numbers."""
     with_peer = has_package("susieR")
     for name in [*["n3", "riboflavin", "leukemia"] * bool(external), "wide-20000", "wide-100000"]:
-        found = ours(name, external)
-        line = f"{name}: {cost(found)}, processor time {found['processor']:.1f} s"
-        line += f", converged {found['converged']}"
-        if with_peer:
-            peer = susie(problem(name, external)["data"])
-            line += f"; susieR {cost(peer)}; our time divided by theirs: "
-            line += ", ".join(
-                f"{kind} {found[kind] / peer[kind]:.2f}" for kind in ("seconds", "processor")
-            )
-        print(line, flush=True)
+        peer = susie(problem(name, external)["data"]) if with_peer else None
+        for target, environment in targets().items():
+            found = ours(name, external, **environment)
+            line = f"{name}, for {target}: {cost(found)}, processor time {found['processor']:.1f} s"
+            line += f", converged {found['converged']}"
+            if peer:
+                line += f"; susieR {cost(peer)}; our time divided by theirs: "
+                line += ", ".join(
+                    f"{kind} {found[kind] / peer[kind]:.2f}" for kind in ("seconds", "processor")
+                )
+            print(line, flush=True)
 
 
 def cancelling_columns(external):
