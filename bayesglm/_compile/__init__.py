@@ -3,11 +3,13 @@
 Compiling takes seconds, and a small problem takes less than that. So each kernel has one body and
 two *routes*, interpreted and compiled. `kernels` has the decorators, and `route` decides when to
 compile. `lanes` lets one loop be vectorised on both routes, `callbacks` lets a kernel call code
-that was compiled separately, and `cache` keeps compiled code on disk.
+that was compiled separately, `references` shortens the calls between kernels, and `cache` keeps
+compiled code on disk.
 """
 
 from .callbacks import NEVER, Bound, Box, Interface
 from .kernels import Array, compiled, compiled_as, helper, inline, kernel, loop, ordered, routine
+from .references import by_reference
 from .route import announce_compiling, compile_from_now, expect, is_compiling, may_compile
 
 __all__ = [
@@ -17,6 +19,7 @@ __all__ = [
     "Box",
     "Interface",
     "announce_compiling",
+    "by_reference",
     "compile_from_now",
     "compiled",
     "compiled_as",

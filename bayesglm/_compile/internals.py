@@ -9,6 +9,8 @@ from typing import Any
 
 import numba
 
+#: Whether the tests have passed on this version of numba, or a later one.
+IS_CHECKED = numba.version_info.short <= (0, 68)
 #: Undocumented options of the compiler. They affect only speed.
 _PRIVATE_OPTIONS = ("_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper")
 

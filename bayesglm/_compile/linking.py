@@ -14,11 +14,8 @@ from __future__ import annotations
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 
-from .internals import has_all, internal
-
-_LAST_CHECKED = (0, 68)
+from .internals import IS_CHECKED, has_all, internal
 
 
 def _pipeline(library: Any, compiler: Any) -> type:
@@ -49,7 +46,7 @@ def _pipeline(library: Any, compiler: Any) -> type:
 
 def _options() -> dict[str, Any]:
     options: dict[str, Any] = {"no_cpython_wrapper": True}
-    if numba.version_info.short <= _LAST_CHECKED:
+    if IS_CHECKED:
         library = internal("core.codegen", "JITCodeLibrary")
         compiler = internal("core.compiler", "Compiler")
         steps = "_optimize_functions _optimize_final_module _finalize_final_module"

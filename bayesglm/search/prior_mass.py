@@ -22,7 +22,7 @@ from ..space.rules import COLUMNS, SIZE, Space, exclusive_lists, log_prior, log_
 from ..space.walk import INTERPRETED_SECONDS, walk
 from .independent import PRIOR_SAMPLERS
 from .mcmc.adaptation import plain_moves
-from .mcmc.moves import Moves, Walker, accepts, propose, toggle, walker_at
+from .mcmc.moves import Moves, Walker, accepts, draw_kind, propose, toggle, walker_at
 from .schedule import Schedule
 from .tally import normalised, term_means
 
@@ -168,7 +168,7 @@ def _sample_prior(
     """Add to `visits` (2, terms + 1), which counts the draws with each term, and of each size."""
     value, totals = log_prior(space, walker.cursor), walker.cursor.totals
     for step in range(_STEPS):
-        count, hastings = propose(space, moves, walker, rng)
+        count, hastings = propose(space, moves, walker, draw_kind(moves, rng), rng)
         toggle(space, moves, walker, count)
         new = log_prior(space, walker.cursor)
         if accepts(rng, new - value + hastings):

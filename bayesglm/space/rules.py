@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import Array, inline, loop
+from .._compile import Array, by_reference, inline, loop
 from ..numerics.bits import differing, has, set_of, unpack
 
 SIZE, COLUMNS, ORPHANS, CLASHES = range(4)
@@ -217,6 +217,7 @@ def log_prior_step(space: Space, term: int, included: bool, eligible: int, prese
 @loop
 def _log_priors(space: Space, cursor: Cursor, models: Array, terms: Array, out: Array) -> None:
     """Fill `out`, (models,), from `models`, (models, bytes). `terms`, (terms,), is workspace."""
+    space, cursor = by_reference(space), by_reference(cursor)
     for i in range(len(models)):
         for at in range(differing(cursor.model, models[i], terms)):
             flip(space, cursor, terms[at])

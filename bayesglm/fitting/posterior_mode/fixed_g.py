@@ -7,6 +7,7 @@ import math
 from ..._compile import Array, Box, routine
 from ...numerics.linalg import backward, times_transposed
 from ...numerics.vector import add_multiple, copy
+from ..nodes import log_density_at
 from ..statistics import FIT_AT_G, Given
 from .integrate import ModeProblem, at_base_model
 from .mode import expand, find_mode
@@ -48,7 +49,8 @@ def fit_at_g(
             copy(point, mode.step, size)
     if not is_warm:
         expand(objective, basis, mode.at, False)
-    value = find_mode(objective, basis, mode, unit * math.exp(-log_g), -math.inf, floor)
+    prior = log_density_at(box[0].nodes, size - len(mode.base), log_g)
+    value = find_mode(objective, basis, mode, unit * math.exp(-log_g), -math.inf, floor - prior)
     if math.isnan(value):
         return -math.inf
     add_multiple(point, 1.0, mode.step, size)
@@ -56,4 +58,4 @@ def fit_at_g(
     for j in range(size):
         found[j, 0], found[j, 1] = columns[basis.kept[j]], point[j]
     found[size, 0] = math.inf
-    return value
+    return value + prior

@@ -26,7 +26,7 @@ from ...numerics.normal import draw_between, log_mass
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, product, remove
 from ...numerics.vector import add_multiple, copy, dot
 from ...space.rules import Space, log_prior
-from ..mcmc.moves import Moves, Walker, accepts, propose, toggle, update_cholesky
+from ..mcmc.moves import Moves, Walker, accepts, draw_kind, propose, toggle, update_cholesky
 
 
 class Slab(NamedTuple):
@@ -126,7 +126,9 @@ def _block_moves(
     value = _total_evidence(slab, given, chol, 0, size) + log_prior(space, walker.cursor)
     for step in range(slab.moves + 1):
         # The last move keeps the model, and only redraws its coefficients.
-        count, hastings = propose(space, moves, walker, rng) if step < slab.moves else (0, 0.0)
+        count, hastings = 0, 0.0
+        if step < slab.moves:
+            count, hastings = propose(space, moves, walker, draw_kind(moves, rng), rng)
         if count == 0 and step < slab.moves:
             continue
         toggle(space, moves, walker, count)

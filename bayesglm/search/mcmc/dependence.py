@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, loop
+from ..._compile import Array, by_reference, loop
 from ...numerics.linalg import backward
 from ...numerics.lists import NONE
 from ...numerics.ridge import Cholesky, Products, append, new_cholesky, product
@@ -41,6 +41,7 @@ class Paths(NamedTuple):
 @loop
 def _trace(products: Products, nearest: Array, first: int, chol: Cholesky, paths: Paths) -> None:
     """Fill the paths of the columns from `first` on, as many as `paths` has."""
+    products, chol = by_reference(products), by_reference(chol)
     for at in range(len(paths.columns)):
         path, seed = paths.columns[at], first + at
         path[0], rss = seed, products.square[seed]

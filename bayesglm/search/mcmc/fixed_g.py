@@ -1,9 +1,9 @@
 """A surrogate for data that least squares approximates badly, as when they are nearly separable.
 
 A full fit there finds a posterior mode at each of about twenty values of g. A run instead draws one
-g, from a logistic distribution that approximates its posterior given the first model, and holds it
-fixed. A step then needs one mode, which is near the last. The run's acceptance ratio includes the
-densities of that g given the first and the last model, so g is an auxiliary variable.
+g, from a logistic distribution that approximates its posterior given the first model. Each step
+changes either the model or g, so it needs one mode, which is near the last. The run's acceptance
+ratio includes that distribution's density at its start and its end, so g is an auxiliary variable.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from .weights import Memory, Target, Workspace, list_columns, slot_of
 
 call_fit_at_g = FIT_AT_G.call
 _SCALE = math.sqrt(3) / math.pi  # Of a logistic distribution whose sd is 1.
+#: The share of a run's steps that move g, and their longest step in log g. Most are accepted.
+G_SHARE, G_STEP = 0.05, 2.5
 
 
 @inline
@@ -45,7 +47,7 @@ def log_density_of(
 def log_weight_at(
     log_g: float, target: Target, walker: Walker, work: Workspace, side: int, floor: float
 ) -> float:
-    """Give the model's log weight at one g. Below `floor` it may be rough.
+    """Give the joint log weight of the model and log g. Below `floor` it may be rough.
 
     It starts from the coefficients in `work.modes[side]`, and leaves its own on the other side.
     """

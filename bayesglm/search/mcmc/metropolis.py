@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, inline, loop, routine
+from ..._compile import Array, by_reference, inline, loop, routine
 from ...numerics.ridge import copy_rows
 from ...numerics.vector import copy
 from ...space.rules import COLUMNS, SIZE, Space, log_prior
-from .fixed_g import draw_log_g, log_density_of, log_weight_at
-from .moves import Moves, Walker, accepts, move_to, propose, toggle
+from .fixed_g import G_SHARE, G_STEP, draw_log_g, log_density_of, log_weight_at
+from .moves import BIRTH, DEATH, Moves, Walker, accepts, below, draw_kind, move_to, propose, toggle
 from .weights import (
     EVALUATED,
     Memory,
@@ -39,6 +39,7 @@ from .weights import (
 RUNS_MOVED, RUNS_ACCEPTED, N_COUNTS = range(2, 5)
 _STEPS_PER_REDRAW = 4  # Direct steps for each Gibbs redraw, which costs far less than a fit.
 _STAYED, _REJECTED, _ACCEPTED = range(3)
+_NEW_G = -1  # A kind of proposal that changes g and keeps the model.
 
 
 class Plan(NamedTuple):
@@ -78,7 +79,11 @@ def _surrogate_run(
     work: Workspace,
     rng: np.random.Generator,
 ) -> float:
-    """Take Metropolis steps on the surrogate, and return the run's log Hastings ratio."""
+    """Take Metropolis steps on the surrogate, and return the run's log Hastings ratio.
+
+    Births continue until one fails, and then deaths do, so that the size travels further than by a
+    random walk. As the first `heading` is random, the run as a whole is still reversible.
+    """
     space, walker, memory = target.space, chain.walker, chain.memory
     log_g, forward, size, side, touched = 0.0, 0.0, 0, 1, 0
     if plan.fixes_g:
@@ -87,15 +92,20 @@ def _surrogate_run(
         first = log_weight_at(log_g, target, walker, work, 0, -math.inf)
     else:
         first, size = begin_surrogate(target, surrogate, moves, walker, work)
-    value, new_size = first, size
+    value, new_size, heading = first, size, BIRTH + below(rng, 2)
     for step in range(plan.length if first > -math.inf else 0):
-        count, hastings = propose(space, moves, walker, rng)
-        if count:
+        kind, is_accepted = draw_kind(moves, rng), False
+        if plan.fixes_g and rng.random() < G_SHARE:
+            kind, count, hastings, new_g = _NEW_G, 0, 0.0, log_g + G_STEP * (2 * rng.random() - 1)
+        else:
+            kind, new_g = heading if kind <= DEATH else kind, log_g
+            count, hastings = propose(space, moves, walker, kind, rng)
+        if count or kind == _NEW_G:
             toggle(space, moves, walker, count)
             power = 1.0 + plan.cooling * (step / plan.length) ** 2
             if plan.fixes_g:  # Knowing what it must beat, a fit can give up early.
                 floor = value + (math.log(rng.random()) - hastings) / power
-                new = log_weight_at(log_g, target, walker, work, side, floor)
+                new = log_weight_at(new_g, target, walker, work, side, floor)
                 is_accepted = new > floor
             else:
                 flipped = surrogate_flips(target, surrogate, walker, count, work, size)
@@ -103,10 +113,12 @@ def _surrogate_run(
                 is_accepted = accepts(rng, power * (new - value) + hastings)
             memory.counts[EVALUATED] += new > -math.inf
             if is_accepted:
-                value, size, side = new, new_size, 1 - side
+                value, size, side, log_g = new, new_size, 1 - side, new_g
             else:
                 copy_rows(work.chol, work.spare, touched, size)
                 toggle(space, moves, walker, count)
+        if kind == heading and not is_accepted:
+            heading = BIRTH + DEATH - heading
     backward = log_density_of(log_g, target, walker, memory, work) if plan.fixes_g else 0.0
     return first - value + backward - forward
 
@@ -160,6 +172,8 @@ def advance(
     record: Record,
 ) -> None:
     """Fill `record`. Stop early at a gap in the prior's table; the caller then resets the chain."""
+    target, surrogate, moves = by_reference(target), by_reference(surrogate), by_reference(moves)
+    chain, work = by_reference(chain), by_reference(work)
     space, known, walker, counts = target.space, target.known, chain.walker, chain.memory.counts
     for iteration in range(len(record.models)):
         for step in range(plan.runs + int(plan.direct + rng.random())):
@@ -172,7 +186,7 @@ def advance(
             start, hastings = _save_start(space, walker, work.saved), 0.0
             within_capacity = walker.cursor.totals[COLUMNS] <= surrogate.capacity
             if not is_run:
-                count, hastings = propose(space, moves, walker, rng)
+                count, hastings = propose(space, moves, walker, draw_kind(moves, rng), rng)
                 toggle(space, moves, walker, count)
             elif within_capacity and chain.log_bf[0] > -math.inf:
                 hastings = _surrogate_run(target, surrogate, moves, plan, chain, work, rng)

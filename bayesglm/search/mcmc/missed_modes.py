@@ -18,6 +18,9 @@ from .known import BestModels
 _EXPECTED_DRAWS = 20  # A model with this many expected draws and none observed was out of reach.
 _DOMINANT = 0.1  # If the best model is less probable than this, no single mode matters much.
 _FAR = 4  # A model this many flips from the best counts as a separate mode.
+_WEAK_TERMS = (
+    1  # Even an isolated mode may have a term that it can spare, and so one close neighbour.
+)
 _LEAST_RIVALS, _MOST_RIVALS = 3, 12  # Fewer cannot estimate a rate; more are too improbable.
 
 
@@ -44,8 +47,9 @@ def for_unfound(
     best = np.zeros(count, np.int64)
     best[members_of(known.models[:1].ravel())] = 1
     flips = best.sum() + sums_over(known.models, 1 - 2 * best)
-    # The models are in order, so these stand above every neighbour of the best.
-    rivals = np.flatnonzero((flips >= _FAR) & (np.cumsum(flips == 1) == 0))[:_MOST_RIVALS]
+    # The models are in order, so these stand above nearly every neighbour of the best.
+    is_high = np.cumsum(flips == 1) <= _WEAK_TERMS
+    rivals = np.flatnonzero((flips >= _FAR) & is_high)[:_MOST_RIVALS]
     share = np.exp(min(known.log_weights[:1].sum() - log_total, 0))
     if len(rivals) < _LEAST_RIVALS or share < _DOMINANT:
         return np.zeros(count)

@@ -146,12 +146,16 @@ def _propose_symmetric(
 
 
 @inline
+def draw_kind(moves: Moves, rng: np.random.Generator) -> int:
+    return moves.kinds[below(rng, len(moves.kinds))]
+
+
+@inline
 def propose(
-    space: Space, moves: Moves, walker: Walker, rng: np.random.Generator
+    space: Space, moves: Moves, walker: Walker, kind: int, rng: np.random.Generator
 ) -> tuple[int, float]:
     """List some terms in `walker.flipped`. Return how many, and the log Hastings ratio."""
-    kind, flipped = moves.kinds[below(rng, len(moves.kinds))], walker.flipped
-    model, size = walker.cursor.model, walker.cursor.totals[SIZE]
+    flipped, model, size = walker.flipped, walker.cursor.model, walker.cursor.totals[SIZE]
     if kind >= SET:
         return _propose_symmetric(space, moves, kind, flipped, rng), 0.0
     if kind == BIRTH:

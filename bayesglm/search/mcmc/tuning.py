@@ -36,8 +36,10 @@ _GOOD, _FAIR, _POOR = 0.6, 0.4, 0.25
 _LEAST_LENGTH = 4  # A shorter run saves no fits.
 #: Runs on least squares that must be shorter than this give way to runs at a fixed g, if possible.
 _SHORT = 12
-_STEPS_PER_FIT = 8  # At a fixed g, in the time of one full fit.
-_FIXED_G_LENGTH = 32  # Its full fits then take a third of a run's time, and g still changes often.
+#: On such data a full fit needs many more values of g, and takes this multiple of its usual time,
+#: which is that of so many steps at one g.
+_SEPARABLE_COST, _STEPS_PER_FIT = 6, 24
+_FIXED_G_LENGTH = 96  # A run's full fit then takes about a fifth of its time.
 
 _DIRECT_SHARE = 0.1  # The time for direct steps, relative to that on the surrogate.
 _LEAST_DIRECT = 0.25  # Steps per iteration, so that no model depends on the surrogate alone.
@@ -109,7 +111,9 @@ class RunLength:
         """Plan an iteration for models like these, and predict its time."""
         size, columns = (models != NONE).sum(axis=1).mean(), columns_in(scorer, models)
         fit, step = scorer.fitter.seconds(columns), _PROPOSING * step_seconds(scorer, columns)
-        step = _PROPOSING * fit / _STEPS_PER_FIT if self.fixes_g else step
+        if self.fixes_g:
+            fit *= _SEPARABLE_COST
+            step = _PROPOSING * fit / _STEPS_PER_FIT
         steps = _STEPS_PER_MEMBER * (size + 1)
         steps += np.clip(scorer.n_terms / _TERMS_PER_STEP, _LEAST_EXPLORING, _MOST_EXPLORING)
         steps *= _UNDER_HEREDITY if len(scorer.space.parents) else 1
@@ -122,6 +126,5 @@ class RunLength:
         run_time = runs * length * step
         least = min(steps, _MOST_DIRECT) / 2 if self.unreliable else _LEAST_DIRECT
         direct = float(max(_DIRECT_SHARE * run_time / (_PROPOSING * fit), least))
-        return Plan(runs, length, direct, greedy, self.fixes_g), run_time + (
-            runs + direct * _PROPOSING
-        ) * fit
+        fit_time = (runs + direct * _PROPOSING) * fit
+        return Plan(runs, length, direct, greedy, self.fixes_g), run_time + fit_time

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, Bound, inline, loop, routine
+from ..._compile import Array, Bound, by_reference, inline, loop, routine
 from ...fitting.batch import call_fit
 from ...fitting.statistics import (
     FAILED,
@@ -215,6 +215,8 @@ def scan_surrogate(
 
     The term NONE flips nothing. A model beyond the surrogate's capacity is skipped.
     """
+    target, surrogate, moves = by_reference(target), by_reference(surrogate), by_reference(moves)
+    walker, work = by_reference(walker), by_reference(work)
     space = target.space
     for i in range(len(models)):
         move_to(space, moves, walker, models[i])
