@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from .._compile import Array, expect, kernel
 from ..design.precision import Precision
@@ -103,11 +103,15 @@ def _rounding_bounds(L: Array, precision: Precision) -> Array:
         bound = precision.errors[column] + sizes @ precision.errors[earlier]
         others = earlier[sizes > _INVOLVED]
         if residual <= bound and len(others) and not precision.shares(column, others):
-            directions = L[others] / np.linalg.norm(L[others], axis=1, keepdims=True)
-            are_distinct = np.linalg.svd(directions, compute_uv=False)[-1] > _DISTINCT
-            if are_distinct and not precision.is_curved(column, others):
+            if _are_distinct(L[others]) and not precision.is_curved(column, others):
                 bounds[column] = min(bound, _MOST_ROUNDING)
     return bounds
+
+
+def _are_distinct(columns: Array) -> bool:
+    """Say whether their least singular value exceeds _DISTINCT. Cholesky is faster than an SVD."""
+    directions = columns / np.linalg.norm(columns, axis=1, keepdims=True)
+    return not lapack.dpotrf(directions @ directions.T - _DISTINCT**2 * np.eye(len(columns)))[1]
 
 
 def _projections(columns: Array) -> Array:
