@@ -37,7 +37,7 @@ def tabulated(nodes: Sequence[Array], within: tuple[float, float] = (-np.inf, np
             above, below = (np.logaddexp.accumulate(log_weight[::way]) for way in (-1, 1))
             log1p_g = np.logaddexp(0, log_g)
             shares = np.exp([log_g - log1p_g, -log1p_g])
-            around = np.pad(log_g, 1, "edge")
+            around = np.concatenate([log_g[:1], log_g, log_g[-1:]])
             log_density = log_weight - np.log((around[2:] - around[:-2]) / 2 + _LEAST_WIDTH)
             parts.append([log_g, log_weight, above[::-1], below, log1p_g, *shares, log_density])
             spans[id(of_rank)], end = (end, end + len(log_g)), end + len(log_g)
