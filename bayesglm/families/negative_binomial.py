@@ -89,10 +89,17 @@ def _log_firth(
     return 0.0
 
 
+_HUGE_ODDS = 1e8  # Beyond this, odds / (1 + odds) has lost half its digits, so use its complement.
+
+
 def _cdf_of_next(above: Array, mean: Array, alpha: Array) -> Array:
     """Give P(Y + 1 <= above), interpolated smoothly between the whole numbers."""
     alpha = np.maximum(alpha, _POISSON / mean)
-    return 1 - special.betainc(above, 1 / alpha, 1 / (1 + 1 / (alpha * mean)))
+    odds, size = alpha * mean, 1 / alpha
+    is_huge = odds > _HUGE_ODDS
+    shapes = np.where(is_huge, size, above), np.where(is_huge, above, size)
+    part = special.betainc(*shapes, np.where(is_huge, 1, odds) / (1 + odds))
+    return np.where(is_huge, part, 1 - part)
 
 
 _NOISE = ObservationModel(

@@ -56,11 +56,11 @@ FIT = Interface(
     "int64[::1], Given, float64[::1], float64[:, ::1], float64[::1], float64[::1]", Given()
 )
 
-#: (columns, given, log g, floor, start, found) -> the log marginal likelihood at that g plus
-#: the log prior density of log g, up to a constant. Below `floor` it may be rough. `start` lists
-#: columns, counting the base model's, beside their coefficients in a similar model, and ends with
-#: the column infinity. It is (any, 2), as is `found`, which receives this model's.
-FIT_AT_G = Interface("int64[::1], Given, float64, float64" + ", float64[:, ::1]" * 2, Given())
+#: (columns, given, log g, start, found) -> the log marginal likelihood at that g plus the log prior
+#: density of log g, up to a constant; or NaN on failure. `start` lists columns, counting the base
+#: model's, beside their coefficients in a similar model, and ends with the column infinity. It is
+#: (any, 2), as is `found`, which receives this model's.
+FIT_AT_G = Interface("int64[::1], Given, float64, float64[:, ::1], float64[:, ::1]", Given())
 
 
 class ConditionalFit(NamedTuple):

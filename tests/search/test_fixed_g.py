@@ -1,6 +1,7 @@
 """Runs on a surrogate must leave the posterior as it is."""
 
 import math
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -15,7 +16,10 @@ from bayesglm.search.mcmc.metropolis import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 DATA = simulated("cox", 36, effect=1.2).assign(
-    separable=lambda d: d.a - d.b + 0.5 * d.c > 0, rating=lambda d: np.digitize(d.t, [0.3, 1.2])
+    separable=lambda d: d.a - d.b + 0.5 * d.c > 0,
+    rating=lambda d: np.digitize(d.t, [0.3, 1.2]),
+    in_time=lambda d: np.exp(d.a),
+    in_order=lambda d: np.digitize(d.a - d.b, [-0.5, 0.5]),
 )
 TERMS = "a + b + c + d + f + I(a - c) + a:b"
 
@@ -38,6 +42,7 @@ def _only_runs_at_fixed_g(monkeypatch):
         ("separable", "probit", {"prior": "robust", "always": ["d"], "max_terms": 3}),
         ("Surv(t, y)", "cox", {"prior": "hyper-g"}),
         ("rating", "ordinal", {}),
+        ("in_order", "ordinal-probit", {"max_terms": 3}),
     ],
 )
 def test_against_enumeration(left, family, options):
@@ -48,6 +53,28 @@ def test_against_enumeration(left, family, options):
     )
     assert exact.enumerated and sampled.converged
     assert_allclose(sampled.inclusion_probs, exact.inclusion_probs, atol=4 * 0.01)
+
+
+@pytest.mark.parametrize(
+    ("left", "family"),
+    [("separable", "probit"), ("in_order", "ordinal"), ("Surv(in_time, y)", "cox")],
+)
+def test_a_step_does_not_depend_on_the_model_before_it(left, family):
+    """With perfect separation, up to values of g that are too large to reach in one stage."""
+    res = select(f"{left} ~ a + b + c + d", DATA, family, information="null")
+    fitter = res._analysis.problem.scorer().fitter
+    fit, no_start = fitter.fit_at_g, np.full((8, 2), np.inf)
+
+    def at(columns, log_g, start):
+        found = no_start.copy()
+        arguments = np.array(columns), fitter.given, log_g, start, found
+        with np.errstate(all="ignore"):
+            return fit.function((fit.data,), *arguments), found
+
+    for log_g in (3.0, 8.0, 11.0, 18.0)[: 3 if family == "ordinal" else 4]:
+        for one, other in permutations([[0, 1, 2], [0, 1, 2, 3], [0, 2]], 2):
+            alone, after = (at(one, log_g, s)[0] for s in (no_start, at(other, log_g, no_start)[1]))
+            assert after == pytest.approx(alone, abs=0.05)
 
 
 def test_it_takes_over_from_least_squares_on_any_number_of_threads(monkeypatch):

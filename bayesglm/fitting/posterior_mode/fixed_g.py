@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import math
 
-from ..._compile import Array, Box, routine
+import numpy as np
+
+from ..._compile import Array, Bound, Box, routine
 from ...numerics.linalg import backward, times_transposed
 from ...numerics.vector import add_multiple, copy
+from ..newton.solver import Basis
 from ..nodes import log_density_at
 from ..statistics import FIT_AT_G, Given
 from .integrate import ModeProblem, at_base_model
-from .mode import expand, find_mode
+from .mode import Mode, expand, find_mode
+
+_IN_ONE_STAGE = 10.0  # Up to this log g, the mode is within reach of the base model's coefficients.
 
 
 @routine
@@ -24,38 +29,44 @@ def _read_start(start: Array, columns: Array, kept: Array, beta: Array) -> None:
         beta[j] = start[at, 1] if start[at, 0] == column else 0.0
 
 
+@routine
+def _climb(objective: Bound, basis: Basis, mode: Mode, tau: float, stages: int) -> float:
+    """Find the mode at `tau` through those at some smaller values of g, as a full fit does."""
+    value = math.nan
+    for left in range(stages, -1, -1):
+        value = find_mode(objective, basis, mode, tau * math.exp(left), -math.inf)
+        if math.isnan(value):
+            break
+    return value
+
+
 @FIT_AT_G.implementation(allocates=True)
 def fit_at_g(
-    box: Box[ModeProblem],
-    free: Array,
-    given: Given,
-    log_g: float,
-    floor: float,
-    start: Array,
-    found: Array,
+    box: Box[ModeProblem], free: Array, given: Given, log_g: float, start: Array, found: Array
 ) -> float:
-    objective, (columns, basis, mode, unit) = (
-        box[0].likelihood.objective,
-        at_base_model(box[0], free, given),
-    )
-    point, size, is_warm = mode.at.point, len(mode.step), False
+    """The result must not depend on `start`, or a chain would be biased.
+
+    So it is always found to full accuracy, and a start that fails gives way to the base model.
+    """
+    problem, (columns, basis, mode, unit) = box[0], at_base_model(box[0], free, given)
+    objective, point, size = problem.likelihood.objective, mode.at.point, len(mode.step)
+    tau, value, cold = unit * math.exp(-log_g), math.nan, np.empty(size)
+    copy(cold, point, size)
     if start[0, 0] < math.inf:
-        copy(mode.step, point, size)
         _read_start(start, columns, basis.kept, point)
         times_transposed(basis.T, point, size)
         expand(objective, basis, mode.at, False)
-        is_warm = point[-1] > given.least_loglik
-        if not is_warm:
-            copy(point, mode.step, size)
-    if not is_warm:
-        expand(objective, basis, mode.at, False)
-    prior = log_density_at(box[0].nodes, size - len(mode.base), log_g)
-    value = find_mode(objective, basis, mode, unit * math.exp(-log_g), -math.inf, floor - prior)
+        if point[-1] > given.least_loglik:
+            value = find_mode(objective, basis, mode, tau, -math.inf)
     if math.isnan(value):
-        return -math.inf
+        copy(point, cold, size)
+        expand(objective, basis, mode.at, False)
+        value = _climb(objective, basis, mode, tau, int(max(log_g - _IN_ONE_STAGE, 0.0)))
+    if math.isnan(value):
+        return value
     add_multiple(point, 1.0, mode.step, size)
     backward(basis.T, point, size)
     for j in range(size):
         found[j, 0], found[j, 1] = columns[basis.kept[j]], point[j]
     found[size, 0] = math.inf
-    return value + prior
+    return value + log_density_at(problem.nodes, size - len(mode.base), log_g)

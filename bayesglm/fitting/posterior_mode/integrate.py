@@ -142,7 +142,7 @@ def sum_over_nodes(
             new = math.nan
             if fitting:
                 tau = unit * math.exp(-table[LOG_G, node])
-                new = find_mode(objective, basis, mode, tau, total - weight, -math.inf)
+                new = find_mode(objective, basis, mode, tau, total - weight)
                 if math.isnan(new) and (node == first or way < 0):
                     return math.nan
                 fitting = not math.isnan(new)  # Under separation, a huge g loses all precision.
@@ -256,7 +256,7 @@ def integrate_from(
         log_g = min(quantile_of_log_g(table[LOG_G], summands, total, given.quantile), ceiling)
         average = new_average(shaped)
         tau = unit * math.exp(-log_g)
-        good = not math.isnan(find_mode(objective, basis, mode, tau, -math.inf, -math.inf))
+        good = not math.isnan(find_mode(objective, basis, mode, tau, -math.inf))
         set_node(average, mode, True)
         include(average, 1.0)
     if good and shaped:

@@ -30,11 +30,11 @@ def maximise(
     `average` receives the estimates, or in that case the posterior at `g_if_separated`.
     """
     point, size = mode.at.point, len(mode.step)
-    if math.isnan(find_mode(objective, basis, mode, unit / g, -math.inf, -math.inf)):
+    if math.isnan(find_mode(objective, basis, mode, unit / g, -math.inf)):
         return math.nan, False
     add_multiple(point, 1.0, mode.step, size)  # A criterion needs more digits than an integral.
     expand(objective, basis, mode.at, False)
-    found = find_mode(objective, basis, mode, unit / g, -math.inf, -math.inf)
+    found = find_mode(objective, basis, mode, unit / g, -math.inf)
     loglik = point[-1] + 0.5 * dot(mode.at.H[-1], mode.step, size) + 0.0 * found
     set_node(average, mode, True)
     share = 0.0
@@ -42,9 +42,7 @@ def maximise(
         prior = mode.base[a, a] if a < len(mode.base) else unit / g
         share += prior * dot(average.root[a], average.root[a], size)
     if share > _SEPARATED_SHARE:
-        loglik += 0.0 * find_mode(
-            objective, basis, mode, unit / g_if_separated, -math.inf, -math.inf
-        )
+        loglik += 0.0 * find_mode(objective, basis, mode, unit / g_if_separated, -math.inf)
         set_node(average, mode, True)
     include(average, 1.0)
     return loglik, share > _SEPARATED_SHARE

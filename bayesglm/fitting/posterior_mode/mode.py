@@ -131,13 +131,8 @@ def _step_size(basis: Basis, mode: Mode) -> float:
 
 
 @routine
-def find_mode(
-    objective: Bound, basis: Basis, mode: Mode, tau: float, threshold: float, floor: float
-) -> float:
-    """Give the log marginal likelihood, or NaN on failure.
-
-    Below `threshold` it is rougher, and below `floor` it may be any value that is lower too.
-    """
+def find_mode(objective: Bound, basis: Basis, mode: Mode, tau: float, threshold: float) -> float:
+    """Give the log marginal likelihood, or NaN on failure. Below `threshold` it is rougher."""
     point, step, size = mode.at.point, mode.step, len(mode.step)
     value, error, damping, last_height = 0.0, math.inf, 1.0, -math.inf
     for steps in range(_MAX_STEPS):
@@ -158,8 +153,6 @@ def find_mode(
         matters = math.exp(0.5 * min(0.0, value + error - threshold))
         is_near = reach * mode.excess[0] < _NEAR and not is_far
         if is_near and error * mode.excess[0] * matters < _TOLERANCE:
-            return value
-        if is_near and value + 2.0 * error * mode.excess[0] < floor:
             return value
         if steps > _PATIENCE and 0.5 * decrement < mode.noise:
             return value

@@ -45,9 +45,9 @@ def log_density_of(
 
 @routine
 def log_weight_at(
-    log_g: float, target: Target, walker: Walker, work: Workspace, side: int, floor: float
+    log_g: float, target: Target, walker: Walker, work: Workspace, side: int
 ) -> float:
-    """Give the joint log weight of the model and log g. Below `floor` it may be rough.
+    """Give the joint log weight of the model and log g. It is NaN if the fit fails.
 
     It starts from the coefficients in `work.modes[side]`, and leaves its own on the other side.
     """
@@ -56,5 +56,5 @@ def log_weight_at(
         return -math.inf
     used = columns[: list_columns(target.space.starts, walker, columns)]
     start, found = work.modes[side], work.modes[1 - side]
-    arguments = used, target.given, log_g, floor - prior, start, found
+    arguments = used, target.given, log_g, start, found
     return prior + call_fit_at_g(target.fit_at_g, arguments)

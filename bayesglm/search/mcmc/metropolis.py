@@ -89,7 +89,7 @@ def _surrogate_run(
     if plan.fixes_g:
         log_g, work.modes[0, 0, 0] = draw_log_g(target, walker, memory, work, rng), math.inf
         forward = log_density_of(log_g, target, walker, memory, work)
-        first = log_weight_at(log_g, target, walker, work, 0, -math.inf)
+        first = log_weight_at(log_g, target, walker, work, 0)
     else:
         first, size = begin_surrogate(target, surrogate, moves, walker, work)
     value, new_size, heading = first, size, BIRTH + below(rng, 2)
@@ -102,15 +102,13 @@ def _surrogate_run(
             count, hastings = propose(space, moves, walker, kind, rng)
         if count or kind == _NEW_G:
             toggle(space, moves, walker, count)
-            power = 1.0 + plan.cooling * (step / plan.length) ** 2
-            if plan.fixes_g:  # Knowing what it must beat, a fit can give up early.
-                floor = value + (math.log(rng.random()) - hastings) / power
-                new = log_weight_at(new_g, target, walker, work, side, floor)
-                is_accepted = new > floor
+            if plan.fixes_g:
+                new = log_weight_at(new_g, target, walker, work, side)
             else:
                 flipped = surrogate_flips(target, surrogate, walker, count, work, size)
                 new, new_size, touched = flipped
-                is_accepted = accepts(rng, power * (new - value) + hastings)
+            power = 1.0 + plan.cooling * (step / plan.length) ** 2
+            is_accepted = accepts(rng, power * (new - value) + hastings)
             memory.counts[EVALUATED] += new > -math.inf
             if is_accepted:
                 value, size, side, log_g = new, new_size, 1 - side, new_g
