@@ -35,7 +35,9 @@ _FIT_SHARE, _MAX_RUNS = 0.2, 8
 _GOOD, _FAIR, _POOR = 0.6, 0.4, 0.25
 _LEAST_LENGTH = 4  # A shorter run saves no fits.
 #: Runs on least squares that must be shorter than this give way to runs at a fixed g, if possible.
-_SHORT = 12
+#: With more than so many rows, even the shortest are as efficient, so they give way only if they
+#: fail.
+_SHORT, _FEW_ROWS = 12, 200
 #: On such data a full fit needs many more values of g, and takes this multiple of its usual time,
 #: which is that of so many steps at one g.
 _SEPARABLE_COST, _STEPS_PER_FIT = 6, 24
@@ -100,7 +102,8 @@ class RunLength:
             self.longest = max(plan.length // (4 if self.unreliable else 2), _LEAST_LENGTH)
         elif moved:
             self.longest *= 1.25
-        if self.longest < _SHORT and scorer.fitter.fit_at_g and not self.fixes_g:
+        shortest = _SHORT if scorer.setting.n <= _FEW_ROWS else _LEAST_LENGTH
+        if self.longest < shortest and scorer.fitter.fit_at_g and not self.fixes_g:
             self.unreliable, self.longest, self.fixes_g = False, _FIXED_G_LENGTH, True
         if self.fixes_g:
             self.longest = min(self.longest, _FIXED_G_LENGTH)
