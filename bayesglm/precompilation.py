@@ -19,7 +19,7 @@ from .search.schedule import Schedule
 
 
 def precompile() -> None:
-    """Compile all of bayesglm for this machine now, which takes about two minutes.
+    """Compile all of bayesglm for this machine now, which takes a few minutes.
 
     This is optional: small problems run without compiling, and large ones compile what they use.
     Call it when building a container image, so that no later process waits. The compiled code is
