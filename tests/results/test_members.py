@@ -137,7 +137,11 @@ def exercise(res, data, path, family="gaussian", prior=None):
     plain, given = res.summary_frame(), res.summary_frame(conditional=True)
     assert_allclose(plain[["mean", "sd", "median"]].T, [res.params, res.bse, res.param_medians])
     gap = given["mean"] * given.inclusion_prob - res.params
-    assert (abs(gap) <= 0.1 * res.bse + 1e-9).all()
+    # A term that was in no draw has no estimate given its inclusion.
+    undrawn = given["mean"].isna() & (not res.enumerated)
+    assert (res.params[undrawn] == 0).all() and (res.bse[undrawn] == 0).all()
+    assert (given.inclusion_prob[undrawn] < res.inclusion_mcse.max()).all()
+    assert (abs(gap) <= 0.1 * res.bse + 1e-9)[~undrawn].all()
     assert_scores_are_the_predictive_distribution(res, data, family)
     summary = res.summary()
     assert isinstance(summary, Summary) and max(map(len, str(summary).splitlines())) <= 100
