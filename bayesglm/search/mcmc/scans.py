@@ -103,11 +103,9 @@ class Scanner:
         return np.reshape([log_bf, log_bf + log_prior], (2, len(models), len(flips))), counts
 
     def _approx(self, surrogate: Surrogate, models: Array, terms: Array) -> tuple[Array, Array]:
-        space, moves = self.stepper.scorer.space, self.stepper.moves
-        walker, workspace = (
-            walker_at(space, moves, _NO_TERMS, 0),
-            new_workspace(self.stepper.scorer, surrogate),
-        )
+        scorer, moves = self.stepper.scorer, self.stepper.moves
+        walker = walker_at(scorer.space, moves, _NO_TERMS, 0)
+        workspace = new_workspace(scorer, surrogate)
         values, counts = np.full((len(models), len(terms)), -np.inf), np.zeros(N_COUNTS, np.int64)
         arguments = surrogate, moves, walker, workspace, models, terms, values
         self.stepper.with_target(lambda target: scan_surrogate(target, *arguments))
