@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 from ..design.design import Design
 from ..families import Family
+from ..numerics.mixtures import thinned
 from ..posterior import Posterior
 from ..problem import Problem
 from ..search.run import Options
@@ -29,6 +30,15 @@ class Analysis:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Analysis, tuple(getattr(self, item.name) for item in fields(self))
+
+    def with_fewer_models(self, count: int) -> Analysis:
+        """Let at most `count` stored models stand for the rest. There must be no completions."""
+        posterior = self.posterior
+        if len(posterior.stored) <= count:
+            return self
+        chosen, weights = thinned(posterior.stored_weights, count)
+        fewer = replace(posterior, stored=posterior.stored[chosen], stored_weights=weights)
+        return replace(self, posterior=fewer)
 
     @property
     def design(self) -> Design:

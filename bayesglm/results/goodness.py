@@ -16,6 +16,9 @@ from .analysis import Analysis
 #: The summary's header takes the fitted values at the mean coefficients if the rows times the
 #: stored models are more than this. With so many rows, the two agree to the digits that it shows.
 _MOST_CELLS = 2e7
+#: Where each model needs a correction for skew, which is slow, the header averages over a sample of
+#: them: at least this many, and enough to fill this many cells. It is then within about 0.001.
+_LEAST_CORRECTED, _CORRECTED_CELLS = 512, 3e5
 _COMPLETIONS = 32  # Of imputed data. One of them gives an R-squared to about 0.02.
 TITLES = {
     "r_squared": "R-squared",
@@ -184,7 +187,10 @@ def fit_statistics(analysis: Analysis) -> dict[str, float]:
 
 def leading_statistics(analysis: Analysis) -> dict[str, float]:
     """Give the first two that have a title, by their titles."""
+    rows, posterior = analysis.design.rows, analysis.posterior
+    is_large = rows * len(posterior.stored) > _MOST_CELLS
+    if analysis.coefficients.is_skewed and not (is_large or posterior.completions):
+        analysis = analysis.with_fewer_models(max(_LEAST_CORRECTED, int(_CORRECTED_CELLS / rows)))
     with silenced():
-        is_large = analysis.design.rows * len(analysis.posterior.stored) > _MOST_CELLS
         found = _statistics(analysis, is_large)
     return dict([(TITLES[name], value) for name, value in found.items() if name in TITLES][:2])

@@ -129,6 +129,16 @@ def test_the_header_of_a_large_problem_has_nearly_the_same_figures(left, family,
     assert goodness.leading_statistics(analysis) == pytest.approx(want, abs=1e-3)
 
 
+def test_the_header_corrects_only_a_sample_of_many_skewed_models(monkeypatch):
+    data = simulated("binomial", 200, effect=2)
+    formula = "y ~ (a + b + c + d)^2 + I(c**2) + I(d**2)"
+    res = select(formula, data, "binomial", heredity="none", information="null")
+    monkeypatch.setattr(goodness, "_CORRECTED_CELLS", 0)
+    found, want = goodness.leading_statistics(res._analysis), res.fit_statistics().iloc[:2]
+    assert list(found.values()) == pytest.approx(list(want), abs=1e-3)
+    assert found["Deviance explained"] != want.deviance_explained
+
+
 def test_without_an_intercept_the_comparison_still_has_one():
     data = simulated("poisson").assign(e=lambda frame: np.exp(frame.c / 2))
     res = select("y ~ 0 + a", data)
