@@ -3,10 +3,11 @@
 Compiling takes seconds, and a small problem takes less than that. So each kernel has one body and
 two *routes*, interpreted and compiled. `kernels` has the decorators, and `route` decides when to
 compile. `lanes` lets one loop be vectorised on both routes, `callbacks` lets a kernel call code
-that was compiled separately, `references` shortens the calls between kernels, and `cache` keeps
-compiled code on disk.
+that was compiled separately, `references` shortens the calls between kernels, `cache` keeps
+compiled code on disk, and `background` compiles on a second core.
 """
 
+from .background import compiling_in_background
 from .callbacks import NEVER, Bound, Box, Interface
 from .kernels import Array, compiled, compiled_as, helper, inline, kernel, loop, ordered, routine
 from .references import by_reference
@@ -23,6 +24,7 @@ __all__ = [
     "compile_from_now",
     "compiled",
     "compiled_as",
+    "compiling_in_background",
     "expect",
     "helper",
     "inline",

@@ -65,17 +65,22 @@ class Cache:
     def __init__(self, function: Callable[..., Any]) -> None:
         source = Path(function.__code__.co_filename)
         self._folders = _folders(source.parent, numba.config.CACHE_DIR)
-        self._stem = f"{source.stem}.{function.__qualname__}-{_target()}"
+        self.stem = f"{source.stem}.{function.__qualname__}-{_target()}"
         self.cache_path = str(self._folders[-1])
 
     @cached_property
     def was_filled(self) -> bool:
         """Whether the disk had the function, for this processor, when first asked."""
-        stems = (glob.escape(str(folder / self._stem)) for folder in self._folders)
+        stems = (glob.escape(str(folder / self.stem)) for folder in self._folders)
         return any(glob.glob(f"{stem}-*.nbc") for stem in stems)
 
+    def is_writable(self) -> bool:
+        with suppress(OSError):
+            self._folders[-1].mkdir(parents=True, exist_ok=True)
+        return os.access(self._folders[-1], os.W_OK)
+
     def _name(self, signature: Any, codegen: Any) -> str:
-        return f"{self._stem}-{digest(repr(signature), repr(codegen.magic_tuple()))}.nbc"
+        return f"{self.stem}-{digest(repr(signature), repr(codegen.magic_tuple()))}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         for folder in self._folders:

@@ -115,7 +115,11 @@ class Kernel(Generic[P, T]):
 
     def __init__(self, function: Callable[P, T], **options: Any) -> None:
         update_wrapper(self, function)
-        self._twin = Twin(function, **options)
+        self.function, self._twin = function, Twin(function, **options)
+
+    @property
+    def cache(self) -> Cache:
+        return self._twin.cache
 
     def __call__(self, *arguments: P.args, **named: P.kwargs) -> T:
         if self.runs_compiled(*arguments):
@@ -125,12 +129,12 @@ class Kernel(Generic[P, T]):
     def interpreted(self, *arguments: P.args, **named: P.kwargs) -> T:
         """Run as plain Python. For one large matrix this is faster, and Ctrl-C interrupts it."""
         with np.errstate(all="ignore"):  # As in compiled code.
-            return self._twin.function(*arguments, **named)
+            return self.function(*arguments, **named)
 
     def runs_compiled(self, *arguments: Any) -> bool:
         """Say whether a call would run compiled. Only callbacks matter among `arguments`."""
         return is_compiling() or (
-            may_compile() and self._twin.cache.was_filled and all(map(is_cached, arguments))
+            may_compile() and self.cache.was_filled and all(map(is_cached, arguments))
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._compile import Array, Bound, helper, kernel, routine
 from .._compile.lanes import each
 from ..numerics.bits import list_spans, sum_over
-from ..numerics.vector import add_multiple, copy
+from ..numerics.vector import add_multiple, clear, copy
 from .statistics import FIT, N_STATISTICS, Given
 
 call_fit = FIT.call
@@ -158,7 +158,8 @@ def fit_each(
     for i in chosen:
         free = columns[: list_spans(models[i], layout.starts, columns)]
         position, cov_root, theta, share = shape_of(fits, i)
-        square = np.zeros((len(theta), len(theta)))
+        square = np.empty((len(theta), len(theta)))
+        clear(square)
         given = Given(inputs[i, 0], inputs[i, 1], inputs[i, 2])
         call_fit(fit, (free, given, fits.stats[i], square, theta, share))
         store(layout, free, square, position, cov_root)

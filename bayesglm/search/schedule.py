@@ -80,6 +80,10 @@ class Schedule(ExitStack):
         """Return a schedule on this machine's threads, for work that is not worth a cluster."""
         return Schedule(self._n_jobs, local=True)
 
+    @property
+    def workers(self) -> int:
+        return max(int(self._backend.effective_n_jobs(self._n_jobs)), 1)
+
     def map(
         self, function: Callable[[Any], T], items: Iterable[Any], threads: bool = True
     ) -> Iterator[T]:
@@ -92,7 +96,7 @@ class Schedule(ExitStack):
             # Inside a partial, data is not scattered, so none is lost with a worker.
             return self._on_backend(tasks)
         first = list(itertools.islice(tasks, 2))
-        workers = self._backend.effective_n_jobs(self._n_jobs) if threads and len(first) > 1 else 1
+        workers = self.workers if threads and len(first) > 1 else 1
         if workers == 1:
             return (task() for task in itertools.chain(first, tasks))
         return self._on_threads(itertools.chain(first, tasks), workers)
@@ -100,8 +104,7 @@ class Schedule(ExitStack):
     def _on_backend(self, tasks: Iterator[Callable[[], T]]) -> Iterator[T]:
         # joblib would map a large array read-only, and the kernels write to some.
         parallel = joblib.Parallel(self._n_jobs, batch_size=1, max_nbytes=None)
-        workers = max(self._backend.effective_n_jobs(self._n_jobs), 1)
-        while batch := list(itertools.islice(tasks, 16 * workers)):
+        while batch := list(itertools.islice(tasks, 16 * self.workers)):
             yield from parallel(joblib.delayed(_on_worker)(is_compiling(), task) for task in batch)
 
     def _on_threads(self, tasks: Iterator[Callable[[], T]], workers: int) -> Iterator[T]:

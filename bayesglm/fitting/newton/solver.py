@@ -30,7 +30,7 @@ from ...numerics.linalg import (
     times_lower,
     times_transposed,
 )
-from ...numerics.vector import add_multiple, aligned_empty, copy, dot, fill
+from ...numerics.vector import add_multiple, aligned_empty, clear, copy, dot, fill
 from ..objective import CONTRASTS, INFORMATION, Nuisance, evaluate
 from ..squares import Squares, regress
 from ..statistics import CONVERGED, FAILED, FIT, SEPARATED, Given, report
@@ -121,8 +121,9 @@ def rebased(basis: Basis, weight: Array, tolerance: Array, max_rank: int, work: 
     If the last evaluation left contrasts in `work`, it is those that become orthonormal.
     """
     count, n, beta, contrasts = len(basis.columns), len(weight), work.beta, work.rows[CONTRASTS:]
-    root, Z, T = np.empty(n), np.empty((count, n)), np.zeros((count, count))
+    root, Z, T = np.empty(n), np.empty((count, n)), np.empty((count, count))
     columns, kept, peak = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+    clear(T)
     for i in each(n):
         root[i] = np.sqrt(weight[i])
     for j in range(count):
@@ -273,7 +274,9 @@ def _maximise(
                 if cholesky(work.H, size) == 0.0:
                     break
             return status, loglik, basis
-        better = rebased(basis, work.rows[INFORMATION], np.zeros(size), size, work)
+        no_tolerance = np.empty(size)  # numba is slow to compile np.zeros.
+        fill(no_tolerance, 0.0)
+        better = rebased(basis, work.rows[INFORMATION], no_tolerance, size, work)
         if len(better.columns) < size:
             break
         basis = better

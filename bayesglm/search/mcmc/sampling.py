@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._compile import Array, compile_from_now
-from ...numerics.lists import NONE, as_bits
+from ..._compile import Array, compile_from_now, compiling_in_background
+from ...numerics.lists import NONE, as_bits, list_of
 from ...posterior import Posterior
 from ...scoring.scorer import Scorer
+from ...space.rules import log_priors
 from ..schedule import Schedule
 from ..tally import average
 from . import missed_modes, tuning
@@ -21,9 +24,10 @@ from .chains import CHAINS, PER_GROUP, Draws, Run, Sampling, evenly, run_chains
 from .errors import GROUPS
 from .group import MANY_TERMS, ChainGroup, total_counts
 from .known import BestModels
+from .metropolis import advance
 from .normalising import log_total_weight
-from .stepper import State
-from .weights import EVALUATED, FAILURES
+from .stepper import State, example_arguments
+from .weights import EVALUATED, FAILURES, Surrogate
 
 _FIRST_RANKS = 16  # Ranks tabulated in advance: a chain repeats its work at each missing one.
 _LEAST_AVERAGED = 8192  # Draws used for the coefficients' moments; more for a smaller mcse_tol.
@@ -39,10 +43,11 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
     if np.diff(space.starts).max() == 1:
         scorer.table.fill((k, 0.0) for k in range(min(space.max_rank, _FIRST_RANKS) + 1))
     with schedule.local() as threads:
-        correlated = CorrelatedTerms(space, surrogate.products, threads)
-        groups = [
-            ChainGroup(scorer, surrogate, correlated, schedule, threads) for _ in range(GROUPS)
-        ]
+        with _compiling_sampler(scorer, surrogate, threads):
+            correlated = CorrelatedTerms(space, surrogate.products, threads)
+            groups = [
+                ChainGroup(scorer, surrogate, correlated, schedule, threads) for _ in range(GROUPS)
+            ]
         run = run_chains(groups, sampling, schedule)
         posterior = _averaged(groups[0].stepper.scorer, run.draws, sampling.mcse_tol, schedule)
         by_group = (group.early._asdict() for group in groups)
@@ -70,6 +75,16 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
         n_models=int(counts[EVALUATED]) + CHAINS,
         n_failed=posterior.n_failed + int(counts[FAILURES]),
     )
+
+
+@contextmanager
+def _compiling_sampler(scorer: Scorer, surrogate: Surrogate, threads: Schedule) -> Iterator[None]:
+    """On first use, compile the sampler on a second core, and meanwhile all the rest."""
+    example = partial(example_arguments, scorer, surrogate)
+    with compiling_in_background(advance, example) if threads.workers > 1 else nullcontext():
+        yield
+        average(scorer, list_of(np.zeros(0)), np.zeros(1), threads)
+        log_priors(scorer.space, as_bits(list_of(np.zeros(0)), scorer.n_terms))
 
 
 def _pooled(

@@ -14,7 +14,9 @@ from ...numerics.lists import MEMBER, NONE, sorted_and_trimmed
 from ...scoring.scorer import Scorer
 from ...space.rules import SIZE
 from . import metropolis
+from .adaptation import plain_moves
 from .chains import Draws
+from .known import BestModels
 from .metropolis import N_COUNTS, Chain, Plan, Record
 from .moves import Moves, walker_at
 from .weights import KnownFits, Memory, Surrogate, Target, new_workspace
@@ -63,27 +65,38 @@ class Stepper:
         (chain, rng), space, surrogate = state, self.scorer.space, self.surrogate
         work, size = new_workspace(self.scorer, surrogate), int(chain.walker.cursor.totals[SIZE])
         saved, position = [array.copy() for array in _arrays(chain)], rng.bit_generator.state
-        sizes, keys = np.zeros((2, iterations), np.int64)
-        log_bf, log_weights = np.zeros((2, iterations))
 
         def attempt(target: Target) -> None:
             # Reset the chain, so that the draws do not depend on how many attempts were needed.
-            rng.bit_generator.state, models[:] = position, NONE
+            rng.bit_generator.state, record.models[:] = position, NONE
             for array, before in zip(_arrays(chain), saved, strict=True):
                 array[:] = before
-            record = Record(models, sizes, keys, log_bf, log_weights)
             metropolis.advance(target, surrogate, self.moves, self.plan, chain, work, rng, record)
 
         while True:
-            models = np.empty(
-                (iterations, min(2 * size + _SPARE_TERMS, len(space.parents_needed))), MEMBER
-            )
+            width = min(2 * size + _SPARE_TERMS, len(space.parents_needed))
+            record = _new_record(iterations, width)
             self.with_target(attempt)
-            if (size := int(sizes.max(initial=0))) <= models.shape[1]:
+            if (size := int(record.sizes.max(initial=0))) <= width:
                 break
-        models = sorted_and_trimmed(models) if iterations else models
-        draws: Draws = {"inclusion": models, "models": models, "keys": keys}
-        return state, {**draws, "log_bf": log_bf, "log_weights": log_weights}
+        models = sorted_and_trimmed(record.models) if iterations else record.models
+        draws: Draws = {"inclusion": models, "models": models, "keys": record.keys}
+        return state, {**draws, "log_bf": record.log_bf, "log_weights": record.log_weights}
+
+
+def example_arguments(scorer: Scorer, surrogate: Surrogate) -> tuple[Any, ...]:
+    """Give arguments of the types that `metropolis.advance` will get, without fitting anything."""
+    space, given, known = scorer.space, scorer.fitter.given, BestModels.none().as_known_fits()
+    target = Target(space, known, NEVER, NEVER, given, scorer.base, scorer.table.pieces, np.ones(2))
+    moves, work = plain_moves(space), new_workspace(scorer, surrogate)
+    chain = Chain(walker_at(space, moves, np.zeros(0, np.int64), 0), _new_memory(), np.zeros(1))
+    plan, rng = Plan(0, 0, 0.0, False), np.random.default_rng(0)
+    return target, surrogate, moves, plan, chain, work, rng, _new_record(0, 0)
+
+
+def _new_record(iterations: int, width: int) -> Record:
+    counts, logs = np.zeros((2, iterations), np.int64), np.zeros((2, iterations))
+    return Record(np.empty((iterations, width), MEMBER), *counts, *logs)
 
 
 def _new_memory() -> Memory:
