@@ -14,7 +14,7 @@ from .families import every_family
 from .model import BayesGLM, select
 from .priors import SpikeSlab
 from .search.mcmc.group import MANY_TERMS
-from .search.mcmc.neighbours import MANY_COLUMNS, MANY_ROWS, neighbours_of
+from .search.mcmc.proposals.neighbours import MANY_COLUMNS, MANY_ROWS, neighbours_of
 from .search.schedule import Schedule
 
 

@@ -11,17 +11,17 @@ from statsmodels.iolib.summary import Summary
 
 from .._messages import by_each_name, check_boolean, check_count, listing
 from .._signatures import explains_keywords
-from . import single
 from .analysis import Analysis
-from .estimates import View
-from .goodness import fit_statistics
+from .derived.estimates import View
+from .derived.goodness import fit_statistics
+from .derived.sensitivity import inclusion_table
 from .members.coefficients import CoefficientMembers
 from .members.figures import Figures
 from .members.imputations import ImputationMembers
 from .members.predictions import PredictionMembers
 from .members.random_effects import RandomEffectMembers
-from .sensitivity import inclusion_table
-from .statsmodels_fit import as_statsmodels
+from .one_model import single
+from .one_model.statsmodels_fit import as_statsmodels
 from .storage import files
 from .summary.summary import summarise
 

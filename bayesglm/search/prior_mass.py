@@ -21,8 +21,8 @@ from ..space.model_prior import model_prior_traits
 from ..space.rules import COLUMNS, SIZE, Space, exclusive_lists, log_prior, log_priors, parents_of
 from ..space.walk import INTERPRETED_SECONDS, walk
 from .independent import PRIOR_SAMPLERS
-from .mcmc.adaptation import plain_moves
-from .mcmc.moves import Moves, Walker, accepts, draw_kind, propose, toggle, walker_at
+from .mcmc.proposals.adaptation import plain_moves
+from .mcmc.proposals.moves import Moves, Walker, accepts, draw_kind, propose, toggle, walker_at
 from .schedule import Schedule
 from .tally import normalised, term_means
 

@@ -8,7 +8,8 @@ from helpers import run, simulated
 
 from bayesglm import select
 from bayesglm._compile.kernels import lowered
-from bayesglm.search.mcmc import metropolis, sampling
+from bayesglm.search.mcmc import sampling
+from bayesglm.search.mcmc.steps import metropolis
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sampling stopped")
 DATA = simulated("cox", 60).assign(g=lambda frame: frame.index // 6)

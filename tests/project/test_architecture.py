@@ -18,6 +18,8 @@ ORDER = {
         precompilation""",
     "bayesglm.search": """schedule cost moments tally exact mcmc independent imputation
         empirical_bayes prior_mass run""",
+    "bayesglm.search.mcmc": """errors chains proposals steps known stepper tuning scans best_models
+        group normalising missed_modes sampling""",
     "bayesglm.design": """limits data functions formula expressions source incomplete missing gather
         variables encoding random_effects design random_terms spare_groupings build correlation
         precision imputation newdata""",
@@ -26,9 +28,8 @@ ORDER = {
     "bayesglm.scoring": "integration scorer",
     "bayesglm.problem": "choices terms models notices problem",
     "bayesglm.results": """report diagnostics mixture imputed_rows prediction tabulated survival
-        terms coefficients mixed classes fitted analysis conditional credible goodness chosen_rows
-        effect_sums effects estimates pairs single sensitivity statsmodels_fit summary plots storage
-        members results""",
+        terms coefficients mixed classes fitted analysis derived chosen_rows effect_sums effects
+        one_model summary plots storage members results""",
 }
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path.read_text(encoding="utf-8")

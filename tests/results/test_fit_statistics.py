@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn import metrics
 
 from bayesglm import datasets, select
-from bayesglm.results import goodness
+from bayesglm.results.derived import goodness
 from bayesglm.results.diagnostics.hazards import p_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:The counts are overdispersed")

@@ -11,9 +11,10 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bayesglm import BayesGLM, model_priors, priors, select
-from bayesglm.results import pairs
+from bayesglm.results.derived import pairs
 from bayesglm.search.independent import spike_slab
-from bayesglm.search.mcmc import best_models, group, neighbours
+from bayesglm.search.mcmc import best_models, group
+from bayesglm.search.mcmc.proposals import neighbours
 from bayesglm.search.schedule import Schedule
 
 pytestmark = [

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import Unavailable, check_boolean, check_count
-from .. import estimates, pairs
 from ..analysis import Analysis
+from ..derived import estimates, pairs
 from ..prediction import tail_of
 from ..summary.paper import paper_table
 

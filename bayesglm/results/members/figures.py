@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._messages import check_count
-from ..estimates import View
+from ..derived.estimates import View
 from ..plots import coefficients, curves, diagnostics, models
 from ..prediction import tail_of
 from .terms import TermMembers

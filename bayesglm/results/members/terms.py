@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import check_number
-from .. import pairs
 from ..analysis import Analysis
-from ..credible import credible_sets
+from ..derived import pairs
+from ..derived.credible import credible_sets
 
 
 class TermMembers:

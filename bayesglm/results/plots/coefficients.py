@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis import Analysis
-from ..estimates import View, estimates, heading, versus
+from ..derived.estimates import View, estimates, heading, versus
 from ..mixture.marginals import Marginal
 from ..report.names import broken
 from .canvas import BLUE, GREY, ORANGE, axes_for, name_ticks, pyplot, ratio_axis

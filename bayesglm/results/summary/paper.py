@@ -13,8 +13,8 @@ from ..._messages import did_you_mean, listing
 from ...design.design import Design
 from ...design.newdata.variations import Variations
 from ..analysis import Analysis
+from ..derived.estimates import View, estimates, heading, reported_places, units_of, versus
 from ..effects import marginal_effects
-from ..estimates import View, estimates, heading, reported_places, units_of, versus
 
 
 def _cells(values: Array, digits: int, no_effect: float = 0.0) -> list[str]:

@@ -15,9 +15,9 @@ from ...numerics.bits import pack
 from ...problem import Problem
 from ...space.model_prior import model_prior_traits
 from ..analysis import Analysis
-from ..credible import credible_sets
-from ..estimates import STATISTICS, View, estimates, heading, versus
-from ..goodness import leading_statistics
+from ..derived.credible import credible_sets
+from ..derived.estimates import STATISTICS, View, estimates, heading, versus
+from ..derived.goodness import leading_statistics
 from ..mixed.posterior import MixedPosterior
 from ..report.tables import INDENT, Report, ReportTable, number
 

@@ -15,11 +15,17 @@ from ...scoring.scorer import Scorer
 from ...space.rules import log_priors
 from ..cost import typical_columns
 from ..mcmc import tuning
-from ..mcmc.adaptation import CorrelatedTerms, co_moving, dispersed, with_inclusion, with_sets
 from ..mcmc.chains import Draws
 from ..mcmc.known import BestModels
-from ..mcmc.metropolis import Plan
+from ..mcmc.proposals.adaptation import (
+    CorrelatedTerms,
+    co_moving,
+    dispersed,
+    with_inclusion,
+    with_sets,
+)
 from ..mcmc.stepper import State, Stepper
+from ..mcmc.steps.metropolis import Plan
 from ..schedule import Schedule
 from ..tally import normalised
 

@@ -14,10 +14,10 @@ from ...posterior import Posterior
 from ...priors import LoRI
 from ...problem import Problem
 from ...space.rules import Cursor, columns_of, unconstrained, with_ancestors
-from ..mcmc.adaptation import CorrelatedTerms, dispersed
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.moves import walker_at
+from ..mcmc.proposals.adaptation import CorrelatedTerms, dispersed
+from ..mcmc.proposals.moves import walker_at
 from ..schedule import Schedule
 from ..tally import highest_first
 from . import lori_kernels

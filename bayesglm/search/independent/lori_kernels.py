@@ -19,7 +19,7 @@ from ...numerics.linalg import backward, cholesky, forward
 from ...numerics.ridge import Products, product
 from ...numerics.vector import add_multiple, copy, dot, fill
 from ...space.rules import Cursor, Space, flip, log_prior
-from ..mcmc.moves import accepts
+from ..mcmc.proposals.moves import accepts
 from .lori_partition import (
     ALPHA,
     CLUSTERS,

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._compile import Array, helper, inline, routine
 from ...numerics.vector import copy
-from ..mcmc.moves import below
+from ..mcmc.proposals.moves import below
 
 RHO, ALPHA, CLUSTERS = range(3)
 _REDRAW, _RESCALE, _SPLIT_OR_MERGE, _MOVE_TERM, _TRADE = range(5)

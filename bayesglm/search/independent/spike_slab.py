@@ -21,10 +21,16 @@ from ...posterior import Posterior
 from ...priors import SpikeSlab
 from ...problem import Problem
 from ...space.rules import unconstrained
-from ..mcmc.adaptation import CorrelatedTerms, co_moving, dispersed, with_inclusion, with_sets
 from ..mcmc.chains import Draws, Run, Sampling, run_chains
 from ..mcmc.errors import GROUPS
-from ..mcmc.moves import Walker, walker_at
+from ..mcmc.proposals.adaptation import (
+    CorrelatedTerms,
+    co_moving,
+    dispersed,
+    with_inclusion,
+    with_sets,
+)
+from ..mcmc.proposals.moves import Walker, walker_at
 from ..schedule import Schedule
 from .draws import posterior_of_draws
 from .spike_slab_kernels import Record, Slab, advance_chain

@@ -26,7 +26,15 @@ from ...numerics.normal import draw_between, log_mass
 from ...numerics.ridge import Cholesky, Products, append, copy_rows, product, remove
 from ...numerics.vector import add_multiple, copy, dot
 from ...space.rules import Space, log_prior
-from ..mcmc.moves import Moves, Walker, accepts, draw_kind, propose, toggle, update_cholesky
+from ..mcmc.proposals.moves import (
+    Moves,
+    Walker,
+    accepts,
+    draw_kind,
+    propose,
+    toggle,
+    update_cholesky,
+)
 
 
 class Slab(NamedTuple):

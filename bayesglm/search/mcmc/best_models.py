@@ -15,11 +15,11 @@ from ...space.walk import walk
 from ..cost import batch_size, typical_columns
 from .chains import Draws
 from .known import BestModels
-from .metropolis import Plan
-from .moves import MAX_FLIPS, Moves
+from .proposals.moves import MAX_FLIPS, Moves
 from .scans import Scanner
 from .stepper import State
-from .weights import EVALUATED
+from .steps.metropolis import Plan
+from .steps.weights import EVALUATED
 
 _TOP_MODELS = 3  # Hill climbing stops once the neighbours of this many top models are scored,
 _MAX_CENTRES = 20  # or those of this many models in all.
@@ -49,7 +49,7 @@ class BestModelSearch:
         if not plan.runs or np.isin(draws["keys"], self.known.keys[:1]).mean() > _DIFFUSE:
             return states
         steps = min(_ITERATIONS * plan.runs * plan.length, _MAX_STEPS)
-        cooled = replace(stepper, plan=Plan(1, steps, 0.0, True, plan.fixes_g, _COOLING))
+        cooled = replace(stepper, plan=Plan(1, steps, 0.0, True, plan.samples_g, _COOLING))
         found: list[Draws] = []
         for _ in range(_ROUNDS):
             results = list(self._scanner.threads.map(partial(cooled.advance, iterations=1), states))

@@ -14,14 +14,21 @@ from ...space.rules import with_ancestors
 from ..schedule import Schedule
 from ..tally import average
 from . import tuning
-from .adaptation import CorrelatedTerms, Sets, co_moving, dispersed, with_inclusion, with_sets
 from .best_models import BestModelSearch
 from .chains import PER_GROUP, Draws, evenly
 from .known import BestModels
-from .metropolis import N_COUNTS
+from .proposals.adaptation import (
+    CorrelatedTerms,
+    Sets,
+    co_moving,
+    dispersed,
+    with_inclusion,
+    with_sets,
+)
 from .scans import Scanner, common_columns
 from .stepper import State, Stepper
-from .weights import Memory, Surrogate
+from .steps.metropolis import N_COUNTS
+from .steps.weights import Memory, Surrogate
 
 _FIRST_SIZE = 10  # A guess at the model size, before any draws.
 _CENTRAL_MODELS = 32  # The surrogate is centred at the mean coefficients of this many top models.
@@ -85,7 +92,7 @@ class ChainGroup:
         best = as_bits(search.known.models[:1], self.n_terms)
         self.screening = self.screening and tuning.is_accurate(scorer, stepper.surrogate, best)
         self._run_length.adjust(scorer, stepper.plan, counts - self._counts)
-        is_poor = self._run_length.longest < np.inf and not self._run_length.fixes_g
+        is_poor = self._run_length.longest < np.inf and not self._run_length.kind.samples_g
         if self.screening and is_poor and not scorer.fitter.is_exact:
             self._correct_surrogate(draws)
         stepper.plan, self.seconds = self._run_length.plan(scorer, models, self.screening, restarts)

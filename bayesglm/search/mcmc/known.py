@@ -10,7 +10,7 @@ from ..._compile import Array
 from ...numerics.lists import MEMBER, sorted_and_trimmed, stacked
 from ..tally import highest_first, normalised
 from .chains import Draws
-from .weights import KnownFits
+from .steps.weights import KnownFits
 
 #: These models are sent to every worker, so they are limited to 8 MB, within these counts.
 _MAX_BYTES, _LEAST, _MOST = 2**23, 1000, 2**16

@@ -19,15 +19,15 @@ from ...space.rules import log_priors
 from ..schedule import Schedule
 from ..tally import average
 from . import missed_modes, tuning
-from .adaptation import CorrelatedTerms
 from .chains import CHAINS, PER_GROUP, Draws, Run, Sampling, evenly, run_chains
 from .errors import GROUPS
 from .group import MANY_TERMS, ChainGroup, total_counts
 from .known import BestModels
-from .metropolis import advance
 from .normalising import log_total_weight
+from .proposals.adaptation import CorrelatedTerms
 from .stepper import State, example_arguments
-from .weights import EVALUATED, FAILURES, Surrogate
+from .steps.metropolis import advance
+from .steps.weights import EVALUATED, FAILURES, Surrogate
 
 _FIRST_RANKS = 16  # Ranks tabulated in advance: a chain repeats its work at each missing one.
 _LEAST_AVERAGED = 8192  # Draws used for the coefficients' moments; more for a smaller mcse_tol.

@@ -23,10 +23,10 @@ from ...space.rules import Space, log_priors
 from ..cost import columns_in
 from ..schedule import Schedule
 from . import tuning
-from .metropolis import N_COUNTS
-from .moves import walker_at
+from .proposals.moves import walker_at
 from .stepper import Stepper
-from .weights import EVALUATED, FAILURES, Surrogate, new_workspace, scan_surrogate
+from .steps.metropolis import N_COUNTS
+from .steps.weights import EVALUATED, FAILURES, Surrogate, new_workspace, scan_surrogate
 
 _CALL_SECONDS = 0.05  # Predicted. Short enough to respond to Ctrl-C.
 _SHARED_SECONDS = 0.001  # Shorter work is not worth handing to a thread.

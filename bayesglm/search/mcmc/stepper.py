@@ -13,13 +13,13 @@ from ..._compile import NEVER, Array
 from ...numerics.lists import MEMBER, NONE, sorted_and_trimmed
 from ...scoring.scorer import Scorer
 from ...space.rules import SIZE
-from . import metropolis
-from .adaptation import plain_moves
 from .chains import Draws
 from .known import BestModels
-from .metropolis import N_COUNTS, Chain, Plan, Record
-from .moves import Moves, walker_at
-from .weights import KnownFits, Memory, Surrogate, Target, new_workspace
+from .proposals.adaptation import plain_moves
+from .proposals.moves import Moves, walker_at
+from .steps import metropolis
+from .steps.metropolis import N_COUNTS, Chain, Plan, Record
+from .steps.weights import KnownFits, Memory, Surrogate, Target, new_workspace
 
 _MEMORY_SLOTS = 2**13  # 192 kB for each chain, which stays in the processor's cache.
 #: A chain starts with at most a column for every three rows, and this many: more are slow to fit.
@@ -57,7 +57,7 @@ class Stepper:
     def with_target(self, task: Callable[[Target], None]) -> None:
         """Call `task`, filling in the prior's table and repeating until no entry is missing."""
         scorer, space, fitter = self.scorer, self.scorer.space, self.scorer.fitter
-        fits = fitter.fit_one, (self.plan.fixes_g and fitter.fit_at_g) or NEVER
+        fits = fitter.fit_one, (self.plan.samples_g and fitter.fit_at_g) or NEVER
         target = partial(Target, space, self.known, *fits, fitter.given, scorer.base)
         scorer.table.run(lambda pieces, gap: task(target(pieces, gap)), margin=_RANKS_AHEAD)
 

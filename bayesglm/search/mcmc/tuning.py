@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from ...numerics.lists import NONE, indicators, occurrences
 from ...numerics.ridge import products_of
 from ...scoring.scorer import Scorer
 from ..cost import columns_in
-from .metropolis import RUNS_ACCEPTED, RUNS_MOVED, Plan
-from .weights import RIDGE, Surrogate
+from .steps.metropolis import RUNS_ACCEPTED, RUNS_MOVED, Plan
+from .steps.weights import RIDGE, Surrogate
 
 _MAX_COLUMNS = 1000  # Its two Cholesky factors then take 16 MB.
 #: Beyond this, rounding moves a log Bayes factor by over about 1e-5, which could bias a step.
@@ -34,14 +34,13 @@ _FIT_SHARE, _MAX_RUNS = 0.2, 8
 #: and below the third, once they are as short as possible, the surrogate is abandoned.
 _GOOD, _FAIR, _POOR = 0.6, 0.4, 0.25
 _LEAST_LENGTH = 4  # A shorter run saves no fits.
-#: Runs on least squares that must be shorter than this give way to runs at a fixed g, if possible.
+#: Runs on least squares that must be shorter than this give way to runs that sample g, if possible.
 #: With more than so many rows, even the shortest are as efficient, so they give way only if they
 #: fail.
 _SHORT, _FEW_ROWS = 12, 200
 #: On such data a full fit needs many more values of g, and takes this multiple of its usual time,
 #: which is that of so many steps at one g.
 _SEPARABLE_COST, _STEPS_PER_FIT = 6, 24
-_FIXED_G_LENGTH = 96  # A run's full fit then takes about a fifth of its time.
 
 _DIRECT_SHARE = 0.1  # The time for direct steps, relative to that on the surrogate.
 _LEAST_DIRECT = 0.25  # Steps per iteration, so that no model depends on the surrogate alone.
@@ -84,13 +83,33 @@ def step_seconds(scorer: Scorer, columns: float) -> float:
     return float(250 + width * columns * (30 + columns / 16)) * NANOSECOND
 
 
+class _OnLeastSquares:
+    """Runs whose steps update a Cholesky factor."""
+
+    samples_g, most_steps = False, np.inf
+
+    def seconds(self, scorer: Scorer, columns: float) -> tuple[float, float]:
+        """Predict the times of a full fit and of a step that proposes a change."""
+        return scorer.fitter.seconds(columns), step_seconds(scorer, columns)
+
+
+class _WithAuxiliaryG:
+    """Runs whose steps find a posterior mode."""
+
+    samples_g, most_steps = True, 96  # A run's full fit then takes about a fifth of its time.
+
+    def seconds(self, scorer: Scorer, columns: float) -> tuple[float, float]:
+        fit = _SEPARABLE_COST * scorer.fitter.seconds(columns)
+        return fit, fit / _STEPS_PER_FIT
+
+
 @dataclass
 class RunLength:
     """Adapts the length of runs on the surrogate, so that enough of them are accepted."""
 
     unreliable: bool  # Whether the acceptance rate is low, or not yet known.
     longest: float = np.inf  # 0 if the surrogate does not help.
-    fixes_g: bool = False
+    kind: _OnLeastSquares | _WithAuxiliaryG = field(default_factory=_OnLeastSquares)
 
     def adjust(self, scorer: Scorer, plan: Plan, counts: Array) -> None:
         """Adapt to a round's counts. Shorter runs change fewer terms, so are accepted more."""
@@ -103,20 +122,17 @@ class RunLength:
         elif moved:
             self.longest *= 1.25
         shortest = _SHORT if scorer.setting.n <= _FEW_ROWS else _LEAST_LENGTH
-        if self.longest < shortest and scorer.fitter.fit_at_g and not self.fixes_g:
-            self.unreliable, self.longest, self.fixes_g = False, _FIXED_G_LENGTH, True
-        if self.fixes_g:
-            self.longest = min(self.longest, _FIXED_G_LENGTH)
+        if self.longest < shortest and scorer.fitter.fit_at_g and not self.kind.samples_g:
+            self.unreliable, self.longest, self.kind = False, np.inf, _WithAuxiliaryG()
+        self.longest = min(self.longest, self.kind.most_steps)
 
     def plan(
         self, scorer: Scorer, models: Array, screening: bool, greedy: bool
     ) -> tuple[Plan, float]:
         """Plan an iteration for models like these, and predict its time."""
         size, columns = (models != NONE).sum(axis=1).mean(), columns_in(scorer, models)
-        fit, step = scorer.fitter.seconds(columns), _PROPOSING * step_seconds(scorer, columns)
-        if self.fixes_g:
-            fit *= _SEPARABLE_COST
-            step = _PROPOSING * fit / _STEPS_PER_FIT
+        fit, step = self.kind.seconds(scorer, columns)
+        step *= _PROPOSING
         steps = _STEPS_PER_MEMBER * (size + 1)
         steps += np.clip(scorer.n_terms / _TERMS_PER_STEP, _LEAST_EXPLORING, _MOST_EXPLORING)
         steps *= _UNDER_HEREDITY if len(scorer.space.parents) else 1
@@ -130,4 +146,4 @@ class RunLength:
         least = min(steps, _MOST_DIRECT) / 2 if self.unreliable else _LEAST_DIRECT
         direct = float(max(_DIRECT_SHARE * run_time / (_PROPOSING * fit), least))
         fit_time = (runs + direct * _PROPOSING) * fit
-        return Plan(runs, length, direct, greedy, self.fixes_g), run_time + fit_time
+        return Plan(runs, length, direct, greedy, self.kind.samples_g), run_time + fit_time

@@ -16,12 +16,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, by_reference, inline, loop, routine
-from ...numerics.ridge import copy_rows
-from ...numerics.vector import copy
-from ...space.rules import COLUMNS, SIZE, Space, log_prior
-from .fixed_g import G_SHARE, G_STEP, draw_log_g, log_density_of, log_weight_at
-from .moves import BIRTH, DEATH, Moves, Walker, accepts, below, draw_kind, move_to, propose, toggle
+from ...._compile import Array, by_reference, inline, loop, routine
+from ....numerics.ridge import copy_rows
+from ....numerics.vector import copy
+from ....space.rules import COLUMNS, SIZE, Space, log_prior
+from ..proposals.moves import (
+    BIRTH,
+    DEATH,
+    Moves,
+    Walker,
+    accepts,
+    below,
+    draw_kind,
+    move_to,
+    propose,
+    toggle,
+)
+from .auxiliary_g import G_SHARE, G_STEP, draw_log_g, log_density_of, log_weight_at
 from .weights import (
     EVALUATED,
     Memory,
@@ -49,7 +60,7 @@ class Plan(NamedTuple):
     length: int  # Steps in each run.
     direct: float  # The mean number of steps with full fits.
     greedy: bool  # In burn-in, accept any run that ends at a more probable model.
-    fixes_g: bool = False  # Whether the surrogate is that of `fixed_g`, or else least squares.
+    samples_g: bool = False  # Whether runs use `auxiliary_g`, or else least squares.
     cooling: float = 0.0  # Above 0, runs do simulated annealing and no longer sample.
 
 
@@ -86,7 +97,7 @@ def _surrogate_run(
     """
     space, walker, memory = target.space, chain.walker, chain.memory
     log_g, forward, size, side, touched = 0.0, 0.0, 0, 1, 0
-    if plan.fixes_g:
+    if plan.samples_g:
         log_g, work.modes[0, 0, 0] = draw_log_g(target, walker, memory, work, rng), math.inf
         forward = log_density_of(log_g, target, walker, memory, work)
         first = log_weight_at(log_g, target, walker, work, 0)
@@ -95,14 +106,14 @@ def _surrogate_run(
     value, new_size, heading = first, size, BIRTH + below(rng, 2)
     for step in range(plan.length if first > -math.inf else 0):
         kind, is_accepted = draw_kind(moves, rng), False
-        if plan.fixes_g and rng.random() < G_SHARE:
+        if plan.samples_g and rng.random() < G_SHARE:
             kind, count, hastings, new_g = _NEW_G, 0, 0.0, log_g + G_STEP * (2 * rng.random() - 1)
         else:
             kind, new_g = heading if kind <= DEATH else kind, log_g
             count, hastings = propose(space, moves, walker, kind, rng)
         if count or kind == _NEW_G:
             toggle(space, moves, walker, count)
-            if plan.fixes_g:
+            if plan.samples_g:
                 new = log_weight_at(new_g, target, walker, work, side)
             else:
                 flipped = surrogate_flips(target, surrogate, walker, count, work, size)
@@ -117,7 +128,7 @@ def _surrogate_run(
                 toggle(space, moves, walker, count)
         if kind == heading and not is_accepted:
             heading = BIRTH + DEATH - heading
-    backward = log_density_of(log_g, target, walker, memory, work) if plan.fixes_g else 0.0
+    backward = log_density_of(log_g, target, walker, memory, work) if plan.samples_g else 0.0
     return first - value + backward - forward
 
 

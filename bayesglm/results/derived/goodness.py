@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
-from .._compile import Array
-from .._messages import silenced
-from ..design.design import Design
-from .analysis import Analysis
+from ..._compile import Array
+from ..._messages import silenced
+from ...design.design import Design
+from ..analysis import Analysis
 
 #: The summary's header takes the fitted values at the mean coefficients if the rows times the
 #: stored models are more than this. With so many rows, the two agree to the digits that it shows.

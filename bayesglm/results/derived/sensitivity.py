@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._messages import Notice, listing, warn
-from ..model_priors import BetaBinomial
-from ..priors._names import as_prior
-from ..problem import Problem
-from ..search.run import inclusion_under
-from .analysis import Analysis
-from .diagnostics.separation import about_other_priors
+from ..._messages import Notice, listing, warn
+from ...model_priors import BetaBinomial
+from ...priors._names import as_prior
+from ...problem import Problem
+from ...search.run import inclusion_under
+from ..analysis import Analysis
+from ..diagnostics.separation import about_other_priors
 
 _PRIORS = ["ch-g", "hyper-g", "unit-information", "bic"]
 #: With more terms, the uniform prior expects models too large to search quickly.

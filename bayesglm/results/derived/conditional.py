@@ -12,17 +12,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_expit
 
-from .._compile import Array
-from ..numerics.bits import set_of
-from ..numerics.mixtures import systematic
-from ..numerics.slices import slices
-from ..search.schedule import Schedule
-from ..search.tally import normalised
-from ..space.rules import Space, log_priors, with_ancestors
-from .analysis import Analysis
-from .mixture.components import components_of
-from .mixture.marginals import Marginal
-from .mixture.weighted import WeightedModels
+from ..._compile import Array
+from ...numerics.bits import set_of
+from ...numerics.mixtures import systematic
+from ...numerics.slices import slices
+from ...search.schedule import Schedule
+from ...search.tally import normalised
+from ...space.rules import Space, log_priors, with_ancestors
+from ..analysis import Analysis
+from ..mixture.components import components_of
+from ..mixture.marginals import Marginal
+from ..mixture.weighted import WeightedModels
 
 _RARE = 0.02  # A term is rare below this share of the stored weight: about 80 models.
 _COMPLETE = 1e-4  # The stored models suffice if they match a term's probability to this share.

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._compile import Array
-from .._messages import check_boolean
-from ..design.design import Design
-from .analysis import Analysis
+from ..._compile import Array
+from ..._messages import check_boolean
+from ...design.design import Design
+from ..analysis import Analysis
+from ..prediction import tail_of
 from .conditional import given_inclusion
-from .prediction import tail_of
 
 STATISTICS = ["mean", "sd", "median", "ci_lower", "ci_upper"]
 #: Moments given inclusion come from those over all models, by dividing by the term's probability

@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
-from ..._compile import inline, routine
-from ...fitting.statistics import FIT_AT_G
-from ...space.rules import COLUMNS, log_prior
-from .moves import Walker
+from ...._compile import inline, routine
+from ....fitting.statistics import FIT_AT_G
+from ....space.rules import COLUMNS, log_prior
+from ..proposals.moves import Walker
 from .weights import Memory, Target, Workspace, list_columns, slot_of
 
 call_fit_at_g = FIT_AT_G.call

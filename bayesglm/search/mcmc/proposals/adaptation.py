@@ -8,12 +8,12 @@ from itertools import permutations
 
 import numpy as np
 
-from ..._compile import Array
-from ...numerics.lists import MEMBER, NONE, indicators, occurrences
-from ...numerics.ridge import Products
-from ...space.rules import Space, exclusive_lists, ragged, with_ancestors
-from ..schedule import Schedule
-from .chains import PER_GROUP
+from ...._compile import Array
+from ....numerics.lists import MEMBER, NONE, indicators, occurrences
+from ....numerics.ridge import Products
+from ....space.rules import Space, exclusive_lists, ragged, with_ancestors
+from ...schedule import Schedule
+from ..chains import PER_GROUP
 from .dependence import Paths, paths_of, predictive_sets
 from .moves import MAX_FLIPS, Moves
 from .neighbours import neighbours_of

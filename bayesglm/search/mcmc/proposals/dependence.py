@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, by_reference, loop
-from ...numerics.linalg import backward
-from ...numerics.lists import NONE
-from ...numerics.ridge import Cholesky, Products, append, new_cholesky, product
-from ...numerics.vector import copy
-from ..schedule import Schedule
+from ...._compile import Array, by_reference, loop
+from ....numerics.linalg import backward
+from ....numerics.lists import NONE
+from ....numerics.ridge import Cholesky, Products, append, new_cholesky, product
+from ....numerics.vector import copy
+from ...schedule import Schedule
 from .neighbours import Neighbours
 
 #: A path is long enough for a set of five and one wrong choice. Within a set, each step explains a

@@ -12,7 +12,7 @@ from bayesglm import select
 from bayesglm.fitting.nodes import log_density_at
 from bayesglm.search.mcmc import tuning
 from bayesglm.search.mcmc.known import BestModels
-from bayesglm.search.mcmc.metropolis import Plan
+from bayesglm.search.mcmc.steps.metropolis import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 DATA = simulated("cox", 36, effect=1.2).assign(
@@ -25,7 +25,7 @@ TERMS = "a + b + c + d + f + I(a - c) + a:b"
 
 
 @pytest.fixture
-def _only_runs_at_fixed_g(monkeypatch):
+def _only_runs_that_sample_g(monkeypatch):
     """Other steps would hide a fault in these."""
     whole = BestModels.as_known_fits
     monkeypatch.setattr(BestModels, "as_known_fits", lambda known: whole(known.best(0)))
@@ -34,7 +34,7 @@ def _only_runs_at_fixed_g(monkeypatch):
     )
 
 
-@pytest.mark.usefixtures("_only_runs_at_fixed_g")
+@pytest.mark.usefixtures("_only_runs_that_sample_g")
 @pytest.mark.parametrize(
     ("left", "family", "options"),
     [
@@ -90,7 +90,7 @@ def test_it_takes_over_from_least_squares_on_any_number_of_threads(monkeypatch):
     one, two = (
         select(f"separable ~ {TERMS}", DATA, "binomial", n_jobs=n, **options) for n in (1, 2)
     )
-    assert plans[-1][0].fixes_g and one.inclusion_probs.equals(two.inclusion_probs)
+    assert plans[-1][0].samples_g and one.inclusion_probs.equals(two.inclusion_probs)
 
 
 def test_runs_that_keep_their_heading_are_reversible(monkeypatch):

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, inline, routine
-from ...numerics.bits import has
-from ...numerics.lists import NONE
-from ...numerics.ridge import Cholesky, Products, append, copy_rows, remove, row_of
-from ...numerics.vector import copy
-from ...space.rules import (
+from ...._compile import Array, inline, routine
+from ....numerics.bits import has
+from ....numerics.lists import NONE
+from ....numerics.ridge import Cholesky, Products, append, copy_rows, remove, row_of
+from ....numerics.vector import copy
+from ....space.rules import (
     SIZE,
     Cursor,
     Space,

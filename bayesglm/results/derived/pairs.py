@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._compile import Array
-from .._messages import did_you_mean, listing
-from .analysis import Analysis
+from ..._compile import Array
+from ..._messages import did_you_mean, listing
+from ..analysis import Analysis
 
 MAX_TABLE_ROWS = 10_000  # The table then takes 800 MB, and several times that while it is made.
 

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, inline, kernel, loop
-from ..._compile.lanes import each, summed
-from ...numerics.bits import count_bits
-from ...numerics.lists import NONE
-from ...numerics.slices import slices
-from ..schedule import Schedule
+from ...._compile import Array, inline, kernel, loop
+from ...._compile.lanes import each, summed
+from ....numerics.bits import count_bits
+from ....numerics.lists import NONE
+from ....numerics.slices import slices
+from ...schedule import Schedule
 
 #: Enough to hold most pairs of a set of five, on 300 rows among 20,000 columns of noise.
 _NEIGHBOURS = 16

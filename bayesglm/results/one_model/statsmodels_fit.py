@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._compile import Array
-from .._messages import warn
-from ..design.data.arrays import is_labelled, new_frame
-from ..design.design import Design
-from ..design.newdata.new_rows import NewRows
-from ..families.base import Maximum
-from ..fitting.batch import estimates
-from ..fitting.mixed.fitter import MixedFitter
-from ..fitting.regression import Regression
-from ..fitting.statistics import CONVERGED, FITTED_DISPERSION, STATUS
-from ..numerics.bits import unpack
-from .analysis import Analysis
-from .mixed.statsmodels_fit import as_mixed_lm, check_mixed_lm
+from ..._compile import Array
+from ..._messages import warn
+from ...design.data.arrays import is_labelled, new_frame
+from ...design.design import Design
+from ...design.newdata.new_rows import NewRows
+from ...families.base import Maximum
+from ...fitting.batch import estimates
+from ...fitting.mixed.fitter import MixedFitter
+from ...fitting.regression import Regression
+from ...fitting.statistics import CONVERGED, FITTED_DISPERSION, STATUS
+from ...numerics.bits import unpack
+from ..analysis import Analysis
+from ..mixed.statsmodels_fit import as_mixed_lm, check_mixed_lm
 
 
 def as_statsmodels(analysis: Analysis) -> Any:

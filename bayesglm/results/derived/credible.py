@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile import Array
-from ..design.correlation import term_correlations
-from .analysis import Analysis
+from ..._compile import Array
+from ...design.correlation import term_correlations
+from ..analysis import Analysis
 
 _MAX_TERMS = 200  # A larger set would say next to nothing of any of its terms.
 _MAX_COLUMNS = 2000  # Correlations are computed for this many columns of the most probable terms.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import Array, Bound, by_reference, inline, loop, routine
-from ...fitting.batch import call_fit
-from ...fitting.statistics import (
+from ...._compile import Array, Bound, by_reference, inline, loop, routine
+from ....fitting.batch import call_fit
+from ....fitting.statistics import (
     FAILED,
     LOG_G_MEAN,
     LOG_G_SD,
@@ -21,14 +21,14 @@ from ...fitting.statistics import (
     Given,
     signal_and_loglik,
 )
-from ...numerics.lists import MEMBER, NONE
-from ...numerics.ridge import Cholesky, Products, append, copy_rows, new_cholesky, rank_of
-from ...numerics.vector import dot
-from ...priors._base import LOG_G_INTEGRAL
-from ...priors._table import Pieces, curves, locate
-from ...scoring.scorer import BaseModelScore, Scorer, log_ratio
-from ...space.rules import COLUMNS, SIZE, Space, log_prior
-from .moves import Moves, Walker, move_to, toggle, update_cholesky
+from ....numerics.lists import MEMBER, NONE
+from ....numerics.ridge import Cholesky, Products, append, copy_rows, new_cholesky, rank_of
+from ....numerics.vector import dot
+from ....priors._base import LOG_G_INTEGRAL
+from ....priors._table import Pieces, curves, locate
+from ....scoring.scorer import BaseModelScore, Scorer, log_ratio
+from ....space.rules import COLUMNS, SIZE, Space, log_prior
+from ..proposals.moves import Moves, Walker, move_to, toggle, update_cholesky
 
 EVALUATED, FAILURES = range(2)
 RIDGE = 1e-9  # Far above the rounding of cross-products, and far below any real pivot.
@@ -73,7 +73,7 @@ class Memory(NamedTuple):
 
     keys: Array  # (slots,), a power of two.
     log_bf: Array  # (slots,)
-    log_g: Array  # (slots, 2) Its posterior mean and sd. See `fixed_g`.
+    log_g: Array  # (slots, 2) Its posterior mean and sd. See `auxiliary_g`.
     counts: Array  # EVALUATED, FAILURES, and the counters of `metropolis`.
 
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._compile import Array, expect
-from .._messages import did_you_mean
-from ..numerics.bits import distinct, pack
-from ..search.imputation.pooling import pooled_log_bf
-from ..search.run import single
-from .analysis import Analysis
-from .diagnostics.findings import findings
-from .mixture.components import components_of
-from .mixture.weighted import WeightedModels
-from .prediction import CELL_SECONDS
+from ..._compile import Array, expect
+from ..._messages import did_you_mean
+from ...numerics.bits import distinct, pack
+from ...search.imputation.pooling import pooled_log_bf
+from ...search.run import single
+from ..analysis import Analysis
+from ..diagnostics.findings import findings
+from ..mixture.components import components_of
+from ..mixture.weighted import WeightedModels
+from ..prediction import CELL_SECONDS
 
 _RULES = ("best", "median", "predictive")
 

@@ -1,0 +1,1 @@
+"""Tables and figures that are computed from an `Analysis` on request."""

@@ -1,0 +1,1 @@
+"""The results for a single model: conditional on it, or refitted in statsmodels."""
