@@ -11,9 +11,11 @@ from scipy import special
 
 from .._compile import Array
 from ..numerics.rounding import has_all_digits, rounding_errors
+from ..numerics.slices import slices
 from .design import Design
 
 _INSPECTED_ROWS = 32  # Enough to see how many digits a column has.
+_BLOCK_CELLS = 2**16  # Of the columns that are summarised at a time, which stay in cache.
 #: The F test for curvature: the most rows and columns, which bound its cost, and its level.
 _TESTED_ROWS, _MAX_INPUTS, _CURVED_P_VALUE = 2000, 8, 1e-4
 
@@ -90,5 +92,10 @@ def _errors_in_data(design: Design) -> dict[str, float]:
     if not columns:
         return {}
     inspected = np.array([(*v[::step].tolist(), v.min(), v.max()) for v in columns.values()])
-    errors = zip(columns.items(), rounding_errors(inspected).tolist(), strict=True)
-    return {name: error / (v.std() or np.inf) for (name, v), error in errors if error}
+    errors = rounding_errors(inspected)
+    columns, errors = dict(compress(columns.items(), errors)), errors[errors != 0]
+    vectors = list(columns.values())
+    for block in slices(len(vectors), 1 + _BLOCK_CELLS // design.rows):
+        spread = np.std(vectors[block], axis=1)
+        errors[block] /= np.where(spread, spread, np.inf)
+    return dict(zip(columns, errors.tolist(), strict=True))

@@ -15,6 +15,7 @@ from scipy.linalg import lapack, solve_triangular
 from .._compile import Array, expect, kernel
 from ..design.precision import Precision
 from ..numerics.linalg import ALIAS_TOLERANCE, lower_factor, orthogonalise
+from ..numerics.slices import slices
 
 #: A larger difference is not put down to rounding. The coefficients it gives are harmless.
 _MOST_ROUNDING = 1e-3
@@ -23,6 +24,7 @@ _INVOLVED = 1e-3  # A column's coefficient in a combination that is more than no
 #: Powers of a variable that is far from zero nearly cancel too, but the lower ones are then
 #: collinear themselves. So the other columns' least singular value must be above this.
 _DISTINCT = 0.02
+_BLOCK_COLUMNS = 64  # Projected together, so that most of the work is in products of matrices.
 _PROBES = 3  # Random directions, on each of which copies have the same projection up to sign.
 
 
@@ -74,13 +76,23 @@ def _least_pivot(columns: Array) -> float:
 
 def _basis(columns: Array, tolerance: Array, max_rank: int) -> tuple[Array, Array]:
     """Give the columns that are not aliased, up to `max_rank` of them, and their factor."""
-    head = min(len(columns), max_rank)
-    L, kept = np.zeros((head + 1, head + 1)), np.empty(head + 1, np.int64)
-    for count in sorted({min(4 * head, len(columns)), len(columns)}):  # A few usually do.
-        expect(3e-6 * count * head)
-        if (rank := _find_basis(columns[:count].copy(), tolerance, max_rank, L, kept)) == max_rank:
+    Q, kept = np.empty((min(len(columns), max_rank), columns.shape[1])), list[int]()
+    for block in slices(len(columns), _BLOCK_COLUMNS):
+        if (rank := len(kept)) == max_rank:
             break
-    return kept[:rank], np.tril(L[:rank, :rank])
+        Z = _residuals(columns[block], Q[:rank])
+        L, chosen = np.zeros((len(Z) + 1, len(Z) + 1)), np.empty(len(Z) + 1, np.int64)
+        expect(3e-6 * len(Z) ** 2)
+        count = _find_basis(Z, tolerance[block], max_rank - rank, L, chosen)
+        # Scaling up a short residual also scales up its rounding, so orthogonalise it again.
+        Q[rank : rank + count] = np.linalg.qr(_residuals(Z[:count], Q[:rank]).T)[0].T
+        kept += (block.start + chosen[:count]).tolist()
+    L = np.tril(columns[kept] @ Q[: len(kept)].T)
+    return np.array(kept, np.int64), L * np.sign(np.diag(L))
+
+
+def _residuals(columns: Array, orthonormal: Array) -> Array:
+    return np.ascontiguousarray(columns - columns @ orthonormal.T @ orthonormal)
 
 
 def _rounding_bounds(L: Array, precision: Precision) -> Array:

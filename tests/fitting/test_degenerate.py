@@ -18,6 +18,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from bayesglm import BayesGLM, model_priors, priors, select
+from bayesglm.fitting import aliasing
 from bayesglm.search.exact import enumeration
 
 
@@ -357,3 +358,17 @@ def test_a_saturated_base_with_an_empty_cell(empty, left, family):
     observed = special.logit(data.s / (data.s + data.t)) if family == "binomial" else np.log(data.s)
     assert_allclose(res.predict(which="linear"), observed)
     assert res.inclusion_probs["x"] == 0  # It can add nothing.
+
+
+@pytest.mark.parametrize("rows", [90, 400])
+def test_aliased_columns_far_from_those_that_explain_them(rows):
+    """Many columns are taken in blocks. One that is only nearly aliased must spoil no later one."""
+    X = np.random.default_rng(0).normal(size=(200, rows))
+    X[70] = X[3] + 1e-7 * X[70]
+    sums = {5: [1, 2], 66: [0, 64], 80: [3, 10, 75], 85: [70, 84], 150: [4, 70, 140], 199: [0]}
+    for column, parts in sums.items():
+        X[column] = X[parts].sum(axis=0)
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    lost = aliasing.aliased(X, np.full(len(X), 1e-9), rows)
+    # Once the columns span every dimension, only copies count as aliased.
+    assert list(np.flatnonzero(lost)) == [c for c in sums if c != 150 or rows == 400]
