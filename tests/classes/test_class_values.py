@@ -193,6 +193,46 @@ def test_classes_that_can_all_be_separated(family):
     assert "Separation by 'a'" in notes(res)
 
 
+def with_a_wide_gap():
+    """The two upper classes overlap, which fixes the slope, and the lowest is far below them."""
+    rng = np.random.default_rng(0)
+    y = np.repeat([0, 1, 2], 20)
+    return pd.DataFrame({"y": y, "a": np.array([-20, 0, 1.5])[y] + rng.normal(size=60)})
+
+
+@pytest.mark.parametrize("family", FAMILIES[:2])
+def test_a_threshold_in_a_wide_gap_against_quadrature(family):
+    data, g = with_a_wide_gap(), 1e4
+    res = select("y ~ a", data, family, prior=FixedG(g))
+    want = []
+    for X in data[["a"]].to_numpy(), np.zeros((60, 0)):
+        exact = Posterior(family, data.y, X, np.zeros((60, 0)), g)
+        want.append(exact.over_two_thresholds(np.linspace(0.05, 6, 60)))
+    assert res.log_bf(["a"]) == pytest.approx(want[0] - want[1], abs=0.3)
+    middle = (data.a[data.y == 0].max() + data.a[data.y > 0].min()) / 2
+    assert res.thresholds.iloc[0] / res.params.a == pytest.approx(middle, abs=1)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.parametrize("family", FAMILIES[:2])
+def test_every_fit_converges_with_gaps_of_any_width(family):
+    rng = np.random.default_rng(0)
+    for n in [20, 60, 1000] * 4:
+        y, means = np.arange(n) % 5, rng.choice([1, 3, 8, 15, 40], 5).cumsum()
+        data = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc")).assign(y=y)
+        res = select("y ~ .", data.assign(a=data.a + means[y]), family, prior=FixedG(100 * n))
+        assert len(res.top_models(8)) == 8 and res.inclusion_probs.a > 0.99
+
+
+@pytest.mark.parametrize(("family", "want"), [("ordinal", 54.77), ("ordinal-probit", 54.87)])
+def test_a_wide_gap_with_a_random_intercept(family, want):
+    """`want` is from sequential Monte Carlo on the exact likelihood, and is within about 0.1."""
+    data = with_a_wide_gap().assign(group=np.arange(60) % 3)
+    res = select("y ~ a + (1 | group)", data, family, prior=FixedG(1e4))
+    assert res.log_bf(["a"]) == pytest.approx(want, abs=0.5)
+    assert res.predict()[0][data.y == 0].mean() > 0.95
+
+
 @every_family
 def test_weights_aliases_and_sampling(family):
     data = classes().assign(w=np.arange(90) % 3)

@@ -71,7 +71,7 @@ def test_a_step_does_not_depend_on_the_model_before_it(left, family):
         with np.errstate(all="ignore"):
             return fit.function((fit.data,), *arguments), found
 
-    for log_g in (3.0, 8.0, 11.0, 18.0)[: 3 if family == "ordinal" else 4]:
+    for log_g in (3.0, 8.0, 11.0, 18.0):
         for one, other in permutations([[0, 1, 2], [0, 1, 2, 3], [0, 2]], 2):
             alone, after = (at(one, log_g, s)[0] for s in (no_start, at(other, log_g, no_start)[1]))
             assert after == pytest.approx(alone, abs=0.05)

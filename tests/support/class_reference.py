@@ -80,6 +80,22 @@ class Posterior:
             np.linalg.inv(information),
         )
 
+    def over_two_thresholds(self, slopes):
+        """Give the log marginal likelihood of three ordered classes and at most one column."""
+        parts, has_slope = [], self.X.shape[1] > 0
+        for slope in slopes if has_slope else [0.0]:
+            eta = self.X.sum(axis=1) * slope
+            cuts = np.linspace(eta.min() - 4, eta.max() + 4, 300)
+            low, middle, high = (self.link.cdf(cuts[:, None] - eta[self.y == c]) for c in range(3))
+            between = (middle[None] - middle[:, None]).clip(0).prod(axis=2)
+            parts.append(
+                low.prod(axis=1) @ between @ (1 - high).prod(axis=1) * np.diff(cuts)[0] ** 2
+            )
+        if not has_slope:
+            return np.log(parts[0])
+        prior = stats.norm.pdf(slopes, 0, self.precision[-1, -1] ** -0.5)
+        return np.log(prior @ parts * np.diff(slopes)[0])
+
     def metropolis(self, chains=400, steps=600):
         """Give draws of the probabilities, from the last half of some long random walks."""
         rng, (_, mode, covariance), kept = np.random.default_rng(0), self.laplace(), []

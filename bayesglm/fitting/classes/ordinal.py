@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from ..._compile import Array, Bound
+from ...families.links import LOGIT, PROBIT
 from ...families.ordinal import Ordinal, OrdinalCoefficients
 from ...numerics.linalg import lower_factor
 from ..base import Standardised
@@ -16,10 +17,12 @@ from ..newton.fitter import Prepared
 from ..newton.glm import GLMFitter, merge_repeats, padded, pooling_keys
 from ..newton.solver import Kind, Likelihood
 from ..objective import IndependentRows, sum_over_rows
+from .wide_gaps import Thresholds, Widened, with_wide_gaps
 
 #: The prior centres a column on the intercept, but not on the thresholds. So under its weights the
 #: rows of the gaps are this much heavier than the rest, which leaves nothing to project out.
 _HEAVY_GAP = 1e12
+_LEAST_WIDTHS = {LOGIT: 4.0, PROBIT: 4 / math.sqrt(math.pi)}  # The integral of 4 F (1 - F).
 
 
 class OrdinalFitter(GLMFitter):
@@ -63,6 +66,9 @@ class OrdinalFitter(GLMFitter):
         )
         signs = -1.0 * (below == np.arange(last)[:, None])
         signs[:, self._gaps] += y[inner[example]] == np.arange(last)[:, None]
+        sides = np.r_[np.where(y[ends], 1, -1), np.repeat([1, -1], len(inner)), 0 * example]
+        by_row = padded(-signs), padded(np.abs(signs)), padded(np.abs(signs) * sides)
+        self.thresholds = Thresholds(*by_row, _LEAST_WIDTHS[family.link])
         X, offset = self.in_our_rows(given.X), self.in_our_rows(design.offset[None])[0]
         X[1:last, : len(rows)] = signs[1:]
         offset[: len(rows)] += coefficients.null_distances @ signs
@@ -89,6 +95,9 @@ class OrdinalFitter(GLMFitter):
 
     def with_columns(self, columns: Array, values: Array) -> OrdinalFitter:
         return super().with_columns(columns + self._coefficients.extra, values)
+
+    def for_laplace(self, objective: Bound) -> Bound:
+        return Bound(with_wide_gaps, Widened(objective, self.thresholds))
 
     def _firth_fit(self, data: Likelihood) -> Bound:
         return Bound(fit_firth_by_differences, data)

@@ -11,6 +11,8 @@ from ..._compile import Array, Bound, loop
 from ...numerics.bits import set_of
 from ...numerics.vector import SIMD_BLOCK
 from ..base import NANOSECOND, Fitter, Standardised
+from ..classes.ordinal import OrdinalFitter
+from ..classes.wide_gaps import widen
 from ..dispersion.fitter import DispersionFitter
 from ..dispersion.grid import x_of
 from ..newton.glm import GLMFitter, evaluate_rows
@@ -209,9 +211,9 @@ class GLMMixedFitter(MixedFitter):
         rows = ModeProblem(likelihood, prior, self._prior_on_g, math.log(CEILING * self._n))
         starts = self.structure.place_start, self._modes, self._dispersion
         about = self._n, self._mean_weight, self.parameters, plan
-        return Bound(
-            glm_points, MixedGLM._make((rows, self._marginal(self._effect_points), *starts, *about))
-        )
+        marginal = self._marginal(self._effect_points)
+        marginal = marginal if plan.maximises else plain.for_laplace(marginal)
+        return Bound(glm_points, MixedGLM._make((rows, marginal, *starts, *about)))
 
     def joint(self, points: ModelPoints, j: int) -> Joint:
         plain, n_base, r = self._independent, self.layout.n_base, len(points.T)
@@ -267,10 +269,15 @@ class GLMMixedFitter(MixedFitter):
 
 
 class OrdinalMixedFitter(GLMMixedFitter):
+    _independent: OrdinalFitter
+
     def _normal(self, normals: GroupedNormals, start: Array, dispersion: Array) -> Joint:
         """Give Laplace's normal, as two rows of one observation cannot be averaged separately."""
         (likelihood, offset, _), r = self._independent.rows, len(normals.X)
-        weight, score = np.empty((2, len(offset)))
-        evaluate_rows(likelihood, 1.0, normals.predictor(start)[0] + offset, weight, score)
+        (weight, score), eta = np.empty((2, len(offset))), normals.predictor(start)[0] + offset
+        evaluate_rows(likelihood, 1.0, eta, weight, score)
+        thresholds = self._independent.thresholds
+        for j in range(len(thresholds.sides)):
+            widen(thresholds, j, eta, weight)
         (root,) = normals.factorised(normals.precision(weight))
         return Joint(start[0, :r], start[0, r:], root.covariance, weight, score, False)

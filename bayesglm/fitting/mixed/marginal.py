@@ -257,6 +257,8 @@ def by_quadrature(
     for j in range(k):
         for node in range(nodes):
             add_multiple(scores[j, node * count :], -1.0, means[j], count)
+    copy(eta, fixed, n)  # Leave the predictor at the effects' modes, as `by_laplace` does.
+    add_effects(rows, at.modes, eta)
     fill(score, 0.0)
     clear(H)
     add_products(within, np.arange(k), 0, mean_weight, score, H)

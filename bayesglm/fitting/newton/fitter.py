@@ -172,6 +172,10 @@ class NewtonFitter(Fitter):
     def near(self, coefficients: Array, best: Array) -> Fitter:
         return self._with(self._moved_to(self._linear(coefficients)))
 
+    def for_laplace(self, objective: Bound) -> Bound:
+        """Give an objective on our rows the information to use in Laplace's method at a mode."""
+        return objective
+
     def null_weights(self, null: Array) -> tuple[Array, float] | None:
         """Give the weights and unit of a g-prior, from the estimates of the model with no terms.
 

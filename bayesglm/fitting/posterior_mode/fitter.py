@@ -15,7 +15,7 @@ from ...numerics.vector import copy as copy_values
 from ..base import Fitter
 from ..batch import Fits, Stack, empty_fits, fit_each, for_each_model
 from ..newton.fitter import NewtonFitter
-from ..newton.solver import set_up
+from ..newton.solver import Likelihood, set_up
 from ..nodes import tabulated
 from ..objective import INFORMATION
 from ..skew.correction import Correction
@@ -38,6 +38,10 @@ def _prior_weights(problem: ModeProblem, dispersions: Array, weights: Array, uni
         copy_values(weights[at], work.rows[INFORMATION], weights.shape[1])
 
 
+def _likelihood(newton: NewtonFitter) -> Likelihood:
+    return newton.data._replace(objective=newton.for_laplace(newton.data.objective))
+
+
 class PosteriorModeFitter(Fitter):
     """`nodes` has each rank's values of log g and their log weights."""
 
@@ -49,7 +53,8 @@ class PosteriorModeFitter(Fitter):
         self._newton, self.layout, self.squares = newton, newton.layout, newton.squares
         self.given, self.base_dof = newton.given, newton.base_dof
         self.integrates_dispersion = newton.integrates_dispersion
-        self._use(ModeProblem(newton.data, precision, tabulated(nodes), math.log(CEILING * n)))
+        ceiling = math.log(CEILING * n)
+        self._use(ModeProblem(_likelihood(newton), precision, tabulated(nodes), ceiling))
 
     def _use(self, problem: ModeProblem) -> None:
         self._problem, self._at_dispersion = problem, Bound(fit_over_g, problem)
@@ -60,7 +65,7 @@ class PosteriorModeFitter(Fitter):
     def with_columns(self, columns: Array, values: Array) -> Fitter:
         other = copy.copy(self)
         other._newton = self._newton.with_columns(columns, values)
-        other._use(self._problem._replace(likelihood=other._newton.data))
+        other._use(self._problem._replace(likelihood=_likelihood(other._newton)))
         return other
 
     def baseline(self, eta: Array) -> Array | float:

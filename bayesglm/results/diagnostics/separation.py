@@ -125,8 +125,11 @@ def _under_null(problem: Problem, posterior: Posterior) -> tuple[list[Notice], l
         terms, columns = _causes(problem, likely[separated])
         caveats = (
             " The coefficients marked * in the summary are kept finite only by the prior, so their "
-            "estimates and intervals are rough. Predicted means allow for this."
+            "estimates and intervals are rough."
         )
+        # Such predictions come from a normal approximation.
+        is_blurred = problem.design.random and problem.design.family.has_classes
+        caveats += " So are the predictions." if is_blurred else " Predicted means allow for this."
     if unbounded := _is_unbounded(problem, likely[separated], weights[separated]):
         caveats += _LIMITED if problem.regression.limits_g else _UNBOUNDED
     is_automatic = problem.choices.information == "auto" and posterior.method != "single"
