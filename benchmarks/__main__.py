@@ -86,6 +86,12 @@ def wide(external):
         )
 
 
+def few_rows(external):
+    for name in ("few-rows-logistic", "few-rows-cox"):
+        found = ours(name, external)
+        print(f"{name}: {cost(found)}, converged {found['converged']}", flush=True)
+
+
 def tall(external):
     for name in ("tall-gaussian", "tall-logistic"):
         found, data = ours(name, external), problem(name, external)["data"]
@@ -157,6 +163,7 @@ SECTIONS = [
     real_data,
     cancelling_columns,
     wide,
+    few_rows,
     tall,
     scaling,
     independent_priors,

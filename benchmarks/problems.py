@@ -91,6 +91,18 @@ def overdispersed(n, p):
     return {"formula": "y ~ .", "data": data, "family": "poisson"} | enumerated
 
 
+def few_rows(family):
+    """Simulate 60 rows of 200 columns, which many large models nearly separate."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(60, 200))).add_prefix("x")
+    eta = data.x0 - data.x1 + data.x2
+    if family == "cox":
+        data = data.assign(time=rng.exponential(np.exp(-eta)), event=rng.random(60) < 0.75)
+        return {"formula": "Surv(time, event) ~ .", "data": data, "family": family}
+    data = data.assign(y=eta + rng.logistic(size=60) > 0)
+    return {"formula": "y ~ .", "data": data, "family": family}
+
+
 def problem(name, external):
     load, enumerated = bayesglm.datasets.load, {"heredity": "none", "method": "enumerate"}
     headline = {"formula": "ozone ~ (.)^2", "data": load("ozone"), "family": "poisson"}
@@ -118,6 +130,8 @@ def problem(name, external):
         "headline-no-heredity": lambda: headline | {"heredity": "none"},
         "wide-gaussian": lambda: simulated(500, 5000, "gaussian", 10, 0.4),
         "wide-logistic": lambda: simulated(500, 5000, "binomial", 10, 1.0) | {"max_terms": 20},
+        "few-rows-logistic": lambda: few_rows("binomial"),
+        "few-rows-cox": lambda: few_rows("cox"),
         "tall-gaussian": lambda: simulated(10**6, 20, "gaussian", 10, 0.5),
         "tall-logistic": lambda: simulated(10**5, 12, "binomial", 6, 0.5) | enumerated,
         "lori-protein": lambda: {"formula": "y ~ .", "data": protein(external), "prior": "lori"},

@@ -167,7 +167,7 @@ def test_precompile_leaves_nothing_to_compile_and_one_sampler_serves_every_fitte
     code = """
         import sys, warnings, numpy as np, bayesglm
         from bayesglm._compile import callbacks, compiled, kernels
-        from bayesglm.search.mcmc import metropolis
+        from bayesglm.search.mcmc.steps import metropolis
         found = [v for name, module in list(sys.modules.items()) if name.startswith("bayesglm")
                  for v in vars(module).values()]
         entries = {v for v in found if isinstance(v, kernels.Kernel)}
