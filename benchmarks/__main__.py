@@ -87,7 +87,10 @@ def wide(external):
 
 
 def few_rows(external):
-    for name in ("few-rows-logistic", "few-rows-cox"):
+    """The time depends greatly on the data, so there are two sets for each family."""
+    for name in (
+        f"few-rows:{family}:{seed}" for family in ("binomial", "cox") for seed in range(2)
+    ):
         found = ours(name, external)
         print(f"{name}: {cost(found)}, converged {found['converged']}", flush=True)
 

@@ -91,9 +91,9 @@ def overdispersed(n, p):
     return {"formula": "y ~ .", "data": data, "family": "poisson"} | enumerated
 
 
-def few_rows(family):
+def few_rows(family, seed):
     """Simulate 60 rows of 200 columns, which many large models nearly separate."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(60, 200))).add_prefix("x")
     eta = data.x0 - data.x1 + data.x2
     if family == "cox":
@@ -106,6 +106,9 @@ def few_rows(family):
 def problem(name, external):
     load, enumerated = bayesglm.datasets.load, {"heredity": "none", "method": "enumerate"}
     headline = {"formula": "ozone ~ (.)^2", "data": load("ozone"), "family": "poisson"}
+    if name.startswith("few-rows:"):  # few-rows:family:seed
+        _, family, seed = name.split(":")
+        return few_rows(family, int(seed))
     if ":" in name:  # family:rows:columns, for scaling.
         family, n, p = name.split(":")
         return simulated(int(n), int(p), family, 5, 0.7) | {"max_terms": 10}
@@ -130,8 +133,6 @@ def problem(name, external):
         "headline-no-heredity": lambda: headline | {"heredity": "none"},
         "wide-gaussian": lambda: simulated(500, 5000, "gaussian", 10, 0.4),
         "wide-logistic": lambda: simulated(500, 5000, "binomial", 10, 1.0) | {"max_terms": 20},
-        "few-rows-logistic": lambda: few_rows("binomial"),
-        "few-rows-cox": lambda: few_rows("cox"),
         "tall-gaussian": lambda: simulated(10**6, 20, "gaussian", 10, 0.5),
         "tall-logistic": lambda: simulated(10**5, 12, "binomial", 6, 0.5) | enumerated,
         "lori-protein": lambda: {"formula": "y ~ .", "data": protein(external), "prior": "lori"},
