@@ -31,8 +31,8 @@ _UNBOUNDED = (
 _NEAR_LIMIT = 0.05  # A median of g above this share of its limit is held down by it.
 _LIMITED = (
     " The classes can be told apart without error, so the data set no limit on the size of the "
-    "coefficients, and the models that separate them take nearly all the probability. For a more "
-    "cautious answer use prior='unit-information'."
+    "coefficients, and the models that separate them take nearly all the probability. How they "
+    "share it is only roughly known. For a more cautious answer use prior='unit-information'."
 )
 _BASE_UNBOUNDED = (
     " The terms in always= cause separation, and under their flat prior the Bayes factors and "
