@@ -33,8 +33,8 @@ _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serv
 @contextmanager
 def compiling_in_background(
     kernel: Kernel[Any, Any], example: Callable[[], tuple[Any, ...]]
-) -> Iterator[None]:
-    """Compile `kernel` during the block, and then wait for it.
+) -> Iterator[bool]:
+    """Compile `kernel` during the block, and then wait for it. Give whether that is happening.
 
     `example` gives arguments of the right types, with NEVER for any callback.
     """
@@ -43,10 +43,10 @@ def compiling_in_background(
         with suppress(OSError):
             process = _start(kernel, tuple(map(numba.typeof, example())))
     if process is None:
-        yield
+        yield False
         return
     try:
-        yield
+        yield True
         with suppress(subprocess.TimeoutExpired):
             process.wait(_PATIENCE_SECONDS)
     finally:

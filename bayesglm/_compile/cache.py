@@ -47,14 +47,20 @@ def _target() -> str:
     return digest(tools, name, features)
 
 
+def _is_writable(folder: Path) -> bool:
+    """Make the folder if need be."""
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        return os.access(folder, os.W_OK)
+    return False
+
+
 @cache
 def _folders(source_folder: Path, chosen: str) -> list[Path]:
     """List the folders to read; the last is also written to. `chosen` is NUMBA_CACHE_DIR or ""."""
     first = Path(chosen, "bayesglm") if chosen else source_folder / "__pycache__"
-    with suppress(OSError):
-        first.mkdir(parents=True, exist_ok=True)
-        if os.access(first, os.W_OK):
-            return [first]
+    if _is_writable(first):
+        return [first]
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
     return [first, Path(home or os.path.expanduser("~/.cache"), "bayesglm")]
 
@@ -75,9 +81,7 @@ class Cache:
         return any(glob.glob(f"{stem}-*.nbc") for stem in stems)
 
     def is_writable(self) -> bool:
-        with suppress(OSError):
-            self._folders[-1].mkdir(parents=True, exist_ok=True)
-        return os.access(self._folders[-1], os.W_OK)
+        return _is_writable(self._folders[-1])
 
     def _name(self, signature: Any, codegen: Any) -> str:
         return f"{self.stem}-{digest(repr(signature), repr(codegen.magic_tuple()))}.nbc"

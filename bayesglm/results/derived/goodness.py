@@ -189,7 +189,7 @@ def leading_statistics(analysis: Analysis) -> dict[str, float]:
     """Give the first two that have a title, by their titles."""
     rows, posterior = analysis.design.rows, analysis.posterior
     is_large = rows * len(posterior.stored) > _MOST_CELLS
-    if analysis.coefficients.is_skewed and not (is_large or posterior.completions):
+    if not (is_large or posterior.completions) and analysis.coefficients.is_skewed:
         analysis = analysis.with_fewer_models(max(_LEAST_CORRECTED, int(_CORRECTED_CELLS / rows)))
     with silenced():
         found = _statistics(analysis, is_large)

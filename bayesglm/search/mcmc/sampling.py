@@ -81,10 +81,13 @@ def sample_models(scorer: Scorer, sampling: Sampling, keep: int, schedule: Sched
 def _compiling_sampler(scorer: Scorer, surrogate: Surrogate, threads: Schedule) -> Iterator[None]:
     """On first use, compile the sampler on a second core, and meanwhile all the rest."""
     example = partial(example_arguments, scorer, surrogate)
-    with compiling_in_background(advance, example) if threads.workers > 1 else nullcontext():
+    background = compiling_in_background(advance, example) if threads.workers > 1 else nullcontext()
+    with background as is_first_use:
         yield
-        average(scorer, list_of(np.zeros(0)), np.zeros(1), threads)
-        log_priors(scorer.space, as_bits(list_of(np.zeros(0)), scorer.n_terms))
+        if is_first_use:  # These compile the kernels that are needed after sampling.
+            base = list_of(np.zeros(0))
+            average(scorer, base, np.zeros(1), threads)
+            log_priors(scorer.space, as_bits(base, scorer.n_terms))
 
 
 def _pooled(
